@@ -1,0 +1,198 @@
+//! Programs that a run starts. None of them, nor their children, outlives the run.
+
+use std::collections::VecDeque;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+use tokio::io::{AsyncRead, BufReader};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use crate::blueprint::SpecError;
+use crate::lines::read_line;
+use crate::log::{Log, escape};
+use crate::target::{Fault, FaultKind};
+
+/// Enough for a backtrace.
+const KEPT_LINES: usize = 40;
+/// How long a dead program's last words may take to come through its pipes.
+const DRAIN_TIME: Duration = Duration::from_millis(200);
+
+type LastLines = Arc<Mutex<VecDeque<String>>>;
+
+/// A command from a spec. It runs without a shell, in the spec's folder.
+#[derive(Clone, Debug)]
+pub(crate) struct Program {
+    path: PathBuf,
+    arguments: Vec<String>,
+    folder: PathBuf,
+    instance: usize,
+}
+
+impl Program {
+    /// Checks `command`, the value of `key`.
+    pub(crate) fn new(key: &str, command: &[String], folder: &Path) -> Result<Self, SpecError> {
+        let Some((name, arguments)) = command.split_first().filter(|(name, _)| !name.is_empty()) else {
+            return Err(SpecError::new(
+                key,
+                r#"name a program and its arguments, like ["python3", "device.py"]"#,
+            ));
+        };
+        let folder =
+            std::path::absolute(folder.join(".")).map_err(|error| SpecError::new(key, error.to_string()))?;
+        let path = if name.contains('/') { folder.join(name) } else { name.into() };
+        Ok(Self { path, arguments: arguments.to_vec(), folder, instance: 0 })
+    }
+
+    /// Tells the program, as `PROBBBC_INSTANCE`, which copy of the target it serves.
+    pub(crate) fn with_instance(self, instance: usize) -> Self {
+        Self { instance, ..self }
+    }
+
+    /// Starts the program with all its output going to the log.
+    pub(crate) fn start(&self, log: &Log) -> Result<Running, Fault> {
+        let (mut running, _, stdout) = self.start_piped(log)?;
+        running.follow(stdout, "stdout", log);
+        Ok(running)
+    }
+
+    /// Starts the program with its standard error going to the log.
+    pub(crate) fn start_piped(&self, log: &Log) -> Result<(Running, ChildStdin, ChildStdout), Fault> {
+        let mut command = Command::new(&self.path);
+        command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
+        command.env("PROBBBC_INSTANCE", self.instance.to_string());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        // A group of its own keeps Ctrl-C from it, and lets its children be ended with it.
+        command.process_group(0);
+        die_with_this_thread(&mut command);
+        let mut child = command.spawn().map_err(|error| self.cannot_start(&error))?;
+        let (Some(stdin), Some(stdout), Some(stderr), Some(id)) =
+            (child.stdin.take(), child.stdout.take(), child.stderr.take(), child.id())
+        else {
+            unreachable!("a child that was just spawned has its id and its three pipes");
+        };
+        let group = Some(Pid::from_raw(id.cast_signed()));
+        let mut running = Running { child, group, last_lines: LastLines::default(), followers: Vec::new() };
+        running.follow(stderr, "stderr", log);
+        Ok((running, stdin, stdout))
+    }
+
+    /// Runs the program to its end. It is a fault if it fails.
+    pub(crate) async fn run(&self, log: &Log) -> Result<(), Fault> {
+        let mut running = self.start(log)?;
+        if running.wait().await.is_some_and(|status| status.success()) {
+            running.release();
+            return Ok(());
+        }
+        let message = format!("`{}` {}", self.path.display(), running.describe_exit().await);
+        Err(Fault::new(FaultKind::Gone, message))
+    }
+
+    fn cannot_start(&self, error: &io::Error) -> Fault {
+        let (kind, remedy) = match error.kind() {
+            io::ErrorKind::NotFound => (
+                FaultKind::Fatal,
+                "; a bare name is looked up in PATH, ./NAME in the spec's folder, and each argument is a string of its own",
+            ),
+            io::ErrorKind::PermissionDenied => (FaultKind::Fatal, "; make it executable with chmod +x"),
+            _ => (FaultKind::Gone, ""),
+        };
+        Fault::new(kind, format!("cannot start `{}`: {error}{remedy}", self.path.display()))
+    }
+}
+
+/// Covers `kill -9` of probbbc, when no destructor runs.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn die_with_this_thread(command: &mut Command) {
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe {
+        command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?));
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn die_with_this_thread(_: &mut Command) {}
+
+/// A started program. Dropping it kills its whole process group.
+pub(crate) struct Running {
+    child: Child,
+    group: Option<Pid>,
+    last_lines: LastLines,
+    followers: Vec<JoinHandle<()>>,
+}
+
+impl Running {
+    fn follow(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
+        let (log, last_lines) = (log.clone(), self.last_lines.clone());
+        self.followers.push(tokio::spawn(async move {
+            let (mut reader, mut line) = (BufReader::new(pipe), Vec::new());
+            while read_line(&mut reader, &mut line).await.is_ok() && !line.is_empty() {
+                log.line(source, line.trim_ascii_end());
+                let mut last_lines = last_lines.lock().unwrap_or_else(PoisonError::into_inner);
+                if last_lines.len() == KEPT_LINES {
+                    last_lines.pop_front();
+                }
+                last_lines.push_back(escape(line.trim_ascii_end()));
+            }
+        }));
+    }
+
+    /// Waits for the program to end. The future may be dropped.
+    pub(crate) async fn wait(&mut self) -> Option<ExitStatus> {
+        self.child.wait().await.ok()
+    }
+
+    /// Gives the program `grace` to end by itself, then kills its group and reaps it.
+    pub(crate) async fn stop(&mut self, grace: Duration) {
+        let _ = timeout(grace, self.wait()).await;
+        self.kill_group();
+        self.wait().await;
+        self.drain().await;
+    }
+
+    /// Spares what the program left running, as a command that restarts a service means it to stay.
+    fn release(&mut self) {
+        self.group = None;
+    }
+
+    fn kill_group(&mut self) {
+        if let Some(group) = self.group.take() {
+            let _ = killpg(group, Signal::SIGKILL);
+        }
+    }
+
+    async fn drain(&mut self) {
+        let _ = timeout(DRAIN_TIME, futures_util::future::join_all(self.followers.drain(..))).await;
+    }
+
+    /// The last lines that the program logged, escaped.
+    pub(crate) fn last_lines(&self) -> Vec<String> {
+        self.last_lines.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
+    }
+
+    /// How the program ended, with its last words, to follow its name in a message.
+    pub(crate) async fn describe_exit(&mut self) -> String {
+        let Ok(Some(status)) = timeout(DRAIN_TIME, self.wait()).await else {
+            return "closed its pipes".into();
+        };
+        self.kill_group();
+        self.drain().await;
+        match self.last_lines().iter().rfind(|line| !line.is_empty()) {
+            Some(line) => format!("ended ({status}), last saying: {line:.300}"),
+            None => format!("ended ({status})"),
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.kill_group();
+    }
+}

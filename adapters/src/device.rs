@@ -1,0 +1,224 @@
+//! Timeouts, retries, recovery and counting, written once for every adapter.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use probbbc_engine::{Output, nearest};
+use tokio::time::{sleep, timeout};
+
+use crate::blueprint::{Adapter, SpecError, Supervision, check_proposition};
+use crate::log::Log;
+use crate::target::{Fault, FaultKind, Target};
+
+/// Long enough for a loaded host, short enough that a lost reply costs little.
+const DEFAULT_STEP_TIMEOUT: Duration = Duration::from_secs(2);
+/// Covers a board's boot or an interpreter's start.
+const DEFAULT_RESET_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_RETRIES: u32 = 3;
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+/// A target that resets but finishes no trace this often in a row is as good as dead. If even half of
+/// all traces met a fault, chance would give such a streak once in a billion.
+const MAX_FAULTY_TRACES_IN_A_ROW: u32 = 30;
+
+/// The shared keys, checked, with their defaults filled in.
+pub(crate) struct Rules {
+    pub(crate) declared: Option<BTreeSet<String>>,
+    step_timeout: Duration,
+    reset_timeout: Duration,
+    retries: u32,
+    on_timeout: Option<Output>,
+    on_gone: Option<Output>,
+}
+
+impl Rules {
+    pub(crate) fn new(adapter: &Adapter, keys: &Supervision) -> Result<Self, SpecError> {
+        keys.propositions.iter().flatten().try_for_each(|name| check_proposition("propositions", name))?;
+        keys.on_timeout.iter().try_for_each(|name| check_proposition("on_timeout", name))?;
+        let deadline = |key: &str, given: Option<crate::Duration>, default: Duration| match given {
+            Some(given) if given.0.is_zero() => Err(SpecError::new(key, "must be longer than zero")),
+            Some(given) => Ok(given.0),
+            None => Ok(default + adapter.step_latency),
+        };
+        let observation = |name: &String| Output::parse(name).into_final();
+        Ok(Self {
+            declared: (keys.propositions.as_ref())
+                .map(|names| names.iter().chain(&adapter.named_propositions).cloned().collect()),
+            step_timeout: deadline("step_timeout", keys.step_timeout, DEFAULT_STEP_TIMEOUT)?,
+            reset_timeout: deadline("reset_timeout", keys.reset_timeout, DEFAULT_RESET_TIMEOUT)?,
+            retries: keys.retries.unwrap_or(DEFAULT_RETRIES),
+            on_timeout: keys.on_timeout.as_ref().map(observation),
+            on_gone: adapter.on_gone.as_ref().map(observation),
+        })
+    }
+
+    fn admit(&self, output: Output) -> Result<Output, Fault> {
+        let Some(declared) = &self.declared else { return Ok(output) };
+        let Some(stranger) = output.propositions().find(|name| !declared.contains(*name)) else {
+            return Ok(output);
+        };
+        let hint = nearest(stranger, declared.iter().map(String::as_str))
+            .map(|name| format!(" (nearest: {name:?})"))
+            .unwrap_or_default();
+        let stranger: String = stranger.chars().take(80).collect();
+        Err(Fault::new(
+            FaultKind::Garbled,
+            format!(
+                "the reply holds {stranger:?}, which is not in `propositions`{hint}; add it there if it is real"
+            ),
+        ))
+    }
+}
+
+/// One dependable instance of a target.
+///
+/// A step is never sent twice, as the target may have taken it. After a failed step the trace is void,
+/// and the next call must be [`Device::reset`], which recovers the target.
+pub struct Device {
+    target: Box<dyn Target>,
+    rules: Arc<Rules>,
+    log: Log,
+    needs_recovery: bool,
+    /// Whether the trace under way has had a step, and all of them went well.
+    trace_is_sound: bool,
+    faulty_traces_in_a_row: u32,
+    last_fault: Option<Fault>,
+    steps: u64,
+    resets: u64,
+}
+
+impl Device {
+    pub(crate) fn new(target: Box<dyn Target>, rules: Arc<Rules>, log: Log) -> Self {
+        Self {
+            target,
+            rules,
+            log,
+            needs_recovery: false,
+            trace_is_sound: false,
+            faulty_traces_in_a_row: 0,
+            last_fault: None,
+            steps: 0,
+            resets: 0,
+        }
+    }
+
+    /// Starts a trace, with recovery and retries as needed. An error means that the device is dead.
+    pub async fn reset(&mut self) -> Result<Output, Fault> {
+        if std::mem::take(&mut self.trace_is_sound) {
+            self.faulty_traces_in_a_row = 0;
+        }
+        let streak = self.faulty_traces_in_a_row;
+        if let Some(last) = &self.last_fault
+            && streak >= MAX_FAULTY_TRACES_IN_A_ROW.max(self.rules.retries.saturating_add(1))
+        {
+            let message = format!("{streak} traces in a row ended in a fault; the last: {last}");
+            return Err(Fault::new(FaultKind::Fatal, message));
+        }
+        // Resets that seem to work while traces keep failing call for harsher means too.
+        let mut attempt = streak / 4;
+        let mut failures = 0;
+        loop {
+            let recovering = self.needs_recovery;
+            let fault = match self.try_reset(attempt).await {
+                Ok(output) => return Ok(output),
+                Err(fault) => fault,
+            };
+            self.log.line("fault", format!("reset: {fault}").as_bytes());
+            if fault.kind == FaultKind::Fatal {
+                return Err(fault);
+            }
+            if failures == self.rules.retries {
+                let message = format!("the target did not reset in {} tries: {fault}", failures + 1);
+                return Err(Fault::new(FaultKind::Fatal, message));
+            }
+            sleep(FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(failures)).min(LONGEST_BACKOFF)).await;
+            failures += 1;
+            attempt += u32::from(recovering);
+        }
+    }
+
+    async fn try_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
+        let limit = self.rules.reset_timeout;
+        // Set ahead of every await, so that it also holds if the caller drops the future.
+        if std::mem::replace(&mut self.needs_recovery, true) {
+            let limit = limit + self.target.recovery_allowance();
+            within(limit, "reset_timeout", self.target.recover(attempt)).await?;
+        }
+        self.resets += 1;
+        let output = self.rules.admit(within(limit, "reset_timeout", self.target.reset()).await?)?;
+        self.needs_recovery = output.is_final();
+        Ok(output)
+    }
+
+    /// Sends the input with this index. A final output ends the trace, and an error voids it.
+    pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+        self.steps += 1;
+        self.needs_recovery = true;
+        let answer = within(self.rules.step_timeout, "step_timeout", self.target.step(input)).await;
+        let answer = answer.and_then(|output| self.rules.admit(output)).or_else(|fault| {
+            let observation = match fault.kind {
+                FaultKind::Timeout => &self.rules.on_timeout,
+                FaultKind::Gone => &self.rules.on_gone,
+                _ => &None,
+            };
+            observation.clone().ok_or(fault)
+        });
+        self.trace_is_sound = answer.is_ok();
+        match &answer {
+            Ok(output) => self.needs_recovery = output.is_final(),
+            Err(fault) => {
+                self.log.line("fault", format!("step: {fault}").as_bytes());
+                self.faulty_traces_in_a_row += 1;
+                self.last_fault = Some(fault.clone());
+            }
+        }
+        answer
+    }
+
+    /// Releases the target and cleans up after it.
+    pub async fn close(&mut self) {
+        if timeout(self.rules.reset_timeout, self.target.close()).await.is_err() {
+            self.log.line("fault", b"the target did not close in time");
+        }
+    }
+
+    /// How many inputs were sent, those of void traces included.
+    pub fn steps(&self) -> u64 {
+        self.steps
+    }
+
+    /// How many resets were tried.
+    pub fn resets(&self) -> u64 {
+        self.resets
+    }
+
+    /// The bytes behind the latest output, for targets that have such.
+    pub fn raw_reply(&self) -> Option<Vec<u8>> {
+        self.target.raw_reply()
+    }
+
+    /// What the target left behind with a final output, such as its last log lines.
+    pub fn take_evidence(&mut self) -> Option<String> {
+        self.target.take_evidence()
+    }
+
+    /// Remarks on the set-up, from what the steps so far revealed.
+    pub fn advice(&self) -> Vec<String> {
+        self.target.advice()
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    key: &str,
+    work: impl Future<Output = Result<T, Fault>>,
+) -> Result<T, Fault> {
+    timeout(limit, work).await.unwrap_or_else(|_| {
+        let limit = humantime::format_duration(limit);
+        Err(Fault::new(
+            FaultKind::Timeout,
+            format!("no answer within {limit}; raise `{key}` if the target is just slow"),
+        ))
+    })
+}

@@ -1,0 +1,32 @@
+//! The list of adapters.
+
+use std::path::Path;
+
+use serde::Deserialize;
+
+use crate::blueprint::{Blueprint, SpecError, Supervision};
+use crate::{mqtt, process, serial};
+
+/// The keys of `[target]` that belong to its kind. It deserialises from `{ KIND = { keys } }`.
+#[derive(Clone, Deserialize)]
+pub struct TargetSpec(Kind);
+
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Process(process::Spec),
+    Serial(Box<serial::Spec>),
+    Mqtt(Box<mqtt::Spec>),
+}
+
+impl TargetSpec {
+    /// Checks the keys and reads the files that they name. Relative paths start from `folder`.
+    pub fn prepare(&self, supervision: &Supervision, folder: &Path) -> Result<Blueprint, SpecError> {
+        let adapter = match &self.0 {
+            Kind::Process(spec) => spec.prepare(folder),
+            Kind::Serial(spec) => spec.prepare(supervision, folder),
+            Kind::Mqtt(spec) => spec.prepare(supervision, folder),
+        }?;
+        Blueprint::new(adapter, supervision)
+    }
+}

@@ -1,0 +1,134 @@
+//! The `process` target: a program that speaks the line protocol on its standard streams.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use probbbc_engine::Output;
+use serde::Deserialize;
+use tokio::io::{AsyncWriteExt, BufReader};
+use tokio::process::{ChildStdin, ChildStdout};
+
+use crate::blueprint::{Adapter, SpecError, check_proposition};
+use crate::child::{Program, Running};
+use crate::lines::{MAX_LINE_BYTES, read_line};
+use crate::log::{Log, escape};
+use crate::target::{Fault, FaultKind, Target};
+
+/// How long the program gets to clean up after its input is closed.
+const EXIT_GRACE: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Spec {
+    command: Vec<String>,
+    inputs: Vec<String>,
+    on_exit: Option<String>,
+    instances: Option<usize>,
+}
+
+impl Spec {
+    pub(crate) fn prepare(&self, folder: &Path) -> Result<Adapter, SpecError> {
+        let program = Program::new("command", &self.command, folder)?;
+        self.on_exit.iter().try_for_each(|name| check_proposition("on_exit", name))?;
+        let requests: Arc<[String]> = self.inputs.iter().map(|input| format!("step {input}\n")).collect();
+        let adapter = Adapter::new(self.inputs.clone(), move |instance| {
+            Box::new(Process {
+                program: program.clone().with_instance(instance.index),
+                requests: requests.clone(),
+                log: instance.log,
+                session: None,
+                reply: Vec::new(),
+                evidence: None,
+            })
+        });
+        Ok(Adapter { on_gone: self.on_exit.clone(), instances: self.instances.unwrap_or(1), ..adapter })
+    }
+}
+
+struct Process {
+    program: Program,
+    requests: Arc<[String]>,
+    log: Log,
+    session: Option<Session>,
+    reply: Vec<u8>,
+    evidence: Option<String>,
+}
+
+struct Session {
+    running: Running,
+    stdin: ChildStdin,
+    stdout: BufReader<ChildStdout>,
+}
+
+impl Process {
+    async fn exchange(&mut self, request: &str) -> Result<Output, Fault> {
+        let Some(session) = &mut self.session else {
+            return Err(Fault::new(FaultKind::Gone, "the program is not running"));
+        };
+        let sent = session.stdin.write_all(request.as_bytes()).await;
+        let read = if sent.is_ok() { read_line(&mut session.stdout, &mut self.reply).await } else { sent };
+        let garbled = |message: String| Err(Fault::new(FaultKind::Garbled, message));
+        if read.is_err() || !self.reply.ends_with(b"\n") {
+            if read.is_ok() && self.reply.len() == MAX_LINE_BYTES {
+                return garbled(format!("the reply is longer than the limit of {MAX_LINE_BYTES} bytes"));
+            }
+            let exit = session.running.describe_exit().await;
+            self.evidence = Some(session.running.last_lines().join("\n")).filter(|text| !text.is_empty());
+            return Err(Fault::new(FaultKind::Gone, format!("the program {exit}")));
+        }
+        // A second line would answer the next request, and shift every reply after it.
+        if !session.stdout.buffer().is_empty() {
+            return garbled(format!(
+                "the program answered with more than one line (\"{:.80}\", then \"{:.80}\"); print anything else to standard error",
+                escape(self.reply.trim_ascii_end()),
+                escape(session.stdout.buffer().trim_ascii_end()),
+            ));
+        }
+        match str::from_utf8(&self.reply) {
+            Ok(text) => Ok(Output::parse(text.trim_start_matches('\u{feff}'))),
+            Err(_) => garbled(format!("the reply \"{:.80}\" is not UTF-8", escape(&self.reply))),
+        }
+    }
+}
+
+#[async_trait]
+impl Target for Process {
+    async fn reset(&mut self) -> Result<Output, Fault> {
+        if self.session.is_none() {
+            let (running, stdin, stdout) = self.program.start_piped(&self.log)?;
+            self.session = Some(Session { running, stdin, stdout: BufReader::new(stdout) });
+        }
+        self.evidence = None;
+        self.exchange("reset\n").await
+    }
+
+    async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+        let requests = self.requests.clone();
+        self.exchange(&requests[input]).await
+    }
+
+    /// Only a new process is sure to owe no late reply.
+    async fn recover(&mut self, _attempt: u32) -> Result<(), Fault> {
+        if let Some(mut session) = self.session.take() {
+            session.running.stop(Duration::ZERO).await;
+        }
+        Ok(())
+    }
+
+    async fn close(&mut self) {
+        if let Some(Session { mut running, stdin, stdout: _stdout }) = self.session.take() {
+            drop(stdin);
+            running.stop(EXIT_GRACE).await;
+        }
+    }
+
+    fn raw_reply(&self) -> Option<Vec<u8>> {
+        Some(self.reply.clone())
+    }
+
+    fn take_evidence(&mut self) -> Option<String> {
+        self.evidence.take()
+    }
+}

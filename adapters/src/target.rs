@@ -1,0 +1,90 @@
+//! The one trait that every adapter implements.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use probbbc_engine::Output;
+
+/// A black box, with no care for timeouts or retries: [`crate::Device`] adds those.
+///
+/// The future of any method may be dropped at a deadline. `recover` is then called before anything else.
+#[async_trait]
+pub(crate) trait Target: Send {
+    /// Brings the box to its initial state, and connects first if need be.
+    async fn reset(&mut self) -> Result<Output, Fault>;
+
+    /// Sends the input with this index in the blueprint's list.
+    async fn step(&mut self, input: usize) -> Result<Output, Fault>;
+
+    /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while
+    /// the trouble lasts, so that an adapter can climb to harsher means.
+    async fn recover(&mut self, _attempt: u32) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// Leaves nothing behind. Dropping the target must also end whatever it started.
+    async fn close(&mut self) {}
+
+    /// How much longer than `reset_timeout` a `recover` may take.
+    fn recovery_allowance(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// The bytes behind the latest output.
+    fn raw_reply(&self) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// What the box left behind when it gave a final output, such as its last log lines.
+    fn take_evidence(&mut self) -> Option<String> {
+        None
+    }
+
+    /// Remarks on the set-up for `probe` to show, from what the steps so far revealed.
+    fn advice(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+/// Trouble in the harness, as opposed to behaviour of the target.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct Fault {
+    /// What sort of trouble it is.
+    pub kind: FaultKind,
+    /// The cause and, where there is one, the remedy. Safe to print.
+    pub message: String,
+}
+
+/// The sorts of [`Fault`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum FaultKind {
+    /// No answer came in time.
+    Timeout,
+    /// The peer went away.
+    Gone,
+    /// The answer made no sense.
+    Garbled,
+    /// Trying again cannot help.
+    Fatal,
+}
+
+impl FaultKind {
+    /// The name under which results count it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Timeout => "timeout",
+            Self::Gone => "gone",
+            Self::Garbled => "garbled",
+            Self::Fatal => "fatal",
+        }
+    }
+}
+
+impl Fault {
+    pub(crate) fn new(kind: FaultKind, message: impl AsRef<str>) -> Self {
+        Self { kind, message: probbbc_engine::printable(message.as_ref()).into_owned() }
+    }
+}

@@ -1,0 +1,3 @@
+//! The `probbbc` binary.
+
+fn main() {}
