@@ -11,7 +11,7 @@ use crate::log::Log;
 use crate::target::Target;
 
 const MAX_INPUTS: usize = 1_000;
-const MAX_INSTANCES: usize = 256;
+pub(crate) const MAX_INSTANCES: usize = 256;
 /// Far above real use, and far below where adding it to the present time overflows.
 const LONGEST_DURATION: time::Duration = time::Duration::from_secs(366 * 24 * 3600);
 

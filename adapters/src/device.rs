@@ -12,9 +12,9 @@ use crate::log::Log;
 use crate::target::{Fault, FaultKind, Target};
 
 /// Long enough for a loaded host, short enough that a lost reply costs little.
-const DEFAULT_STEP_TIMEOUT: Duration = Duration::from_secs(2);
+pub(crate) const DEFAULT_STEP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Covers a board's boot or an interpreter's start.
-const DEFAULT_RESET_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const DEFAULT_RESET_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_RETRIES: u32 = 3;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -135,6 +135,9 @@ impl Device {
             sleep(FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(failures)).min(LONGEST_BACKOFF)).await;
             failures += 1;
             attempt += u32::from(recovering);
+            if failures == self.rules.retries {
+                attempt = attempt.max(self.target.harshest_attempt());
+            }
         }
     }
 
@@ -146,6 +149,7 @@ impl Device {
             within(limit, "reset_timeout", self.target.recover(attempt)).await?;
         }
         self.resets += 1;
+        let limit = limit + self.target.reset_allowance();
         let output = self.rules.admit(within(limit, "reset_timeout", self.target.reset()).await?)?;
         self.needs_recovery = output.is_final();
         Ok(output)
@@ -155,7 +159,9 @@ impl Device {
     pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         self.steps += 1;
         self.needs_recovery = true;
-        let answer = within(self.rules.step_timeout, "step_timeout", self.target.step(input)).await;
+        let limit = self.rules.step_timeout;
+        let answer = timeout(limit, self.target.step(input)).await;
+        let answer = answer.unwrap_or_else(|_| self.target.step_timed_out(too_late(limit, "step_timeout")));
         let answer = answer.and_then(|output| self.rules.admit(output)).or_else(|fault| {
             let observation = match fault.kind {
                 FaultKind::Timeout => &self.rules.on_timeout,
@@ -214,11 +220,13 @@ async fn within<T>(
     key: &str,
     work: impl Future<Output = Result<T, Fault>>,
 ) -> Result<T, Fault> {
-    timeout(limit, work).await.unwrap_or_else(|_| {
-        let limit = humantime::format_duration(limit);
-        Err(Fault::new(
-            FaultKind::Timeout,
-            format!("no answer within {limit}; raise `{key}` if the target is just slow"),
-        ))
-    })
+    timeout(limit, work).await.unwrap_or_else(|_| Err(too_late(limit, key)))
+}
+
+fn too_late(limit: Duration, key: &str) -> Fault {
+    let limit = humantime::format_duration(limit);
+    Fault::new(
+        FaultKind::Timeout,
+        format!("no answer within {limit}; raise `{key}` if the target is just slow"),
+    )
 }

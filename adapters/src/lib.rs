@@ -21,4 +21,5 @@ pub use blueprint::{Blueprint, Duration, SpecError, Supervision};
 pub use device::Device;
 pub use kinds::TargetSpec;
 pub use log::Log;
+pub use serial::{SerialPort, serial_ports};
 pub use target::{Fault, FaultKind};

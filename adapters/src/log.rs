@@ -1,6 +1,7 @@
 //! The run's log: what targets say on the side, and the faults of the harness.
 
 use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
@@ -9,42 +10,57 @@ use probbbc_engine::printable;
 /// A shared handle to a log of bounded size. Whatever is written stays one printable line.
 #[derive(Clone, Default)]
 pub struct Log {
-    sink: Option<Arc<Mutex<Sink>>>,
+    sink: Option<Sink>,
     instance: Option<usize>,
 }
 
+#[derive(Clone)]
 struct Sink {
-    writer: Box<dyn Write + Send>,
-    bytes_left: u64,
+    writer: Arc<Mutex<dyn Write + Send>>,
+    bytes_left: Arc<AtomicU64>,
+    is_whole_log: bool,
 }
 
 impl Log {
     /// A log that falls silent, with a notice, after `max_bytes`. The default log keeps nothing.
     pub fn new(writer: impl Write + Send + 'static, max_bytes: u64) -> Self {
-        let sink = Sink { writer: Box::new(writer), bytes_left: max_bytes };
-        Self { sink: Some(Arc::new(Mutex::new(sink))), instance: None }
+        let writer = Arc::new(Mutex::new(writer));
+        let sink = Sink { writer, bytes_left: Arc::new(max_bytes.into()), is_whole_log: true };
+        Self { sink: Some(sink), instance: None }
     }
 
     pub(crate) fn for_instance(&self, index: usize) -> Self {
         Self { sink: self.sink.clone(), instance: Some(index) }
     }
 
+    /// A handle for bulky lines. They count against `max_bytes` alone, and so crowd nothing else out.
+    pub(crate) fn with_own_limit(&self, max_bytes: u64) -> Self {
+        let limited =
+            |sink: Sink| Sink { bytes_left: Arc::new(max_bytes.into()), is_whole_log: false, ..sink };
+        Self { sink: self.sink.clone().filter(|_| max_bytes > 0).map(limited), instance: self.instance }
+    }
+
     /// Appends `text` under the name of its `source`.
     pub fn line(&self, source: &str, text: &[u8]) {
         let Some(sink) = &self.sink else { return };
-        let mut sink = sink.lock().unwrap_or_else(PoisonError::into_inner);
-        if sink.bytes_left == 0 {
+        // The lock also orders the uses of `bytes_left`.
+        let mut writer = sink.writer.lock().unwrap_or_else(PoisonError::into_inner);
+        let bytes_left = sink.bytes_left.load(Ordering::Relaxed);
+        if bytes_left == 0 {
             return;
         }
         let time = humantime::format_rfc3339_millis(SystemTime::now());
         let instance = self.instance.map(|index| format!("#{} ", index + 1)).unwrap_or_default();
         let mut line = format!("{time} {instance}{source}: {}\n", escape(text));
-        sink.bytes_left = sink.bytes_left.saturating_sub(line.len() as u64);
-        if sink.bytes_left == 0 {
+        let bytes_left = bytes_left.saturating_sub(line.len() as u64);
+        sink.bytes_left.store(bytes_left, Ordering::Relaxed);
+        if bytes_left == 0 && sink.is_whole_log {
             line = format!("{time} the log has reached its size limit, and ends here\n");
+        } else if bytes_left == 0 {
+            line = format!("{time} {instance}{source}: lines of this sort have reached their size limit\n");
         }
         // A log that cannot be written must not end the run.
-        let _ = sink.writer.write_all(line.as_bytes());
+        let _ = writer.write_all(line.as_bytes());
     }
 }
 

@@ -22,11 +22,26 @@ pub(crate) trait Target: Send {
         Ok(())
     }
 
+    /// The `attempt` at which `recover` uses its harshest means. The last retry gets at least that.
+    fn harshest_attempt(&self) -> u32 {
+        0
+    }
+
+    /// What a step comes to that was given up at its deadline, with `fault`.
+    fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
+        Err(fault)
+    }
+
     /// Leaves nothing behind. Dropping the target must also end whatever it started.
     async fn close(&mut self) {}
 
     /// How much longer than `reset_timeout` a `recover` may take.
     fn recovery_allowance(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// How much longer than `reset_timeout` a `reset` may take, if it times each of its waits itself.
+    fn reset_allowance(&self) -> Duration {
         Duration::ZERO
     }
 
@@ -67,6 +82,8 @@ pub enum FaultKind {
     Gone,
     /// The answer made no sense.
     Garbled,
+    /// The peer restarted by itself.
+    Rebooted,
     /// Trying again cannot help.
     Fatal,
 }
@@ -78,6 +95,7 @@ impl FaultKind {
             Self::Timeout => "timeout",
             Self::Gone => "gone",
             Self::Garbled => "garbled",
+            Self::Rebooted => "rebooted",
             Self::Fatal => "fatal",
         }
     }

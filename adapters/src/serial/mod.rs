@@ -1,16 +1,23 @@
-//! The `serial` target.
+//! The `serial` target: a board on a serial line, here or behind a serial server.
+//!
+//! Bytes come through a [`link`], become lines on a [`screen`] and replies in the [`framer`], and get
+//! their [`meaning`]. A [`board`] drives that over a [`wire`], and keeps requests and replies in step.
 
-use std::path::Path;
+mod address;
+mod board;
+mod dialect;
+mod form;
+mod framer;
+mod link;
+mod local;
+mod meaning;
+mod ports;
+mod restart;
+mod rfc2217;
+mod screen;
+mod settings;
+mod spec;
+mod wire;
 
-use serde::Deserialize;
-
-use crate::blueprint::{Adapter, SpecError, Supervision};
-
-#[derive(Clone, Deserialize)]
-pub(crate) struct Spec {}
-
-impl Spec {
-    pub(crate) fn prepare(&self, _: &Supervision, _: &Path) -> Result<Adapter, SpecError> {
-        Err(SpecError::new("kind", "this build has no serial target"))
-    }
-}
+pub use ports::{SerialPort, serial_ports};
+pub(crate) use spec::Spec;

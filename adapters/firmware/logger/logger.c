@@ -1,0 +1,79 @@
+/*
+ * The logger's commands. They hold a bug on purpose: `eject` cuts the card's power but keeps the
+ * unwritten sample, and a `sync` then polls a busy line that nothing drives.
+ */
+#include "logger.h"
+
+#include "board.h"
+
+static void mount(struct logger *logger) {
+    /* The card misses its start-up deadline one time in four. */
+    if (!logger->is_mounted && board_throw_die() == 0) {
+        board_print("ERR card timeout\r\n");
+        return;
+    }
+    logger->is_mounted = true;
+    board_print("OK mounted\r\n");
+}
+
+static void sample(struct logger *logger) {
+    if (!logger->is_mounted) {
+        board_print("ERR no card\r\n");
+        return;
+    }
+    logger->has_unwritten_sample = true;
+    board_print("OK\r\n");
+}
+
+static void eject(struct logger *logger) {
+    logger->is_mounted = false;
+    board_print("OK\r\n");
+}
+
+static void sync(struct logger *logger) {
+    /* Without power on the card, the line floats high half of the time. */
+    if (logger->has_unwritten_sample && !logger->is_mounted && board_throw_die() < 2) {
+        for (;;) {
+            board_spin();
+        }
+    }
+    logger->has_unwritten_sample = false;
+    board_print("OK\r\n");
+}
+
+static void battery(const struct logger *logger) {
+    /* The card's current pulls the voltage down, and the last digit is noise. */
+    const char digit[] = {(char)('0' + board_throw_die()), '\0'};
+    board_print(logger->is_mounted ? "3.5" : "3.7");
+    board_print(digit);
+    board_print(" V\r\n");
+}
+
+static bool is(const char *line, const char *command) {
+    while (*line != '\0' && *line == *command) {
+        line++;
+        command++;
+    }
+    return *line == *command;
+}
+
+void logger_command(struct logger *logger, const char *line) {
+    if (is(line, "mount")) {
+        mount(logger);
+    } else if (is(line, "sample")) {
+        sample(logger);
+    } else if (is(line, "eject")) {
+        eject(logger);
+    } else if (is(line, "sync")) {
+        sync(logger);
+    } else if (is(line, "battery")) {
+        battery(logger);
+    } else if (is(line, "init")) {
+        *logger = (struct logger){0};
+        board_print("OK idle\r\n");
+    } else if (is(line, "reboot")) {
+        board_reboot();
+    } else if (!is(line, "")) {
+        board_print("ERR unknown command\r\n");
+    }
+}

@@ -1,0 +1,130 @@
+//! Opening a port of this host, and saying why that failed.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nix::unistd::{Gid, Group};
+use tokio_serial::{ClearBuffer, ErrorKind, SerialPort as _, SerialStream};
+
+use super::address::LocalAddress;
+use super::ports::{SerialPort, sole_identity};
+use super::settings::Settings;
+use crate::target::{Fault, FaultKind};
+
+/// An open port, locked against other programs.
+pub(super) struct LocalPort(pub(super) SerialStream);
+
+impl Drop for LocalPort {
+    fn drop(&mut self) {
+        // Closing would wait for bytes that flow control holds back, and a pty would stay locked.
+        let _ = self.0.clear(ClearBuffer::Output);
+        let _ = self.0.set_exclusive(false);
+    }
+}
+
+/// Opens the port, given those that are `plugged` in. The address that comes with it finds the same
+/// board again under another name. A port that is absent is `Gone`; one that refuses is `Fatal`.
+pub(super) fn open(
+    address: &LocalAddress,
+    settings: Settings,
+    plugged: &[SerialPort],
+) -> Result<(LocalPort, LocalAddress), Fault> {
+    let path = locate(address, plugged)?;
+    let builder = tokio_serial::new(path.to_string_lossy(), settings.baud)
+        .data_bits(settings.data_bits)
+        .parity(settings.parity)
+        .stop_bits(settings.stop_bits)
+        .flow_control(settings.flow_control);
+    let port = LocalPort(SerialStream::open(&builder).map_err(|error| explain(path, &error))?);
+    let identity = sole_identity(path, plugged).filter(|id| id.serial.is_some());
+    Ok((port, identity.map_or_else(|| address.clone(), |id| LocalAddress::Usb(id.clone()))))
+}
+
+fn locate<'a>(address: &'a LocalAddress, plugged: &'a [SerialPort]) -> Result<&'a Path, Fault> {
+    let id = match address {
+        LocalAddress::Path(path) => return Ok(path),
+        LocalAddress::Usb(id) => id,
+    };
+    match &id.select(plugged)[..] {
+        [port] => Ok(&port.path),
+        [] => Err(absent(id)),
+        several => {
+            let names: Vec<_> = several.iter().map(|port| port.port.as_str()).collect();
+            let message = format!("{id} fits several ports; set `port` to one of {}", names.join(", "));
+            Err(Fault::new(FaultKind::Fatal, message))
+        }
+    }
+}
+
+fn absent(port: impl std::fmt::Display) -> Fault {
+    let remedy = "check the cable and the power; `probbbc ports` lists what is plugged in";
+    Fault::new(FaultKind::Gone, format!("the port {port} does not exist; {remedy}"))
+}
+
+fn explain(path: &Path, error: &tokio_serial::Error) -> Fault {
+    let port = path.display();
+    let message = match error.kind() {
+        ErrorKind::Io(io::ErrorKind::NotFound) => return absent(port),
+        ErrorKind::NoDevice => format!(
+            "the port {port} is busy; close the program that holds it, such as a serial monitor, ModemManager or another run (`fuser -v {port}` names it)"
+        ),
+        ErrorKind::Io(io::ErrorKind::PermissionDenied) => format!(
+            "no permission to open {port}; join its group with `sudo usermod -aG {} $USER`, then log in again",
+            serial_group(path).as_deref().unwrap_or("dialout")
+        ),
+        _ => {
+            let remedy = "check `port`, `baud` and `framing`; `probbbc ports` lists what is plugged in";
+            return Fault::new(
+                FaultKind::Gone,
+                format!("cannot open {port} as a serial port: {error}; {remedy}"),
+            );
+        }
+    };
+    Fault::new(FaultKind::Fatal, message)
+}
+
+/// The group that may use the port, unless it is one that nobody should be told to join.
+fn serial_group(path: &Path) -> Option<String> {
+    let group = Group::from_gid(Gid::from_raw(path.metadata().ok()?.gid())).ok()??;
+    Some(group.name).filter(|name| !["root", "tty"].contains(&name.as_str()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::serial::ports::UsbId;
+
+    /// A pty that poses as the USB device `id`, with its far end.
+    fn plug(id: &str) -> (SerialPort, SerialStream) {
+        let (far, near) = SerialStream::pair().unwrap();
+        (SerialPort::new(near.name().unwrap().into(), UsbId::parse(id)), far)
+    }
+
+    fn opened(address: &LocalAddress, plugged: &[SerialPort]) -> Result<(String, LocalAddress), Fault> {
+        let (port, again) = open(address, Settings::new(None, None, None).unwrap(), plugged)?;
+        Ok((port.0.name().unwrap(), again))
+    }
+
+    #[tokio::test]
+    async fn s2_a_board_named_by_path_is_followed_to_its_new_name() {
+        let ((first, _a), (second, _b)) = (plug("0403:6001:A1"), plug("0403:6001:A1"));
+        let path = LocalAddress::Path(first.path.clone());
+        let (_, again) = opened(&path, std::slice::from_ref(&first)).unwrap();
+
+        let usurper = SerialPort::new(first.path, UsbId::parse("0403:6001:B2"));
+        assert_eq!(opened(&again, std::slice::from_ref(&usurper)).unwrap_err().kind, FaultKind::Gone);
+        assert_eq!(opened(&again, &[usurper, second.clone()]).unwrap().0, second.port);
+    }
+
+    #[tokio::test]
+    async fn a_usb_identity_must_fit_one_port() {
+        let (ports, _ends): (Vec<_>, Vec<_>) =
+            ["0403:6001:A1", "0403:6001:B:2", "2341:0043"].map(plug).into_iter().unzip();
+        let find = |id: &str| opened(&LocalAddress::Usb(UsbId::parse(id).unwrap()), &ports);
+        assert_eq!(find("0403:6001:B:2").unwrap().0, ports[1].port);
+        assert_eq!(find("0x2341:0x43").unwrap().0, ports[2].port);
+        assert!(find("0403:6001").unwrap_err().message.contains("fits several ports"));
+        assert!(find("0403:6015").unwrap_err().message.contains("usb:0403:6015 does not exist"));
+    }
+}

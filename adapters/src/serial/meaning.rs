@@ -1,0 +1,175 @@
+//! What a reply means: from its text to propositions.
+
+use std::collections::BTreeSet;
+
+use indexmap::IndexMap;
+use probbbc_engine::Output;
+use regex::Regex;
+use serde::Deserialize;
+
+use super::dialect::pattern;
+use super::form::Form;
+use super::screen::NOISE;
+use crate::blueprint::{SpecError, check_proposition};
+use crate::lines::MAX_LINE_BYTES;
+use crate::target::{Fault, FaultKind};
+
+const MAX_RULES: usize = 1_000;
+/// What holds after a reset whose ready line fits no rule.
+pub(super) const READY: &str = "ready";
+
+/// The long form of an entry of `replies`.
+#[derive(Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RuleSpec {
+    #[serde(rename = "match")]
+    pattern: String,
+    above: Option<f64>,
+    at_least: Option<f64>,
+    below: Option<f64>,
+    at_most: Option<f64>,
+}
+
+impl RuleSpec {
+    fn has_bounds(&self) -> bool {
+        self.above.or(self.at_least).or(self.below).or(self.at_most).is_some()
+    }
+
+    fn admits(&self, value: f64) -> bool {
+        self.above.is_none_or(|bound| value > bound)
+            && self.at_least.is_none_or(|bound| value >= bound)
+            && self.below.is_none_or(|bound| value < bound)
+            && self.at_most.is_none_or(|bound| value <= bound)
+    }
+
+    fn admits_any(&self) -> bool {
+        let bounds = [self.above, self.at_least, self.below, self.at_most].into_iter().flatten();
+        bounds.flat_map(|bound| [bound.next_down(), bound, bound.next_up()]).any(|value| self.admits(value))
+    }
+}
+
+struct Rule {
+    proposition: String,
+    pattern: Regex,
+    spec: RuleSpec,
+}
+
+impl Rule {
+    fn new(name: &str, form: &Form<RuleSpec>) -> Result<Self, SpecError> {
+        let key = format!("replies.{name}");
+        check_proposition(&key, name)?;
+        let refuse = |message: &str| Err(SpecError::new(&key, message));
+        let spec = match form {
+            Form::Text(text) => RuleSpec { pattern: text.clone(), ..RuleSpec::default() },
+            Form::Table(spec) => spec.clone(),
+            Form::List(_) => return refuse("write one pattern, with | between its alternatives"),
+        };
+        let pattern = pattern(&key, &spec.pattern)?;
+        if spec.has_bounds() && pattern.captures_len() != 2 {
+            return refuse(
+                r"a threshold needs exactly one group, around the number, like 'T=(\d+)'; write other groups as (?:…)",
+            );
+        }
+        if spec.has_bounds() && !spec.admits_any() {
+            return refuse("no number lies within these thresholds; check which is the lower one");
+        }
+        Ok(Self { proposition: name.to_owned(), pattern, spec })
+    }
+}
+
+pub(super) struct Meaning {
+    /// Without rules, the words of a reply are its propositions.
+    rules: Option<Vec<Rule>>,
+    on_unmatched: Option<Output>,
+    numbers_are_hex: bool,
+}
+
+impl Meaning {
+    pub(super) fn new(
+        replies: Option<&IndexMap<String, Form<RuleSpec>>>,
+        on_unmatched: Option<&str>,
+        numbers_are_hex: bool,
+    ) -> Result<Self, SpecError> {
+        if replies.is_some_and(|replies| !(1..=MAX_RULES).contains(&replies.len())) {
+            return Err(SpecError::new("replies", format!("must hold from 1 to {MAX_RULES} rules")));
+        }
+        if replies.is_none() && on_unmatched.is_some() {
+            return Err(SpecError::new("on_unmatched", "has no effect without `replies`; add rules there"));
+        }
+        let compile = |replies: &IndexMap<String, _>| -> Result<Vec<Rule>, SpecError> {
+            replies.iter().map(|(name, form)| Rule::new(name, form)).collect()
+        };
+        let rules = replies.map(compile).transpose()?;
+        Ok(Self { rules, on_unmatched: on_unmatched.map(Output::parse), numbers_are_hex })
+    }
+
+    pub(super) fn has_rules(&self) -> bool {
+        self.rules.is_some()
+    }
+
+    /// The propositions that the rules name, if there are rules.
+    pub(super) fn propositions(&self) -> Option<BTreeSet<String>> {
+        Some(self.rules.as_ref()?.iter().map(|rule| rule.proposition.clone()).collect())
+    }
+
+    pub(super) fn of_reply(&self, reply: &str) -> Result<Output, Fault> {
+        if reply.contains(NOISE) {
+            return Err(garbled(if reply.len() > MAX_LINE_BYTES {
+                format!("the reply is longer than the limit of {MAX_LINE_BYTES} bytes")
+            } else {
+                format!("the reply \"{reply:.80}\" holds bytes that are not text; check `baud` and `framing`")
+            }));
+        }
+        let Some(rules) = &self.rules else { return Ok(Output::parse(reply)) };
+        let output = self.apply(rules, reply)?;
+        output.or_else(|| reply.is_empty().then(|| Output::parse(""))).or(self.on_unmatched.clone()).ok_or_else(|| {
+            garbled(format!(
+                "the reply \"{reply:.80}\" fits nothing in `replies`; add a rule for it, put it in `ignore`, or name it with `on_unmatched`"
+            ))
+        })
+    }
+
+    pub(super) fn of_ready_line(&self, line: &str) -> Output {
+        let by_rules = self.rules.as_ref().and_then(|rules| self.apply(rules, line).ok().flatten());
+        by_rules.unwrap_or_else(|| Output::parse(READY))
+    }
+
+    /// `None` if no pattern fits. One that fits with its number out of bounds still explains the reply.
+    fn apply(&self, rules: &[Rule], reply: &str) -> Result<Option<Output>, Fault> {
+        let (mut names, mut is_explained) = (Vec::new(), false);
+        for rule in rules.iter().filter(|rule| rule.pattern.is_match(reply)) {
+            is_explained = true;
+            if !rule.spec.has_bounds() || self.is_within_bounds(rule, reply)? {
+                names.push(rule.proposition.as_str());
+            }
+        }
+        Ok(is_explained.then(|| Output::from_names(names)))
+    }
+
+    fn is_within_bounds(&self, rule: &Rule, reply: &str) -> Result<bool, Fault> {
+        let mut is_within = false;
+        for captured in rule.pattern.captures_iter(reply).filter_map(|groups| groups.get(1)) {
+            let text = captured.as_str().trim();
+            let value = self.number(text).ok_or_else(|| {
+                let name = &rule.proposition;
+                garbled(format!(
+                    "`replies.{name}` captured \"{text:.80}\", which is no number; narrow its group"
+                ))
+            })?;
+            is_within |= rule.spec.admits(value);
+        }
+        Ok(is_within)
+    }
+
+    fn number(&self, text: &str) -> Option<f64> {
+        let prefixed = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"));
+        match prefixed.or(self.numbers_are_hex.then_some(text)) {
+            Some(digits) => u64::from_str_radix(&digits.replace(' ', ""), 16).ok().map(|value| value as f64),
+            None => text.parse().ok().filter(|value: &f64| !value.is_nan()),
+        }
+    }
+}
+
+fn garbled(message: String) -> Fault {
+    Fault::new(FaultKind::Garbled, message)
+}

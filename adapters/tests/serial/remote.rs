@@ -1,0 +1,94 @@
+//! Boards behind a serial server.
+
+use nix::sys::termios::{BaudRate, ControlFlags, cfgetospeed};
+use probbbc_adapters::FaultKind;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
+
+use crate::lab::programs::ser2net;
+use crate::lab::pty::Counter;
+use crate::*;
+
+fn device_at(desk: &Desk, url: &str, keys: &str) -> Device {
+    desk.blueprint_at(url, keys).devices(1, &Log::default()).remove(0)
+}
+
+#[tokio::test]
+async fn ser2net_serves_one_run_at_a_time() {
+    for scheme in ["tcp", "rfc2217"] {
+        let desk = Desk::with(Counter::serve_plainly);
+        let (server, url) = ser2net(&desk.path("port"), scheme);
+        support::conforms(&desk.blueprint_at(&url, COUNTER), SCRIPT).await;
+
+        let mut first = device_at(&desk, &url, &format!("{COUNTER}\nreset_timeout = '1s'\nretries = 2"));
+        counts_from_reset(&mut first).await;
+        let fault = device_at(&desk, &url, &format!("{COUNTER}\nretries = 0")).reset().await.unwrap_err();
+        assert_says(&fault, &[&url, "other client"]);
+
+        drop(server);
+        assert_eq!(first.step(UP).await.unwrap_err().kind, FaultKind::Gone);
+    }
+}
+
+#[tokio::test]
+async fn rfc2217_sets_the_far_port_and_carries_every_byte() {
+    let desk = Desk::with(|port| {
+        while let Some(byte) = port.byte() {
+            let settings = port.settings();
+            let is_set = cfgetospeed(&settings) == BaudRate::B9600
+                && settings.control_flags.contains(ControlFlags::CSTOPB);
+            port.say([byte, u8::from(is_set)]);
+        }
+    });
+    let (_server, url) = ser2net(&desk.path("port"), "rfc2217");
+    let keys = "baud = 9600\nframing = '8N2'\nbinary = true\nsilence = '100ms'\nreset.hex = '00'
+        inputs.odd.hex = 'ff 0d 00 0a'
+        replies = { idle = '^00 0[01]$', same = '^ff 01 0d 01 00 01 0a 01$' }";
+    let mut device = device_at(&desk, &url, keys);
+    device.reset().await.unwrap();
+    assert_eq!(device.step(0).await.unwrap().text(), "same");
+}
+
+#[tokio::test]
+async fn rfc2217_to_a_raw_port_says_so() {
+    let desk = Desk::with(|port| while port.byte().is_some() {});
+    let (_server, url) = ser2net(&desk.path("port"), "tcp");
+    let keys = format!("{COUNTER}\nreset_timeout = '500ms'\nretries = 0");
+    let fault = device_at(&desk, &url.replace("tcp", "rfc2217"), &keys).reset().await.unwrap_err();
+    assert_says(&fault, &["write tcp://"]);
+}
+
+/// A pty has no control lines, so a scripted server stands in. Its board boots at the control code
+/// `edge`. Returns the codes of RFC 2217 that it got for DTR and RTS.
+async fn control_codes(pulse: &str, edge: u8) -> Vec<u8> {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("rfc2217://{}", listener.local_addr().unwrap());
+    let server = async {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        stream.write_all(&[255, 253, 44]).await.unwrap();
+        let (mut bytes, mut codes) = (Vec::new(), Vec::new());
+        while let Ok(byte) = stream.read_u8().await {
+            bytes.push(byte);
+            if let [.., 255, 250, 44, 5, code @ 8..=12, 255, 240] = bytes[..] {
+                if code == edge && codes.last().is_some_and(|last: &u8| last.abs_diff(code) == 1) {
+                    stream.write_all(b"\x80rom\r\nup\r\n").await.unwrap();
+                }
+                codes.push(code);
+            }
+        }
+        codes
+    };
+    let client = async {
+        let keys = format!("inputs.a = 'a'\nready = '^up'\nretries = 0\nreset = {{ {pulse}, hold = '5ms' }}");
+        assert_eq!(device_at(&Desk::empty(), &url, &keys).reset().await.unwrap().text(), "ready");
+    };
+    tokio::join!(server, client).0
+}
+
+#[tokio::test]
+async fn a_pulse_rests_asserts_and_releases_its_line() {
+    let (dtr_on, dtr_off, rts_on, rts_off) = (8, 9, 11, 12);
+    assert_eq!(control_codes("pulse = 'dtr'", dtr_on).await, [dtr_off, dtr_on, dtr_off]);
+    assert_eq!(control_codes("pulse = 'DTR', invert = true", dtr_on).await, [dtr_on, dtr_off, dtr_on]);
+    assert_eq!(control_codes("pulse = 'rts'", rts_off).await, [dtr_off, rts_off, rts_on, rts_off]);
+}

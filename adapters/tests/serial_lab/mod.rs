@@ -1,0 +1,21 @@
+//! Boards and servers for the serial tests and benchmarks of every crate.
+
+// Each of them uses a part.
+#![allow(dead_code)]
+
+pub(crate) mod programs;
+pub(crate) mod pty;
+
+use std::time::{Duration, Instant};
+
+/// Waits for what a working system does in a moment, even on a loaded machine.
+pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "waited in vain for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
