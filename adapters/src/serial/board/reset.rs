@@ -152,6 +152,7 @@ impl Board {
     async fn answer_by(&mut self, deadline: Instant) -> Result<Option<Answer>, Fault> {
         let awaits_ready = self.wire.framer.awaits_ready;
         let ending = &self.plan.clone().dialect.ending;
+        let is_only_noise = |text: &str| matches!(ending, Ending::Line) && text.ends_with(NOISE);
         loop {
             let heard = match self.wire.listen_until(deadline).await {
                 Ok(Some(heard)) => heard,
@@ -173,9 +174,7 @@ impl Board {
                 Heard::Reply(_) if !awaits_ready && self.plan.request.is_none() => {
                     (Ok(self.shared.meaning.of_ready_line("")), false)
                 }
-                Heard::Reply(text)
-                    if !awaits_ready && !(matches!(ending, Ending::Line) && text.ends_with(NOISE)) =>
-                {
+                Heard::Reply(text) if !awaits_ready && !is_only_noise(text) => {
                     (self.shared.meaning.of_reply(after_noise(text).trim()), text.contains(NOISE))
                 }
                 _ => {
