@@ -69,7 +69,7 @@ impl Board {
                 }
                 self.wire.framer.awaits_ready = false;
             }
-            doubt = Doubt::Booting;
+            doubt = doubt.clamp(Doubt::Booting, Doubt::Unknown);
         }
         self.wire.open(limit).await?;
         let request = plan.request.as_ref().expect("a plan without a restart has a request");
