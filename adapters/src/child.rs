@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
+use regex::bytes::Regex;
 use tokio::io::{AsyncRead, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
@@ -27,13 +28,17 @@ const DRAIN_TIME: Duration = Duration::from_millis(200);
 type LastLines = Arc<Mutex<VecDeque<String>>>;
 
 /// A command from a spec. It runs without a shell, in the spec's folder.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Program {
     path: PathBuf,
     arguments: Vec<String>,
     folder: PathBuf,
     instance: usize,
+    secret: Secret,
 }
+
+/// Matches what must not reach the log.
+type Secret = Option<Regex>;
 
 impl Program {
     /// Checks `command`, the value of `key`.
@@ -47,12 +52,25 @@ impl Program {
         let folder =
             std::path::absolute(folder.join(".")).map_err(|error| SpecError::new(key, error.to_string()))?;
         let path = if name.contains('/') { folder.join(name) } else { name.into() };
-        Ok(Self { path, arguments: arguments.to_vec(), folder, instance: 0 })
+        Ok(Self { path, arguments: arguments.to_vec(), folder, instance: 0, secret: None })
     }
 
     /// Tells the program, as `PROBBBC_INSTANCE`, which copy of the target it serves.
     pub(crate) fn with_instance(self, instance: usize) -> Self {
         Self { instance, ..self }
+    }
+
+    /// Puts `value` in the place of `placeholder` in every argument.
+    pub(crate) fn replacing(self, placeholder: &str, value: &str) -> Self {
+        let arguments = self.arguments.iter().map(|argument| argument.replace(placeholder, value)).collect();
+        Self { arguments, ..self }
+    }
+
+    /// Blanks `secret` out of all that the program prints.
+    pub(crate) fn hiding(self, secret: &str) -> Self {
+        let lines: Vec<_> = secret.lines().filter(|line| !line.is_empty()).map(regex::escape).collect();
+        let secret = Regex::new(&lines.join("|")).ok().filter(|_| !lines.is_empty());
+        Self { secret, ..self }
     }
 
     /// Starts the program with all its output going to the log.
@@ -77,8 +95,15 @@ impl Program {
         else {
             unreachable!("a child that was just spawned has its id and its three pipes");
         };
-        let group = Some(Pid::from_raw(id.cast_signed()));
-        let mut running = Running { child, group, last_lines: LastLines::default(), followers: Vec::new() };
+        let group = Pid::from_raw(id.cast_signed());
+        let mut running = Running {
+            child,
+            group: Some(group),
+            guard: guard(group),
+            secret: self.secret.clone(),
+            last_lines: LastLines::default(),
+            followers: Vec::new(),
+        };
         running.follow(stderr, "stderr", log);
         Ok((running, stdin, stdout))
     }
@@ -107,7 +132,15 @@ impl Program {
     }
 }
 
-/// Covers `kill -9` of probbbc, when no destructor runs.
+/// Joins `group` with a shell that kills it when its input closes, as it does on `kill -9` of probbbc.
+fn guard(group: Pid) -> Option<Child> {
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0"]).process_group(group.as_raw());
+    shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
+}
+
+/// Stands in for the guard where there is no shell. It misses the program's children, and a program
+/// that changes its user, as a broker started by root does.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 fn die_with_this_thread(command: &mut Command) {
@@ -124,16 +157,21 @@ fn die_with_this_thread(_: &mut Command) {}
 pub(crate) struct Running {
     child: Child,
     group: Option<Pid>,
+    guard: Option<Child>,
+    secret: Secret,
     last_lines: LastLines,
     followers: Vec<JoinHandle<()>>,
 }
 
 impl Running {
     fn follow(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
-        let (log, last_lines) = (log.clone(), self.last_lines.clone());
+        let (log, last_lines, secret) = (log.clone(), self.last_lines.clone(), self.secret.clone());
         self.followers.push(tokio::spawn(async move {
             let (mut reader, mut line) = (BufReader::new(pipe), Vec::new());
             while read_line(&mut reader, &mut line).await.is_ok() && !line.is_empty() {
+                if let Some(secret) = &secret {
+                    line = secret.replace_all(&line, b"***").into_owned();
+                }
                 log.line(source, line.trim_ascii_end());
                 let mut last_lines = last_lines.lock().unwrap_or_else(PoisonError::into_inner);
                 if last_lines.len() == KEPT_LINES {
@@ -149,6 +187,17 @@ impl Running {
         self.child.wait().await.ok()
     }
 
+    pub(crate) fn has_ended(&mut self) -> bool {
+        !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Sends SIGTERM to the program and its children.
+    pub(crate) fn ask_to_end(&self) {
+        if let Some(group) = self.group {
+            let _ = killpg(group, Signal::SIGTERM);
+        }
+    }
+
     /// Gives the program `grace` to end by itself, then kills its group and reaps it.
     pub(crate) async fn stop(&mut self, grace: Duration) {
         let _ = timeout(grace, self.wait()).await;
@@ -160,6 +209,9 @@ impl Running {
     /// Spares what the program left running, as a command that restarts a service means it to stay.
     fn release(&mut self) {
         self.group = None;
+        if let Some(guard) = &mut self.guard {
+            let _ = guard.start_kill();
+        }
     }
 
     fn kill_group(&mut self) {

@@ -1,16 +1,22 @@
-//! The `mqtt` target.
+//! The `mqtt` target: a broker, driven through several clients.
+//!
+//! It uses rumqttc's packets on sockets of its own. rumqttc's event loop cannot send given bytes or
+//! close half a connection, and it reconnects and sends again behind the caller's back.
 
-use std::path::Path;
+mod broker;
+mod clients;
+mod codec;
+mod codes;
+mod dialer;
+mod harness;
+mod inputs;
+mod janitor;
+mod ledger;
+mod link;
+mod plan;
+mod propositions;
+mod security;
+mod spec;
+mod timing;
 
-use serde::Deserialize;
-
-use crate::blueprint::{Adapter, SpecError, Supervision};
-
-#[derive(Clone, Deserialize)]
-pub(crate) struct Spec {}
-
-impl Spec {
-    pub(crate) fn prepare(&self, _: &Supervision, _: &Path) -> Result<Adapter, SpecError> {
-        Err(SpecError::new("kind", "this build has no mqtt target"))
-    }
-}
+pub(crate) use spec::Spec;

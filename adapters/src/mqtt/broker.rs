@@ -1,0 +1,204 @@
+//! The broker's life: starting it, seeing it end, and bringing it back.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+use tokio::net::TcpListener;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::dialer::{Dialer, Miss};
+use super::link::Link;
+use crate::blueprint::Instance;
+use crate::child::{Program, Running};
+use crate::log::Log;
+use crate::target::{Fault, FaultKind};
+
+pub(super) const PORT_PLACEHOLDER: &str = "{port}";
+/// A local broker is up within milliseconds, and a search may restart it thousands of times.
+const SHORTEST_POLL: Duration = Duration::from_millis(2);
+/// Each poll waits this fraction of the time so far, which bounds the time lost by polling.
+const POLL_DIVISOR: u32 = 8;
+/// How long the children of a killed broker may keep its port.
+const PORT_RELEASE_TIME: Duration = Duration::from_secs(1);
+/// How long a broker gets to save its state at the end of the run.
+const EXIT_GRACE: Duration = Duration::from_secs(1);
+/// How long after closing its port a dying broker may take to exit.
+const EXIT_LAG: Duration = Duration::from_millis(200);
+
+/// Who brings the broker back after a crash.
+#[derive(Clone)]
+pub(super) enum Keeper {
+    Others,
+    Restarted(Program),
+    Owned(Program),
+}
+
+pub(super) struct Broker {
+    keeper: Keeper,
+    instance: usize,
+    restart_timeout: Duration,
+    log: Log,
+    running: Option<Running>,
+    picks_port: bool,
+    was_ever_up: bool,
+}
+
+impl Broker {
+    pub(super) fn new(keeper: Keeper, instance: &Instance, restart_timeout: Duration) -> Self {
+        let (log, instance) = (instance.log.clone(), instance.index);
+        Self { keeper, instance, restart_timeout, log, running: None, picks_port: false, was_ever_up: false }
+    }
+
+    pub(super) fn was_ever_up(&self) -> bool {
+        self.was_ever_up
+    }
+
+    pub(super) fn has_restart_command(&self) -> bool {
+        matches!(self.keeper, Keeper::Restarted(_))
+    }
+
+    /// Opens the monitor's connection, after starting the broker if it is ours and not running.
+    pub(super) async fn reach(
+        &mut self,
+        dialer: &mut Dialer,
+        id: &str,
+        patience: Duration,
+    ) -> Result<Link, Fault> {
+        if matches!(self.keeper, Keeper::Owned(_)) && self.running.is_none() {
+            return self.revive(dialer, id, patience).await;
+        }
+        let link = knock(dialer, id, patience).await?;
+        self.was_ever_up = true;
+        Ok(link)
+    }
+
+    /// Restarts the broker by the means that the spec gives, and waits until it takes a connection.
+    pub(super) async fn revive(
+        &mut self,
+        dialer: &mut Dialer,
+        id: &str,
+        patience: Duration,
+    ) -> Result<Link, Fault> {
+        let start = Instant::now();
+        let deadline = start + self.restart_timeout;
+        let limit = format_duration(self.restart_timeout);
+        match self.keeper.clone() {
+            // A wrong URL should fail at once.
+            Keeper::Others if !self.was_ever_up => return Ok(knock(dialer, id, patience).await?),
+            Keeper::Others => self.log.line("broker", b"waiting for it to come back"),
+            Keeper::Restarted(program) => {
+                self.log.line("broker", b"running `restart_command`");
+                let late = format!(
+                    "`restart_command` did not end within {limit}; raise `restart_timeout`, or use `broker_command` if it is the broker itself"
+                );
+                (timeout_at(deadline, self.tailored(program, dialer).run(&self.log)).await)
+                    .map_err(|_| Fault::new(FaultKind::Fatal, late))??;
+            }
+            Keeper::Owned(program) => self.start(program, dialer).await?,
+        }
+        loop {
+            let fault = match knock(dialer, id, patience).await.map_err(Fault::from) {
+                Ok(link) => {
+                    self.was_ever_up = true;
+                    return Ok(link);
+                }
+                Err(fault) if fault.kind == FaultKind::Fatal => return Err(fault),
+                Err(fault) => fault,
+            };
+            if let Some(mut ended) = self.running.take_if(|running| running.has_ended()) {
+                let exit = ended.describe_exit().await;
+                let message = format!(
+                    "`broker_command` {exit}; it must stay in the foreground and listen on {}",
+                    dialer.address
+                );
+                return Err(Fault::new(FaultKind::Gone, message));
+            }
+            if Instant::now() >= deadline {
+                let (kind, remedy) = match self.keeper {
+                    Keeper::Others => {
+                        (FaultKind::Fatal, "give a `restart_command`, or raise `restart_timeout`")
+                    }
+                    _ => (FaultKind::Gone, "raise `restart_timeout` if it is just slow"),
+                };
+                return Err(Fault::new(
+                    kind,
+                    format!("the broker was not up after {limit} ({remedy}): {fault}"),
+                ));
+            }
+            sleep((start.elapsed() / POLL_DIVISOR).clamp(SHORTEST_POLL, patience.max(SHORTEST_POLL))).await;
+        }
+    }
+
+    async fn start(&mut self, program: Program, dialer: &mut Dialer) -> Result<(), Fault> {
+        if let Some(mut running) = self.running.take() {
+            running.stop(Duration::ZERO).await;
+        }
+        self.picks_port |= dialer.address.port == 0;
+        if self.picks_port {
+            let listener = TcpListener::bind((dialer.address.host.as_str(), 0)).await;
+            let free = listener.and_then(|listener| listener.local_addr()).map_err(|error| {
+                Fault::new(
+                    FaultKind::Fatal,
+                    format!("cannot pick a port ({error}); port 0 needs a host like 127.0.0.1"),
+                )
+            })?;
+            dialer.address.port = free.port();
+        }
+        // Or the run would test, and perhaps crash, a broker that is not its own.
+        let start = Instant::now();
+        while !self.picks_port && dialer.locate().await.is_ok() {
+            if !self.was_ever_up || start.elapsed() > PORT_RELEASE_TIME {
+                let remedy = "stop it, use port 0 in `url`, or remove `broker_command`";
+                let message = format!("something already listens on {}; {remedy}", dialer.address);
+                return Err(Fault::new(FaultKind::Fatal, message));
+            }
+            sleep(SHORTEST_POLL).await;
+        }
+        self.log.line("broker", format!("starting it for {}", dialer.address).as_bytes());
+        self.running = Some(self.tailored(program, dialer).start(&self.log)?);
+        Ok(())
+    }
+
+    fn tailored(&self, program: Program, dialer: &Dialer) -> Program {
+        program.with_instance(self.instance).replacing(PORT_PLACEHOLDER, &dialer.address.port.to_string())
+    }
+
+    pub(super) fn has_exited(&mut self) -> bool {
+        self.running.as_mut().is_some_and(Running::has_ended)
+    }
+
+    /// How a broker of our own ended, if it did, and what it printed last.
+    pub(super) async fn last_words(&mut self, is_down: bool) -> Vec<String> {
+        let Some(running) = &mut self.running else { return Vec::new() };
+        let mut lines = Vec::new();
+        if is_down && let Ok(Some(status)) = timeout(EXIT_LAG, running.wait()).await {
+            running.stop(Duration::ZERO).await;
+            lines.push(format!("the broker ended ({status})"));
+        }
+        lines.extend(running.last_lines().iter().map(|line| format!("broker: {line}")));
+        lines
+    }
+
+    pub(super) async fn stop(&mut self) {
+        if let Some(mut running) = self.running.take() {
+            running.ask_to_end();
+            running.stop(EXIT_GRACE).await;
+        }
+    }
+}
+
+async fn knock(dialer: &mut Dialer, id: &str, patience: Duration) -> Result<Link, Miss> {
+    let connect = async {
+        let socket = dialer.locate().await?;
+        dialer.admitted(dialer.greet(socket, id, false, None).await?).await
+    };
+    let outcome = timeout(patience, connect).await;
+    outcome.unwrap_or_else(|_| {
+        let (address, limit) = (&dialer.address, format_duration(patience));
+        let remedy = "check `url`, or raise `step_timeout` if the broker is just slow";
+        Err(Miss::Fault(Fault::new(
+            FaultKind::Timeout,
+            format!("{address} did not answer within {limit}; {remedy}"),
+        )))
+    })
+}

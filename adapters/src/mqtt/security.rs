@@ -1,0 +1,140 @@
+//! Passwords and certificates. No message here quotes a secret, and no type here can be printed.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rumqttc::tokio_rustls::TlsConnector;
+use rustls::client::Resumption;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
+
+use super::spec::Spec;
+use crate::blueprint::SpecError;
+
+/// Holds a system's whole bundle of authorities several times over.
+const MAX_FILE_BYTES: u64 = 4 << 20;
+const MAX_STRING_BYTES: usize = 65_535;
+
+#[derive(Clone)]
+pub(super) struct Login {
+    pub(super) username: String,
+    pub(super) password: String,
+}
+
+pub(super) fn login(spec: &Spec, folder: &Path) -> Result<Option<Login>, SpecError> {
+    let password = match (&spec.password_env, &spec.password_file) {
+        (None, None) => None,
+        (Some(_), Some(_)) => {
+            return Err(SpecError::new("password_file", "give `password_env` or `password_file`, not both"));
+        }
+        (Some(variable), None) => {
+            // The name is not quoted, in case the password itself was written there.
+            let message = "no environment variable of this name is set to text; export it before the run";
+            let text = std::env::var(variable).map_err(|_| SpecError::new("password_env", message))?;
+            Some(checked("password_env", "password", &text)?)
+        }
+        (None, Some(path)) => {
+            let text = String::from_utf8(read("password_file", &folder.join(path))?).map_err(|_| {
+                SpecError::new("password_file", "the file must hold the password as UTF-8 text")
+            })?;
+            Some(checked("password_file", "password", text.trim_end_matches(['\r', '\n']))?)
+        }
+    };
+    match (&spec.username, password) {
+        (None, None) => Ok(None),
+        (None, Some(_)) => Err(SpecError::new("username", "a password needs a user name; add `username`")),
+        (Some(username), password) => Ok(Some(Login {
+            username: checked("username", "user name", username)?,
+            password: password.unwrap_or_default(),
+        })),
+    }
+}
+
+fn checked(key: &str, what: &str, text: &str) -> Result<String, SpecError> {
+    if !(1..=MAX_STRING_BYTES).contains(&text.len()) {
+        return Err(SpecError::new(key, format!("the {what} must have from 1 to {MAX_STRING_BYTES} bytes")));
+    }
+    Ok(text.into())
+}
+
+pub(super) fn tls(spec: &Spec, folder: &Path, is_used: bool) -> Result<Option<TlsConnector>, SpecError> {
+    let in_folder = |path: &Option<PathBuf>| path.as_ref().map(|path| folder.join(path));
+    let [authority, certificate, key] =
+        [&spec.ca_file, &spec.certificate_file, &spec.key_file].map(in_folder);
+    if !is_used {
+        if authority.or(certificate).or(key).is_some() {
+            return Err(SpecError::new(
+                "url",
+                "the spec names files for TLS, so begin the URL with mqtts://",
+            ));
+        }
+        return Ok(None);
+    }
+    #[allow(deprecated, reason = "ring has no post-quantum algorithms, but builds with only a C compiler")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
+        .with_root_certificates(authorities(authority.as_deref())?);
+    let mut config = match (certificate, key) {
+        (None, None) => builder.with_no_client_auth(),
+        (Some(certificate), Some(key)) => {
+            let chain = certificates("certificate_file", &certificate)?;
+            let key = PrivateKeyDer::from_pem_slice(&read("key_file", &key)?).map_err(|_| {
+                SpecError::new("key_file", "the file must hold a private key in PEM, without a passphrase")
+            })?;
+            builder.with_client_auth_cert(chain, key).map_err(|error| {
+                let remedy = "they must belong together, and the certificate must be X.509 version 3";
+                SpecError::new(
+                    "key_file",
+                    format!("cannot use this key with `certificate_file` ({error}); {remedy}"),
+                )
+            })?
+        }
+        (Some(_), None) => return Err(SpecError::new("certificate_file", "add its key as `key_file`")),
+        (None, Some(_)) => {
+            return Err(SpecError::new("key_file", "add its certificate as `certificate_file`"));
+        }
+    };
+    // A resumed session would be state that outlives a trace.
+    config.resumption = Resumption::disabled();
+    Ok(Some(Arc::new(config).into()))
+}
+
+fn authorities(file: Option<&Path>) -> Result<RootCertStore, SpecError> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(match file {
+        Some(path) => certificates("ca_file", path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    if store.is_empty() {
+        let message = "found no usable certificate authority; name a PEM file with the broker's as `ca_file`";
+        return Err(SpecError::new("ca_file", message));
+    }
+    Ok(store)
+}
+
+fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, SpecError> {
+    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(key, path)?).collect();
+    parsed.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| {
+        let remedy = "it must be in PEM, which begins with -----BEGIN CERTIFICATE-----";
+        SpecError::new(key, format!("{path:?} holds no certificate; {remedy}"))
+    })
+}
+
+fn read(key: &str, path: &Path) -> Result<Vec<u8>, SpecError> {
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
+        Ok(length) if length as u64 <= MAX_FILE_BYTES => Ok(bytes),
+        Ok(_) => {
+            Err(SpecError::new(key, format!("{path:?} is larger than the limit of {MAX_FILE_BYTES} bytes")))
+        }
+        Err(error) => Err(SpecError::new(
+            key,
+            format!("cannot read {path:?}: {error}; paths start from the spec's folder"),
+        )),
+    }
+}

@@ -1,0 +1,156 @@
+//! The kinds of crash, and the ways back from them.
+
+use std::fs;
+use std::net::TcpStream;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use probbbc_adapters::{FaultKind, Log};
+
+use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, eventually, free_port};
+
+const SEQUENCE: &str = "c1_connect_will c1_subscribe c1_publish_retained";
+const DELIVERY: (&str, &str) = ("c1_connect c1_subscribe c1_publish", "c1_message");
+
+fn pid_in(bench: &Bench) -> Pid {
+    Pid::from_raw(fs::read_to_string(bench.folder.path().join("pid")).unwrap().trim().parse().unwrap())
+}
+
+#[tokio::test]
+async fn a_dead_broker_is_down_whatever_the_input_and_is_waited_for() {
+    let mut broker = Mosquitto::start(&[]);
+    let mut bench = broker.bench("");
+    for input in ["c1_publish", "c1_disconnect", "c1_drop", "c2_connect", "c2_publish"] {
+        bench.play("c1_connect").await;
+        broker.end(Signal::SIGKILL);
+        assert_eq!(bench.step(input).await, "broker_down crash", "on {input}");
+        let restart = async {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            broker.start_again();
+        };
+        tokio::join!(bench.check(&[DELIVERY]), restart);
+    }
+}
+
+#[tokio::test]
+async fn a_broker_that_is_back_at_once_has_still_lost_its_connections() {
+    let mut broker = Mosquitto::start(&[]);
+    let mut bench = broker.bench("");
+    bench.play("").await;
+    broker.end(Signal::SIGKILL);
+    broker.start_again();
+    assert_eq!(bench.step("c1_connect").await, "connection_lost crash");
+}
+
+#[tokio::test]
+async fn a_broker_that_stays_down_ends_the_run_with_a_remedy() {
+    let mut broker = Mosquitto::start(&[]);
+    let mut bench = broker.bench("restart_timeout = '100ms'");
+    bench.play("c1_connect").await;
+    broker.end(Signal::SIGKILL);
+    bench.step("c1_publish").await;
+    let fault = bench.device.reset().await.unwrap_err();
+    assert!(fault.kind == FaultKind::Fatal && fault.message.contains("`restart_command`"), "{fault}");
+}
+
+#[tokio::test]
+async fn a_stopped_broker_hangs_within_the_step_timeout() {
+    let broker = Mosquitto::start(&[]);
+    let mut bench = Bench::new(&format!("{}\nstep_timeout = '3s'", broker.url()));
+    for input in ["c1_publish_retained", "c1_drop", "c2_connect"] {
+        bench.play("c1_connect").await;
+        broker.signal(Signal::SIGSTOP);
+        assert_eq!(bench.step(input).await, "broker_hung crash", "on {input}");
+        broker.signal(Signal::SIGCONT);
+        bench.check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_cut_connection_is_lost_and_needs_no_restart() {
+    let mut bench = Bench::faulty("cut", PATIENT);
+    assert_eq!(bench.play(SEQUENCE).await, "connection_lost crash");
+    assert!(bench.device.take_evidence().unwrap().contains("c1 lost its connection"));
+    bench.check(&[DELIVERY]).await;
+    assert_eq!(bench.log().matches("starting it").count(), 1);
+}
+
+#[tokio::test]
+async fn an_owned_broker_leaves_its_last_words_and_is_restarted() {
+    let mut bench = Bench::faulty("crash", PATIENT);
+    for _ in 0..3 {
+        assert_eq!(bench.play(SEQUENCE).await, "broker_down crash");
+        let evidence = bench.device.take_evidence().unwrap();
+        assert!(evidence.contains("exit status: 1") && evidence.contains("killing Mosquitto"), "{evidence}");
+    }
+    bench.check(&[DELIVERY]).await;
+}
+
+#[tokio::test]
+async fn an_owned_broker_that_hangs_is_replaced_and_ends_with_the_run() {
+    let port = free_port();
+    let mut bench = Bench::new(&format!(
+        "url = 'mqtt://localhost:{port}'
+        step_timeout = '3s'
+        broker_command = ['sh', '-c', 'echo $$ > pid; exec {SCRIPTS}/mosquitto.sh {port}']"
+    ));
+    bench.play("c1_connect").await;
+    let hung = pid_in(&bench);
+    kill(hung, Signal::SIGSTOP).unwrap();
+    assert_eq!(bench.step("c1_publish").await, "broker_hung crash");
+    bench.check(&[DELIVERY]).await;
+    assert_ne!(pid_in(&bench), hung);
+    bench.device.close().await;
+    assert!(TcpStream::connect(("127.0.0.1", port)).is_err());
+}
+
+#[tokio::test]
+async fn the_restart_command_brings_the_broker_back_even_after_the_last_trace() {
+    let mut broker = Mosquitto::start(&[]);
+    let port = broker.port;
+    let mut bench = broker.bench(&format!(
+        "restart_command = ['sh', '-c', 'timeout 120 {SCRIPTS}/mosquitto.sh {{port}} & echo $! > pid']"
+    ));
+    bench.play("c1_connect").await;
+    broker.end(Signal::SIGKILL);
+    assert_eq!(bench.step("c1_publish").await, "broker_down crash");
+    bench.check(&[DELIVERY]).await;
+
+    kill(pid_in(&bench), Signal::SIGTERM).unwrap();
+    eventually("the broker ends", || TcpStream::connect(("127.0.0.1", port)).is_err());
+    assert_eq!(bench.step("c1_publish").await, "broker_down crash");
+    bench.device.close().await;
+    assert!(TcpStream::connect(("127.0.0.1", port)).is_ok());
+    kill(pid_in(&bench), Signal::SIGTERM).unwrap();
+}
+
+#[tokio::test]
+async fn a_broker_that_cannot_be_had_is_explained() {
+    let other = Mosquitto::start(&[]);
+    let nowhere = format!("url = 'mqtt://127.0.0.1:{}'", free_port());
+    let cases = [
+        (nowhere.clone(), "that the broker is running"),
+        (format!("{nowhere}\nbroker_command = ['sh', '-c', 'echo bad config; exit 3']"), "bad config"),
+        (format!("{nowhere}\nbroker_command = ['./absent']"), "cannot start"),
+        (format!("{nowhere}\nrestart_command = ['false']"), "exit status: 1"),
+        (format!("{}\nbroker_command = ['sleep', '60']", other.url()), "already listens"),
+    ];
+    for (keys, cause) in cases {
+        let fault = Bench::new(&format!("{keys}\nretries = 1")).device.reset().await.unwrap_err();
+        assert!(fault.message.contains(cause), "{fault}");
+    }
+}
+
+#[tokio::test]
+async fn each_url_is_a_device_and_a_crash_stays_on_its_own() {
+    let (mut first, second) = (Mosquitto::start(&[]), Mosquitto::start(&[]));
+    let urls = format!("url = ['mqtt://127.0.0.1:{}', 'mqtt://127.0.0.1:{}']", first.port, second.port);
+    let mut devices = Bench::new(&format!("{urls}\n{PATIENT}")).blueprint.devices(1, &Log::default());
+    for device in &mut devices {
+        device.reset().await.unwrap();
+    }
+    first.end(Signal::SIGKILL);
+    assert_eq!(devices.len(), 2);
+    assert_eq!(devices[0].step(0).await.unwrap().text(), "broker_down crash");
+    assert_eq!(devices[1].step(0).await.unwrap().text(), "c1_connack c1_online");
+}

@@ -1,0 +1,171 @@
+//! Brokers to test against, and a device that takes inputs by name.
+
+use std::fs::{self, File};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use probbbc_adapters::{Blueprint, Device, Log};
+use tempfile::TempDir;
+
+use crate::support;
+
+pub(crate) const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../specs/mqtt");
+/// So that a loaded machine is never taken for a broker that hangs or loses messages.
+pub(crate) const PATIENT: &str = "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
+
+pub(crate) struct Mosquitto {
+    process: Child,
+    pub(crate) port: u16,
+    settings: Vec<String>,
+}
+
+impl Mosquitto {
+    pub(crate) fn start(settings: &[&str]) -> Self {
+        Self::start_on(free_port(), settings.iter().map(ToString::to_string).collect())
+    }
+
+    fn start_on(port: u16, settings: Vec<String>) -> Self {
+        let mut command = Command::new(format!("{SCRIPTS}/mosquitto.sh"));
+        let process = command.arg(port.to_string()).args(&settings).stderr(Stdio::null()).spawn().unwrap();
+        let mut broker = Self { process, port, settings };
+        eventually("Mosquitto listens", || {
+            assert_eq!(
+                broker.process.try_wait().unwrap(),
+                None,
+                "Mosquitto ended; run scripts/install-test-tools"
+            );
+            TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
+        broker
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("url = 'mqtt://127.0.0.1:{}'", self.port)
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
+    }
+
+    pub(crate) fn end(&mut self, signal: Signal) {
+        self.signal(signal);
+        self.process.wait().unwrap();
+    }
+
+    pub(crate) fn start_again(&mut self) {
+        *self = Self::start_on(self.port, self.settings.clone());
+    }
+
+    pub(crate) fn bench(&self, keys: &str) -> Bench {
+        Bench::new(&format!("{}\n{PATIENT}\n{keys}", self.url()))
+    }
+}
+
+impl Drop for Mosquitto {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+pub(crate) fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub(crate) fn blueprint(keys: &str, folder: &Path) -> Result<Blueprint, String> {
+    support::blueprint(&format!("kind = 'mqtt'\n{keys}"), folder)
+}
+
+pub(crate) struct Bench {
+    pub(crate) device: Device,
+    pub(crate) blueprint: Blueprint,
+    pub(crate) folder: TempDir,
+}
+
+impl Bench {
+    pub(crate) fn new(keys: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let blueprint = blueprint(keys, folder.path()).unwrap();
+        let log = Log::new(File::create(folder.path().join("log")).unwrap(), 1 << 20);
+        Self { device: blueprint.devices(1, &log).remove(0), blueprint, folder }
+    }
+
+    /// A Mosquitto, owned by the device, behind a relay that always adds `fault`.
+    pub(crate) fn faulty(fault: &str, keys: &str) -> Self {
+        let command = format!("['python3', '{SCRIPTS}/faulty_broker.py', '{{port}}', '{fault}', '1']");
+        Self::new(&format!("url = 'mqtt://127.0.0.1:0'\nbroker_command = {command}\n{keys}"))
+    }
+
+    pub(crate) async fn step(&mut self, input: &str) -> String {
+        let index = self.blueprint.inputs().iter().position(|name| name == input).expect(input);
+        let output = self.device.step(index).await.unwrap();
+        let known = self.blueprint.propositions().unwrap();
+        assert!(output.propositions().all(|name| known.contains(name)), "{output} was not announced");
+        assert_eq!(output.is_final(), output.holds("crash"));
+        output.text().into()
+    }
+
+    /// Plays `inputs` from reset. Returns the last output, less what merely describes the state.
+    pub(crate) async fn play(&mut self, inputs: &str) -> String {
+        assert_eq!(self.device.reset().await.unwrap().text(), "");
+        let mut output = String::new();
+        for input in inputs.split_whitespace() {
+            output = self.step(input).await;
+        }
+        let is_state = |name: &str| {
+            ["_online", "_subscribed", "_has_will", "_stored"].iter().any(|it| name.ends_with(it))
+        };
+        output.split(' ').filter(|name| !is_state(name)).collect::<Vec<_>>().join(" ")
+    }
+
+    pub(crate) async fn check(&mut self, cases: &[(&str, &str)]) {
+        for (inputs, expected) in cases {
+            assert_eq!(self.play(inputs).await, *expected, "after {inputs}");
+        }
+    }
+
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+}
+
+/// One input of each sort for each of two clients.
+pub(crate) fn rich_inputs() -> String {
+    let own = [
+        ("resume", "action = 'connect', persistent = true"),
+        ("connect_kept_will", "action = 'connect', will = { retain = true, qos = 1 }"),
+        ("connect_as_c1", "action = 'connect', id_of = 'c1'"),
+        ("subscribe2", "action = 'subscribe', qos = 2"),
+        ("subscribe_rooms", "action = 'subscribe', topic = 'room/+/heat', qos = 1"),
+        ("publish1", "action = 'publish', qos = 1"),
+        ("publish2", "action = 'publish', qos = 2, payload = 'twice is too often'"),
+        ("heat", "action = 'publish', topic = 'room/a/heat', retain = true, qos = 1, label = 'heat'"),
+        ("second_connect", "action = 'raw', hex = '10 0c 0004 4d515454 04 02 0000 0000'"),
+        ("reserved_packet", "action = 'raw', hex = '00 00'"),
+        ("ping", "action = 'raw', hex = 'c000', may_close = false"),
+        ("half_a_packet", "action = 'raw', hex = '30 7f 00'"),
+    ];
+    let standard = ["connect", "connect_will", "subscribe", "unsubscribe", "publish", "publish_retained"];
+    let mut list = String::new();
+    for client in ["c1", "c2"] {
+        for name in standard.iter().chain(&["clear_retained", "disconnect", "drop"]) {
+            list += &format!("'{client}_{name}',\n");
+        }
+        for (name, keys) in own {
+            list += &format!("{{ name = '{client}_{name}', client = '{client}', {keys} }},\n");
+        }
+    }
+    format!("inputs = [\n{list}]")
+}

@@ -1,0 +1,12 @@
+//! The `mqtt` target, against real brokers that the tests start on loopback.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod crashes;
+mod fixtures;
+mod protocol;
+mod refusals;
+mod reset;
+mod security;
+mod walks;

@@ -1,0 +1,97 @@
+//! Mistakes in a spec. Nothing here opens a connection.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::fixtures::blueprint;
+
+const URL: &str = "url = 'mqtt://127.0.0.1:1'";
+
+fn check(keys: &str, expected: &str) {
+    let error = blueprint(keys, ".".as_ref()).expect_err(keys);
+    assert!(error.contains(expected) && !error.contains("hunter2"), "{keys} gave: {error}");
+}
+
+#[test]
+fn urls() {
+    for (url, expected) in [
+        ("'localhost:1'", "url: this kind of URL is not supported; write mqtt://"),
+        ("'127.0.0.1'", "url: this is no URL"),
+        ("'mqtt://'", "url: the URL has no valid host"),
+        ("'mqtt://127.0.0.1:70000'", "invalid port"),
+        ("'mqtt://me:hunter2@127.0.0.1:1'", "url: a URL may not hold a login"),
+        ("'mqtt://127.0.0.1:1/?password=hunter2'", "url: nothing may follow the port"),
+        ("'mqtt://127.0.0.1:0'", "url: port 0 picks a free port"),
+        ("[]", "url: name from 1 to 256"),
+        ("['mqtt://127.0.0.1:1', 'tcp://127.0.0.1:1']", "listed twice"),
+    ] {
+        check(&format!("url = {url}"), expected);
+    }
+}
+
+#[test]
+fn settings() {
+    for (keys, expected) in [
+        ("version = 4", "version: \"4\" is not supported"),
+        ("password = 'hunter2'", "unknown field `password`"),
+        ("username = 'me'\npassword_env = 'hunter2'", "password_env: no environment variable"),
+        ("password_env = 'PATH'", "username: a password needs a user name"),
+        ("username = 'me'\npassword_file = 'absent'", "password_file: cannot read"),
+        ("ca_file = 'ca.pem'", "url: the spec names files for TLS"),
+        ("clients = []", "clients: name from 1 to 32"),
+        ("clients = ['a b']", "clients: \"a b\" must begin with a letter"),
+        ("clients = ['a', 'a']", "two meanings"),
+        ("clients = ['a', 'a_has']", "\"a_has_will\" would have two meanings"),
+        ("topic_prefix = 'a/#'", "topic_prefix: must have"),
+        ("settle = '1s'\nstep_timeout = '1s'", "step_timeout: must be at least twice"),
+        ("settle = '1h'", "settle: must be at most a minute"),
+        ("broker_command = ['a']\nrestart_command = ['b']", "restart_command: a broker started by"),
+        (
+            "inputs = ['c1_conect']",
+            "inputs[0]: there is no standard input \"c1_conect\"; the nearest is \"c1_connect\"",
+        ),
+        ("inputs = ['c1_drop', 'c1_drop']", "listed twice"),
+        ("inputs = [{ name = 'x', client = 'c3', action = 'drop' }]", "inputs[0].client: there is no client"),
+    ] {
+        check(&format!("{URL}\n{keys}"), expected);
+    }
+}
+
+fn with_input(keys: &str) -> String {
+    format!("{URL}\ninputs = ['c1_connect', {{ name = 'x', client = 'c1', {keys} }}]")
+}
+
+#[test]
+fn inputs() {
+    for (keys, expected) in [
+        ("action = 'pubish'", "inputs[1].action: there is no action \"pubish\"; the nearest is \"publish\""),
+        ("action = 'publish', retained = true", "unknown field `retained`"),
+        ("action = 'publish', qos = 3", "inputs[1].qos: there is no QoS 3"),
+        ("action = 'publish', topic = 'a/+'", "inputs[1].topic: \"a/+\" holds a wildcard"),
+        ("action = 'publish', payload = 'a', payload_size = 1", "not both"),
+        ("action = 'publish', payload_size = 1_000_000_000_000", "from 0 to 16777216 bytes"),
+        ("action = 'publish', payload_size = -1", "from 0 to 16777216 bytes"),
+        ("action = 'connect', will = { payload_size = 65536 }", "inputs[1].will.payload_size: "),
+        ("action = 'connect', id_of = 'c9'", "inputs[1].id_of: there is no client"),
+        ("action = 'subscribe', topic = 'a/#/b'", "is no topic filter"),
+        ("action = 'drop', qos = 1", "inputs[1].qos: the action \"drop\" takes no `qos`"),
+        ("action = 'raw'", "inputs[1].hex: "),
+        ("action = 'raw', hex = 'c0 0'", "inputs[1].hex: Odd number"),
+    ] {
+        check(&with_input(keys), expected);
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_bytes_make_a_raw_input(hex in "(3[0-7] 0[0-9] )?([03e][0-9a-f] ?){1,12}", five: bool) {
+        let version = if five { "version = 5" } else { "" };
+        let keys = with_input(&format!("action = 'raw', hex = '{hex}'"));
+        let outcome = blueprint(&format!("{keys}\n{version}"), ".".as_ref());
+        prop_assert!(outcome.is_ok());
+    }
+}

@@ -1,0 +1,164 @@
+//! TLS and passwords.
+
+use std::fs;
+use std::process::Command;
+
+use probbbc_adapters::FaultKind;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::TempDir;
+
+use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, blueprint};
+
+const PASSWORD: &str = "correct horse";
+const WRONG_PASSWORD: &str = "battery staple";
+
+/// Two authorities, `lab` and `stranger`, each with a broker's and a client's certificate; and passwords.
+fn credentials() -> (TempDir, String) {
+    let folder = TempDir::new().unwrap();
+    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    let named = |name: &str| {
+        let mut parameters = CertificateParams::new(["localhost".into()]).unwrap();
+        parameters.distinguished_name.push(DnType::CommonName, name);
+        parameters
+    };
+    for authority in ["lab", "stranger"] {
+        let mut parameters = named(authority);
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let issuer = CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
+        write(&format!("{authority}.pem"), &issuer.pem());
+        for holder in ["broker", "client"] {
+            let key = KeyPair::generate().unwrap();
+            write(
+                &format!("{authority}-{holder}.pem"),
+                &named(holder).signed_by(&key, &issuer).unwrap().pem(),
+            );
+            write(&format!("{authority}-{holder}.key"), &key.serialize_pem());
+        }
+    }
+    write("password", &format!("{PASSWORD}\n"));
+    write("wrong-password", WRONG_PASSWORD);
+    write("accounts", &format!("tester:{PASSWORD}\n"));
+    assert!(
+        Command::new("mosquitto_passwd")
+            .arg("-U")
+            .arg(folder.path().join("accounts"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    let path = folder.path().display().to_string();
+    (folder, path)
+}
+
+fn guarded_broker(path: &str) -> (Mosquitto, String) {
+    let broker = Mosquitto::start(&[
+        &format!("cafile {path}/lab.pem"),
+        &format!("certfile {path}/lab-broker.pem"),
+        &format!("keyfile {path}/lab-broker.key"),
+        &format!("password_file {path}/accounts"),
+        "require_certificate true",
+        "allow_anonymous false",
+    ]);
+    let keys = format!(
+        "url = 'mqtts://localhost:{}'
+        ca_file = '{path}/lab.pem'
+        certificate_file = '{path}/lab-client.pem'
+        key_file = '{path}/lab-client.key'
+        username = 'tester'
+        password_file = '{path}/password'
+        {PATIENT}",
+        broker.port
+    );
+    (broker, keys)
+}
+
+fn without(keys: &str, parts: &[&str]) -> String {
+    keys.lines().filter(|line| !parts.iter().any(|part| line.contains(part))).collect::<Vec<_>>().join("\n")
+}
+
+#[tokio::test]
+async fn tls_with_a_client_certificate_and_a_password_works() {
+    let (_folder, path) = credentials();
+    let (_broker, keys) = guarded_broker(&path);
+    for version in ["3.1.1", "5"] {
+        let cases = [
+            ("c1_connect c1_subscribe c2_connect_will c2_drop", "c1_will c2_closed"),
+            ("c1_connect c1_subscribe c2_connect_will c2_disconnect", "c2_closed"),
+            ("c1_connect c1_publish_retained c1_subscribe", "c1_message c1_retained c1_suback"),
+            ("c1_connect c1_subscribe", "c1_suback"),
+        ];
+        Bench::new(&format!("{keys}\nversion = '{version}'")).check(&cases).await;
+    }
+}
+
+#[tokio::test]
+async fn wrong_credentials_fail_on_the_first_try_with_the_cause() {
+    let (_folder, path) = credentials();
+    let (_broker, keys) = guarded_broker(&path);
+    let wrong_password = keys.replace("/password", "/wrong-password");
+    let cases = [
+        (format!("{wrong_password}\nversion = 5"), "not authorized; check `username`"),
+        (wrong_password, "not authorized; check `username`"),
+        (without(&keys, &["username", "password_file"]), "not authorized; check `username`"),
+        (keys.replace("lab.pem", "stranger.pem"), "UnknownIssuer; `ca_file` must"),
+        (keys.replace("localhost", "127.0.0.1"), "not valid for name"),
+        (keys.replace("lab-client", "stranger-client"), "check `certificate_file`"),
+        (without(&keys, &["lab-client"]), "check `certificate_file`"),
+    ];
+    for (keys, cause) in cases {
+        let mut bench = Bench::new(&keys);
+        let fault = bench.device.reset().await.unwrap_err();
+        assert!(fault.kind == FaultKind::Fatal && fault.message.contains(cause), "{fault}");
+        assert_eq!(bench.device.resets(), 1, "{fault}");
+        assert!(!bench.log().contains(PASSWORD) && !bench.log().contains(WRONG_PASSWORD));
+    }
+}
+
+#[tokio::test]
+async fn the_wrong_scheme_is_suggested_as_the_cause() {
+    let (_folder, path) = credentials();
+    let ((guarded, keys), plain) = (guarded_broker(&path), Mosquitto::start(&[]));
+    for keys in [guarded.url(), keys.replace(&format!(":{}", guarded.port), &format!(":{}", plain.port))] {
+        let fault = Bench::new(&format!("{keys}\nretries = 0")).device.reset().await.unwrap_err();
+        assert!(fault.message.contains("mqtts://"), "{fault}");
+    }
+}
+
+#[test]
+fn unfit_files_are_refused_before_the_run() {
+    let (folder, _) = credentials();
+    let cases = [
+        ("ca_file = 'password'", "ca_file: ", "no certificate"),
+        ("ca_file = '/dev/zero'", "ca_file: ", "larger than"),
+        ("ca_file = 'lab.pem'\ncertificate_file = 'lab-client.pem'", "certificate_file: ", "`key_file`"),
+        (
+            "ca_file = 'lab.pem'\ncertificate_file = 'lab-client.pem'\nkey_file = 'password'",
+            "key_file: ",
+            "PEM",
+        ),
+        (
+            "ca_file = 'lab.pem'\ncertificate_file = 'lab-client.pem'\nkey_file = 'lab-broker.key'",
+            "key_file: ",
+            "belong together",
+        ),
+    ];
+    for (keys, place, cause) in cases {
+        let error = blueprint(&format!("url = 'mqtts://localhost:1'\n{keys}"), folder.path()).unwrap_err();
+        assert!(error.starts_with(place) && error.contains(cause) && !error.contains(PASSWORD), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_password_that_the_broker_prints_stays_out_of_the_log() {
+    let (_folder, path) = credentials();
+    let mut bench = Bench::new(&format!(
+        "url = 'mqtt://127.0.0.1:0'
+        username = 'tester'
+        password_file = '{path}/password'
+        broker_command = ['sh', '-c', 'echo login $(cat {path}/password); exec {SCRIPTS}/mosquitto.sh {{port}}']
+        {PATIENT}"
+    ));
+    bench.play("c1_connect").await;
+    bench.device.close().await;
+    assert!(bench.log().contains("login ***") && !bench.log().contains(PASSWORD), "{}", bench.log());
+}

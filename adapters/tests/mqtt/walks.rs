@@ -1,0 +1,64 @@
+//! Long random walks, in which a race of the harness would show as chance.
+
+use std::collections::HashMap;
+
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64;
+
+use crate::fixtures::{Bench, Mosquitto, rich_inputs};
+
+const TRACE_LENGTH: usize = 25;
+
+/// The inputs of each trace, with their outputs.
+async fn walk(bench: &mut Bench, steps: usize) -> Vec<Vec<(String, String)>> {
+    let (mut random, mut inputs) = (Pcg64::seed_from_u64(5), bench.blueprint.inputs().to_vec());
+    // Mosquitto 2.0.11 really loses the will of a client that sends this.
+    inputs.retain(|input| !input.ends_with("second_connect"));
+    let mut traces = Vec::new();
+    for _ in 0..steps / TRACE_LENGTH {
+        bench.play("").await;
+        let mut trace = Vec::new();
+        for _ in 0..TRACE_LENGTH {
+            let input = &inputs[random.random_range(..inputs.len())];
+            let output = bench.step(input).await;
+            let is_fine =
+                !["crash", "_lost", "no_answer", "unknown"].iter().any(|word| output.contains(word));
+            assert!(
+                is_fine,
+                "{input} gave {output} after {:?}",
+                trace.iter().map(|(input, _)| input).collect::<Vec<_>>()
+            );
+            trace.push((input.clone(), output));
+        }
+        traces.push(trace);
+    }
+    traces
+}
+
+#[tokio::test]
+async fn with_the_standard_inputs_an_output_and_an_input_decide_the_next_output() {
+    let broker = Mosquitto::start(&[]);
+    let mut transitions = HashMap::new();
+    for trace in walk(&mut broker.bench(""), 20_000).await {
+        let mut previous = String::new();
+        for (input, output) in trace {
+            let known =
+                transitions.entry((previous.clone(), input.clone())).or_insert_with(|| output.clone());
+            assert_eq!(*known, output, "on {input} after {previous}");
+            previous = output;
+        }
+    }
+    assert!(transitions.len() > 2000, "only {} transitions were tried", transitions.len());
+}
+
+#[tokio::test]
+async fn with_every_sort_of_input_a_trace_repeats_and_nothing_is_lost() {
+    let broker = Mosquitto::start(&[]);
+    for version in ["3.1.1", "5"] {
+        let mut bench = broker.bench(&format!("version = '{version}'\n{}", rich_inputs()));
+        let (first, second) = (walk(&mut bench, 4000).await, walk(&mut bench, 4000).await);
+        for (first, second) in first.iter().zip(&second) {
+            assert_eq!(first, second);
+        }
+    }
+}
