@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use probbbc_engine::Output;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use super::codec::{Ack, Incoming};
 use super::codes::Code;
@@ -67,7 +67,6 @@ pub(super) struct Step<'a> {
     /// A connection that no input touches, and that so shows a crash while no client is connected.
     pub(super) monitor: &'a mut Link,
     pub(super) seen: Seen,
-    pub(super) deadline: Instant,
 }
 
 impl Step<'_> {
@@ -132,11 +131,11 @@ impl Step<'_> {
             self.janitor.note_retained(topic, will.qos);
         }
         let (id, name) = (self.names.client_id(session), &self.plan.clients[self.input.client]);
-        let link = match timeout_at(self.deadline, self.dialer.dial(&id, persistent, addressed)).await {
-            Ok(Ok(link)) => link,
-            Ok(Err(Miss::Down(_))) => return Err(Trouble::Closed(format!("{name} could not connect"))),
-            Ok(Err(Miss::Fault(fault))) => return Err(Trouble::Fault(fault)),
-            Err(_) => return Err(Trouble::Silent(format!("{name} could not connect in time"))),
+        let link = match self.timing.wait(self.dialer.dial(&id, persistent, addressed)).await {
+            Some(Ok(link)) => link,
+            Some(Err(Miss::Down(_))) => return Err(Trouble::Closed(format!("{name} could not connect"))),
+            Some(Err(Miss::Fault(fault))) => return Err(Trouble::Fault(fault)),
+            None => return Err(Trouble::Silent(format!("{name} could not connect in time"))),
         };
         self.clients.connections[self.input.client] =
             Some(Connection { link, session, persistent, will, is_accepted: false, is_doomed: false });
@@ -144,9 +143,7 @@ impl Step<'_> {
     }
 
     async fn pause_and_fence(&mut self, pause: Duration) -> Result<(), Trouble> {
-        let start = Instant::now();
         sleep(pause).await;
-        self.deadline += start.elapsed();
         self.fence().await
     }
 
@@ -156,7 +153,7 @@ impl Step<'_> {
             let open = self.clients.connections.iter_mut().flatten().map(|connection| &mut connection.link);
             for link in open.chain([&mut *self.monitor]) {
                 link.ping();
-                let _ = timeout_at(self.deadline, link.flush()).await;
+                self.timing.wait(link.flush()).await;
             }
             let mut is_quiet = true;
             for client in 0..self.clients.connections.len() {
@@ -166,11 +163,11 @@ impl Step<'_> {
                     is_quiet &= connection.is_some_and(|it| !it.link.needs_another_fence());
                 }
             }
-            match timeout_at(self.deadline, self.monitor.catch_up(&mut Vec::new())).await {
-                Ok(Ok(())) if is_quiet => return Ok(()),
-                Ok(Ok(())) => {}
-                Ok(Err(end)) => return Err(unexplained("the monitor", end)),
-                Err(_) => return Err(Trouble::Silent("the monitor got no answer to its ping".into())),
+            match self.timing.wait(self.monitor.catch_up(&mut Vec::new())).await {
+                Some(Ok(())) if is_quiet => return Ok(()),
+                Some(Ok(())) => {}
+                Some(Err(end)) => return Err(unexplained("the monitor", end)),
+                None => return Err(Trouble::Silent("the monitor got no answer to its ping".into())),
             }
         }
     }
@@ -179,22 +176,21 @@ impl Step<'_> {
     async fn hear(&mut self, client: usize) -> Result<Option<Code>, Trouble> {
         let Some(mut connection) = self.clients.connections[client].take() else { return Ok(None) };
         let (name, mut packets) = (&self.plan.clients[client], Vec::new());
-        let outcome = timeout_at(self.deadline, connection.link.catch_up(&mut packets)).await;
+        let outcome = self.timing.wait(connection.link.catch_up(&mut packets)).await;
         let code = packets.iter().filter_map(|packet| self.note(client, &mut connection, packet)).last();
         let may_close = connection.is_doomed
             || connection.link.is_closing()
             || (client == self.input.client && self.input.may_close);
         let stays_open = match outcome {
-            Ok(Ok(())) => connection.is_accepted,
-            Ok(Err(End::Closed(_))) if may_close => false,
-            Ok(Err(end)) => return Err(unexplained(name, end)),
-            Err(_) => {
+            Some(Ok(())) => connection.is_accepted,
+            Some(Err(End::Closed(_))) if may_close => false,
+            Some(Err(end)) => return Err(unexplained(name, end)),
+            None => {
                 let still_pongs = connection.link.forgo_ack();
                 if !(still_pongs || may_close) {
                     return Err(Trouble::Silent(format!("{name} got no answer")));
                 }
                 // Whether the whole broker hangs is for the fence to show.
-                self.deadline = Instant::now() + self.timing.patience;
                 self.seen.client(name, names::NO_ANSWER);
                 still_pongs
             }

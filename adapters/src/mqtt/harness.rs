@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use probbbc_engine::Output;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::broker::Broker;
 use super::clients::{Clients, Step, Trouble};
@@ -68,7 +68,7 @@ impl Harness {
 
     /// Ends the trace's connections and removes what it left. Returns the monitor, which has just been heard.
     async fn clean(&mut self) -> Result<Link, Fault> {
-        let patience = self.timing.patience;
+        let patience = self.timing.reset_patience();
         part(self.clients.end_trace(), patience).await;
         let mut monitor = match self.live_monitor().await {
             Some(monitor) => monitor,
@@ -85,7 +85,7 @@ impl Harness {
     async fn live_monitor(&mut self) -> Option<Link> {
         let mut monitor = self.monitor.take()?;
         monitor.ping();
-        timeout(self.timing.patience, monitor.catch_up(&mut Vec::new())).await.ok()?.ok()?;
+        timeout(self.timing.reset_patience(), monitor.catch_up(&mut Vec::new())).await.ok()?.ok()?;
         Some(monitor)
     }
 
@@ -98,14 +98,11 @@ impl Harness {
             return Ok(BROKER_HUNG);
         }
         let (dialer, id) = (&self.dialer, self.names.monitor_id());
-        let Ok(dialled) = timeout(self.timing.patience, async {
+        let probe = async {
             let link = dialer.dial(&id, false, None).await?;
             Ok(dialer.admitted(link).await)
-        })
-        .await
-        else {
-            return Ok(BROKER_HUNG);
         };
+        let Some(dialled) = self.timing.wait(probe).await else { return Ok(BROKER_HUNG) };
         match dialled {
             Err(Miss::Fault(fault)) => Err(fault),
             Err(Miss::Down(_)) | Ok(Err(Miss::Down(_))) => Ok(BROKER_DOWN),
@@ -130,8 +127,10 @@ async fn uses_nagle(link: &mut Link) -> Result<bool, Fault> {
 #[async_trait]
 impl Target for Harness {
     async fn reset(&mut self) -> Result<Output, Fault> {
-        (self.is_disturbed, self.needs_restart, self.evidence) = (true, true, None);
-        let mut monitor = self.clean().await?;
+        (self.is_disturbed, self.evidence) = (true, None);
+        let cleaned = self.clean().await;
+        self.needs_restart = cleaned.is_err();
+        let mut monitor = cleaned?;
         if self.uses_nagle.is_none() {
             self.uses_nagle = Some(uses_nagle(&mut monitor).await?);
         }
@@ -139,7 +138,7 @@ impl Target for Harness {
             self.dialer.acknowledges_at_once = true;
             monitor.acknowledge_at_once();
         }
-        (self.is_disturbed, self.needs_restart, self.monitor) = (false, false, Some(monitor));
+        (self.is_disturbed, self.monitor) = (false, Some(monitor));
         Ok(Seen::default().output())
     }
 
@@ -158,7 +157,6 @@ impl Target for Harness {
             janitor: &mut self.janitor,
             monitor,
             seen: Seen::default(),
-            deadline: Instant::now() + self.timing.patience,
         };
         let (crash, sign) = match step.play().await {
             Ok(output) => {
@@ -184,7 +182,8 @@ impl Target for Harness {
         self.janitor.suspect_everything();
         if self.needs_restart || attempt > 0 {
             let id = self.names.monitor_id();
-            self.monitor = Some(self.broker.revive(&mut self.dialer, &id, self.timing.patience).await?);
+            self.monitor =
+                Some(self.broker.revive(&mut self.dialer, &id, self.timing.reset_patience()).await?);
             self.needs_restart = false;
         }
         Ok(())
@@ -194,7 +193,7 @@ impl Target for Harness {
         let must_restart = self.needs_restart && self.broker.has_restart_command();
         if self.broker.was_ever_up() && (self.janitor.has_work() || must_restart) {
             // Short of `restart_timeout`, as whoever ends a run should not wait for a dead broker.
-            let limit = self.timing.longest_step();
+            let limit = self.timing.reset_patience() * 2;
             let cleaning = async {
                 if self.is_disturbed {
                     self.recover(0).await?;
@@ -212,13 +211,13 @@ impl Target for Harness {
                 tracing::warn!("{warning}");
             }
         }
-        part(self.monitor.take().into_iter().collect(), self.timing.patience).await;
+        part(self.monitor.take().into_iter().collect(), self.timing.reset_patience()).await;
         self.broker.stop().await;
         (self.janitor, self.needs_restart) = (Janitor::default(), false);
     }
 
     fn recovery_allowance(&self) -> Duration {
-        self.timing.restart + self.timing.patience * 2
+        self.timing.restart + self.timing.reset_patience() * 2
     }
 
     fn take_evidence(&mut self) -> Option<String> {

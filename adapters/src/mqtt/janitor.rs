@@ -44,7 +44,7 @@ impl Names {
 #[derive(Clone, Default)]
 pub(super) struct Leftovers {
     sessions: BTreeSet<usize>,
-    /// Whole topics, each with a QoS that the broker was seen to be offered.
+    /// Whole topics, each with its message's QoS, as a broker may not take a higher one.
     retained: BTreeMap<String, u8>,
 }
 

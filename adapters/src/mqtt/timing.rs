@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokio::time::timeout;
+
 use super::spec::Spec;
 use crate::blueprint::{SpecError, Supervision};
 
@@ -17,7 +19,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy)]
 pub(super) struct Timing {
     /// How long the broker may take to answer.
-    pub(super) patience: Duration,
+    patience: Duration,
     pub(super) settle: Duration,
     pub(super) delivery: Duration,
     pub(super) restart: Duration,
@@ -47,6 +49,21 @@ impl Timing {
             return Err(SpecError::new("restart_timeout", "must be longer than zero"));
         }
         Ok(Self { patience, settle, delivery, restart })
+    }
+
+    /// Waits for an answer in a step. The last look finds one that came while this process was held up.
+    pub(super) async fn wait<T>(&self, answer: impl Future<Output = T>) -> Option<T> {
+        let mut answer = std::pin::pin!(answer);
+        let last_look = self.patience / 8;
+        match timeout(self.patience - last_look, &mut answer).await {
+            Ok(answer) => Some(answer),
+            Err(_) => timeout(last_look, answer).await.ok(),
+        }
+    }
+
+    /// How long the broker may take to answer outside a step, where haste would gain nothing.
+    pub(super) fn reset_patience(&self) -> Duration {
+        self.patience.max(DEFAULT_PATIENCE)
     }
 
     /// The longest that a step takes by design.

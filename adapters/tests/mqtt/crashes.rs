@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::TcpStream;
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -25,7 +26,7 @@ async fn a_dead_broker_is_down_whatever_the_input_and_is_waited_for() {
         broker.end(Signal::SIGKILL);
         assert_eq!(bench.step(input).await, "broker_down crash", "on {input}");
         let restart = async {
-            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            tokio::time::sleep(Duration::from_millis(50)).await;
             broker.start_again();
         };
         tokio::join!(bench.check(&[DELIVERY]), restart);
@@ -64,6 +65,15 @@ async fn a_stopped_broker_hangs_within_the_step_timeout() {
         broker.signal(Signal::SIGCONT);
         bench.check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
     }
+}
+
+#[tokio::test]
+async fn a_stall_on_this_side_is_no_hang() {
+    let broker = Mosquitto::start(&[]);
+    let mut bench = Bench::new(&format!("{}\nstep_timeout = '8s'", broker.url()));
+    bench.play("").await;
+    let stall = async { std::thread::sleep(Duration::from_secs(4)) };
+    assert_eq!(tokio::join!(bench.step("c1_connect"), stall).0, "c1_connack c1_online");
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod amqtt;
 mod crashes;
 mod fixtures;
 mod protocol;
