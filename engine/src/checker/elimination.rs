@@ -1,0 +1,75 @@
+//! Solves a Markov chain exactly by eliminating its states. Nothing is ever subtracted, so even a chain
+//! that takes astronomically long to leave loses no precision.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::game::{Edge, Vertex};
+
+/// A state's equation, without its loop to itself.
+#[derive(Default)]
+struct Row {
+    inner: FxHashMap<usize, f64>,
+    /// The probability of leaving the chain, and its share that wins.
+    leaving: f64,
+    winning: f64,
+}
+
+/// The value of each of `states`, when all other states have their `known` values.
+pub(super) fn chain_values<'a>(
+    states: &[Vertex],
+    edges: impl Fn(Vertex) -> &'a [Edge],
+    known: &[f64],
+) -> Vec<f64> {
+    let index: FxHashMap<Vertex, usize> = states.iter().copied().zip(0..).collect();
+    let mut rows: Vec<Row> = states.iter().map(|_| Row::default()).collect();
+    let mut sources = vec![FxHashSet::default(); states.len()];
+    for (source, row) in rows.iter_mut().enumerate() {
+        for &(target, share) in edges(states[source]) {
+            if let Some(&inner) = index.get(&target) {
+                *row.inner.entry(inner).or_default() += share;
+                sources[inner].insert(source);
+            } else {
+                row.leaving += share;
+                row.winning += share * known[target as usize];
+            }
+        }
+    }
+
+    // The state that adds the fewest edges goes first. Costs in the queue may be out of date.
+    let mut queue: BinaryHeap<_> = (0..states.len()).map(|state| Reverse((0, state))).collect();
+    let mut eliminated = Vec::with_capacity(states.len());
+    while let Some(Reverse((cost, state))) = queue.pop() {
+        let true_cost = rows[state].inner.len() * sources[state].len();
+        if true_cost > cost {
+            queue.push(Reverse((true_cost, state)));
+            continue;
+        }
+        let mut row = std::mem::take(&mut rows[state]);
+        let total = (row.leaving + row.inner.values().sum::<f64>()).max(f64::MIN_POSITIVE);
+        row.inner.values_mut().chain([&mut row.leaving, &mut row.winning]).for_each(|share| *share /= total);
+        for source in std::mem::take(&mut sources[state]) {
+            let above = &mut rows[source];
+            let weight = above.inner.remove(&state).unwrap_or(0.0);
+            above.leaving += weight * row.leaving;
+            above.winning += weight * row.winning;
+            for (&target, share) in row.inner.iter().filter(|&(&target, _)| target != source) {
+                *above.inner.entry(target).or_default() += weight * share;
+                sources[target].insert(source);
+            }
+        }
+        for &target in row.inner.keys() {
+            sources[target].remove(&state);
+        }
+        eliminated.push((state, row));
+    }
+
+    let mut values = vec![0.0; states.len()];
+    for (state, row) in eliminated.into_iter().rev() {
+        values[state] =
+            row.winning + row.inner.iter().map(|(&target, share)| share * values[target]).sum::<f64>();
+    }
+    values
+}

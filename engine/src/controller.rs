@@ -1,0 +1,48 @@
+//! A strategy over numbered inputs and outputs.
+
+use crate::trace::{InputId, OutputId};
+
+pub(crate) type NodeId = u32;
+
+/// Where each output leads, sorted by output.
+pub(crate) type Table = Vec<(OutputId, NodeId)>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Node {
+    pub(crate) input: InputId,
+    pub(crate) next: Table,
+    pub(crate) fallback: Option<u32>,
+}
+
+/// A finite-state controller. Once an output leads nowhere, it sends random inputs.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Controller {
+    pub(crate) random_inputs: Vec<InputId>,
+    pub(crate) start: Table,
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) fallbacks: Vec<Table>,
+}
+
+impl Controller {
+    pub(crate) fn uniform(inputs: usize) -> Self {
+        let random_inputs = (0..inputs as InputId).collect();
+        Self { random_inputs, start: Vec::new(), nodes: Vec::new(), fallbacks: Vec::new() }
+    }
+
+    pub(crate) fn first(&self, output: OutputId) -> Option<NodeId> {
+        look_up(&self.start, output)
+    }
+
+    pub(crate) fn next(&self, node: NodeId, output: OutputId) -> Option<NodeId> {
+        let node = &self.nodes[node as usize];
+        look_up(&node.next, output).or_else(|| look_up(&self.fallbacks[node.fallback? as usize], output))
+    }
+
+    pub(crate) fn input(&self, node: NodeId) -> InputId {
+        self.nodes[node as usize].input
+    }
+}
+
+fn look_up(table: &Table, output: OutputId) -> Option<NodeId> {
+    table.binary_search_by_key(&output, |&(output, _)| output).ok().map(|index| table[index].1)
+}

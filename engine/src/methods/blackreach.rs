@@ -1,0 +1,123 @@
+//! ProbBlackReach (Aichernig and Tappler, 2019): passive learning by Alergia, from batches that follow
+//! the current strategy ever more closely.
+
+use std::sync::Arc;
+
+use super::folding::{self, Decision, Judge, Tree};
+use super::{Bench, Findings, Glance, Learner};
+use crate::TooLarge;
+use crate::objective::Judgement;
+use crate::planner::{Following, Guide, Plan};
+use crate::policy::{Play, Policy, Purpose};
+use crate::pool::{Pool, Prefix};
+use crate::statistics::hoeffding_margin;
+use crate::trace::Trace;
+
+const FIRST_RANDOM_SHARE: f64 = 0.75;
+const RANDOM_SHARE_DECAY: f64 = 0.95;
+/// The budget is spread over so many rounds, by when hardly an input is random.
+const ROUNDS: u64 = 100;
+/// Alergia's usual significance.
+const SIGNIFICANCE: f64 = 0.05;
+
+#[derive(Default)]
+pub(super) struct Blackreach {
+    rounds: u64,
+    /// The size of the pool at which the next round starts.
+    round_ends: u64,
+    policy: Option<Arc<dyn Policy>>,
+    glance: Glance,
+}
+
+impl Blackreach {
+    fn synthesise(&mut self, bench: &mut Bench) -> Result<(Guide, Plan), TooLarge> {
+        let max_states = bench.max_states()?;
+        let mut guide =
+            folding::learn(&bench.pool, bench.inputs, max_states, &mut Alergia(&bench.pool)).guide();
+        guide.fallback.clear();
+        let plan = Plan::greedy(&guide.mdp, &bench.stages()?, bench.max_length);
+        self.glance = Glance { states: guide.mdp.states(), value: Some(plan.start_value(&guide.mdp)) };
+        Ok((guide, plan))
+    }
+}
+
+impl Learner for Blackreach {
+    fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge> {
+        if bench.pool.steps() >= self.round_ends {
+            if bench.pool.traces() > 0 {
+                let random_share = FIRST_RANDOM_SHARE * RANDOM_SHARE_DECAY.powf(self.rounds as f64);
+                let (guide, plan) = self.synthesise(bench)?;
+                self.policy = Some(Arc::new(Following::new(Arc::new(guide), plan, random_share)));
+                self.rounds += 1;
+            }
+            self.round_ends = bench.pool.steps() + (bench.last_step / ROUNDS).max(1);
+        }
+        let policy = self.policy.clone().unwrap_or_else(|| bench.uniform());
+        // Like the original, it plays on past the horizon, so that the states there have a future.
+        let play = Play::new(policy, bench.max_length + bench.max_length.div_ceil(2), Purpose::Exploration);
+        Ok(vec![Play { goes_on_from: 0, ..play }; traces])
+    }
+
+    fn observe(&mut self, _: &Bench, _: &Trace, _: Judgement, _: Purpose) {}
+
+    fn has_converged(&self) -> bool {
+        false
+    }
+
+    fn glance(&self) -> Glance {
+        self.glance
+    }
+
+    fn conclude(&mut self, bench: &mut Bench) -> Result<Findings, TooLarge> {
+        let (guide, plan) = self.synthesise(bench)?;
+        Ok(Findings { controller: guide.controller(&plan), hypothesis: guide.mdp })
+    }
+}
+
+/// Merges with the first red node that passes Hoeffding's test all the way down the unfolded pool.
+struct Alergia<'a>(&'a Pool);
+
+impl Alergia<'_> {
+    fn are_compatible(&self, red: Prefix, blue: Prefix) -> bool {
+        let pool = self.0;
+        let mut open = vec![(red, blue)];
+        while let Some((red, blue)) = open.pop() {
+            let mut last_input = None;
+            for input in pool.children(blue).map(|child| pool[child].input) {
+                if last_input.replace(input) == Some(input) {
+                    continue;
+                }
+                let samples =
+                    |parent| pool.outcomes(parent, input).map(|child| pool[child].count).sum::<u32>();
+                let (of_red, of_blue) = (samples(red), samples(blue));
+                let margin = hoeffding_margin(of_red, SIGNIFICANCE) + hoeffding_margin(of_blue, SIGNIFICANCE);
+                let outputs = pool
+                    .outcomes(red, input)
+                    .chain(pool.outcomes(blue, input))
+                    .map(|child| pool[child].output);
+                let share = |parent, output, samples: u32| {
+                    pool.child(parent, input, output)
+                        .map_or(0.0, |child| f64::from(pool[child].count) / f64::from(samples))
+                };
+                if margin >= 1.0 {
+                    continue;
+                }
+                if outputs
+                    .into_iter()
+                    .any(|output| (share(red, output, of_red) - share(blue, output, of_blue)).abs() > margin)
+                {
+                    return false;
+                }
+                let twins = |child: Prefix| Some((pool.child(red, input, pool[child].output)?, child));
+                open.extend(pool.outcomes(blue, input).filter_map(twins));
+            }
+        }
+        true
+    }
+}
+
+impl Judge for Alergia<'_> {
+    fn decide(&mut self, _: &mut Tree, _: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision {
+        Decision { red: reds.iter().copied().find(|&red| self.are_compatible(red, blue)), doubt: 0.0 }
+    }
+}

@@ -1,0 +1,167 @@
+//! Red-blue state merging on a copy of the pool. What may be merged is for a judge to say.
+//!
+//! Red nodes are the states. Their children that are still undecided are blue: each either becomes red, or
+//! is merged into a red node with the same output, into which its subtree is then folded.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::hypothesis::{Edge, Hypothesis};
+use crate::mdp::StateId;
+use crate::pool::{Pool, Prefix, ROOT};
+use crate::trace::{InputId, OutputId};
+
+/// A step in the tree, and the node that it leads to.
+#[derive(Clone, Copy)]
+pub(super) struct Node {
+    pub(super) input: InputId,
+    role: Role,
+    pub(super) output: OutputId,
+    pub(super) count: u32,
+    /// Where the step leads: to the node itself, until that is merged away.
+    pub(super) target: Prefix,
+    first_child: Prefix,
+    next_sibling: Prefix,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    White,
+    Blue,
+    Red,
+    Merged,
+}
+
+pub(super) struct Decision {
+    /// The red node to merge with. Without one, the blue node becomes red.
+    pub(super) red: Option<Prefix>,
+    /// The probability that this is wrong.
+    pub(super) doubt: f32,
+}
+
+pub(super) trait Judge {
+    /// Decides on the `blue` child of `parent`, given the red nodes with its output, oldest first.
+    fn decide(&mut self, tree: &mut Tree, parent: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision;
+}
+
+/// Nodes keep the numbers that they have in the pool.
+pub(super) struct Tree {
+    pub(super) nodes: Vec<Node>,
+    /// Each blue node with its count and its parent. Entries with an old count are passed over.
+    blues: BinaryHeap<(u32, Reverse<Prefix>, Prefix)>,
+}
+
+impl Tree {
+    pub(super) fn children(&self, parent: Prefix) -> impl Iterator<Item = Prefix> + Clone {
+        let some = |prefix: Prefix| (prefix != ROOT).then_some(prefix);
+        std::iter::successors(some(self[parent].first_child), move |&child| some(self[child].next_sibling))
+    }
+
+    fn node(&mut self, prefix: Prefix) -> &mut Node {
+        &mut self.nodes[prefix as usize]
+    }
+
+    fn make_blue(&mut self, parent: Prefix, child: Prefix) {
+        self.node(child).role = Role::Blue;
+        self.blues.push((self[child].count, Reverse(child), parent));
+    }
+
+    fn make_red(&mut self, red: Prefix) {
+        self.node(red).role = Role::Red;
+        for child in self.children(red).collect::<Vec<_>>() {
+            self.make_blue(red, child);
+        }
+    }
+
+    fn merge(&mut self, blue: Prefix, red: Prefix) {
+        (self.node(blue).role, self.node(blue).target) = (Role::Merged, red);
+        let mut open = vec![(blue, red)];
+        while let Some((source, home)) = open.pop() {
+            let (mut before, mut twin) = (ROOT, self[home].first_child);
+            let mut child = self[source].first_child;
+            while child != ROOT {
+                let moving = self[child];
+                let step = (moving.input, moving.output);
+                while twin != ROOT && (self[twin].input, self[twin].output) < step {
+                    (before, twin) = (twin, self[twin].next_sibling);
+                }
+                if twin != ROOT && (self[twin].input, self[twin].output) == step {
+                    self.node(twin).count += moving.count;
+                    open.push((child, self[twin].target));
+                } else {
+                    self.node(child).next_sibling = twin;
+                    match before {
+                        ROOT => self.node(home).first_child = child,
+                        _ => self.node(before).next_sibling = child,
+                    }
+                    twin = child;
+                }
+                if self[home].role == Role::Red && matches!(self[twin].role, Role::White | Role::Blue) {
+                    self.make_blue(home, twin);
+                }
+                child = moving.next_sibling;
+            }
+        }
+    }
+}
+
+impl std::ops::Index<Prefix> for Tree {
+    type Output = Node;
+
+    fn index(&self, prefix: Prefix) -> &Node {
+        &self.nodes[prefix as usize]
+    }
+}
+
+/// Learns a hypothesis, deciding on the most visited blue node first.
+pub(super) fn learn(pool: &Pool, inputs: usize, max_states: usize, judge: &mut impl Judge) -> Hypothesis {
+    let copy = |(node, target): (&crate::pool::Node, Prefix)| Node {
+        input: node.input,
+        role: Role::White,
+        output: node.output,
+        count: node.count,
+        target,
+        first_child: node.first_child,
+        next_sibling: node.next_sibling,
+    };
+    let mut tree = Tree { nodes: pool.nodes().iter().zip(0..).map(copy).collect(), blues: BinaryHeap::new() };
+    let mut reds_by_output: Vec<Vec<Prefix>> = Vec::new();
+    let mut states = rustc_hash::FxHashMap::default();
+    let (mut reds, mut decided) = (Vec::new(), Vec::new());
+    tree.make_red(ROOT);
+    while let Some((count, Reverse(blue), parent)) = tree.blues.pop() {
+        if tree[blue].role != Role::Blue || tree[blue].count != count {
+            continue;
+        }
+        let output = tree[blue].output as usize;
+        reds_by_output.resize(reds_by_output.len().max(output + 1), Vec::new());
+        let candidates = &mut reds_by_output[output];
+        let decision = match candidates.first() {
+            Some(&oldest) if reds.len() >= max_states => Decision { red: Some(oldest), doubt: 1.0 },
+            _ => judge.decide(&mut tree, parent, blue, candidates),
+        };
+        decided.push((parent, blue, decision.doubt));
+        if let Some(red) = decision.red {
+            tree.merge(blue, red);
+        } else {
+            tree.make_red(blue);
+            states.insert(blue, reds.len() as StateId);
+            candidates.push(blue);
+            reds.push(blue);
+        }
+    }
+    let mut hypothesis = Hypothesis::new(inputs);
+    for &red in &reds {
+        hypothesis.add_state(tree[red].output);
+    }
+    for (parent, child, doubt) in decided {
+        let Node { input, output, count, target, .. } = tree[child];
+        hypothesis.edges_mut(states.get(&parent).copied(), input).push(Edge {
+            output,
+            target: states[&target],
+            count,
+            doubt,
+        });
+    }
+    hypothesis
+}

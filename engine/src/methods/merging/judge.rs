@@ -1,0 +1,127 @@
+//! Scores a merge by its log Bayes factor: one distribution against two.
+
+use rustc_hash::FxHashMap;
+
+use crate::methods::folding::{Decision, Judge, Tree};
+use crate::pool::{Pool, Prefix};
+use crate::statistics::ln_pooling;
+use crate::trace::{InputId, OutputId};
+use crate::tune;
+
+/// Of the Dirichlet process from which a state's distributions are drawn. Low, as most are nearly certain.
+pub(super) const CONCENTRATION: f64 = 0.5;
+/// The base measure's weight for outputs that have not been seen, beside the square roots of the counts.
+const UNSEEN_WEIGHT: f64 = 0.5;
+/// A single comparison, or the sum so far, that is this bad refuses the merge.
+const REFUSAL: f64 = -8.0;
+/// The score of making a new state.
+const NEW_STATE: f64 = -2.0;
+/// The weight of the log of a state's in-degree, as a prior.
+const POPULARITY: f64 = 0.5;
+const MAX_DEPTH: usize = 12;
+/// Branches with a smaller share of the blue node's traces are not followed, which bounds the work.
+const LEAST_SHARE: u32 = 4_096;
+
+/// The prior weight of the step that each prefix ends with, given the output and the input before it.
+pub(super) fn prior_weights(pool: &Pool) -> Vec<f32> {
+    let key = |node: &crate::pool::Node| (pool[node.parent].output, node.input, node.output);
+    let mut edges: FxHashMap<(OutputId, InputId, OutputId), f64> = FxHashMap::default();
+    pool.nodes().iter().for_each(|node| *edges.entry(key(node)).or_default() += 1.0);
+    let mut totals: FxHashMap<(OutputId, InputId), f64> = FxHashMap::default();
+    for (&(before, input, _), weight) in &mut edges {
+        *weight = weight.sqrt();
+        *totals.entry((before, input)).or_insert(UNSEEN_WEIGHT) += *weight;
+    }
+    edges
+        .iter_mut()
+        .for_each(|(&(before, input, _), weight)| *weight *= CONCENTRATION / totals[&(before, input)]);
+    pool.nodes().iter().map(|node| edges[&key(node)] as f32).collect()
+}
+
+/// A step of the blue subtree, and the node of the hypothesis from which it is taken.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Landing {
+    home: Prefix,
+    input: InputId,
+    output: OutputId,
+    blue: Prefix,
+}
+
+pub(super) struct BayesJudge<'a> {
+    weights: &'a [f32],
+    in_degrees: FxHashMap<Prefix, u32>,
+    level: Vec<(Prefix, Prefix)>,
+    landings: Vec<Landing>,
+}
+
+impl<'a> BayesJudge<'a> {
+    pub(super) fn new(weights: &'a [f32]) -> Self {
+        Self { weights, in_degrees: FxHashMap::default(), level: Vec::new(), landings: Vec::new() }
+    }
+
+    /// Walks the blue subtree through the hypothesis, level by level. Counts that land on the same node are
+    /// pooled before they are scored.
+    fn score(&mut self, tree: &Tree, blue: Prefix, red: Prefix) -> Option<f64> {
+        let least_count = tree[blue].count / LEAST_SHARE;
+        let mut score = 0.0;
+        self.level.clear();
+        self.level.push((red, blue));
+        for _ in 0..tune!("depth", MAX_DEPTH as f64) as usize {
+            self.landings.clear();
+            for (home, node) in self.level.drain(..) {
+                let landing =
+                    |blue| Landing { home, input: tree[blue].input, output: tree[blue].output, blue };
+                self.landings.extend(tree.children(node).map(landing));
+            }
+            if self.landings.is_empty() {
+                break;
+            }
+            self.landings.sort_unstable();
+            for at_home in self.landings.chunk_by(|a, b| a.home == b.home) {
+                let mut twins = tree.children(at_home[0].home).peekable();
+                for cell in at_home.chunk_by(|a, b| a.input == b.input) {
+                    let input = cell[0].input;
+                    while twins.next_if(|&twin| tree[twin].input < input).is_some() {}
+                    let (mut term, mut known) = (0.0, 0);
+                    while let Some(twin) = twins.next_if(|&twin| tree[twin].input == input) {
+                        let mut count = 0;
+                        for landing in cell.iter().filter(|landing| landing.output == tree[twin].output) {
+                            count += tree[landing.blue].count;
+                            if tree[landing.blue].count > least_count {
+                                self.level
+                                    .push((if twin == blue { red } else { tree[twin].target }, landing.blue));
+                            }
+                        }
+                        term += ln_pooling(self.weights[twin as usize].into(), tree[twin].count, count);
+                        known += tree[twin].count;
+                    }
+                    term -= ln_pooling(
+                        CONCENTRATION,
+                        known,
+                        cell.iter().map(|landing| tree[landing.blue].count).sum(),
+                    );
+                    score += term;
+                    if term.min(score) < tune!("refusal", REFUSAL) {
+                        return None;
+                    }
+                }
+            }
+        }
+        Some(score)
+    }
+}
+
+impl Judge for BayesJudge<'_> {
+    fn decide(&mut self, tree: &mut Tree, _: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision {
+        let mut scores = vec![(None, tune!("new", NEW_STATE))];
+        for &red in reds {
+            let prior = tune!("pop", POPULARITY) * f64::from(self.in_degrees[&red]).ln();
+            scores.extend(self.score(tree, blue, red).map(|score| (Some(red), score + prior)));
+        }
+        let (red, best) =
+            scores.iter().copied().reduce(|a, b| if b.1 > a.1 { b } else { a }).unwrap_or_default();
+        let total: f64 = scores.iter().map(|(_, score)| (score - best).exp()).sum();
+        *self.in_degrees.entry(red.unwrap_or(blue)).or_default() += 1;
+        Decision { red, doubt: if red.is_some() { (1.0 - 1.0 / total) as f32 } else { 0.0 } }
+    }
+}

@@ -1,0 +1,178 @@
+//! An MDP with names, as users read and write it.
+
+mod dot_graph;
+mod dot_lexer;
+mod dot_read;
+mod dot_write;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+use rand::{RngExt, SeedableRng};
+use rustc_hash::FxBuildHasher;
+
+use crate::checker::{self, Optimum};
+use crate::mdp::{Mdp, StateId, Transition};
+use crate::objective::Objective;
+use crate::trace::{InputId, OutputId, Outputs};
+use crate::{Output, Property, Random, Strategy, StrategyError, TooLarge, printable};
+
+const MAX_LABEL_BYTES: usize = 65_536;
+
+/// A mistake in a DOT file.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct ModelError {
+    /// The line at fault, counted from 1.
+    pub line: usize,
+    /// The cause and the remedy. Safe to print.
+    pub message: String,
+}
+
+impl ModelError {
+    fn new(line: usize, message: impl AsRef<str>) -> Self {
+        Self { line, message: printable(message.as_ref()).into_owned() }
+    }
+}
+
+fn long_label(line: usize) -> ModelError {
+    ModelError::new(line, format!("a label is longer than the limit of {MAX_LABEL_BYTES} bytes"))
+}
+
+/// An MDP in which each state shows one output.
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub(crate) mdp: Mdp,
+    pub(crate) inputs: Vec<String>,
+    pub(crate) outputs: Outputs,
+    /// The output of each state.
+    pub(crate) labels: Vec<OutputId>,
+}
+
+impl Model {
+    /// Splits each reachable state of `mdp` by the output that leads to it. A state with a final output,
+    /// or with no input on offer, stays as it is for ever.
+    pub(crate) fn new(mdp: &Mdp, inputs: Vec<String>, known: &Outputs) -> Self {
+        type States = IndexSet<(StateId, OutputId), FxBuildHasher>;
+        let (mut states, mut outputs) = (States::default(), Outputs::default());
+        let mut split = |states: &mut States, transition: &Transition| Transition {
+            target: states.insert_full((transition.target, transition.output)).0 as StateId,
+            output: outputs.insert_full(known[transition.output as usize].clone()).0 as OutputId,
+            probability: transition.probability,
+        };
+        let mut moore =
+            Mdp::new(inputs.len(), mdp.start.iter().map(|start| split(&mut states, start)).collect());
+        let mut labels = Vec::new();
+        while let Some(&(state, output)) = states.get_index(labels.len()) {
+            let staying = split(&mut states, &Transition { output, target: state, probability: 1.0 });
+            labels.push(staying.output);
+            let is_stuck = known[output as usize].is_final()
+                || mdp.inputs().all(|input| mdp.transitions(state, input).is_empty());
+            for input in mdp.inputs() {
+                if is_stuck {
+                    moore.push([staying]);
+                } else {
+                    moore.push(
+                        mdp.transitions(state, input).iter().map(|transition| split(&mut states, transition)),
+                    );
+                }
+            }
+        }
+        Self { mdp: moore, inputs, outputs, labels }
+    }
+
+    /// Reads an MDP or a Mealy machine, in AALpy's or LearnLib's convention.
+    pub fn from_dot(text: &str) -> Result<Self, ModelError> {
+        dot_read::read(text)
+    }
+
+    /// The model in AALpy's DOT convention.
+    pub fn to_dot(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = dot_write::write(self, &mut text);
+        text
+    }
+
+    /// The names of the inputs.
+    pub fn inputs(&self) -> &[String] {
+        &self.inputs
+    }
+
+    /// The number of reachable states.
+    pub fn states(&self) -> usize {
+        self.labels.len()
+    }
+
+    /// Every proposition that a reachable state shows.
+    pub fn propositions(&self) -> BTreeSet<String> {
+        self.outputs.iter().flat_map(Output::propositions).map(String::from).collect()
+    }
+
+    /// The greatest or least probability of the formula, as the property asks.
+    pub fn optimum(&self, property: &Property) -> Result<f64, TooLarge> {
+        Ok(property.orient(Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?.value()))
+    }
+
+    /// A strategy that attains the optimum.
+    pub fn best_strategy(&self, property: &Property) -> Result<Strategy, StrategyError> {
+        let optimum = Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?;
+        let controller = optimum.controller(&self.mdp).ok_or_else(|| {
+            StrategyError("the best strategy cannot be saved, as an input leads to two states with the same label; give them different labels".into())
+        })?;
+        Ok(Strategy::export(&controller, &self.inputs, &self.outputs))
+    }
+
+    /// The probability of the formula under `strategy`.
+    pub fn value_of(&self, property: &Property, strategy: &Strategy) -> Result<f64, StrategyError> {
+        let number = |output: Output| self.outputs.get_index_of(&output).map(|index| index as OutputId);
+        let controller = strategy.import(&self.inputs, number)?;
+        let mut objective = Objective::new(property, &self.outputs);
+        let value =
+            checker::value_of(&self.mdp, &mut objective, &controller, &|state| Some(self.staying(state)))?;
+        Ok(property.orient(value))
+    }
+
+    /// What an input does in a state that has no edge for it.
+    fn staying(&self, state: StateId) -> Transition {
+        Transition { output: self.labels[state as usize], target: state, probability: 1.0 }
+    }
+}
+
+/// Plays a model as if it were a target.
+pub struct Simulation {
+    model: Arc<Model>,
+    state: StateId,
+    random: Random,
+}
+
+impl Simulation {
+    /// A simulation whose chance follows from `seed`.
+    pub fn new(model: Arc<Model>, seed: u64) -> Self {
+        Self { model, state: 0, random: Random::seed_from_u64(seed) }
+    }
+
+    /// Goes to an initial state.
+    pub fn reset(&mut self) -> Output {
+        self.draw(None)
+    }
+
+    /// Takes the input with this index. One without an edge changes nothing.
+    pub fn step(&mut self, input: usize) -> Output {
+        self.draw(Some(input as InputId))
+    }
+
+    fn draw(&mut self, input: Option<InputId>) -> Output {
+        let mdp = &self.model.mdp;
+        let transitions = input.map_or(&mdp.start[..], |input| mdp.transitions(self.state, input));
+        let mut point: f64 = self.random.random();
+        let drawn = transitions.iter().find(|transition| {
+            point -= transition.probability;
+            point < 0.0
+        });
+        self.state = drawn.or(transitions.last()).map_or(self.state, |transition| transition.target);
+        self.model.outputs[self.model.labels[self.state as usize] as usize].clone()
+    }
+}

@@ -1,0 +1,158 @@
+//! A deterministic automaton that reads outputs and decides the objective, built as it is needed.
+
+mod progression;
+mod terms;
+
+use indexmap::IndexSet;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+
+use self::progression::{Demand, Progression, demand_of};
+use self::terms::{FALSE, TRUE, Terms};
+use crate::Output;
+use crate::property::formula::Formula;
+
+const MAX_STAGES: usize = 100_000;
+
+/// The propositions of the formula that hold, one bit each.
+type Letter = u64;
+
+/// A state of the monitor: what the objective still demands.
+pub(crate) type Stage = u32;
+pub(crate) const LOST: Stage = 0;
+pub(crate) const WON: Stage = 1;
+
+pub(crate) fn is_decided(stage: Stage) -> bool {
+    stage <= WON
+}
+
+/// An output, as far as the monitor cares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Reading {
+    letter: Letter,
+    is_final: bool,
+}
+
+/// A property or a model that is past what the engine can handle.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TooLarge {
+    /// The formula needs too much memory of the past.
+    #[error(
+        "the formula is too complex: its monitor is past the limit of {MAX_STAGES} states, or of the work to build them; lower the bounds of nested operators, or split the property"
+    )]
+    Monitor,
+    /// The model and the formula together have too many states.
+    #[error(
+        "the model and the formula together are past the limit of {0} states and transitions; lower the formula's bounds"
+    )]
+    Product(usize),
+}
+
+#[derive(Clone)]
+pub(crate) struct Monitor {
+    progression: Progression,
+    stages: IndexSet<Demand, FxBuildHasher>,
+    moves: FxHashMap<(Stage, Reading), Stage>,
+    start: Stage,
+    horizon: Option<u32>,
+    is_safety: bool,
+}
+
+impl Monitor {
+    /// The monitor of `formula`, or of its negation if it is not to hold.
+    pub(crate) fn new(formula: &Formula, holds: bool) -> Result<Self, String> {
+        let mut terms = Terms::new();
+        let objective = terms.add(formula)[usize::from(!holds)];
+        if terms.propositions.len() > Letter::BITS as usize {
+            return Err(format!("the formula names more than the limit of {} propositions", Letter::BITS));
+        }
+        let reach = terms.reach(objective, &mut FxHashMap::default());
+        if reach.has_unbounded_until && reach.has_unbounded_release {
+            return Err("this formula mixes \"eventually\" and \"for ever\", so finite traces cannot judge it; bound one of them, as in G (F<=10 \"a\")".into());
+        }
+        let mut stages: IndexSet<_, _> = [FALSE, TRUE].map(demand_of).into_iter().collect();
+        let start = stages.insert_full(demand_of(objective)).0 as Stage;
+        Ok(Self {
+            progression: Progression::new(terms),
+            stages,
+            moves: FxHashMap::default(),
+            start,
+            horizon: (!reach.has_unbounded_until && !reach.has_unbounded_release).then_some(reach.steps),
+            is_safety: reach.has_unbounded_release,
+        })
+    }
+
+    /// Builds the monitor for outputs of at most one proposition, so that most formulas that would blow
+    /// up in mid-run are refused beforehand.
+    pub(crate) fn check_size(mut self) -> Result<(), TooLarge> {
+        let letters: Vec<Letter> = (0..self.propositions().len()).map(|bit| 1 << bit).chain([0]).collect();
+        let mut stage = WON + 1;
+        while (stage as usize) < self.stages.len() {
+            for &letter in &letters {
+                self.progress(stage, letter)?;
+            }
+            stage += 1;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn propositions(&self) -> &[String] {
+        &self.progression.terms.propositions
+    }
+
+    /// The stage before the output of reset is read.
+    pub(crate) fn start(&self) -> Stage {
+        self.start
+    }
+
+    pub(crate) fn horizon(&self) -> Option<u32> {
+        self.horizon
+    }
+
+    /// Whether a trace that is never decided meets the objective.
+    pub(crate) fn is_safety(&self) -> bool {
+        self.is_safety
+    }
+
+    pub(crate) fn reading(&self, output: &Output) -> Reading {
+        let bits = self.propositions().iter().enumerate();
+        let letter = bits.map(|(bit, name)| Letter::from(output.holds(name)) << bit).sum();
+        Reading { letter, is_final: output.is_final() }
+    }
+
+    pub(crate) fn next(&mut self, stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
+        if is_decided(stage) {
+            return Ok(stage);
+        }
+        if let Some(&next) = self.moves.get(&(stage, reading)) {
+            return Ok(next);
+        }
+        let next = if reading.is_final {
+            self.repeat(stage, reading)?
+        } else {
+            self.progress(stage, reading.letter)?
+        };
+        self.moves.insert((stage, reading), next);
+        Ok(next)
+    }
+
+    fn progress(&mut self, stage: Stage, letter: Letter) -> Result<Stage, TooLarge> {
+        let demand = self.progression.after(&self.stages[stage as usize], letter)?;
+        let next = self.stages.insert_full(demand).0;
+        if next < MAX_STAGES { Ok(next as Stage) } else { Err(TooLarge::Monitor) }
+    }
+
+    /// The verdict if `reading` comes again for ever.
+    fn repeat(&mut self, mut stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
+        let mut visited = FxHashSet::default();
+        while !is_decided(stage) && visited.insert(stage) {
+            stage = match self.moves.get(&(stage, reading)) {
+                Some(&verdict) => verdict,
+                None => self.next(stage, Reading { is_final: false, ..reading })?,
+            };
+        }
+        let verdict = if is_decided(stage) { stage } else { self.is_safety.into() };
+        self.moves.extend(visited.into_iter().map(|stage| ((stage, reading), verdict)));
+        Ok(verdict)
+    }
+}

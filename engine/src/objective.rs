@@ -1,0 +1,76 @@
+//! The objective's monitor, over numbered outputs.
+
+use crate::monitor::{Monitor, Reading, Stage, TooLarge, WON, is_decided};
+use crate::trace::{OutputId, Outputs, Trace};
+use crate::{Output, Property};
+
+/// What a trace did for the objective.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Judgement {
+    pub(crate) is_won: bool,
+    /// Whether the trace ended before the monitor had decided.
+    pub(crate) is_cut: bool,
+    /// The steps up to the decision.
+    pub(crate) length: usize,
+}
+
+/// What is to be maximised, and the outputs that it has met.
+pub(crate) struct Objective {
+    pub(crate) monitor: Monitor,
+    outputs: Outputs,
+    readings: Vec<Reading>,
+}
+
+impl Objective {
+    pub(crate) fn new<'a>(property: &Property, outputs: impl IntoIterator<Item = &'a Output>) -> Self {
+        let mut objective =
+            Self { monitor: property.monitor(), outputs: Outputs::default(), readings: Vec::new() };
+        for output in outputs {
+            objective.number(output.clone());
+        }
+        objective
+    }
+
+    /// The number of `output`, which is the next free one if it is new.
+    pub(crate) fn number(&mut self, output: Output) -> OutputId {
+        let (index, is_new) = self.outputs.insert_full(output);
+        if is_new {
+            self.readings.push(self.monitor.reading(&self.outputs[index]));
+        }
+        index as OutputId
+    }
+
+    pub(crate) fn outputs(&self) -> &Outputs {
+        &self.outputs
+    }
+
+    /// What the monitor makes of each output.
+    pub(crate) fn readings(&self) -> &[Reading] {
+        &self.readings
+    }
+
+    pub(crate) fn next(&mut self, stage: Stage, output: OutputId) -> Result<Stage, TooLarge> {
+        self.monitor.next(stage, self.readings[output as usize])
+    }
+
+    /// The worth of a trace that is never decided.
+    pub(crate) fn undecided_value(&self) -> f64 {
+        f64::from(u8::from(self.monitor.is_safety()))
+    }
+
+    /// Judges the first `max_length` steps of `trace`.
+    pub(crate) fn judge(&mut self, trace: &Trace, max_length: u32) -> Result<Judgement, TooLarge> {
+        let (mut stage, mut length) = (self.monitor.start(), 0);
+        for (position, (_, output)) in trace.events().enumerate().take(max_length as usize + 1) {
+            (stage, length) = (self.next(stage, output)?, position);
+            if is_decided(stage) {
+                return Ok(Judgement { is_won: stage == WON, is_cut: false, length });
+            }
+        }
+        Ok(Judgement {
+            is_won: self.monitor.is_safety() && length == max_length as usize,
+            is_cut: true,
+            length,
+        })
+    }
+}

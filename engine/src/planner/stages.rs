@@ -1,0 +1,83 @@
+//! The monitor as a dense table over the outputs seen so far, for planning and playing at speed.
+
+use indexmap::IndexSet;
+
+use crate::monitor::{LOST, Stage, TooLarge, WON, is_decided};
+use crate::objective::Objective;
+use crate::trace::OutputId;
+
+/// Its stages have numbers of their own, but [`LOST`] and [`WON`] keep theirs.
+pub(crate) struct Stages {
+    /// Outputs that the monitor reads alike share a column.
+    column: Vec<u32>,
+    columns: usize,
+    next: Vec<Stage>,
+    pub(crate) start: Stage,
+    /// The undecided stages, each after those that it leads to, as far as cycles allow.
+    pub(super) order: Vec<Stage>,
+    pub(super) is_cyclic: bool,
+    pub(super) undecided_value: f64,
+}
+
+impl Stages {
+    pub(crate) fn new(objective: &mut Objective) -> Result<Self, TooLarge> {
+        let mut readings = IndexSet::new();
+        let column =
+            objective.readings().iter().map(|&reading| readings.insert_full(reading).0 as u32).collect();
+        let mut stages = IndexSet::from([LOST, WON]);
+        let start = stages.insert_full(objective.monitor.start()).0 as Stage;
+        let (mut next, mut done) = (Vec::new(), 0);
+        while let Some(&stage) = stages.get_index(done) {
+            for &reading in &readings {
+                next.push(stages.insert_full(objective.monitor.next(stage, reading)?).0 as Stage);
+            }
+            done += 1;
+        }
+        let undecided_value = objective.undecided_value();
+        let mut table = Self {
+            column,
+            columns: readings.len(),
+            next,
+            start,
+            order: Vec::new(),
+            is_cyclic: false,
+            undecided_value,
+        };
+        table.sort(stages.len());
+        Ok(table)
+    }
+
+    fn sort(&mut self, stages: usize) {
+        let (mut entered, mut left) = (vec![false; stages], vec![false; stages]);
+        let mut path = if is_decided(self.start) { Vec::new() } else { vec![(self.start, 0)] };
+        while let Some((stage, column)) = path.pop() {
+            entered[stage as usize] = true;
+            if column == self.columns {
+                left[stage as usize] = true;
+                self.order.push(stage);
+                continue;
+            }
+            path.push((stage, column + 1));
+            let next = self.next[stage as usize * self.columns + column];
+            if !is_decided(next) && !left[next as usize] {
+                self.is_cyclic |= entered[next as usize];
+                path.extend((!entered[next as usize]).then_some((next, 0)));
+            }
+        }
+    }
+
+    /// The number of stages, the decided ones included.
+    pub(crate) fn len(&self) -> usize {
+        self.order.len() + 2
+    }
+
+    /// How many outputs the table knows.
+    pub(crate) fn outputs(&self) -> usize {
+        self.column.len()
+    }
+
+    /// The stage after `output`, which must be known.
+    pub(crate) fn next(&self, stage: Stage, output: OutputId) -> Stage {
+        self.next[stage as usize * self.columns + self.column[output as usize] as usize]
+    }
+}

@@ -1,0 +1,82 @@
+//! The part of the engine that sits beside the devices, and chooses each input.
+
+use rand::SeedableRng;
+
+use crate::monitor::{Stage, TooLarge, is_decided};
+use crate::objective::Objective;
+use crate::policy::{Cursor, Play};
+use crate::trace::{Attempt, InputId, OutputId, Trace};
+use crate::{Output, Property, Random};
+
+/// No model with more distinct outputs could be learned. Past it, memory must not grow with the run.
+pub(crate) const MAX_OUTPUTS: usize = 5_000;
+/// Stands for the propositions that are dropped from an output past the limit.
+const UNLISTED: &str = "(unlisted)";
+
+/// Numbers the outputs, and follows the monitor to see when a trace ends. One serves all of a run's devices.
+pub struct Player {
+    objective: Objective,
+}
+
+/// A trace under way.
+pub struct Playing {
+    play: Play,
+    trace: Trace,
+    cursor: Cursor,
+    random: Random,
+    stage: Stage,
+    /// The input that awaits its answer. Before the answer to reset there is none.
+    sent: Option<InputId>,
+}
+
+impl Player {
+    /// A player that has already numbered the outputs that are `known`, in that order.
+    pub fn new<'a>(property: &Property, known: impl IntoIterator<Item = &'a Output>) -> Self {
+        Self { objective: Objective::new(property, known) }
+    }
+
+    /// The outputs that got their numbers after the first `known` ones.
+    pub fn outputs_after(&self, known: usize) -> impl Iterator<Item = &Output> {
+        self.objective.outputs()[known..].iter()
+    }
+
+    /// Starts a trace. The first thing to observe is the output of reset.
+    pub fn begin(&self, play: Play) -> Playing {
+        let (random, stage) = (Random::seed_from_u64(play.seed), self.objective.monitor.start());
+        Playing { play, trace: Trace::default(), cursor: Cursor::default(), random, stage, sent: None }
+    }
+
+    /// Takes the target's answer, and gives the index of the input to send next, unless the trace is over.
+    pub fn observe(&mut self, playing: &mut Playing, output: Output) -> Result<Option<usize>, TooLarge> {
+        let is_final = output.is_final();
+        let output = self.number(output);
+        match playing.sent.take() {
+            None => playing.trace.start = output,
+            Some(input) => playing.trace.steps.push((input, output)),
+        }
+        playing.stage = self.objective.next(playing.stage, output)?;
+        let length = playing.trace.steps.len() as u32;
+        let is_settled = is_decided(playing.stage) && length < playing.play.goes_on_from;
+        if !is_final && !is_settled && length < playing.play.max_length {
+            playing.sent =
+                playing.play.policy.choose(&playing.trace, &mut playing.cursor, &mut playing.random);
+        }
+        Ok(playing.sent.map(usize::from))
+    }
+
+    fn number(&mut self, output: Output) -> OutputId {
+        if self.objective.outputs().len() < MAX_OUTPUTS || self.objective.outputs().contains(&output) {
+            return self.objective.number(output);
+        }
+        let relevant = self.objective.monitor.propositions().iter().filter(|name| output.holds(name));
+        let reduced = Output::from_names(relevant.map(String::as_str).chain([UNLISTED]));
+        self.objective.number(if output.is_final() { reduced.into_final() } else { reduced })
+    }
+}
+
+impl Playing {
+    /// Ends the trace. If an input is still unanswered, it counts as having met a fault.
+    pub fn end(self) -> Attempt {
+        Attempt { trace: self.trace, faulty_input: self.sent }
+    }
+}

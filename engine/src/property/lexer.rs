@@ -1,0 +1,123 @@
+//! Splits a property into tokens.
+
+use super::PropertyError;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Token {
+    /// A keyword or an unquoted proposition.
+    Word(String),
+    Quoted(String),
+    Number(f64),
+    /// An operator or a bracket, in its PRISM spelling.
+    Sign(&'static str),
+    End,
+}
+
+/// A token and the index of its first character.
+pub(super) type Placed = (Token, usize);
+
+/// Each spelling with its meaning. Longer spellings come before their prefixes.
+const SIGNS: &[(&str, &str)] = &[
+    ("<=>", "<=>"),
+    ("<->", "<=>"),
+    ("↔", "<=>"),
+    ("⇔", "<=>"),
+    ("=>", "=>"),
+    ("->", "=>"),
+    ("→", "=>"),
+    ("⇒", "=>"),
+    ("<=", "<="),
+    ("≤", "<="),
+    (">=", ">="),
+    ("≥", ">="),
+    ("&&", "&"),
+    ("&", "&"),
+    ("∧", "&"),
+    ("||", "|"),
+    ("|", "|"),
+    ("∨", "|"),
+    ("!", "!"),
+    ("¬", "!"),
+    ("<", "<"),
+    (">", ">"),
+    ("=", "="),
+    ("?", "?"),
+    ("(", "("),
+    (")", ")"),
+    ("[", "["),
+    ("]", "]"),
+    (",", ","),
+    (";", ";"),
+];
+
+/// Word processors and chat programs replace plain quotes with these.
+const DOUBLE_QUOTES: &[char] = &['"', '“', '”', '„', '«', '»'];
+const SINGLE_QUOTES: &[char] = &['\'', '‘', '’', '‚'];
+
+pub(super) fn tokens(text: &str) -> Result<Vec<Placed>, PropertyError> {
+    let mut tokens = Vec::new();
+    let (mut rest, mut place) = (text, 0);
+    while let Some(first) = rest.chars().next() {
+        let (token, length) = if first.is_whitespace() || matches!(first, '\u{feff}' | '\u{200b}') {
+            (None, first.len_utf8())
+        } else {
+            let (token, length) =
+                next_token(rest, first).map_err(|cause| PropertyError::new(place, cause))?;
+            (Some(token), length)
+        };
+        tokens.extend(token.map(|token| (token, place)));
+        place += rest[..length].chars().count();
+        rest = &rest[length..];
+    }
+    tokens.push((Token::End, place));
+    Ok(tokens)
+}
+
+/// The token that `text` starts with, and its length in bytes.
+fn next_token(text: &str, first: char) -> Result<(Token, usize), String> {
+    if let Some((spelling, sign)) = SIGNS.iter().find(|(spelling, _)| text.starts_with(spelling)) {
+        return Ok((Token::Sign(sign), spelling.len()));
+    }
+    if let Some(quotes) = [DOUBLE_QUOTES, SINGLE_QUOTES].into_iter().find(|quotes| quotes.contains(&first)) {
+        return quoted(text, first, quotes);
+    }
+    if first.is_ascii_digit() || first == '.' {
+        return number(text);
+    }
+    if first.is_alphabetic() || first == '_' {
+        let length = text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len());
+        return Ok((Token::Word(text[..length].into()), length));
+    }
+    Err(format!("{first:?} has no meaning here; put a proposition that holds it in double quotes"))
+}
+
+fn quoted(text: &str, first: char, quotes: &[char]) -> Result<(Token, usize), String> {
+    let inner = &text[first.len_utf8()..];
+    let Some((end, last)) = inner.char_indices().find(|(_, c)| quotes.contains(c)) else {
+        return Err("this quote is never closed; add the closing one".into());
+    };
+    let name = inner[..end].trim();
+    if name.is_empty() {
+        return Err("a proposition needs a name between its quotes".into());
+    }
+    if name.contains(char::is_whitespace) {
+        return Err(format!(
+            "a proposition is one word, and {name:?} is not; join two propositions with `&`, or write `_` for a space in a model's label"
+        ));
+    }
+    Ok((Token::Quoted(name.into()), first.len_utf8() + end + last.len_utf8()))
+}
+
+fn number(text: &str) -> Result<(Token, usize), String> {
+    let mut previous = ' ';
+    let length = text.find(|c: char| {
+        let is_exponent_sign = matches!((previous, c), ('e' | 'E', '+' | '-'));
+        previous = c;
+        !(c.is_ascii_digit() || matches!(c, '.' | '_' | 'e' | 'E') || is_exponent_sign)
+    });
+    let written = &text[..length.unwrap_or(text.len())];
+    match written.replace('_', "").parse() {
+        Ok(value) => Ok((Token::Number(value), written.len())),
+        Err(_) => Err(format!("`{written}` is not a number; leave a space between a bound and what follows")),
+    }
+}

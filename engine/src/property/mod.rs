@@ -1,0 +1,144 @@
+//! The question that is asked of a target.
+
+pub(crate) mod formula;
+mod lexer;
+mod parser;
+
+use crate::monitor::{Monitor, TooLarge};
+use crate::printable;
+
+const MAX_CHARACTERS: usize = 20_000;
+
+/// A mistake in a property.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct PropertyError {
+    /// The index of the character at fault, counted from 0.
+    pub character: usize,
+    /// The cause and the remedy. Safe to print.
+    pub message: String,
+}
+
+impl PropertyError {
+    fn new(character: usize, message: impl Into<String>) -> Self {
+        Self { character, message: printable(&message.into()).into_owned() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Threshold {
+    probability: f64,
+    is_upper: bool,
+    is_strict: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Query {
+    Maximum,
+    Minimum,
+    Threshold(Threshold),
+}
+
+/// A checked property, such as `Pmax=? [ F<=13 "crash" ]`.
+///
+/// Inside the engine every property is an *objective* to maximise: the formula, or its negation where the
+/// least probability is sought.
+#[derive(Clone)]
+pub struct Property {
+    text: String,
+    query: Query,
+    /// Where each of the monitor's propositions is first named.
+    places: Vec<usize>,
+    monitor: Monitor,
+}
+
+impl Property {
+    /// Reads PRISM's syntax. A bare formula asks for the maximum.
+    pub fn parse(text: &str) -> Result<Self, PropertyError> {
+        if text.chars().nth(MAX_CHARACTERS).is_some() {
+            let cause = format!("the property is longer than the limit of {MAX_CHARACTERS} characters");
+            return Err(PropertyError::new(MAX_CHARACTERS, cause));
+        }
+        let tokens = lexer::tokens(text)?;
+        let (query, formula) = parser::parse(&tokens)?;
+        let whole = |cause: String| PropertyError::new(tokens[0].1, cause);
+        let monitor = Monitor::new(&formula, seeks_maximum(query)).map_err(whole)?;
+        monitor.clone().check_size().map_err(|error: TooLarge| whole(error.to_string()))?;
+        let place = |name: &String| {
+            let names = |token: &lexer::Token| matches!(token, lexer::Token::Word(word) | lexer::Token::Quoted(word) if word == name);
+            tokens.iter().find(|(token, _)| names(token)).map_or(0, |&(_, place)| place)
+        };
+        let places = monitor.propositions().iter().map(place).collect();
+        Ok(Self { text: text.into(), query, places, monitor })
+    }
+
+    /// The property as it was written.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Refuses a proposition that is not among `known`, as it is most likely a typo.
+    pub fn check_propositions(
+        &self,
+        known: &std::collections::BTreeSet<String>,
+    ) -> Result<(), PropertyError> {
+        let mut named = self.monitor.propositions().iter().zip(&self.places);
+        let Some((name, &place)) = named.find(|(name, _)| !known.contains(*name)) else { return Ok(()) };
+        let remedy = match crate::nearest(name, known.iter().map(String::as_str)) {
+            Some(nearest) => format!("the nearest one that it has is \"{nearest}\""),
+            None => "it has no propositions at all".into(),
+        };
+        Err(PropertyError::new(place, format!("the target never shows \"{name}\"; {remedy}")))
+    }
+
+    /// Whether the strategy sought makes the formula most likely, as opposed to least likely.
+    pub fn seeks_maximum(&self) -> bool {
+        seeks_maximum(self.query)
+    }
+
+    /// The most steps that it takes to decide the formula, unless it is unbounded.
+    pub fn horizon(&self) -> Option<u32> {
+        self.monitor.horizon()
+    }
+
+    /// The probability that a threshold names.
+    pub fn threshold(&self) -> Option<f64> {
+        match self.query {
+            Query::Threshold(threshold) => Some(threshold.probability),
+            _ => None,
+        }
+    }
+
+    /// Whether the formula's `probability` meets the threshold, if there is one.
+    pub fn is_met_by(&self, probability: f64) -> Option<bool> {
+        let Query::Threshold(Threshold { probability: limit, is_upper, is_strict }) = self.query else {
+            return None;
+        };
+        Some(if probability == limit { !is_strict } else { (probability < limit) == is_upper })
+    }
+
+    /// Turns a probability of the objective into one of the formula, and back.
+    pub(crate) fn orient(&self, probability: f64) -> f64 {
+        if self.seeks_maximum() { probability } else { 1.0 - probability }
+    }
+
+    /// A fresh monitor of the objective.
+    pub(crate) fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+}
+
+impl std::fmt::Debug for Property {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_tuple("Property").field(&self.text).finish()
+    }
+}
+
+fn seeks_maximum(query: Query) -> bool {
+    match query {
+        Query::Maximum => true,
+        Query::Minimum => false,
+        Query::Threshold(threshold) => threshold.is_upper,
+    }
+}

@@ -1,0 +1,277 @@
+//! Reads a property by precedence climbing, with PRISM's precedence or with Spot's.
+
+use super::formula::{Formula, Window};
+use super::lexer::{Placed, Token};
+use super::{PropertyError, Query, Threshold};
+
+/// Deep enough for any formula that a person can read, and safe for every recursion over it.
+const MAX_DEPTH: usize = 100;
+const MAX_BOUND: u32 = 50_000;
+
+type Parsed<T> = Result<T, PropertyError>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    /// Temporal operators bind more loosely than Boolean ones.
+    Prism,
+    /// Temporal operators bind more tightly.
+    Spot,
+}
+
+const LOOSEST: u8 = 0;
+const PRISM_UNTIL: u8 = 1;
+const IMPLIES: u8 = 2;
+const IFF: u8 = 3;
+const OR: u8 = 4;
+const AND: u8 = 5;
+const SPOT_UNTIL: u8 = 6;
+const TIGHTEST: u8 = 7;
+
+pub(super) fn parse(tokens: &[Placed]) -> Parsed<(Query, Formula)> {
+    let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism };
+    if let Some(query) = parser.query()? {
+        parser.expect("[", "the formula goes in square brackets, as in Pmax=? [ F<=10 \"crash\" ]")?;
+        let formula = parser.formula(LOOSEST, 0)?;
+        parser.expect("]", "join two formulas with an operator such as `&`, or close the property")?;
+        return parser.finish((query, formula));
+    }
+    let read = |dialect| {
+        let mut parser = Parser { tokens, next: 0, dialect };
+        let formula = parser.formula(LOOSEST, 0)?;
+        parser.finish(formula)
+    };
+    let (prism, spot) = (read(Dialect::Prism)?, read(Dialect::Spot)?);
+    if prism != spot {
+        let cause = format!(
+            "this formula is ambiguous: PRISM reads it as `{prism}` and Spot as `{spot}`; write the one that you mean"
+        );
+        return Err(PropertyError::new(tokens[0].1, cause));
+    }
+    Ok((Query::Maximum, prism))
+}
+
+struct Parser<'a> {
+    tokens: &'a [Placed],
+    next: usize,
+    dialect: Dialect,
+}
+
+impl<'a> Parser<'a> {
+    fn peek(&self) -> &'a Token {
+        &self.tokens[self.next].0
+    }
+
+    fn take(&mut self, sign: &'static str) -> bool {
+        let found = *self.peek() == Token::Sign(sign);
+        self.next += usize::from(found);
+        found
+    }
+
+    fn refuse<T>(&self, token: usize, cause: impl Into<String>) -> Parsed<T> {
+        Err(PropertyError::new(self.tokens[token].1, cause))
+    }
+
+    fn unexpected<T>(&self, wanted: &str, remedy: &str) -> Parsed<T> {
+        let found = match self.peek() {
+            Token::Word(word) => format!("`{word}`"),
+            Token::Quoted(name) => format!("\"{name}\""),
+            Token::Number(number) => format!("the number {number}"),
+            Token::Sign(sign) => format!("`{sign}`"),
+            Token::End => "the end".into(),
+        };
+        self.refuse(self.next, format!("expected {wanted}, but found {found}; {remedy}"))
+    }
+
+    fn expect(&mut self, sign: &'static str, remedy: &str) -> Parsed<()> {
+        if self.take(sign) { Ok(()) } else { self.unexpected(&format!("`{sign}`"), remedy) }
+    }
+
+    fn finish<T>(&mut self, parsed: T) -> Parsed<T> {
+        self.take(";");
+        match self.peek() {
+            Token::End => Ok(parsed),
+            _ => self.unexpected("the end", "give one property, with a space between two operators"),
+        }
+    }
+
+    fn query(&mut self) -> Parsed<Option<Query>> {
+        let [(Token::Word(word), _), (Token::Sign(sign @ ("=" | "<" | "<=" | ">" | ">=")), _), ..] =
+            self.tokens
+        else {
+            return Ok(None);
+        };
+        let is_upper = sign.starts_with('<');
+        self.next = 2;
+        match (word.to_lowercase().as_str(), *sign) {
+            ("p", "=") => self.refuse(0, "the probability depends on the inputs; ask for Pmax=? or Pmin=?"),
+            (name @ ("pmax" | "pmin"), "=") => {
+                self.expect("?", "write Pmax=? or Pmin=?, or a threshold such as P<=0.01")?;
+                Ok(Some(if name == "pmax" { Query::Maximum } else { Query::Minimum }))
+            }
+            ("p", _) => self.threshold(is_upper, sign.len() == 1).map(Some),
+            (name @ ("pmax" | "pmin"), _) if is_upper == (name == "pmax") => {
+                self.threshold(is_upper, sign.len() == 1).map(Some)
+            }
+            ("pmax" | "pmin", _) => self.refuse(
+                0,
+                format!("a threshold must hold under every strategy; write P{sign}, or ask {word}=?"),
+            ),
+            _ => {
+                self.next = 0;
+                Ok(None)
+            }
+        }
+    }
+
+    fn threshold(&mut self, is_upper: bool, is_strict: bool) -> Parsed<Query> {
+        let &Token::Number(probability) = self.peek() else {
+            return self.unexpected("a probability", "write a number from 0 to 1, as in P<=0.01");
+        };
+        if probability > 1.0 {
+            return self.refuse(self.next, "a probability is a number from 0 to 1; write 0.05 for 5%");
+        }
+        if probability == if is_upper { 0.0 } else { 1.0 } {
+            let example = if is_upper { "P<=0.001" } else { "P>=0.999" };
+            let cause =
+                format!("no number of traces could pass this threshold; allow a small risk, as in {example}");
+            return self.refuse(self.next, cause);
+        }
+        self.next += 1;
+        Ok(Query::Threshold(Threshold { probability, is_upper, is_strict }))
+    }
+
+    fn binary_operator(&self) -> Option<(&'a str, u8)> {
+        let is_prism = self.dialect == Dialect::Prism;
+        match self.peek() {
+            Token::Sign("=>") => Some(("=>", IMPLIES)),
+            Token::Sign("<=>") => Some(("<=>", if is_prism { IFF } else { IMPLIES })),
+            Token::Sign("|") => Some(("|", OR)),
+            Token::Sign("&") => Some(("&", AND)),
+            Token::Word(word) if matches!(word.as_str(), "U" | "W" | "R") => {
+                Some((word, if is_prism { PRISM_UNTIL } else { SPOT_UNTIL }))
+            }
+            _ => None,
+        }
+    }
+
+    /// Reads operators that bind at least as tightly as `floor`.
+    fn formula(&mut self, floor: u8, depth: usize) -> Parsed<Formula> {
+        let mut left = self.operand(depth)?;
+        while let Some((operator, level)) = self.binary_operator().filter(|&(_, level)| level >= floor) {
+            self.next += 1;
+            if let "&" | "|" = operator {
+                let sign = if operator == "&" { "&" } else { "|" };
+                let mut parts = vec![left, self.formula(level + 1, depth + 1)?];
+                while self.take(sign) {
+                    parts.push(self.formula(level + 1, depth + 1)?);
+                }
+                left = if sign == "&" { Formula::And(parts) } else { Formula::Or(parts) };
+                continue;
+            }
+            let window = if operator.ends_with('>') { Window::ALWAYS } else { self.window()? };
+            let parts = Box::new([left, self.formula(level, depth + 1)?]);
+            left = match operator {
+                "=>" => Formula::Implies(parts),
+                "<=>" => Formula::Iff(parts),
+                "U" => Formula::Until(window, parts),
+                "W" => Formula::WeakUntil(window, parts),
+                _ => Formula::Release(window, parts),
+            };
+        }
+        Ok(left)
+    }
+
+    fn operand(&mut self, depth: usize) -> Parsed<Formula> {
+        if depth > MAX_DEPTH {
+            let cause = format!(
+                "the formula is nested deeper than the limit of {MAX_DEPTH}; use a bound such as F[k,k] in place of repeated operators"
+            );
+            return self.refuse(self.next, cause);
+        }
+        let token = self.peek();
+        let starts_operand = matches!(token, Token::Word(_) | Token::Quoted(_) | Token::Sign("(" | "!"));
+        if !starts_operand || self.binary_operator().is_some() {
+            return self.unexpected("a formula", "write a proposition such as \"crash\" here");
+        }
+        self.next += 1;
+        let reach = if self.dialect == Dialect::Prism { IMPLIES } else { TIGHTEST };
+        let inner = |parser: &mut Self, floor| parser.formula(floor, depth + 1).map(Box::new);
+        Ok(match token {
+            Token::Sign("!") => Formula::Not(inner(self, TIGHTEST)?),
+            Token::Quoted(name) => Formula::Proposition(name.clone()),
+            Token::Word(word) => match word.as_str() {
+                "true" | "false" => Formula::Constant(word == "true"),
+                "X" => Formula::Next(inner(self, reach)?),
+                "F" => Formula::Eventually(self.window()?, inner(self, reach)?),
+                "G" => Formula::Globally(self.window()?, inner(self, reach)?),
+                "steps" => match self.comparison()? {
+                    Some(window) => steps_within(window),
+                    None => Formula::Proposition(word.clone()),
+                },
+                _ => Formula::Proposition(word.clone()),
+            },
+            _ => {
+                let formula = inner(self, LOOSEST)?;
+                self.expect(")", "close the parenthesis, or join two formulas with an operator")?;
+                *formula
+            }
+        })
+    }
+
+    fn window(&mut self) -> Parsed<Window> {
+        let start = self.next;
+        if !self.take("[") {
+            return Ok(self.comparison()?.unwrap_or(Window::ALWAYS));
+        }
+        let first = self.bound()?;
+        self.expect(",", "an interval has two ends, as in F[2,5]")?;
+        let mut last = Some(self.bound()?);
+        if self.take(")") {
+            last = last.and_then(|last| last.checked_sub(1));
+        } else {
+            self.expect("]", "close the interval with `]`, or with `)` to leave its end out")?;
+        }
+        if last < Some(first) {
+            return self.refuse(start, "this interval holds no position; raise its end");
+        }
+        Ok(Window { first, last })
+    }
+
+    fn comparison(&mut self) -> Parsed<Option<Window>> {
+        let Some(sign) = ["<=", "<", ">=", ">", "="].into_iter().find(|sign| self.take(sign)) else {
+            return Ok(None);
+        };
+        let (first, last) = match (sign, self.bound()?) {
+            ("<", 0) => return self.refuse(self.next - 1, "no position is below 0; raise the bound"),
+            ("<", bound) => (0, Some(bound - 1)),
+            ("<=", bound) => (0, Some(bound)),
+            (">", bound) => (bound + 1, None),
+            (">=", bound) => (bound, None),
+            (_, bound) => (bound, Some(bound)),
+        };
+        Ok(Some(Window { first, last }))
+    }
+
+    fn bound(&mut self) -> Parsed<u32> {
+        match *self.peek() {
+            Token::Number(number) if number > f64::from(MAX_BOUND) => self.refuse(
+                self.next,
+                format!("this bound is above the limit of {MAX_BOUND}; lower it, or leave it out"),
+            ),
+            Token::Number(number) if number.fract() == 0.0 => {
+                self.next += 1;
+                Ok(number as u32)
+            }
+            _ => self.unexpected("a whole number of steps", "write a bound such as F<=10"),
+        }
+    }
+}
+
+fn steps_within(window: Window) -> Formula {
+    let from_first = Formula::Not(Box::new(Formula::StepsBelow(window.first)));
+    match window.last.map(|last| Formula::StepsBelow(last + 1)) {
+        None => from_first,
+        Some(up_to_last) if window.first == 0 => up_to_last,
+        Some(up_to_last) => Formula::And(vec![from_first, up_to_last]),
+    }
+}

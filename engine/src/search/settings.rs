@@ -1,0 +1,99 @@
+//! What a user can say about a search.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+/// A way to learn and to sample.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// Bayesian state merging, which needs the fewest steps.
+    #[default]
+    Merging,
+    /// ProbBBC as published.
+    Lstar,
+    /// ProbBBC without its strategy-guided comparison.
+    LstarUnguided,
+    /// ProbBlackReach.
+    Blackreach,
+    /// Uniformly random testing.
+    Random,
+}
+
+impl Method {
+    const ALL: [Self; 5] = [Self::Merging, Self::Lstar, Self::LstarUnguided, Self::Blackreach, Self::Random];
+
+    /// The name by which specs and results know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Merging => "merging",
+            Self::Lstar => "lstar",
+            Self::LstarUnguided => "lstar-unguided",
+            Self::Blackreach => "blackreach",
+            Self::Random => "random",
+        }
+    }
+}
+
+impl FromStr for Method {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let plain = name.trim().to_lowercase().replace('_', "-");
+        Self::ALL.into_iter().find(|method| method.name() == plain).ok_or_else(|| {
+            format!("there is no method {name:?}; choose one of {}", Self::ALL.map(Self::name).join(", "))
+        })
+    }
+}
+
+/// The settings of a search. Start from the defaults.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How to learn and to sample.
+    pub method: Method,
+    /// Decides every random choice of the search.
+    pub seed: u64,
+    /// The hard cap on inputs sent.
+    pub max_steps: u64,
+    /// The time that the search plans for. Whoever plays the traces enforces it.
+    pub max_time: Option<Duration>,
+    /// Whether to stop once little is left to gain.
+    pub stop_early: bool,
+    /// Where the traces of an unbounded formula are cut. At least 1.
+    pub max_trace_length: u32,
+    /// The wanted half-width of the interval, above 0.
+    pub precision: f64,
+    /// The interval's confidence level, between 0 and 1.
+    pub confidence: f64,
+    /// How many devices share the traces. At least 1.
+    pub devices: usize,
+    /// Whether the property's propositions were checked beforehand, so that an unseen one is no typo.
+    pub knows_propositions: bool,
+    /// For `lstar`, the paper's N: how many traces compare a strategy with its hypothesis.
+    pub comparison_traces: u32,
+    /// For `lstar`, the paper's Δ: the significance of the t-test.
+    pub comparison_significance: f64,
+    /// For `lstar`, the paper's Δ′: the significance of a witness.
+    pub witness_significance: f64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            method: Method::default(),
+            seed: 0,
+            max_steps: 1_000_000,
+            max_time: None,
+            stop_early: true,
+            max_trace_length: 100,
+            precision: 0.02,
+            confidence: 0.95,
+            devices: 1,
+            knows_propositions: false,
+            comparison_traces: 5_000,
+            comparison_significance: 0.025,
+            witness_significance: 0.025,
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Notices when the target is not the finite, resettable, steady MDP that the method assumes.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use crate::player::MAX_OUTPUTS;
+use crate::pool::{Pool, Prefix};
+use crate::statistics::ln_pooling;
+use crate::trace::{InputId, OutputId, Outputs, Trace};
+
+/// The log Bayes factor, over what the number of comparisons explains, at which two samples differ.
+/// A sound target gets there in less than one run of ten thousand.
+const DIFFERENCE: f64 = 10.0;
+/// Fewer traces cannot reach it.
+const FEWEST_SAMPLES: u32 = 10;
+/// Only so many prefixes, the oldest, are compared over time. Later ones are rarely visited twice.
+const WATCHED_PREFIXES: usize = 200_000;
+/// What a trace leaves behind shows best at the start of the next.
+const WATCHED_STEPS: usize = 4;
+const MAX_SUCCESSIONS: usize = 200_000;
+/// Outputs count as ever new when there are so many, and this share of them was seen only once.
+const MANY_OUTPUTS: usize = 200;
+const SHARE_SEEN_ONCE: f64 = 0.5;
+/// The model keeps growing if it has so many states, and doubled over the last three quarters of the run.
+const MANY_STATES: usize = 300;
+
+/// Something about the trace before: its last input, or its last output.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Ending {
+    Input(InputId),
+    Output(OutputId),
+}
+
+#[derive(Default)]
+pub(super) struct Watchdog {
+    /// Whether traces of an earlier run have come, and none of this one yet.
+    pub(super) inherits: bool,
+    /// The pool's counts when the inherited traces were in.
+    inherited: Vec<u32>,
+    /// The pool's counts at the last two times that its traces had doubled.
+    snapshots: [Vec<u32>; 2],
+    last_endings: Vec<Ending>,
+    /// How often each prefix came after a trace with each ending.
+    successions: FxHashMap<(Ending, Prefix), u32>,
+    /// The steps, and the states of the hypothesis then.
+    sizes: Vec<(u64, usize)>,
+}
+
+fn counts(pool: &Pool) -> Vec<u32> {
+    pool.nodes().iter().take(WATCHED_PREFIXES).map(|node| node.count).collect()
+}
+
+impl Watchdog {
+    pub(super) fn before_own_trace(&mut self, pool: &Pool) {
+        if std::mem::take(&mut self.inherits) {
+            self.inherited = counts(pool);
+        }
+    }
+
+    pub(super) fn note_states(&mut self, steps: u64, states: usize) {
+        self.sizes.push((steps, states));
+    }
+
+    /// Takes note of a trace that has just joined the pool.
+    pub(super) fn add(&mut self, trace: &Trace, pool: &Pool) {
+        if pool.traces().is_power_of_two() {
+            self.snapshots = [std::mem::take(&mut self.snapshots[1]), counts(pool)];
+        }
+        let mut prefix = crate::pool::ROOT;
+        // Once full, it stops for all prefixes alike, or the old ones would seem the likelier.
+        let watched = if self.successions.len() < MAX_SUCCESSIONS { WATCHED_STEPS + 1 } else { 0 };
+        for (input, output) in trace.events().take(watched) {
+            prefix = pool.child(prefix, input, output).unwrap_or(prefix);
+            self.last_endings
+                .iter()
+                .for_each(|&ending| *self.successions.entry((ending, prefix)).or_default() += 1);
+        }
+        self.last_endings.clear();
+        self.last_endings.push(Ending::Output(trace.last_output()));
+        self.last_endings.extend(trace.steps.last().map(|&(input, _)| Ending::Input(input)));
+    }
+
+    pub(super) fn warnings(&self, pool: &Pool, outputs: &Outputs, max_states: usize) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if let Some(examples) = ever_new_outputs(pool, outputs) {
+            warnings.push(format!(
+                "The target keeps giving outputs that it never gave before, such as {examples}. They probably hold a counter or a time stamp, so no model fits and the strategy may be far from the best. Leave such values out of the propositions, or map them to a few ranges."
+            ));
+        } else if self.keeps_growing(max_states) {
+            warnings.push("The model was still growing fast when learning ended, so a better strategy may exist. Raise `max_steps`. If that does not help, the target has more hidden state than its outputs show: report more of it as propositions.".into());
+        }
+        if self.depends_on_last_trace(pool) {
+            warnings.push("How a trace begins depends on how the one before it ended, so reset does not seem to reset. The interval cannot be trusted. Use a stronger reset, such as a restart or a power cycle.".into());
+        } else if changed_since(pool, &self.inherited) {
+            warnings.push("The target no longer behaves as it did in the run whose traces were taken over, so the strategy may be far from the best. The interval, from fresh traces, still holds. Run again without the old traces.".into());
+        } else if self.snapshots.iter().any(|snapshot| changed_since(pool, snapshot)) {
+            warnings.push("The target answered the same inputs differently early and late in the run. Its behaviour drifts, or reset leaves something behind, so the interval holds only for the target as it was at the end. Look for warming up, wear, a filling log, or state that survives reset.".into());
+        }
+        warnings
+    }
+
+    fn keeps_growing(&self, max_states: usize) -> bool {
+        let Some(&(steps, states)) = self.sizes.last() else { return false };
+        let earlier =
+            self.sizes.iter().find(|&&(then, _)| then >= steps / 4).map_or(states, |&(_, states)| states);
+        states >= max_states || (states >= MANY_STATES && states >= 2 * earlier)
+    }
+
+    fn depends_on_last_trace(&self, pool: &Pool) -> bool {
+        let mut totals: FxHashMap<Prefix, u32> = FxHashMap::default();
+        let mut cells = BTreeMap::<_, u32>::new();
+        for (&(ending, prefix), &count) in &self.successions {
+            *totals.entry(prefix).or_default() += if matches!(ending, Ending::Output(_)) { count } else { 0 };
+            *cells.entry((ending, pool[prefix].parent, pool[prefix].input)).or_default() += count;
+        }
+        cells.retain(|_, &mut samples| samples >= FEWEST_SAMPLES);
+        any_differ(cells.into_keys().map(|(ending, parent, input)| {
+            let split = |child: Prefix| {
+                let after = self.successions.get(&(ending, child)).copied().unwrap_or(0);
+                (after, totals.get(&child).map_or(0, |total| total - after))
+            };
+            pool.outcomes(parent, input).map(split).collect()
+        }))
+    }
+}
+
+/// Whether some prefix and input have led to other outputs since the pool had these `counts`.
+fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
+    let parents = (0..counts.len() as Prefix).filter(|&parent| counts[parent as usize] >= FEWEST_SAMPLES);
+    any_differ(parents.flat_map(|parent| {
+        let children: Vec<Prefix> = pool.children(parent).collect();
+        let split = |&child: &Prefix| {
+            let then = counts.get(child as usize).copied().unwrap_or(0);
+            (then, pool[child].count - then)
+        };
+        // Children past the watched prefixes would pass for new.
+        let is_watched = |cell: &&[Prefix]| {
+            counts.len() < WATCHED_PREFIXES || cell.iter().all(|&child| (child as usize) < counts.len())
+        };
+        let cells = children.chunk_by(|&a, &b| pool[a].input == pool[b].input).filter(is_watched);
+        cells.map(|cell| cell.iter().map(split).collect()).collect::<Vec<_>>()
+    }))
+}
+
+/// Whether any of the comparisons shows a difference. Each has two counts for each outcome.
+fn any_differ(comparisons: impl Iterator<Item = Vec<(u32, u32)>>) -> bool {
+    /// Jeffreys's prior.
+    const WEIGHT: f64 = 0.5;
+    let evidence: Vec<f64> = comparisons
+        .filter(|outcomes| outcomes.len() > 1)
+        .map(|outcomes| {
+            let (these, those) =
+                outcomes.iter().fold((0, 0), |sums, counts| (sums.0 + counts.0, sums.1 + counts.1));
+            let sameness: f64 = outcomes.iter().map(|&(these, those)| ln_pooling(WEIGHT, these, those)).sum();
+            ln_pooling(WEIGHT * outcomes.len() as f64, these, those) - sameness
+        })
+        .collect();
+    evidence.iter().any(|&one| one > DIFFERENCE + (evidence.len() as f64).ln())
+}
+
+/// Two of the latest outputs, if there seems to be no end to them.
+fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Option<String> {
+    let mut seen = vec![0_u64; outputs.len()];
+    pool.nodes().iter().skip(1).for_each(|node| seen[node.output as usize] += u64::from(node.count));
+    let seen_once = seen.iter().filter(|&&count| count <= 1).count();
+    let is_endless =
+        outputs.len() >= MANY_OUTPUTS && seen_once as f64 > SHARE_SEEN_ONCE * outputs.len() as f64;
+    let last = outputs
+        .len()
+        .min(MAX_OUTPUTS)
+        .checked_sub(1)
+        .filter(|_| is_endless || outputs.len() > MAX_OUTPUTS)?;
+    Some(format!("\"{:.60}\" and \"{:.60}\"", outputs[last - 1], outputs[last]))
+}

@@ -1,0 +1,178 @@
+//! Confidence intervals, and tests of whether counts differ.
+
+use statrs::function::beta::{beta_reg, ln_beta};
+use statrs::function::gamma::ln_gamma;
+
+/// How often something happened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tally {
+    pub(crate) wins: u64,
+    pub(crate) trials: u64,
+}
+
+impl Tally {
+    pub(crate) fn add(&mut self, is_won: bool) {
+        self.wins += u64::from(is_won);
+        self.trials += 1;
+    }
+
+    pub(crate) fn rate(self) -> f64 {
+        self.wins as f64 / self.trials.max(1) as f64
+    }
+
+    /// The Clopper–Pearson interval, for a number of trials that was fixed beforehand.
+    pub(crate) fn interval(self, confidence: f64) -> [f64; 2] {
+        exact_interval(self.wins as f64, self.trials as f64, confidence)
+    }
+
+    /// An interval that holds whenever and why ever the trials were stopped: the rates that Robbins's
+    /// mixture martingale, with Jeffreys's prior, has not ruled out.
+    pub(crate) fn anytime_interval(self, confidence: f64) -> [f64; 2] {
+        let (wins, losses) = (self.wins as f64, (self.trials - self.wins) as f64);
+        let floor = ln_beta(wins + 0.5, losses + 0.5) - ln_beta(0.5, 0.5) + (1.0 - confidence).ln();
+        let lowest = |wins: f64, losses: f64| {
+            let is_plausible = |rate: f64| wins * rate.ln() + losses * (-rate).ln_1p() > floor;
+            if wins == 0.0 { 0.0 } else { bisect(wins / (wins + losses), is_plausible) }
+        };
+        [lowest(wins, losses), 1.0 - lowest(losses, wins)]
+    }
+
+    /// The probability of this many wins or more, if each trial wins at `rate`.
+    pub(crate) fn tail(self, rate: f64) -> f64 {
+        let (wins, losses) = (self.wins as f64, (self.trials - self.wins) as f64);
+        if self.wins == 0 { 1.0 } else { beta_tail(wins, losses + 1.0, rate.clamp(0.0, 1.0)) }
+    }
+
+    /// The two-sided p-value of the tally, if each trial wins at `rate`.
+    pub(crate) fn p_value(self, rate: f64) -> f64 {
+        let losses = Self { wins: self.trials - self.wins, ..self };
+        (2.0 * self.tail(rate).min(losses.tail(1.0 - rate))).min(1.0)
+    }
+}
+
+/// The regularised incomplete beta function.
+fn beta_tail(a: f64, b: f64, x: f64) -> f64 {
+    /// Past this the library's continued fraction stops short, and the normal law is as good.
+    const LARGEST_EXACT: f64 = 20_000.0;
+    if a.min(b) < LARGEST_EXACT {
+        return beta_reg(a, b, x);
+    }
+    let (mean, total) = (a / (a + b), a + b);
+    let deviation = (mean * (1.0 - mean) / (total + 1.0)).sqrt();
+    0.5 * statrs::function::erf::erfc((mean - x) / deviation / std::f64::consts::SQRT_2)
+}
+
+/// Clopper–Pearson, also for the fractional counts that planning expects.
+pub(crate) fn exact_interval(wins: f64, trials: f64, confidence: f64) -> [f64; 2] {
+    let lowest = |wins: f64| {
+        let is_plausible = |rate| beta_tail(wins, trials - wins + 1.0, rate) > (1.0 - confidence) / 2.0;
+        if wins <= 0.0 { 0.0 } else { bisect(wins / trials, is_plausible) }
+    };
+    [lowest(wins), 1.0 - lowest(trials - wins)]
+}
+
+/// The point from 0 to `high` at which `holds` turns true.
+fn bisect(mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    let mut low = 0.0;
+    for _ in 0..f64::MANTISSA_DIGITS {
+        let middle = (low + high) / 2.0;
+        *(if holds(middle) { &mut high } else { &mut low }) = middle;
+    }
+    low
+}
+
+/// The fewest trials whose interval is `enough`, if they win at `rate`.
+pub(crate) fn trials_until(rate: f64, confidence: f64, enough: impl Fn([f64; 2]) -> bool) -> u64 {
+    /// More than any budget allows.
+    const MOST: u64 = 1 << 40;
+    let is_enough = |trials: u64| enough(exact_interval(rate * trials as f64, trials as f64, confidence));
+    let mut high = 1;
+    while high < MOST && !is_enough(high) {
+        high *= 2;
+    }
+    let mut low = high / 2;
+    while high - low > 1 {
+        let middle = low.midpoint(high);
+        *(if is_enough(middle) { &mut high } else { &mut low }) = middle;
+    }
+    high
+}
+
+/// How far a frequency from `samples` may lie from its probability, at this significance, by Hoeffding.
+pub(crate) fn hoeffding_margin(samples: u32, significance: f64) -> f64 {
+    ((2.0 / significance).ln() / (2.0 * f64::from(samples))).sqrt()
+}
+
+/// ln(base · (base + 1) ⋯ (base + count − 1)), of which the marginal likelihoods of counts are made.
+pub(crate) fn ln_rising(base: f64, count: u32) -> f64 {
+    /// Up to here the product is cheaper than the gamma function, and cannot overflow.
+    const LONGEST_PRODUCT: u32 = 16;
+    if count <= LONGEST_PRODUCT {
+        return (0..count).map(|offset| base + f64::from(offset)).product::<f64>().ln();
+    }
+    let ln_gamma = |x: f64| {
+        if x < f64::from(LONGEST_PRODUCT) {
+            return ln_gamma(x);
+        }
+        (x - 0.5) * x.ln() - x + 0.5 * std::f64::consts::TAU.ln() + 1.0 / (12.0 * x)
+    };
+    ln_gamma(base + f64::from(count)) - ln_gamma(base)
+}
+
+/// What pooling two counts of the same thing adds to the log marginal likelihood, under a Dirichlet prior
+/// of this `weight`.
+pub(crate) fn ln_pooling(weight: f64, these: u32, those: u32) -> f64 {
+    match (these.min(those), these.max(those)) {
+        (0, _) => 0.0,
+        (1, more) => (1.0 + f64::from(more) / weight).ln(),
+        (fewer, more) => ln_rising(weight + f64::from(more), fewer) - ln_rising(weight, fewer),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    fn assert_near(found: [f64; 2], expected: [f64; 2]) {
+        assert!((0..2).all(|end| (found[end] - expected[end]).abs() < 1e-6), "{found:?} is not {expected:?}");
+    }
+
+    #[test]
+    fn clopper_pearson_has_its_known_values() {
+        assert_near(Tally { wins: 5, trials: 10 }.interval(0.95), [0.187_086, 0.812_914]);
+        assert_near(Tally { wins: 0, trials: 100 }.interval(0.95), [0.0, 1.0 - 0.025_f64.powf(0.01)]);
+        assert_near(Tally { wins: 7, trials: 7 }.interval(0.99), [0.005_f64.powf(1.0 / 7.0), 1.0]);
+        assert_near(Tally { wins: 2_000_000, trials: 4_000_000 }.interval(0.95), [0.499_510, 0.500_490]);
+        assert_near(Tally::default().interval(0.95), [0.0, 1.0]);
+    }
+
+    #[test]
+    fn the_anytime_interval_survives_stopping_at_the_worst_moment() {
+        let mut random = crate::Random::seed_from_u64(1);
+        let mut ever_misses = || {
+            let mut tally = Tally::default();
+            (0..300).any(|_| {
+                tally.add(random.random_bool(0.3));
+                let [low, high] = tally.anytime_interval(0.9);
+                !(low..=high).contains(&0.3)
+            })
+        };
+        let misses = (0..300).filter(|_| ever_misses()).count();
+        assert!((1..=30).contains(&misses), "{misses} of 300 missed");
+    }
+
+    #[test]
+    fn trials_until_finds_the_least_number() {
+        assert_eq!(trials_until(0.0, 0.95, |[_, high]| high < 0.01), 368);
+    }
+
+    #[test]
+    fn ln_rising_agrees_with_the_sum_of_logarithms() {
+        for (base, count) in [(0.01, 5), (0.01, 17), (0.5, 1_000), (1e6, 40)] {
+            let sum: f64 = (0..count).map(|offset| (base + f64::from(offset)).ln()).sum();
+            assert!((ln_rising(base, count) - sum).abs() < 1e-5);
+        }
+    }
+}

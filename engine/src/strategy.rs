@@ -1,0 +1,125 @@
+//! A strategy as it is saved: a controller that needs nothing else to run.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::controller::{self, Controller, NodeId, Table};
+use crate::trace::{InputId, OutputId, Outputs};
+use crate::{Output, nearest, printable};
+
+const FORMAT: u32 = 1;
+
+type NamedTable = BTreeMap<String, NodeId>;
+
+/// The contents of `strategy.json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Strategy {
+    format: u32,
+    inputs: Vec<String>,
+    start: NamedTable,
+    nodes: Vec<Node>,
+    #[serde(default)]
+    fallbacks: Vec<NamedTable>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Node {
+    input: String,
+    #[serde(default)]
+    next: NamedTable,
+    fallback: Option<u32>,
+}
+
+/// Why a strategy cannot be used.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", printable(.0))]
+pub struct StrategyError(pub(crate) String);
+
+impl Strategy {
+    /// The strategy that sends uniformly random inputs.
+    pub fn uniform(inputs: &[String]) -> Self {
+        Self::export(&Controller::uniform(inputs.len()), inputs, &Outputs::default())
+    }
+
+    pub(crate) fn export(controller: &Controller, inputs: &[String], outputs: &Outputs) -> Self {
+        let named = |table: &Table| -> NamedTable {
+            table.iter().map(|&(output, node)| (outputs[output as usize].text().into(), node)).collect()
+        };
+        let node = |node: &controller::Node| Node {
+            input: inputs[usize::from(node.input)].clone(),
+            next: named(&node.next),
+            fallback: node.fallback,
+        };
+        Self {
+            format: FORMAT,
+            inputs: inputs.to_vec(),
+            start: named(&controller.start),
+            nodes: controller.nodes.iter().map(node).collect(),
+            fallbacks: controller.fallbacks.iter().map(named).collect(),
+        }
+    }
+
+    /// The controller for a target with these `inputs`. Outputs without a `number` are left out.
+    pub(crate) fn import(
+        &self,
+        inputs: &[String],
+        mut number: impl FnMut(Output) -> Option<OutputId>,
+    ) -> Result<Controller, StrategyError> {
+        let refuse = |cause: String| StrategyError(cause);
+        if self.format != FORMAT {
+            return Err(refuse(format!(
+                "the strategy has format {}, and this release reads format {FORMAT}; upgrade probbbc",
+                self.format
+            )));
+        }
+        let input = |name: &String| match inputs.iter().position(|known| known == name) {
+            Some(index) => Ok(index as InputId),
+            None => Err(refuse(format!(
+                "the strategy sends \"{name}\", which the target does not take; its nearest input is \"{}\"",
+                nearest(name, inputs.iter().map(String::as_str)).unwrap_or_default()
+            ))),
+        };
+        let mut table = |named: &NamedTable, place: &dyn Fn() -> String| {
+            if let Some(node) = named.values().find(|&&node| node as usize >= self.nodes.len()) {
+                return Err(refuse(format!("{} leads to node {node}, which does not exist", place())));
+            }
+            let mut table: Table =
+                named.iter().filter_map(|(text, &node)| Some((number(Output::parse(text))?, node))).collect();
+            table.sort_unstable();
+            Ok(table)
+        };
+        if self.inputs.is_empty() {
+            return Err(refuse("the strategy's `inputs` is empty; list the target's inputs there".into()));
+        }
+        let mut controller = Controller {
+            random_inputs: self.inputs.iter().map(input).collect::<Result<_, _>>()?,
+            start: table(&self.start, &|| "`start`".into())?,
+            nodes: Vec::new(),
+            fallbacks: Vec::new(),
+        };
+        for (index, named) in self.fallbacks.iter().enumerate() {
+            controller.fallbacks.push(table(named, &|| format!("fallback {index}"))?);
+        }
+        for (index, node) in self.nodes.iter().enumerate() {
+            if let Some(fallback) =
+                node.fallback.filter(|&fallback| fallback as usize >= self.fallbacks.len())
+            {
+                return Err(refuse(format!("node {index} names fallback {fallback}, which does not exist")));
+            }
+            let next = table(&node.next, &|| format!("node {index}"))?;
+            controller.nodes.push(controller::Node {
+                input: input(&node.input)?,
+                next,
+                fallback: node.fallback,
+            });
+        }
+        Ok(controller)
+    }
+}
+
+impl From<crate::TooLarge> for StrategyError {
+    fn from(error: crate::TooLarge) -> Self {
+        Self(error.to_string())
+    }
+}

@@ -1,0 +1,53 @@
+//! Traces, with their names turned into small numbers.
+
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
+
+use crate::Output;
+
+/// An index into the target's list of inputs.
+pub(crate) type InputId = u16;
+/// An index into a list of outputs, in the order in which they were first seen.
+pub(crate) type OutputId = u32;
+
+/// The outputs that are known, by their numbers.
+pub(crate) type Outputs = IndexSet<Output, FxBuildHasher>;
+
+/// Stands for reset where it is handled like an input.
+pub(crate) const RESET: InputId = InputId::MAX;
+
+/// What a target answered from one reset to the next.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Trace {
+    /// The output of reset.
+    pub start: OutputId,
+    /// Each input, with the output that followed it.
+    pub steps: Vec<(InputId, OutputId)>,
+}
+
+impl Trace {
+    /// The steps, with reset as the first.
+    pub(crate) fn events(&self) -> impl Iterator<Item = (InputId, OutputId)> + Clone {
+        [(RESET, self.start)].into_iter().chain(self.steps.iter().copied())
+    }
+
+    pub(crate) fn last_output(&self) -> OutputId {
+        self.steps.last().map_or(self.start, |&(_, output)| output)
+    }
+}
+
+/// A trace that was started, and how it ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Attempt {
+    /// The steps that were answered.
+    pub trace: Trace,
+    /// The input that met a fault of the harness, if one did. The trace is then discarded.
+    pub faulty_input: Option<InputId>,
+}
+
+impl Attempt {
+    /// How many inputs were sent.
+    pub fn steps(&self) -> u64 {
+        self.trace.steps.len() as u64 + u64::from(self.faulty_input.is_some())
+    }
+}
