@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::{fmt, time};
 
+use probbbc_engine::Model;
 use serde::{Deserialize, Deserializer, de};
 
 use crate::device::{Device, Rules};
 use crate::log::Log;
+use crate::robot::RobotMap;
 use crate::target::Target;
 
 const MAX_INPUTS: usize = 1_000;
@@ -87,6 +89,8 @@ pub(crate) struct Adapter {
     pub(crate) instances: usize,
     /// What a step takes by design; the default timeouts come on top of it.
     pub(crate) step_latency: time::Duration,
+    pub(crate) model: Option<Arc<Model>>,
+    pub(crate) robot_map: Option<RobotMap>,
     pub(crate) build: Box<Build>,
 }
 
@@ -102,6 +106,8 @@ impl Adapter {
             on_gone: None,
             instances: 1,
             step_latency: time::Duration::ZERO,
+            model: None,
+            robot_map: None,
             build: Box::new(build),
         }
     }
@@ -169,6 +175,16 @@ impl Blueprint {
     /// Every proposition that the target can show, where that is known beforehand.
     pub fn propositions(&self) -> Option<&BTreeSet<String>> {
         self.propositions.as_ref()
+    }
+
+    /// The true model of a simulated target.
+    pub fn model(&self) -> Option<&Model> {
+        self.adapter.model.as_deref()
+    }
+
+    /// The map of a `robot` target.
+    pub fn robot_map(&self) -> Option<&RobotMap> {
+        self.adapter.robot_map.as_ref()
     }
 
     /// One device for each instance of the target. Simulated ones draw from `seed`.

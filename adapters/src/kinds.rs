@@ -5,7 +5,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use crate::blueprint::{Blueprint, SpecError, Supervision};
-use crate::{mqtt, process, serial};
+use crate::{model, mqtt, process, robot, serial};
 
 /// The keys of `[target]` that belong to its kind. It deserialises from `{ KIND = { keys } }`.
 #[derive(Clone, Deserialize)]
@@ -14,6 +14,8 @@ pub struct TargetSpec(Kind);
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Kind {
+    Robot(robot::Spec),
+    Model(model::Spec),
     Process(process::Spec),
     Serial(Box<serial::Spec>),
     Mqtt(Box<mqtt::Spec>),
@@ -23,6 +25,8 @@ impl TargetSpec {
     /// Checks the keys and reads the files that they name. Relative paths start from `folder`.
     pub fn prepare(&self, supervision: &Supervision, folder: &Path) -> Result<Blueprint, SpecError> {
         let adapter = match &self.0 {
+            Kind::Robot(spec) => spec.prepare(),
+            Kind::Model(spec) => spec.prepare(folder),
             Kind::Process(spec) => spec.prepare(folder),
             Kind::Serial(spec) => spec.prepare(supervision, folder),
             Kind::Mqtt(spec) => spec.prepare(supervision, folder),

@@ -9,17 +9,21 @@ mod device;
 mod kinds;
 mod lines;
 mod log;
+mod simulated;
 mod target;
+mod text_file;
 
+mod model;
 mod mqtt;
-
 mod process;
-
+mod robot;
 mod serial;
 
 pub use blueprint::{Blueprint, Duration, SpecError, Supervision};
 pub use device::Device;
 pub use kinds::TargetSpec;
 pub use log::Log;
+pub use robot::RobotMap;
 pub use serial::{SerialPort, serial_ports};
 pub use target::{Fault, FaultKind};
+pub use text_file::{TextError, read_text};

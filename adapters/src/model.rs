@@ -1,0 +1,47 @@
+//! The `model` target: an MDP or a Mealy machine from a DOT file.
+
+use std::path::{Path, PathBuf};
+
+use probbbc_engine::Model;
+use serde::Deserialize;
+
+use crate::blueprint::{Adapter, Duration, SpecError};
+use crate::simulated::{self, Latency};
+use crate::text_file::read_text;
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Spec {
+    path: Option<PathBuf>,
+    dot: Option<String>,
+    step_latency: Option<Duration>,
+    reset_latency: Option<Duration>,
+    instances: Option<usize>,
+}
+
+impl Spec {
+    pub(crate) fn prepare(&self, folder: &Path) -> Result<Adapter, SpecError> {
+        let read = |key: &str, name: &dyn std::fmt::Display, text: &str| {
+            Model::from_dot(text)
+                .map_err(|error| SpecError::new(key, format!("line {} of {name}: {error}", error.line)))
+        };
+        let model = match (&self.path, &self.dot) {
+            (Some(path), None) => {
+                let text = read_text(&folder.join(path));
+                read(
+                    "path",
+                    &path.display(),
+                    &text.map_err(|error| SpecError::new("path", error.to_string()))?,
+                )
+            }
+            (None, Some(text)) => read("dot", &"the model", text),
+            (None, None) => {
+                Err(SpecError::new("path", "name the model's DOT file, or give its text as `dot`"))
+            }
+            (Some(_), Some(_)) => {
+                Err(SpecError::new("dot", "the model is given twice; remove `dot` or `path`"))
+            }
+        }?;
+        Ok(simulated::adapter(model, Latency::new(self.step_latency, self.reset_latency), self.instances))
+    }
+}

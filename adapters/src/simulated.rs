@@ -1,0 +1,70 @@
+//! Plays a known model as a target, for the kinds `model` and `robot`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use probbbc_engine::{Model, Output, Simulation};
+
+use crate::blueprint::Adapter;
+use crate::target::{Fault, Target};
+
+/// How long the simulation takes to answer, so that it can stand in for a slow device.
+#[derive(Clone, Copy)]
+pub(crate) struct Latency {
+    step: Duration,
+    reset: Duration,
+}
+
+impl Latency {
+    pub(crate) fn new(step: Option<crate::Duration>, reset: Option<crate::Duration>) -> Self {
+        let [step, reset] = [step, reset].map(|given| given.map_or(Duration::ZERO, |given| given.0));
+        Self { step, reset }
+    }
+}
+
+pub(crate) fn adapter(model: Model, latency: Latency, instances: Option<usize>) -> Adapter {
+    let model = Arc::new(model);
+    let played = model.clone();
+    let adapter = Adapter::new(model.inputs().to_vec(), move |instance| {
+        Box::new(Simulated { simulation: Simulation::new(played.clone(), instance.seed), latency })
+    });
+    Adapter {
+        propositions: Some(model.propositions()),
+        instances: instances.unwrap_or(1),
+        step_latency: latency.step,
+        model: Some(model),
+        ..adapter
+    }
+}
+
+struct Simulated {
+    simulation: Simulation,
+    latency: Latency,
+}
+
+#[async_trait]
+impl Target for Simulated {
+    async fn reset(&mut self) -> Result<Output, Fault> {
+        // A target that never waits would keep other tasks, and so Ctrl-C, from their turn.
+        tokio::task::coop::consume_budget().await;
+        pause(self.latency.reset).await;
+        Ok(self.simulation.reset())
+    }
+
+    async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+        pause(self.latency.step).await;
+        Ok(self.simulation.step(input))
+    }
+
+    fn reset_allowance(&self) -> Duration {
+        self.latency.reset
+    }
+}
+
+async fn pause(latency: Duration) {
+    // Even a sleep of no length waits for the timer's next tick.
+    if !latency.is_zero() {
+        tokio::time::sleep(latency).await;
+    }
+}
