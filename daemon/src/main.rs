@@ -1,3 +1,17 @@
-//! The `probbbc` binary.
+//! The `probbbc` command.
 
-fn main() {}
+mod commands;
+mod error;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let exit = commands::CommandLine::parse().execute().unwrap_or_else(|error| {
+        terminal::note(&format!("error: {error}"));
+        error.exit
+    });
+    ExitCode::from(exit as u8)
+}

@@ -1,0 +1,31 @@
+//! The command line. Each command has a module, with its `Arguments` and their `execute`.
+
+use clap::{Parser, Subcommand};
+
+use crate::error::{Exit, Result};
+
+const EXIT_CODES: &str = "\
+Exit codes:
+    0  finished; a threshold, if any, passed
+    1  the threshold failed
+    2  bad command, spec, property or model
+    3  the target, the disk or the daemon failed for good
+    4  the threshold is undecided within the budget
+  130  interrupted or cancelled; what was learned is saved";
+
+/// Finds how likely a black box can be made to misbehave, and how.
+#[derive(Parser)]
+#[command(name = "probbbc", version, after_help = EXIT_CODES, max_term_width = 110)]
+pub(crate) struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl CommandLine {
+    pub(crate) fn execute(self) -> Result<Exit> {
+        match self.command {}
+    }
+}

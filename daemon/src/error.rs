@@ -1,0 +1,70 @@
+//! How a command ends: its exit code, and the message if it could not do its job.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+
+use probbbc_engine::printable;
+
+/// An excerpt shows so many characters on either side of the place at fault.
+const EXCERPT_REACH: usize = 60;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The exit codes, which scripts rely on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Exit {
+    /// Finished, and a threshold, if any, passed.
+    Success = 0,
+    ThresholdFailed = 1,
+    /// A bad command, spec, property or model.
+    BadInput = 2,
+    /// The target, the disk or the daemon failed for good.
+    Failure = 3,
+    /// The threshold is undecided within the budget.
+    Undecided = 4,
+    Interrupted = 130,
+}
+
+/// Why a command could not do its job. The message names the place, the cause and the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Error {
+    pub(crate) exit: Exit,
+    message: String,
+}
+
+impl Error {
+    /// A mistake in what the user gave.
+    pub(crate) fn bad_input(message: impl Display) -> Self {
+        Self { exit: Exit::BadInput, message: message.to_string() }
+    }
+
+    /// The target, the disk or the daemon has failed.
+    pub(crate) fn failure(message: impl Display) -> Self {
+        Self { exit: Exit::Failure, message: message.to_string() }
+    }
+
+    /// A failure to `action` ("write", "create") the file or folder at `path`.
+    pub(crate) fn disk(action: &str, path: &Path, cause: io::Error) -> Self {
+        let remedy = match cause.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space",
+            io::ErrorKind::PermissionDenied => "; check its owner and permissions",
+            _ => "",
+        };
+        Self::failure(format!("cannot {action} {}: {cause}{remedy}", path.display()))
+    }
+
+    /// A mistake at the byte `offset` of `text`, which came from `source`. Shows the line, and points into it.
+    pub(crate) fn pointing(source: impl Display, text: &str, offset: usize, message: impl Display) -> Self {
+        let (before, after) = text.split_at(text.floor_char_boundary(offset));
+        let line = before.matches('\n').count() + 1;
+        let before = before.rsplit('\n').next().unwrap_or_default();
+        let column = before.chars().count() + 1;
+        let shown = |part: String| printable(&part.replace('\t', " ")).into_owned();
+        let before = shown(before.chars().skip(column.saturating_sub(EXCERPT_REACH + 1)).collect());
+        let after = shown(after.lines().next().unwrap_or_default().chars().take(EXCERPT_REACH).collect());
+        let indent = " ".repeat(before.chars().count());
+        Self::bad_input(format!("{source}:{line}:{column}: {message}\n    {before}{after}\n    {indent}^"))
+    }
+}
