@@ -3,6 +3,7 @@
 mod commands;
 mod error;
 mod terminal;
+mod text_file;
 
 use std::process::ExitCode;
 

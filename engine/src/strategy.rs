@@ -1,8 +1,8 @@
 //! A strategy as it is saved: a controller that needs nothing else to run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::controller::{self, Controller, NodeId, Table};
 use crate::trace::{InputId, OutputId, Outputs};
@@ -15,6 +15,7 @@ type NamedTable = BTreeMap<String, NodeId>;
 /// The contents of `strategy.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Strategy {
+    #[serde(deserialize_with = "known_format")]
     format: u32,
     inputs: Vec<String>,
     start: NamedTable,
@@ -29,6 +30,16 @@ struct Node {
     #[serde(default)]
     next: NamedTable,
     fallback: Option<u32>,
+}
+
+/// Refuses another format at once, as its other fields may mean anything.
+fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    match u32::deserialize(deserializer)? {
+        FORMAT => Ok(FORMAT),
+        other => {
+            Err(de::Error::custom(format!("this release reads format {FORMAT}, but finds format {other}")))
+        }
+    }
 }
 
 /// Why a strategy cannot be used.
@@ -67,16 +78,10 @@ impl Strategy {
         mut number: impl FnMut(Output) -> Option<OutputId>,
     ) -> Result<Controller, StrategyError> {
         let refuse = |cause: String| StrategyError(cause);
-        if self.format != FORMAT {
-            return Err(refuse(format!(
-                "the strategy has format {}, and this release reads format {FORMAT}; upgrade probbbc",
-                self.format
-            )));
-        }
         let input = |name: &String| match inputs.iter().position(|known| known == name) {
             Some(index) => Ok(index as InputId),
             None => Err(refuse(format!(
-                "the strategy sends \"{name}\", which the target does not take; its nearest input is \"{}\"",
+                "the strategy sends \"{name:.60}\", which the target does not take; its nearest input is \"{}\"",
                 nearest(name, inputs.iter().map(String::as_str)).unwrap_or_default()
             ))),
         };
@@ -87,10 +92,17 @@ impl Strategy {
             let mut table: Table =
                 named.iter().filter_map(|(text, &node)| Some((number(Output::parse(text))?, node))).collect();
             table.sort_unstable();
+            table.dedup();
+            if !table.is_sorted_by(|a, b| a.0 < b.0) {
+                return Err(refuse(format!(
+                    "{} lists one output twice, in two spellings; keep one",
+                    place()
+                )));
+            }
             Ok(table)
         };
-        if self.inputs.is_empty() {
-            return Err(refuse("the strategy's `inputs` is empty; list the target's inputs there".into()));
+        if self.inputs.is_empty() || self.inputs.iter().collect::<BTreeSet<_>>().len() < self.inputs.len() {
+            return Err(refuse("the strategy's `inputs` must list the target's inputs, each once".into()));
         }
         let mut controller = Controller {
             random_inputs: self.inputs.iter().map(input).collect::<Result<_, _>>()?,

@@ -1,5 +1,8 @@
 //! The command line. Each command has a module, with its `Arguments` and their `execute`.
 
+mod check;
+mod completions;
+
 use clap::{Parser, Subcommand};
 
 use crate::error::{Exit, Result};
@@ -22,10 +25,18 @@ pub(crate) struct CommandLine {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Give the exact probability of a property on a known model
+    Check(check::Arguments),
+    /// Print a script with which a shell completes commands and flags
+    Completions(completions::Arguments),
+}
 
 impl CommandLine {
     pub(crate) fn execute(self) -> Result<Exit> {
-        match self.command {}
+        match self.command {
+            Command::Check(arguments) => arguments.execute(),
+            Command::Completions(arguments) => arguments.execute(),
+        }
     }
 }

@@ -1,20 +1,23 @@
 //! Splits a property into tokens.
 
+use std::ops::Range;
+use std::rc::Rc;
+
 use super::PropertyError;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token {
     /// A keyword or an unquoted proposition.
-    Word(String),
-    Quoted(String),
+    Word(Rc<str>),
+    Quoted(Rc<str>),
     Number(f64),
     /// An operator or a bracket, in its PRISM spelling.
     Sign(&'static str),
     End,
 }
 
-/// A token and the index of its first character.
-pub(super) type Placed = (Token, usize);
+/// A token and the indices of its characters.
+pub(super) type Placed = (Token, Range<usize>);
 
 /// Each spelling with its meaning. Longer spellings come before their prefixes.
 const SIGNS: &[(&str, &str)] = &[
@@ -48,6 +51,7 @@ const SIGNS: &[(&str, &str)] = &[
     ("]", "]"),
     (",", ","),
     (";", ";"),
+    (":", ":"),
 ];
 
 /// Word processors and chat programs replace plain quotes with these.
@@ -60,16 +64,19 @@ pub(super) fn tokens(text: &str) -> Result<Vec<Placed>, PropertyError> {
     while let Some(first) = rest.chars().next() {
         let (token, length) = if first.is_whitespace() || matches!(first, '\u{feff}' | '\u{200b}') {
             (None, first.len_utf8())
+        } else if rest.starts_with("//") {
+            (None, rest.find('\n').unwrap_or(rest.len()))
         } else {
             let (token, length) =
                 next_token(rest, first).map_err(|cause| PropertyError::new(place, cause))?;
             (Some(token), length)
         };
-        tokens.extend(token.map(|token| (token, place)));
-        place += rest[..length].chars().count();
+        let end = place + rest[..length].chars().count();
+        tokens.extend(token.map(|token| (token, place..end)));
+        place = end;
         rest = &rest[length..];
     }
-    tokens.push((Token::End, place));
+    tokens.push((Token::End, place..place));
     Ok(tokens)
 }
 
@@ -88,12 +95,17 @@ fn next_token(text: &str, first: char) -> Result<(Token, usize), String> {
         let length = text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len());
         return Ok((Token::Word(text[..length].into()), length));
     }
+    if first == '%' {
+        return Err("a probability is a number from 0 to 1; write 0.05 for 5%".into());
+    }
     Err(format!("{first:?} has no meaning here; put a proposition that holds it in double quotes"))
 }
 
 fn quoted(text: &str, first: char, quotes: &[char]) -> Result<(Token, usize), String> {
     let inner = &text[first.len_utf8()..];
-    let Some((end, last)) = inner.char_indices().find(|(_, c)| quotes.contains(c)) else {
+    let Some((end, last)) =
+        inner.char_indices().take_while(|&(_, c)| c != '\n').find(|(_, c)| quotes.contains(c))
+    else {
         return Err("this quote is never closed; add the closing one".into());
     };
     let name = inner[..end].trim();
@@ -102,7 +114,7 @@ fn quoted(text: &str, first: char, quotes: &[char]) -> Result<(Token, usize), St
     }
     if name.contains(char::is_whitespace) {
         return Err(format!(
-            "a proposition is one word, and {name:?} is not; join two propositions with `&`, or write `_` for a space in a model's label"
+            "a proposition is one word, and \"{name:.60}\" is not; join two propositions with `&`, or write `_` for a space in a model's label"
         ));
     }
     Ok((Token::Quoted(name.into()), first.len_utf8() + end + last.len_utf8()))
@@ -118,6 +130,8 @@ fn number(text: &str) -> Result<(Token, usize), String> {
     let written = &text[..length.unwrap_or(text.len())];
     match written.replace('_', "").parse() {
         Ok(value) => Ok((Token::Number(value), written.len())),
-        Err(_) => Err(format!("`{written}` is not a number; leave a space between a bound and what follows")),
+        Err(_) => {
+            Err(format!("`{written:.40}` is not a number; leave a space between a bound and what follows"))
+        }
     }
 }

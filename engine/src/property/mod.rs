@@ -1,5 +1,6 @@
 //! The question that is asked of a target.
 
+mod file;
 pub(crate) mod formula;
 mod lexer;
 mod parser;
@@ -8,6 +9,7 @@ use crate::monitor::{Monitor, TooLarge};
 use crate::printable;
 
 const MAX_CHARACTERS: usize = 20_000;
+const MAX_FILE_CHARACTERS: usize = 200_000;
 
 /// A mistake in a property.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -56,21 +58,38 @@ pub struct Property {
 impl Property {
     /// Reads PRISM's syntax. A bare formula asks for the maximum.
     pub fn parse(text: &str) -> Result<Self, PropertyError> {
-        if text.chars().nth(MAX_CHARACTERS).is_some() {
-            let cause = format!("the property is longer than the limit of {MAX_CHARACTERS} characters");
-            return Err(PropertyError::new(MAX_CHARACTERS, cause));
+        check_length(text, "property", MAX_CHARACTERS)?;
+        Self::from_tokens(text.into(), &lexer::tokens(text)?)
+    }
+
+    /// Reads a PRISM property file, with its comments, names, labels and constants. The places in errors,
+    /// later ones included, count from the start of the file.
+    pub fn parse_file(text: &str) -> Result<Vec<Self>, PropertyError> {
+        check_length(text, "file", MAX_FILE_CHARACTERS)?;
+        let characters: Vec<char> = text.chars().collect();
+        let entries = file::entries(&characters, &lexer::tokens(text)?)?;
+        if entries.is_empty() {
+            return Err(PropertyError::new(
+                0,
+                "the file holds no property; add one such as Pmax=? [ F \"crash\" ]",
+            ));
         }
-        let tokens = lexer::tokens(text)?;
-        let (query, formula) = parser::parse(&tokens)?;
-        let whole = |cause: String| PropertyError::new(tokens[0].1, cause);
+        let property =
+            |entry: file::Entry| Self::from_tokens(characters[entry.span].iter().collect(), &entry.tokens);
+        entries.into_iter().map(property).collect()
+    }
+
+    fn from_tokens(text: String, tokens: &[lexer::Placed]) -> Result<Self, PropertyError> {
+        let (query, formula) = parser::parse(tokens)?;
+        let whole = |cause: String| PropertyError::new(tokens[0].1.start, cause);
         let monitor = Monitor::new(&formula, seeks_maximum(query)).map_err(whole)?;
         monitor.clone().check_size().map_err(|error: TooLarge| whole(error.to_string()))?;
         let place = |name: &String| {
-            let names = |token: &lexer::Token| matches!(token, lexer::Token::Word(word) | lexer::Token::Quoted(word) if word == name);
-            tokens.iter().find(|(token, _)| names(token)).map_or(0, |&(_, place)| place)
+            let names = |token: &lexer::Token| matches!(token, lexer::Token::Word(word) | lexer::Token::Quoted(word) if **word == **name);
+            tokens.iter().find(|(token, _)| names(token)).map_or(0, |(_, place)| place.start)
         };
         let places = monitor.propositions().iter().map(place).collect();
-        Ok(Self { text: text.into(), query, places, monitor })
+        Ok(Self { text, query, places, monitor })
     }
 
     /// The property as it was written.
@@ -132,6 +151,16 @@ impl Property {
 impl std::fmt::Debug for Property {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.debug_tuple("Property").field(&self.text).finish()
+    }
+}
+
+fn check_length(text: &str, what: &str, limit: usize) -> Result<(), PropertyError> {
+    match text.chars().nth(limit) {
+        Some(_) => Err(PropertyError::new(
+            limit,
+            format!("the {what} is longer than the limit of {limit} characters"),
+        )),
+        None => Ok(()),
     }
 }
 

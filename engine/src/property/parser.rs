@@ -45,7 +45,7 @@ pub(super) fn parse(tokens: &[Placed]) -> Parsed<(Query, Formula)> {
         let cause = format!(
             "this formula is ambiguous: PRISM reads it as `{prism}` and Spot as `{spot}`; write the one that you mean"
         );
-        return Err(PropertyError::new(tokens[0].1, cause));
+        return Err(PropertyError::new(tokens[0].1.start, cause));
     }
     Ok((Query::Maximum, prism))
 }
@@ -68,16 +68,22 @@ impl<'a> Parser<'a> {
     }
 
     fn refuse<T>(&self, token: usize, cause: impl Into<String>) -> Parsed<T> {
-        Err(PropertyError::new(self.tokens[token].1, cause))
+        Err(PropertyError::new(self.tokens[token].1.start, cause))
     }
 
     fn unexpected<T>(&self, wanted: &str, remedy: &str) -> Parsed<T> {
         let found = match self.peek() {
-            Token::Word(word) => format!("`{word}`"),
-            Token::Quoted(name) => format!("\"{name}\""),
+            Token::Word(word) => format!("`{word:.40}`"),
+            Token::Quoted(name) => format!("\"{name:.40}\""),
             Token::Number(number) => format!("the number {number}"),
             Token::Sign(sign) => format!("`{sign}`"),
             Token::End => "the end".into(),
+        };
+        let remedy = match (self.next.checked_sub(1).map(|last| &self.tokens[last].0), self.peek()) {
+            (Some(Token::Word(word)), Token::Sign("=" | "<" | "<=" | ">" | ">=")) if &**word != "X" => {
+                "a target has propositions such as \"crash\", and no variables; only F, G, U, W, R and steps take a bound"
+            }
+            _ => remedy,
         };
         self.refuse(self.next, format!("expected {wanted}, but found {found}; {remedy}"))
     }
@@ -116,6 +122,9 @@ impl<'a> Parser<'a> {
                 0,
                 format!("a threshold must hold under every strategy; write P{sign}, or ask {word}=?"),
             ),
+            ("r" | "rmax" | "rmin" | "s", "=") => {
+                self.refuse(0, "rewards and steady states are not supported; ask for Pmax=? or Pmin=?")
+            }
             _ => {
                 self.next = 0;
                 Ok(None)
@@ -127,6 +136,9 @@ impl<'a> Parser<'a> {
         let &Token::Number(probability) = self.peek() else {
             return self.unexpected("a probability", "write a number from 0 to 1, as in P<=0.01");
         };
+        if self.tokens[self.next + 1].0 == Token::Sign(",") {
+            return self.refuse(self.next + 1, "a number takes a decimal point, as in 0.05");
+        }
         if probability > 1.0 {
             return self.refuse(self.next, "a probability is a number from 0 to 1; write 0.05 for 5%");
         }
@@ -147,7 +159,7 @@ impl<'a> Parser<'a> {
             Token::Sign("<=>") => Some(("<=>", if is_prism { IFF } else { IMPLIES })),
             Token::Sign("|") => Some(("|", OR)),
             Token::Sign("&") => Some(("&", AND)),
-            Token::Word(word) if matches!(word.as_str(), "U" | "W" | "R") => {
+            Token::Word(word) if matches!(&**word, "U" | "W" | "R") => {
                 Some((word, if is_prism { PRISM_UNTIL } else { SPOT_UNTIL }))
             }
             _ => None,
@@ -198,17 +210,17 @@ impl<'a> Parser<'a> {
         let inner = |parser: &mut Self, floor| parser.formula(floor, depth + 1).map(Box::new);
         Ok(match token {
             Token::Sign("!") => Formula::Not(inner(self, TIGHTEST)?),
-            Token::Quoted(name) => Formula::Proposition(name.clone()),
-            Token::Word(word) => match word.as_str() {
-                "true" | "false" => Formula::Constant(word == "true"),
+            Token::Quoted(name) => Formula::Proposition(name.to_string()),
+            Token::Word(word) => match &**word {
+                "true" | "false" => Formula::Constant(&**word == "true"),
                 "X" => Formula::Next(inner(self, reach)?),
                 "F" => Formula::Eventually(self.window()?, inner(self, reach)?),
                 "G" => Formula::Globally(self.window()?, inner(self, reach)?),
                 "steps" => match self.comparison()? {
                     Some(window) => steps_within(window),
-                    None => Formula::Proposition(word.clone()),
+                    None => Formula::Proposition(word.to_string()),
                 },
-                _ => Formula::Proposition(word.clone()),
+                _ => Formula::Proposition(word.to_string()),
             },
             _ => {
                 let formula = inner(self, LOOSEST)?;

@@ -1,0 +1,134 @@
+//! `probbbc check`: the exact probability on a known model.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use probbbc_engine::{Model, Property, PropertyError, Strategy};
+use serde::Serialize;
+
+use crate::error::{Error, Exit, Result};
+use crate::terminal;
+use crate::text_file::{read_model, read_strategy, read_text};
+
+/// Later digits are noise of the arithmetic, which must not tip a threshold.
+const DIGITS: usize = 9;
+const PROPERTY_FILE_ENDINGS: [&str; 3] = ["props", "pctl", "ltl"];
+
+const EXAMPLES: &str = r#"Examples:
+  probbbc check model.dot 'Pmax=? [ F<=10 "crash" ]'
+  probbbc check model.dot 'P<=0.01 [ !"idle" U "crash" ]'     exits with 1 if the threshold fails
+  probbbc check model.dot model.props --json
+  probbbc check model.dot 'F<=10 crash' --save-strategy best.json
+  probbbc check model.dot 'F<=10 crash' --strategy best.json"#;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Arguments {
+    /// An MDP or a Mealy machine in DOT
+    model: PathBuf,
+    /// A property, or a PRISM property file
+    property: String,
+    /// Give the probability under this strategy, and not under the best one
+    #[arg(long, value_name = "FILE", conflicts_with = "save_strategy")]
+    strategy: Option<PathBuf>,
+    /// Write a strategy that attains the probability
+    #[arg(long, value_name = "FILE")]
+    save_strategy: Option<PathBuf>,
+    /// Print a line of JSON for each property
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Answer<'a> {
+    probability: f64,
+    property: &'a str,
+    verdict: Option<&'static str>,
+}
+
+impl Arguments {
+    pub(crate) fn execute(self) -> Result<Exit> {
+        let model = read_model(&self.model)?;
+        let properties = properties(&self.property, &model)?;
+        let strategy = self.strategy.as_deref().map(read_strategy).transpose()?;
+        if let Some(path) = &self.save_strategy {
+            save_strategy(&model, &properties, path)?;
+        }
+        let mut exit = Exit::Success;
+        for property in &properties {
+            let probability = rounded(self.probability(&model, property, strategy.as_ref())?, property);
+            let is_met = property.is_met_by(probability);
+            if is_met == Some(false) {
+                exit = Exit::ThresholdFailed;
+            }
+            let verdict = is_met.map(|is_met| if is_met { "pass" } else { "fail" });
+            let answer = Answer { probability, property: property.text().trim(), verdict };
+            if self.json {
+                terminal::show_json(&answer)
+            } else {
+                terminal::show(&self.in_words(&answer, property))
+            }?;
+        }
+        Ok(exit)
+    }
+
+    fn probability(&self, model: &Model, property: &Property, strategy: Option<&Strategy>) -> Result<f64> {
+        match strategy.zip(self.strategy.as_ref()) {
+            Some((strategy, path)) => model
+                .value_of(property, strategy)
+                .map_err(|error| Error::bad_input(format!("{}: {error}", path.display()))),
+            None => model.optimum(property).map_err(Error::bad_input),
+        }
+    }
+
+    fn in_words(&self, answer: &Answer, property: &Property) -> String {
+        let verdict = answer.verdict.map(|verdict| format!("{verdict}: ")).unwrap_or_default();
+        let which = match (&self.strategy, property.seeks_maximum()) {
+            (Some(_), _) => "the probability under this strategy",
+            (None, true) => "the greatest probability",
+            (None, false) => "the least probability",
+        };
+        format!("{}\n  {verdict}{which} is {:?}", answer.property, answer.probability)
+    }
+}
+
+/// What `argument` says, or what the file of that name does.
+fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
+    let path = Path::new(argument);
+    let ending = path.extension().unwrap_or_default();
+    // A lone word is a proposition, whatever files lie about.
+    let is_file = PROPERTY_FILE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known))
+        || (argument.contains(['.', '/']) && path.exists());
+    let (source, text) = if is_file { (argument, read_text(path)?) } else { ("property", argument.into()) };
+    let pointing = |error: PropertyError| {
+        let offset = text.char_indices().nth(error.character).map_or(text.len(), |(offset, _)| offset);
+        Error::pointing(source, &text, offset, error)
+    };
+    let properties =
+        if is_file { Property::parse_file(&text) } else { Property::parse(&text).map(|one| vec![one]) };
+    let (properties, known) = (properties.map_err(pointing)?, model.propositions());
+    properties.iter().try_for_each(|property| property.check_propositions(&known)).map_err(pointing)?;
+    Ok(properties)
+}
+
+fn save_strategy(model: &Model, properties: &[Property], path: &Path) -> Result<()> {
+    let [property] = properties else {
+        return Err(Error::bad_input(format!(
+            "a strategy serves one property, and the file has {}; give one, or leave out --save-strategy",
+            properties.len()
+        )));
+    };
+    let strategy = model.best_strategy(property).map_err(Error::bad_input)?;
+    let json = serde_json::to_string(&strategy).map_err(Error::failure)?;
+    fs::write(path, json + "\n").map_err(|error| Error::disk("write", path, error))
+}
+
+/// A least probability is one minus a greatest, so its noise does not shrink with it.
+fn rounded(probability: f64, property: &Property) -> f64 {
+    let text = if property.seeks_maximum() {
+        format!("{probability:.*e}", DIGITS - 1)
+    } else {
+        format!("{probability:.DIGITS$}")
+    };
+    text.parse().unwrap_or(probability)
+}

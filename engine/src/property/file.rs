@@ -1,0 +1,103 @@
+//! Splits a PRISM property file into its properties, with constants and labels filled in.
+
+use rustc_hash::FxHashMap;
+
+use super::PropertyError;
+use super::lexer::{Placed, Token};
+
+/// After labels are filled in. Labels that name labels could otherwise double in size with each line.
+const MAX_TOKENS: usize = 100_000;
+const MAX_PROPERTIES: usize = 1_000;
+
+/// One property, with its tokens and the characters that it spans.
+pub(super) struct Entry {
+    pub(super) tokens: Vec<Placed>,
+    pub(super) span: std::ops::Range<usize>,
+}
+
+#[derive(Default)]
+struct Definitions<'a> {
+    constants: FxHashMap<&'a str, Vec<Placed>>,
+    labels: FxHashMap<&'a str, Vec<Placed>>,
+    tokens_made: usize,
+}
+
+pub(super) fn entries(characters: &[char], tokens: &[Placed]) -> Result<Vec<Entry>, PropertyError> {
+    use Token::{Quoted, Sign, Word};
+    let (mut definitions, mut entries) = (Definitions::default(), Vec::new());
+    for statement in statements(characters, tokens) {
+        let refuse = |cause: String| Err(PropertyError::new(statement[0].1.start, cause));
+        match statement {
+            [(Word(keyword), _), .., (Word(name), _), (Sign("="), _), value @ (Token::Number(_), _)]
+                if &**keyword == "const" && statement.len() <= 5 =>
+            {
+                definitions.constants.insert(name, vec![value.clone()]);
+            }
+            [(Word(keyword), _), (Word(_), _), ..] if &**keyword == "const" => {
+                return refuse(
+                    "a constant needs a plain number as its value, as in const int k = 10;".into(),
+                );
+            }
+            [(Word(keyword), _), (Quoted(name), _), (Sign("="), opening), formula @ ..]
+                if &**keyword == "label" =>
+            {
+                let closing = statement[statement.len() - 1].1.clone();
+                let mut tokens = vec![(Sign("("), opening.clone())];
+                tokens.extend(definitions.filled_in(formula)?.into_iter().chain([(Sign(")"), closing)]));
+                definitions.labels.insert(name, tokens);
+            }
+            _ if entries.len() == MAX_PROPERTIES => {
+                return refuse(format!("the file has more than the limit of {MAX_PROPERTIES} properties"));
+            }
+            [(Quoted(_), _), (Sign(":"), _), property @ ..] | property => {
+                let span = statement[0].1.start..statement[statement.len() - 1].1.end;
+                let mut tokens = definitions.filled_in(property)?;
+                tokens.push((Token::End, span.end..span.end));
+                entries.push(Entry { tokens, span });
+            }
+        }
+    }
+    Ok(entries)
+}
+
+impl Definitions<'_> {
+    fn filled_in(&mut self, tokens: &[Placed]) -> Result<Vec<Placed>, PropertyError> {
+        let mut filled = Vec::new();
+        for placed in tokens {
+            let definition = match &placed.0 {
+                Token::Word(name) => self.constants.get(&**name),
+                Token::Quoted(name) => self.labels.get(&**name),
+                _ => None,
+            };
+            let meaning = definition.map_or(std::slice::from_ref(placed), Vec::as_slice);
+            self.tokens_made += meaning.len();
+            if self.tokens_made > MAX_TOKENS {
+                let cause = format!(
+                    "with its labels filled in, the file is past the limit of {MAX_TOKENS} names and signs; split it"
+                );
+                return Err(PropertyError::new(placed.1.start, cause));
+            }
+            filled.extend_from_slice(meaning);
+        }
+        Ok(filled)
+    }
+}
+
+/// A statement ends at a semicolon, or at a line's end where it could not go on.
+fn statements<'a>(characters: &[char], tokens: &'a [Placed]) -> impl Iterator<Item = &'a [Placed]> {
+    let is_operator = |token: &Token| match token {
+        Token::Word(word) => matches!(&**word, "U" | "W" | "R"),
+        Token::Sign(sign) => !matches!(*sign, "(" | ")" | "]" | "!"),
+        _ => false,
+    };
+    let mut depth = 0_i32;
+    let goes_on = move |(last, before): &Placed, (next, after): &Placed| {
+        depth += i32::from(matches!(last, Token::Sign("(" | "[")))
+            - i32::from(matches!(last, Token::Sign(")" | "]")));
+        let is_unfinished = depth > 0 || is_operator(last) || is_operator(next);
+        is_unfinished || !characters[before.end..after.start].contains(&'\n')
+    };
+    tokens
+        .split(|(token, _)| matches!(token, Token::Sign(";") | Token::End))
+        .flat_map(move |tokens| tokens.chunk_by(goes_on))
+}
