@@ -5,6 +5,7 @@
 
 mod checker;
 mod controller;
+mod explain;
 mod mdp;
 mod methods;
 mod model;
@@ -22,13 +23,16 @@ mod strategy;
 mod text;
 mod trace;
 
+pub use explain::{Answer, Edge, Example, Explanation, RecipeStep, Sightings, Then};
 pub use model::{Model, ModelError, Simulation};
 pub use monitor::TooLarge;
 pub use output::Output;
 pub use player::{Player, Playing};
 pub use policy::Play;
 pub use property::{Property, PropertyError};
-pub use search::{Batch, Conclusion, Method, Progress, Search, Settings, Stopped, Timing, Verdict};
+pub use search::{
+    Baseline, Batch, Change, Conclusion, Method, Progress, Search, Settings, Stopped, Timing, Verdict,
+};
 pub use strategy::{Strategy, StrategyError};
 pub use text::{nearest, printable};
 pub use trace::{Attempt, Trace};

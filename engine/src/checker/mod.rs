@@ -1,5 +1,6 @@
 //! The probabilistic model checker.
 
+mod chain;
 mod elimination;
 mod end_components;
 mod game;
@@ -8,6 +9,7 @@ mod values;
 
 use indexmap::IndexSet;
 
+pub(crate) use self::chain::{Chain, Move};
 use self::end_components::Quotient;
 use self::game::{Edge, Game, Vertex};
 use self::product::Product;

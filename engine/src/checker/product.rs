@@ -103,6 +103,11 @@ impl Product {
         self.places[(vertex - FIRST_UNDECIDED) as usize].0
     }
 
+    /// The node of the controller at an undecided `vertex`, unless its inputs are random.
+    pub(super) fn node(&self, vertex: Vertex) -> Option<NodeId> {
+        self.places[(vertex - FIRST_UNDECIDED) as usize].2
+    }
+
     pub(super) fn start_value(&self, values: &[f64]) -> f64 {
         self.start.iter().map(|&(vertex, share)| share * values[vertex as usize]).sum::<f64>().clamp(0.0, 1.0)
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::dot_graph::{self, Edge, Graph};
+use super::dot_text::unescaped;
 use super::dot_write::FORMAT_COMMENT;
 use super::{MAX_LABEL_BYTES, Model, ModelError, long_label};
 use crate::Output;
@@ -101,7 +102,7 @@ pub(super) fn read(text: &str) -> Result<Model, ModelError> {
             mdp.push(distribution(&graph, group.unwrap_or_default())?);
         }
     }
-    Ok(Model::new(&mdp, inputs.into_iter().map(String::from).collect(), &outputs))
+    Ok(Model::new(&mdp, inputs.into_iter().map(unescaped).collect(), &outputs))
 }
 
 fn name<'a>(graph: &'a Graph, node: u32) -> &'a str {
@@ -133,7 +134,7 @@ fn split_output(action: &str) -> Option<(&str, &str)> {
 
 fn output_of(label: &str) -> Output {
     let names: Vec<String> =
-        label.split("__").map(|name| name.trim().replace(char::is_whitespace, "_")).collect();
+        label.split("__").map(|name| unescaped(name.trim()).replace(char::is_whitespace, "_")).collect();
     Output::from_names(names.iter().map(String::as_str))
 }
 

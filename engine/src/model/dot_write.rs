@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::Model;
-use crate::printable;
+use super::dot_text::{input_label, state_label};
 
 /// Names the format, and tells a reader that a slash in an edge's label is part of the input.
 pub(super) const FORMAT_COMMENT: &str = "probbbc MDP, format 1";
@@ -11,17 +11,11 @@ pub(super) const FORMAT_COMMENT: &str = "probbbc MDP, format 1";
 pub(super) fn write(model: &Model, text: &mut String) -> fmt::Result {
     writeln!(text, "digraph model {{\ncomment=\"{FORMAT_COMMENT}\";")?;
     for (state, &label) in model.labels.iter().enumerate() {
-        let output = &model.outputs[label as usize];
-        let joined = output.propositions().collect::<Vec<_>>().join("__");
-        write!(text, "s{state} [label=\"{}\"", escaped(&joined))?;
-        if !output.text().is_empty() && !joined.split("__").eq(output.propositions()) {
-            write!(text, ", output=\"{}\"", escaped(output.text()))?;
-        }
-        writeln!(text, "];")?;
+        writeln!(text, "s{state} [label=\"{}\"];", state_label(&model.outputs[label as usize]))?;
     }
     for state in 0..model.labels.len() as u32 {
         for input in model.mdp.inputs() {
-            let name = escaped(&model.inputs[usize::from(input)]);
+            let name = input_label(&model.inputs[usize::from(input)]);
             for transition in model.mdp.transitions(state, input) {
                 writeln!(
                     text,
@@ -38,8 +32,4 @@ pub(super) fn write(model: &Model, text: &mut String) -> fmt::Result {
         writeln!(text, "__start0 -> s{} [label=\"{label}\"];", transition.target)?;
     }
     writeln!(text, "}}")
-}
-
-fn escaped(text: &str) -> String {
-    printable(text).replace('\\', "\\\\").replace('"', "\\\"")
 }

@@ -3,7 +3,9 @@
 mod dot_graph;
 mod dot_lexer;
 mod dot_read;
+mod dot_text;
 mod dot_write;
+mod prism;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -136,7 +138,7 @@ impl Model {
     }
 
     /// What an input does in a state that has no edge for it.
-    fn staying(&self, state: StateId) -> Transition {
+    pub(crate) fn staying(&self, state: StateId) -> Transition {
         Transition { output: self.labels[state as usize], target: state, probability: 1.0 }
     }
 }

@@ -4,6 +4,7 @@ mod file;
 pub(crate) mod formula;
 mod lexer;
 mod parser;
+mod wording;
 
 use crate::monitor::{Monitor, TooLarge};
 use crate::printable;

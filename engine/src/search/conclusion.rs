@@ -67,6 +67,8 @@ pub struct Conclusion {
     pub discarded_traces: u64,
     /// The answer to the threshold, if there is one.
     pub verdict: Option<Verdict>,
+    /// For a replay with a baseline, how the probability compares.
+    pub change: Option<super::Change>,
     /// The learned model, unless no trace was completed.
     pub model: Option<Model>,
     /// The optimum on it.
@@ -131,6 +133,7 @@ impl Search {
             cut_traces: sample.cut,
             discarded_traces: self.faults.all.wins,
             verdict,
+            change: self.change(&sample),
             // The measurement stands even where the model is too large to be checked.
             model_value: model.as_ref().and_then(|model| model.optimum(&self.property).ok()),
             random_value: model.as_ref().and_then(|model| model.value_of(&self.property, &uniform).ok()),

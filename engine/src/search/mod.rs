@@ -3,6 +3,7 @@
 mod budget;
 mod conclusion;
 mod faults;
+mod replay;
 mod settings;
 mod validation;
 mod watchdog;
@@ -15,6 +16,8 @@ pub use self::budget::Timing;
 use self::budget::{Budget, validation_share};
 pub use self::conclusion::{Conclusion, Stopped, Verdict};
 use self::faults::FaultMap;
+use self::replay::Replay;
+pub use self::replay::{Baseline, Change};
 pub use self::settings::{Method, Settings};
 use self::validation::{PILOT_SHARE, Sample, Validation, traces_for_precision};
 use self::watchdog::Watchdog;
@@ -82,6 +85,7 @@ pub struct Search {
     stopped: Option<Stopped>,
     hypothesis: Option<Mdp>,
     validation: Option<Validation>,
+    replay: Option<Replay>,
     recent_trials: VecDeque<bool>,
     shortest_win: Option<Trace>,
     faults: FaultMap,
@@ -109,6 +113,7 @@ impl Search {
             stopped: None,
             hypothesis: None,
             validation: None,
+            replay: None,
             recent_trials: VecDeque::new(),
             shortest_win: None,
             faults: FaultMap::default(),
@@ -155,6 +160,9 @@ impl Search {
     pub fn next_batch(&mut self, timing: Timing) -> Result<Option<Batch>, TooLarge> {
         self.budget.tell_time(timing.elapsed);
         self.bench.reset_cost = timing.reset_cost;
+        if self.replay.is_some() {
+            return Ok(self.replay_batch());
+        }
         // With two batches under way, the devices play one while the engine learns from the other.
         if self.under_way.len() >= 2 {
             return Ok(None);
