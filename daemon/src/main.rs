@@ -1,7 +1,14 @@
 //! The `probbbc` command.
 
 mod commands;
+mod display;
 mod error;
+mod figures;
+mod run;
+mod signals;
+mod spec;
+mod store;
+mod summary;
 mod terminal;
 mod text_file;
 

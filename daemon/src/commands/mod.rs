@@ -2,6 +2,7 @@
 
 mod check;
 mod completions;
+mod run;
 
 use clap::{Parser, Subcommand};
 
@@ -26,6 +27,8 @@ pub(crate) struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Search a target for the best strategy, and measure it
+    Run(run::Arguments),
     /// Give the exact probability of a property on a known model
     Check(check::Arguments),
     /// Print a script with which a shell completes commands and flags
@@ -35,6 +38,7 @@ enum Command {
 impl CommandLine {
     pub(crate) fn execute(self) -> Result<Exit> {
         match self.command {
+            Command::Run(arguments) => arguments.execute(),
             Command::Check(arguments) => arguments.execute(),
             Command::Completions(arguments) => arguments.execute(),
         }

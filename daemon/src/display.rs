@@ -1,0 +1,113 @@
+//! Shows a run's progress on standard error: live on a terminal, and as plain log lines otherwise.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::run::{Phase, Status};
+use crate::{figures, terminal};
+
+/// Log lines come this often at first, and then at a tenth of the time so far, up to the longest interval.
+const FIRST_LOG_INTERVAL: Duration = Duration::from_secs(2);
+const LONGEST_LOG_INTERVAL: Duration = Duration::from_secs(60);
+const TEMPLATE: &str = "{spinner} {prefix:10.bold} {bar:30} {msg}";
+
+pub(crate) struct Display {
+    bar: ProgressBar,
+    started: Instant,
+    last_line: Option<(Instant, &'static str)>,
+    warnings_shown: usize,
+    has_shown_fault: bool,
+}
+
+impl Display {
+    pub(crate) fn new() -> Self {
+        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
+        let bar = ProgressBar::new(0).with_style(style);
+        Self { bar, started: Instant::now(), last_line: None, warnings_shown: 0, has_shown_fault: false }
+    }
+
+    /// Shows `status`. A run that is not at work says what it is `instead`: "queued", or "paused".
+    pub(crate) fn update(&mut self, status: &Status, instead: Option<&'static str>) {
+        for warning in status.warnings.iter().skip(self.warnings_shown) {
+            self.note(&format!("warning: {warning}"));
+        }
+        self.warnings_shown = status.warnings.len();
+        if let Some(fault) = status.last_fault.as_ref().filter(|_| !self.has_shown_fault) {
+            self.note(&format!("warning: a trace was discarded: {fault}"));
+            self.has_shown_fault = true;
+        }
+        let activity = instead.unwrap_or(phase_name(status.phase));
+        if self.bar.is_hidden() {
+            return self.log(activity, status);
+        }
+        self.bar.set_length(status.max_steps);
+        self.bar.set_position(status.totals.steps);
+        self.bar.set_prefix(activity);
+        self.bar.set_message(format!("{}\n  {}", effort(status), findings(status)));
+        self.bar.tick();
+    }
+
+    /// A line that stays.
+    pub(crate) fn note(&self, text: &str) {
+        self.bar.suspend(|| terminal::note(text));
+    }
+
+    fn log(&mut self, activity: &'static str, status: &Status) {
+        let interval = (self.started.elapsed() / 10).clamp(FIRST_LOG_INTERVAL, LONGEST_LOG_INTERVAL);
+        if self.last_line.is_none_or(|(then, last)| last != activity || then.elapsed() >= interval) {
+            self.last_line = Some((Instant::now(), activity));
+            let now = humantime::format_rfc3339_seconds(SystemTime::now());
+            terminal::note(&format!("{now} {activity}: {}; {}", effort(status), findings(status)));
+        }
+    }
+}
+
+impl Drop for Display {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}
+
+pub(crate) fn phase_name(phase: Phase) -> &'static str {
+    match phase {
+        Phase::Starting => "starting",
+        Phase::Learning => "learning",
+        Phase::Validating => "validating",
+        Phase::Concluding => "concluding",
+    }
+}
+
+pub(crate) fn effort(status: &Status) -> String {
+    let mut text =
+        format!("{} of {} steps", figures::count(status.totals.steps), figures::count(status.max_steps));
+    match status.steps_per_second {
+        10.0.. => text += &format!(", {} a second", figures::count(status.steps_per_second as u64)),
+        speed if speed > 0.0 => text += &format!(", {speed:.1} a second"),
+        _ => {}
+    }
+    if let Some(left) = status.time_left.filter(|_| status.phase != Phase::Concluding) {
+        text += &format!(", at most {} left", figures::time(left));
+    }
+    text
+}
+
+pub(crate) fn findings(status: &Status) -> String {
+    let point = &status.point;
+    let mut parts = vec![match point.model_states {
+        0 => "no model yet".into(),
+        states => format!("model of {}", figures::counted(states as u64, "state")),
+    }];
+    parts.extend(point.model_value.map(|value| format!("model value {}", figures::probability(value))));
+    if let (Some(estimate), Some(interval)) = (point.estimate, point.interval) {
+        let name = if point.is_validating { "estimate" } else { "recent rate" };
+        parts.push(format!("{name} {} ({})", figures::probability(estimate), figures::interval(interval)));
+    }
+    if status.faults > 0 {
+        parts.push(figures::counted(status.faults, "fault"));
+    }
+    if status.live_devices < status.devices {
+        parts.push(format!("{} of {} devices", status.live_devices, status.devices));
+    }
+    parts.join(", ")
+}

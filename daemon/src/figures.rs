@@ -1,0 +1,65 @@
+//! Numbers as people read them.
+
+use std::time::Duration;
+
+/// `48,211`.
+pub(crate) fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// `1 step`, `48,211 steps`.
+pub(crate) fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// Three decimals, or as many as it takes not to pass for 0 or 1.
+pub(crate) fn probability(value: f64) -> String {
+    format!("{value:.*}", decimals(value))
+}
+
+/// `0.724 to 0.763`, rounded outwards.
+pub(crate) fn interval([low, high]: [f64; 2]) -> String {
+    let rounded = |value: f64, round: fn(f64) -> f64| {
+        let decimals = decimals(value);
+        let scale = 10_f64.powi(decimals as i32);
+        format!("{:.decimals$}", round(value * scale) / scale)
+    };
+    format!("{} to {}", rounded(low, f64::floor), rounded(high, f64::ceil))
+}
+
+fn decimals(probability: f64) -> usize {
+    match probability.min(1.0 - probability) {
+        ..1e-9 => 3,
+        distance => (1.0 - distance.log10().floor()).max(3.0) as usize,
+    }
+}
+
+/// `95%`, `99.9%`.
+pub(crate) fn percent(share: f64) -> String {
+    format!("{}%", (share * 1e11).round() / 1e9)
+}
+
+/// `0.4s`, `12s`, `3m 20s`, `2h 5m`.
+pub(crate) fn time(duration: Duration) -> String {
+    match duration.as_secs() {
+        ..10 => format!("{:.1}s", duration.as_secs_f64()),
+        seconds @ ..60 => format!("{seconds}s"),
+        seconds @ ..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        seconds => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rare_events_do_not_pass_for_impossible_ones() {
+        assert_eq!(
+            [0.0, 0.000_24, 0.7444, 0.9998, 1.0].map(probability),
+            ["0.000", "0.00024", "0.744", "0.99980", "1.000"]
+        );
+        assert_eq!(interval([0.7249, 0.7621]), "0.724 to 0.763");
+        assert_eq!([0.95, 0.999].map(percent), ["95%", "99.9%"]);
+    }
+}

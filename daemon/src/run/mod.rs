@@ -1,0 +1,111 @@
+//! One run, from its folder to its result files. `run` and `serve` differ only in who listens to it.
+
+mod driver;
+mod recorder;
+mod reset_cost;
+mod restore;
+pub(crate) mod rig;
+mod status;
+mod thinker;
+
+use probbbc_engine::{Conclusion, Player, Stopped};
+
+use self::driver::{Driver, Halt};
+use self::recorder::Recorder;
+pub(crate) use self::restore::Inheritance;
+use self::rig::Rig;
+pub(crate) use self::status::{Controls, Order, Phase, Status};
+use self::thinker::Thinker;
+use crate::error::{Error, Result};
+use crate::spec::Spec;
+use crate::store::{Archive, Ending, Header, Journal, LOG, Outcome, RunFolder, SPEC};
+
+/// For what targets say on the side, and the faults of the harness.
+const MAX_LOG_BYTES: u64 = 16 << 20;
+/// Odd, with well-mixed bits: multiples of it differ in all of theirs.
+const SEED_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Makes an empty `folder` that of a run which has not yet begun.
+pub(crate) fn prepare(spec: &Spec, folder: &RunFolder, inheritance: &Inheritance) -> Result<()> {
+    folder.write(SPEC, &spec.to_toml())?;
+    Journal::create(folder, &Header::new(spec), &inheritance.outputs, &inheritance.traces)
+}
+
+/// A runtime for the devices of one run, which all share the calling thread.
+pub(crate) fn runtime() -> Result<tokio::runtime::Runtime> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|cause| Error::failure(format!("cannot set up timers and I/O: {cause}")))
+}
+
+/// Takes the run in `folder` from where its `archive` ends to its end, and writes the result files.
+///
+/// It blocks the thread. The archive that it returns has an ending, unless the run was suspended.
+pub(crate) fn execute(
+    spec: &Spec,
+    folder: &RunFolder,
+    archive: Archive,
+    controls: Controls,
+) -> Result<Archive> {
+    if let Some(key) = archive.header.difference(spec) {
+        return Err(Error::bad_input(format!(
+            "`{key}` is not what it was when the run in {0} began; put it back, or start a new run with `--from {0}`",
+            folder.path().display()
+        )));
+    }
+    runtime()?.block_on(go_on(spec, folder, archive, controls))
+}
+
+async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: Controls) -> Result<Archive> {
+    // A simulated target must not repeat the chance of the traces that are already known.
+    let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
+    let seed = spec.settings.seed ^ known_traces.wrapping_add(1).wrapping_mul(SEED_SPREAD);
+    let log = folder.log(LOG, MAX_LOG_BYTES);
+    let mut devices = spec.target.blueprint.devices(seed, &log);
+    controls.status.send_replace(Status {
+        devices: devices.len(),
+        live_devices: devices.len(),
+        ..Status::of(&archive)
+    });
+
+    let search = restore::search(spec, devices.len(), folder.path(), &archive)?;
+    let rig = Rig::new(&mut devices, Player::new(&spec.property, search.outputs()));
+    let mut recorder = Recorder::new(folder, archive)?;
+    let mut thinker = Thinker::start(search, recorder.archive.totals)?;
+    let halt =
+        Driver::new(rig, &mut thinker, &mut recorder, &mut controls, spec.settings.max_time).drive().await;
+    let advice = rig::close(&mut devices).await;
+    let failure = match halt {
+        Halt::Suspended => return recorder.journal.sync().map(|()| recorder.archive),
+        Halt::Failed(error) => Some(error),
+        Halt::Over | Halt::OutOfTime | Halt::Cancelled => None,
+    };
+    let conclusion = thinker.conclusion().await.map_err(|error| failure.clone().unwrap_or(error))?;
+    let ending = ending(conclusion, &recorder.archive, &controls.status.borrow(), advice, failure.as_ref());
+    recorder.journal.end(&ending);
+    recorder.archive.ending = Some(ending);
+    // A journal that has failed is no reason to hold back the result files.
+    let journalled = recorder.journal.sync();
+    let written = recorder.archive.write_results(folder);
+    match failure {
+        Some(failure) if written.is_err() => Err(failure),
+        Some(_) => Ok(recorder.archive),
+        None => journalled.and(written).map(|()| recorder.archive),
+    }
+}
+
+fn ending(
+    conclusion: Conclusion,
+    archive: &Archive,
+    status: &Status,
+    advice: Vec<String>,
+    failure: Option<&Error>,
+) -> Ending {
+    let mut result =
+        Outcome { advice, last_fault: status.last_fault.clone(), ..Outcome::new(&conclusion, archive) };
+    result.warnings.extend(status.warnings.iter().cloned());
+    if let Some(failure) = failure {
+        result.stopped = Stopped::Failed;
+        result.failure = Some(failure.to_string());
+    }
+    Ending { result, strategy: conclusion.strategy, model: conclusion.model.map(|model| model.to_dot()) }
+}

@@ -1,0 +1,65 @@
+//! Brings journalled traces into a search: a run's own, or those of an earlier run.
+
+use std::path::Path;
+
+use probbbc_engine::{Output, Search, Trace};
+
+use crate::error::{Error, Result};
+use crate::spec::Spec;
+use crate::store::{Archive, Entry};
+
+/// The search as the journal in `folder` left it. The `archive` is that of the same journal.
+pub(super) fn search(spec: &Spec, devices: usize, folder: &Path, archive: &Archive) -> Result<Search> {
+    let mut settings = spec.settings.clone();
+    settings.devices = devices;
+    // The search never hears of the traces that an interruption cut off, but the target took their steps.
+    let lost_steps = archive.totals.steps.saturating_sub(archive.restorable_steps);
+    settings.max_steps = settings.max_steps.saturating_sub(lost_steps);
+    let mut search = Search::new(&spec.property, &archive.header.inputs, &settings);
+    archive.outputs.iter().for_each(|output| search.declare(output.clone()));
+    Archive::read_traces(folder, |entry| match entry {
+        Entry::Output(_) => Ok(()),
+        Entry::Inherited(trace) => search.inherit(&trace).map_err(Error::bad_input),
+        Entry::Attempt(attempt) => search.restore(&attempt).map_err(Error::bad_input),
+        Entry::Validation(strategy, traces) => {
+            search.restore_validation(&strategy, traces).map_err(Error::bad_input)
+        }
+    })?;
+    Ok(search)
+}
+
+/// What a new run takes over from an earlier one.
+#[derive(Default)]
+pub(crate) struct Inheritance {
+    pub(super) outputs: Vec<Output>,
+    pub(super) traces: Vec<Trace>,
+}
+
+impl Inheritance {
+    /// The traces of the run in `folder`, each up to its first input that is not among `inputs`.
+    pub(crate) fn read(folder: &Path, inputs: &[String]) -> Result<Self> {
+        let mut traces = Vec::new();
+        let archive = Archive::read_traces(folder, |entry| {
+            match entry {
+                Entry::Inherited(trace) => traces.push(trace),
+                Entry::Attempt(attempt) if attempt.faulty_input.is_none() => traces.push(attempt.trace),
+                _ => {}
+            }
+            Ok(())
+        })?;
+        let renumbered: Vec<Option<u16>> = (archive.header.inputs.iter())
+            .map(|name| inputs.iter().position(|input| input == name).map(|index| index as u16))
+            .collect();
+        if renumbered.iter().all(Option::is_none) {
+            return Err(Error::bad_input(format!(
+                "the run in {} has no input in common with this target; name a run on the same device",
+                folder.display()
+            )));
+        }
+        for trace in &mut traces {
+            let step = |&(input, output): &(u16, u32)| Some((renumbered[usize::from(input)]?, output));
+            trace.steps = trace.steps.iter().map_while(step).collect();
+        }
+        Ok(Self { outputs: archive.outputs, traces })
+    }
+}

@@ -1,0 +1,194 @@
+//! Plays traces on all of a target's devices at once, on one thread.
+
+use std::cell::{Ref, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::{self, LocalBoxFuture};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use probbbc_adapters::{Device, Fault};
+use probbbc_engine::{Attempt, Play, Player, TooLarge};
+
+use super::reset_cost::ResetCost;
+use crate::error::{Error, Result};
+
+/// A simulated target never waits, so timers get their turn after so long.
+const LONGEST_TURN: Duration = Duration::from_millis(2);
+
+/// What became of a device's turn.
+pub(crate) enum Event {
+    Played(Played),
+    /// A device is given up, and the others go on. The text says so.
+    Dropped(String),
+}
+
+pub(crate) struct Played {
+    /// Counts the traces in the order in which they started. They may end in another.
+    pub(crate) number: u64,
+    pub(crate) attempt: Attempt,
+    pub(crate) fault: Option<Fault>,
+    /// What the target left behind with a final output.
+    pub(crate) evidence: Option<String>,
+}
+
+/// What the devices share.
+pub(crate) struct Floor {
+    pub(crate) player: Player,
+    /// The inputs sent and the resets tried, those of unfinished traces included.
+    pub(crate) steps: u64,
+    pub(crate) resets: u64,
+    pub(super) reset_cost: ResetCost,
+    plays: VecDeque<Play>,
+    started: u64,
+    is_held: bool,
+}
+
+type Seat<'a> = (usize, &'a mut Device);
+
+enum Turn {
+    Played(Played),
+    /// Others took the last play while the device was resetting.
+    Nothing,
+    Died(Fault),
+}
+
+/// Dropping it gives up the traces under way. The devices must then be passed to [`close`].
+pub(crate) struct Rig<'a> {
+    floor: Rc<RefCell<Floor>>,
+    idle: Vec<Seat<'a>>,
+    busy: FuturesUnordered<LocalBoxFuture<'a, (Seat<'a>, Result<Turn, TooLarge>)>>,
+    size: usize,
+    last_yield: Instant,
+}
+
+impl<'a> Rig<'a> {
+    pub(crate) fn new(devices: &'a mut [Device], player: Player) -> Self {
+        let (plays, reset_cost) = Default::default();
+        let floor = Floor { player, steps: 0, resets: 0, reset_cost, plays, started: 0, is_held: false };
+        Self {
+            floor: Rc::new(RefCell::new(floor)),
+            size: devices.len(),
+            idle: devices.iter_mut().enumerate().collect(),
+            busy: FuturesUnordered::new(),
+            last_yield: Instant::now(),
+        }
+    }
+
+    pub(crate) fn floor(&self) -> Ref<'_, Floor> {
+        self.floor.borrow()
+    }
+
+    pub(crate) fn queue(&mut self, plays: impl IntoIterator<Item = Play>) {
+        self.floor.borrow_mut().plays.extend(plays);
+    }
+
+    /// While it is held, no trace starts.
+    pub(super) fn hold(&mut self, is_held: bool) {
+        self.floor.borrow_mut().is_held = is_held;
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.busy.is_empty()
+    }
+
+    pub(super) fn live_devices(&self) -> usize {
+        self.idle.len() + self.busy.len()
+    }
+
+    /// Drives the devices until something happens: for ever, if there is nothing to play.
+    ///
+    /// It loses nothing when it is dropped in a `select!`. It fails when the last device has died.
+    pub(crate) async fn next(&mut self) -> Result<Event> {
+        loop {
+            if self.last_yield.elapsed() > LONGEST_TURN {
+                self.last_yield = Instant::now();
+                tokio::task::yield_now().await;
+            }
+            if self.floor().has_work() {
+                for (index, device) in self.idle.drain(..) {
+                    let floor = self.floor.clone();
+                    self.busy.push(Box::pin(async move {
+                        let turn = take_turn(device, &floor).await;
+                        ((index, device), turn)
+                    }));
+                }
+            }
+            let Some((seat, turn)) = self.busy.next().await else { return future::pending().await };
+            match turn.map_err(Error::bad_input)? {
+                Turn::Died(fault) => return self.drop_device(seat.0, &fault),
+                Turn::Nothing => self.idle.push(seat),
+                Turn::Played(played) => {
+                    self.idle.push(seat);
+                    return Ok(Event::Played(played));
+                }
+            }
+        }
+    }
+
+    fn drop_device(&self, index: usize, fault: &Fault) -> Result<Event> {
+        let (size, number) = (self.size, index + 1);
+        match self.live_devices() {
+            0 if size == 1 => Err(Error::failure(format!("the target failed: {fault}"))),
+            0 => {
+                Err(Error::failure(format!("all {size} devices failed; the last, device {number}: {fault}")))
+            }
+            left => Ok(Event::Dropped(format!(
+                "Device {number} of {size} was dropped, and the run went on with {left}: {fault}"
+            ))),
+        }
+    }
+}
+
+impl Floor {
+    fn has_work(&self) -> bool {
+        !self.is_held && !self.plays.is_empty()
+    }
+}
+
+/// The play is taken only after the reset, so that a device in trouble holds up no trace.
+async fn take_turn(device: &mut Device, floor: &RefCell<Floor>) -> Result<Turn, TooLarge> {
+    if !floor.borrow().has_work() {
+        return Ok(Turn::Nothing);
+    }
+    let (earlier_resets, start) = (device.resets(), Instant::now());
+    let reset = device.reset().await;
+    floor.borrow_mut().resets += device.resets() - earlier_resets;
+    let mut output = match reset {
+        Ok(output) => output,
+        Err(fault) => {
+            device.close().await;
+            return Ok(Turn::Died(fault));
+        }
+    };
+    let (number, mut playing) = {
+        let floor = &mut *floor.borrow_mut();
+        let Some(play) = floor.plays.pop_front_if(|_| !floor.is_held) else { return Ok(Turn::Nothing) };
+        floor.started += 1;
+        (floor.started - 1, floor.player.begin(play))
+    };
+    let ready = Instant::now();
+    let fault = loop {
+        let Some(input) = floor.borrow_mut().player.observe(&mut playing, output)? else { break None };
+        floor.borrow_mut().steps += 1;
+        match device.step(input).await {
+            Ok(answer) => output = answer,
+            Err(fault) => break Some(fault),
+        }
+    };
+    let attempt = playing.end();
+    // The first reset also starts or connects the target.
+    if earlier_resets > 0 {
+        floor.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), attempt.steps());
+    }
+    Ok(Turn::Played(Played { number, attempt, fault, evidence: device.take_evidence() }))
+}
+
+/// Releases the devices, and gives their remarks on the set-up.
+pub(crate) async fn close(devices: &mut [Device]) -> Vec<String> {
+    let mut advice: Vec<String> = devices.iter().flat_map(Device::advice).collect();
+    advice.sort();
+    advice.dedup();
+    future::join_all(devices.iter_mut().map(Device::close)).await;
+    advice
+}

@@ -1,0 +1,109 @@
+//! What a run tells its listeners, and what they can tell it.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use crate::store::{Archive, Point, Totals};
+
+/// The speed is that of so long a stretch.
+const SPEED_WINDOW: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Order {
+    #[default]
+    Go,
+    /// Finish the traces under way, and start no more.
+    Pause,
+    /// Stop at once, and sum up what was learned.
+    Cancel,
+    /// Stop at once, to go on later from the journal.
+    Suspend,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Phase {
+    #[default]
+    Starting,
+    Learning,
+    Validating,
+    Concluding,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Status {
+    pub(crate) phase: Phase,
+    /// Whether a pause has taken hold.
+    pub(crate) is_resting: bool,
+    pub(crate) totals: Totals,
+    pub(crate) max_steps: u64,
+    pub(crate) steps_per_second: f64,
+    /// At most.
+    pub(crate) time_left: Option<Duration>,
+    /// The engine's latest word.
+    pub(crate) point: Point,
+    pub(crate) faults: u64,
+    pub(crate) last_fault: Option<String>,
+    pub(crate) devices: usize,
+    pub(crate) live_devices: usize,
+    /// All so far.
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Status {
+    /// As the journal left it.
+    pub(crate) fn of(archive: &Archive) -> Self {
+        Self {
+            totals: archive.totals,
+            max_steps: archive.header.max_steps,
+            point: archive.history.last().cloned().unwrap_or_default(),
+            faults: archive.faults.values().sum(),
+            ..Self::default()
+        }
+    }
+}
+
+/// A run's ends of its channels. A listener can neither slow it nor end it by going away.
+pub(crate) struct Controls {
+    pub(crate) orders: watch::Receiver<Order>,
+    pub(crate) status: watch::Sender<Status>,
+}
+
+/// A run's own time, which stands still in a pause.
+pub(super) struct Clock {
+    banked: Duration,
+    running_since: Option<Instant>,
+    readings: VecDeque<(Duration, u64)>,
+}
+
+impl Clock {
+    pub(super) fn new(elapsed: Duration) -> Self {
+        Self { banked: elapsed, running_since: None, readings: VecDeque::new() }
+    }
+
+    pub(super) fn elapsed(&self) -> Duration {
+        self.banked.saturating_add(self.running_since.map_or(Duration::ZERO, |since| since.elapsed()))
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        self.running_since.is_some()
+    }
+
+    pub(super) fn set_running(&mut self, is_running: bool) {
+        self.banked = self.elapsed();
+        self.running_since = is_running.then(Instant::now);
+    }
+
+    /// The steps a second of late, now that the run has taken `steps`.
+    pub(super) fn speed(&mut self, steps: u64) -> f64 {
+        if !self.is_running() {
+            return 0.0;
+        }
+        let now = self.elapsed();
+        self.readings.push_back((now, steps));
+        while self.readings.pop_front_if(|(then, _)| now - *then > SPEED_WINDOW).is_some() {}
+        let (then, earlier) = self.readings[0];
+        if now > then { (steps - earlier) as f64 / (now - then).as_secs_f64() } else { 0.0 }
+    }
+}

@@ -1,0 +1,113 @@
+//! Keeps the search on a thread of its own, so that the devices play one batch while it learns from another.
+
+use std::sync::mpsc;
+use std::thread;
+use std::time::Instant;
+
+use probbbc_engine::{Attempt, Batch, Conclusion, Output, Search, Stopped, Timing, TooLarge};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::oneshot;
+
+use crate::error::{Error, Result};
+use crate::store::{Point, Totals};
+
+/// The attempts of the oldest batch.
+pub(super) struct Answers {
+    /// Those that were numbered since the last answers.
+    pub(super) outputs: Vec<Output>,
+    pub(super) attempts: Vec<Attempt>,
+    pub(super) totals: Totals,
+    pub(super) reset_cost: f64,
+    /// Set when no more will come. The attempts are then only the first of their batch.
+    pub(super) interruption: Option<Stopped>,
+}
+
+pub(super) enum Thought {
+    Batch(Batch),
+    Progress { point: Point, steps_left: u64 },
+}
+
+/// Dropping it abandons the search.
+pub(super) struct Thinker {
+    answers: mpsc::Sender<Answers>,
+    thoughts: UnboundedReceiver<Thought>,
+    conclusion: oneshot::Receiver<Result<Conclusion, TooLarge>>,
+}
+
+impl Thinker {
+    /// Goes on with a `search` that has used these `totals`.
+    pub(super) fn start(mut search: Search, totals: Totals) -> Result<Self> {
+        let (answers, incoming) = mpsc::channel();
+        let (outgoing, thoughts) = unbounded_channel();
+        let (concluded, conclusion) = oneshot::channel();
+        let work = move || {
+            let interruption = think(&mut search, totals, &incoming, outgoing);
+            if !concluded.is_closed() {
+                let _ = concluded.send(interruption.and_then(|interruption| search.conclude(interruption)));
+            }
+        };
+        (thread::Builder::new().name("search".into()).spawn(work))
+            .map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))?;
+        Ok(Self { answers, thoughts, conclusion })
+    }
+
+    /// Nothing once the search needs no more traces.
+    pub(super) async fn next(&mut self) -> Option<Thought> {
+        self.thoughts.recv().await
+    }
+
+    pub(super) fn answer(&self, answers: Answers) {
+        // A search that has ended says why in its conclusion.
+        let _ = self.answers.send(answers);
+    }
+
+    pub(super) async fn conclusion(&mut self) -> Result<Conclusion> {
+        let panicked =
+            |_| Error::failure("the search broke down, which is a bug in probbbc; the journal is whole");
+        (&mut self.conclusion).await.map_err(panicked)?.map_err(Error::bad_input)
+    }
+}
+
+/// Says how the search was interrupted, if it was.
+fn think(
+    search: &mut Search,
+    mut totals: Totals,
+    incoming: &mpsc::Receiver<Answers>,
+    outgoing: UnboundedSender<Thought>,
+) -> Result<Option<Stopped>, TooLarge> {
+    let (mut timing, mut heard, mut under_way) = (Timing::default(), Instant::now(), 0);
+    loop {
+        timing.elapsed = totals.elapsed() + heard.elapsed();
+        if let Some(batch) = search.next_batch(timing)? {
+            under_way += 1;
+            let _ = outgoing.send(Thought::Batch(batch));
+            continue;
+        }
+        let _ = outgoing.send(progress(search, totals));
+        if under_way == 0 {
+            return Ok(None);
+        }
+        let Ok(answers) = incoming.recv() else { return Ok(Some(Stopped::Cancelled)) };
+        (totals, timing.reset_cost, heard) = (answers.totals, answers.reset_cost, Instant::now());
+        answers.outputs.into_iter().for_each(|output| search.declare(output));
+        search.record(&answers.attempts)?;
+        under_way -= 1;
+        if answers.interruption.is_some() {
+            return Ok(answers.interruption);
+        }
+    }
+}
+
+fn progress(search: &Search, totals: Totals) -> Thought {
+    let progress = search.progress();
+    let point = Point {
+        steps: totals.steps,
+        resets: totals.resets,
+        is_validating: progress.is_validating,
+        model_states: progress.model_states,
+        model_value: progress.model_value,
+        estimate: progress.estimate,
+        interval: progress.interval,
+    };
+    Thought::Progress { point, steps_left: progress.steps_left }
+}

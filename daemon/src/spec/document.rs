@@ -1,0 +1,176 @@
+//! A TOML file with overrides laid over it, which knows where each of its values came from.
+
+use std::fmt::Display;
+
+use config::{Config, File, FileFormat};
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+use toml::{Table, Value};
+
+use super::overrides::Override;
+use super::wording::{self, Complaint};
+use crate::error::{Error, Result};
+
+/// Far above any real spec, and small enough to be refused at once.
+const MAX_BYTES: usize = 8 << 20;
+
+pub(crate) struct Document {
+    name: String,
+    text: String,
+    overrides: Vec<Override>,
+    /// The values that hold, overrides included.
+    pub(crate) table: Table,
+}
+
+impl Document {
+    /// Reads `text`, which messages call `name`. Later `overrides` win over earlier ones.
+    pub(crate) fn parse(name: impl Display, text: &str, overrides: &[Override]) -> Result<Self> {
+        if text.len() > MAX_BYTES {
+            return Err(Error::bad_input(format!(
+                "{name} is larger than the limit of {} MiB",
+                MAX_BYTES >> 20
+            )));
+        }
+        let text = text.trim_start_matches('\u{feff}');
+        let written: Table = text.parse().map_err(|error: toml::de::Error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            Error::pointing(&name, text, offset, wording::syntax(error.message(), text, offset))
+        })?;
+        let mut table = if overrides.is_empty() { written } else { layered(text, written, overrides)? };
+        table.iter_mut().for_each(|(_, value)| make_whole(value));
+        Ok(Self { name: name.to_string(), text: text.into(), overrides: overrides.to_vec(), table })
+    }
+
+    /// Reads `value`, which stands at `key`. `siblings` are further keys that its table may hold.
+    pub(crate) fn read<T: DeserializeOwned>(&self, key: &str, value: Value, siblings: &[&str]) -> Result<T> {
+        serde_path_to_error::deserialize(value).map_err(|error| {
+            let path = error.path().iter().filter_map(|segment| match segment {
+                serde_path_to_error::Segment::Map { key } => Some(format!(".{key}")),
+                serde_path_to_error::Segment::Seq { index } => Some(format!("[{index}]")),
+                _ => None,
+            });
+            let path: Vec<String> = path.collect();
+            let siblings = if path.len() <= 1 { siblings } else { &[] };
+            let key = format!("{key}{}", path.concat());
+            let key = key.trim_start_matches('.');
+            match wording::complaint(error.inner().message(), key, siblings) {
+                Complaint::AboutKey(message) => self.error_at(key, Part::Key, &message),
+                Complaint::AboutValue(message) => self.error(key, message),
+            }
+        })
+    }
+
+    /// A mistake in the value of `key`, a dotted path.
+    pub(crate) fn error(&self, key: &str, message: impl Display) -> Error {
+        self.error_at(key, Part::Value, &format!("`{key}`: {message}"))
+    }
+
+    /// A mistake at the character with index `character` of `value`, which is the text at `key`.
+    pub(crate) fn error_in_text(&self, key: &str, value: &str, character: usize, message: &str) -> Error {
+        let offset = value.char_indices().nth(character).map_or(value.len(), |(offset, _)| offset);
+        if let Some(source) = self.source_of(key) {
+            return Error::pointing(source, value, offset, message);
+        }
+        let span = self.span(key, Part::Value).unwrap_or_default();
+        // Past the opening quote, the text stands there as it is, unless it was written with escapes.
+        match self.text.get(span.start + 1..span.end).and_then(|written| written.find(value)) {
+            Some(start) => Error::pointing(&self.name, &self.text, span.start + 1 + start + offset, message),
+            None => {
+                let line = self.text[..span.start].matches('\n').count() + 1;
+                Error::pointing(format!("{}:{line}: {key}", self.name), value, offset, message)
+            }
+        }
+    }
+
+    fn error_at(&self, key: &str, part: Part, message: &str) -> Error {
+        match (self.source_of(key), self.span(key, part)) {
+            (Some(source), _) => Error::bad_input(format!("{source}: {message}")),
+            (None, Some(span)) => Error::pointing(&self.name, &self.text, span.start, message),
+            (None, None) => Error::bad_input(format!("{}: {message}", self.name)),
+        }
+    }
+
+    /// The flag or variable that set `key`, or that brought its table into being.
+    fn source_of(&self, key: &str) -> Option<&str> {
+        let is_written = || {
+            let root = DeTable::parse(&self.text).map(|root| DeValue::Table(root.into_inner()));
+            root.is_ok_and(|root| descend(&root, key, Part::Key).is_some_and(|(_, is_whole)| is_whole))
+        };
+        let covers = |given: &&Override| {
+            below(key, &given.key).is_some() || (below(&given.key, key).is_some() && !is_written())
+        };
+        self.overrides.iter().rfind(covers).map(|given| given.source.as_str())
+    }
+
+    /// Where `key` is written, or else the nearest table around it.
+    fn span(&self, key: &str, part: Part) -> Option<Span> {
+        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        descend(&root, key, part).map(|(span, _)| span)
+    }
+}
+
+type Span = std::ops::Range<usize>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Key,
+    Value,
+}
+
+/// What is left of `path` below `parent`, if it lies there.
+fn below<'a>(path: &'a str, parent: &str) -> Option<&'a str> {
+    let rest = path.strip_prefix(parent)?;
+    rest.strip_prefix('.').or((rest.is_empty() || rest.starts_with('[')).then_some(rest))
+}
+
+/// The span of the deepest part of `path` that is written, and whether that is all of it.
+fn descend(value: &DeValue<'_>, path: &str, part: Part) -> Option<(Span, bool)> {
+    let (span, inner, rest) = match value {
+        DeValue::Table(table) => {
+            let found =
+                table.iter().filter_map(|(key, value)| Some((key, value, below(path, key.get_ref())?)));
+            let (key, value, rest) = found.min_by_key(|(.., rest)| rest.len())?;
+            (if part == Part::Key { key.span() } else { value.span() }, value, rest)
+        }
+        DeValue::Array(items) => {
+            let (index, rest) = path.strip_prefix('[')?.split_once(']')?;
+            let item = items.get(index.parse::<usize>().ok()?)?;
+            (item.span(), item, rest.trim_start_matches('.'))
+        }
+        _ => return None,
+    };
+    if rest.is_empty() {
+        Some((span, true))
+    } else {
+        descend(inner.get_ref(), rest, part).or(Some((span, false)))
+    }
+}
+
+fn layered(text: &str, written: Table, overrides: &[Override]) -> Result<Table> {
+    let mut layers = Config::builder().add_source(File::from_str(text, FileFormat::Toml));
+    for given in overrides {
+        let refuse =
+            |_| Error::bad_input(format!("{}: `{}` is not a key of a spec", given.source, given.key));
+        let value: config::Value = given.value.clone().try_into().map_err(Error::bad_input)?;
+        layers =
+            layers.set_override(&given.key, value).map_err(|error: config::ConfigError| refuse(error))?;
+    }
+    let mut table: Table = layers.build().and_then(Config::try_deserialize).map_err(Error::bad_input)?;
+    // `config` reads a quoted key at the top as a path, which would hide it from the check for unknown keys.
+    for (key, value) in written {
+        table.entry(key).or_insert(value);
+    }
+    Ok(table)
+}
+
+/// Turns `1e5` into the whole number that it is. Whatever takes a fraction takes a whole number too.
+fn make_whole(value: &mut Value) {
+    match value {
+        Value::Float(number) if number.fract() == 0.0 && number.abs() < i64::MAX as f64 => {
+            *value = Value::Integer(*number as i64);
+        }
+        Value::Array(items) => items.iter_mut().for_each(make_whole),
+        Value::Table(table) => table.iter_mut().for_each(|(_, value)| make_whole(value)),
+        _ => {}
+    }
+}

@@ -1,0 +1,108 @@
+//! The flags and environment variables that override a spec's keys.
+
+use std::env;
+
+use clap::Args;
+use toml::Value;
+
+use crate::error::{Error, Result};
+
+const PREFIX: &str = "PROBBBC_";
+const SEPARATOR: &str = "__";
+
+/// A value for one key, from outside the file.
+#[derive(Clone)]
+pub(crate) struct Override {
+    /// The flag or the variable, for messages.
+    pub(crate) source: String,
+    /// A dotted path.
+    pub(crate) key: String,
+    pub(crate) value: Value,
+}
+
+impl Override {
+    /// `text` counts as TOML where it is that, and as plain text otherwise.
+    pub(crate) fn new(source: impl Into<String>, key: &str, text: &str) -> Self {
+        let is_plain = |value: &Value| key != "property" && !value.is_datetime();
+        let value = text.trim().parse().ok().filter(is_plain).unwrap_or_else(|| Value::String(text.into()));
+        Self { source: source.into(), key: key.into(), value }
+    }
+}
+
+/// Flags that override the spec.
+#[derive(Args, Clone, Default)]
+#[command(next_help_heading = "Overriding the spec")]
+pub(crate) struct Overrides {
+    /// The property, such as 'Pmax=? [ F<=13 "crash" ]'
+    #[arg(long)]
+    property: Option<String>,
+    /// How to learn: merging, lstar, lstar-unguided, blackreach or random
+    #[arg(long)]
+    method: Option<String>,
+    /// Decides every random choice
+    #[arg(long, value_name = "NUMBER")]
+    seed: Option<String>,
+    /// The most inputs to send, such as 60000 or 1e6
+    #[arg(long, value_name = "NUMBER")]
+    max_steps: Option<String>,
+    /// The most time to take, such as 30m
+    #[arg(long, value_name = "DURATION")]
+    max_time: Option<String>,
+    /// Whether to stop once little is left to gain
+    #[arg(long, value_name = "true|false")]
+    stop_early: Option<String>,
+    /// Where to cut the traces of an unbounded property
+    #[arg(long, value_name = "NUMBER")]
+    max_trace_length: Option<String>,
+    /// The wanted half-width of the interval, such as 0.02
+    #[arg(long, value_name = "NUMBER")]
+    precision: Option<String>,
+    /// The interval's confidence level, such as 0.95
+    #[arg(long, value_name = "NUMBER")]
+    confidence: Option<String>,
+    /// Any other key, such as target.port=/dev/ttyUSB1 or target.raw_log_bytes=1e6
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+impl Overrides {
+    /// Those of the environment, and then those of the flags, which win.
+    pub(crate) fn list(&self) -> Result<Vec<Override>> {
+        let mut list = from_environment();
+        for setting in &self.set {
+            let (key, text) = setting.split_once('=').ok_or_else(|| {
+                Error::bad_input(format!("--set {setting}: write KEY=VALUE, such as search.seed=7"))
+            })?;
+            list.push(Override::new("--set", key.trim(), text));
+        }
+        let flags = [
+            ("property", &self.property),
+            ("search.method", &self.method),
+            ("search.seed", &self.seed),
+            ("search.max_steps", &self.max_steps),
+            ("search.max_time", &self.max_time),
+            ("search.stop_early", &self.stop_early),
+            ("search.max_trace_length", &self.max_trace_length),
+            ("statistics.precision", &self.precision),
+            ("statistics.confidence", &self.confidence),
+        ];
+        for (key, text) in flags {
+            let flag = format!("--{}", key.rsplit('.').next().unwrap_or(key).replace('_', "-"));
+            list.extend(text.as_ref().map(|text| Override::new(flag, key, text)));
+        }
+        Ok(list)
+    }
+}
+
+/// `PROBBBC_PROPERTY` and each `PROBBBC_TABLE__KEY`. Others, such as `PROBBBC_SERVER`, are not the spec's.
+fn from_environment() -> Vec<Override> {
+    let read = |(name, text): (std::ffi::OsString, std::ffi::OsString)| {
+        let name = name.to_str()?;
+        let key = name.strip_prefix(PREFIX)?.to_lowercase().replace(SEPARATOR, ".");
+        let is_key = key == "property" || key.contains('.');
+        (is_key && !text.is_empty()).then(|| Override::new(name, &key, &text.to_string_lossy()))
+    };
+    let mut list: Vec<Override> = env::vars_os().filter_map(read).collect();
+    list.sort_by(|a, b| a.key.cmp(&b.key));
+    list
+}

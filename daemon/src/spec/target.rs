@@ -1,0 +1,76 @@
+//! A table that describes a target: `[target]` in a spec, or `[targets.NAME]` in the daemon's config.
+
+use std::path::{self, Path};
+
+use probbbc_adapters::{Blueprint, Supervision, TargetSpec};
+use probbbc_engine::nearest;
+use toml::{Table, Value};
+
+use super::{Document, wording};
+use crate::error::Result;
+
+const KINDS: &[&str] = &["robot", "model", "process", "serial", "mqtt"];
+/// The keys that are read here, and not by the adapters.
+const OWN_KEYS: &[&str] = &["kind", "folder"];
+
+/// A checked target.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub(crate) kind: &'static str,
+    pub(crate) blueprint: Blueprint,
+    /// Keys that describe it from anywhere: their `folder` is absolute.
+    pub(crate) keys: Table,
+}
+
+impl Target {
+    /// Checks the `keys` that stand at `place` in the document. Relative paths start from `folder`.
+    pub(crate) fn check(document: &Document, place: &str, keys: &Table, folder: &Path) -> Result<Self> {
+        let kind = Self::kind(document, place, keys)?;
+        let folder_key = format!("{place}.folder");
+        let folder = match keys.get("folder") {
+            Some(given) => folder.join(document.read::<String>(&folder_key, given.clone(), &[])?),
+            None => folder.join("."),
+        };
+        let folder = path::absolute(&folder).map_err(|cause| document.error(&folder_key, cause))?;
+        let folder: path::PathBuf = folder.components().collect();
+
+        let for_adapters = keys.clone().into_iter().filter(|(key, _)| !OWN_KEYS.contains(&key.as_str()));
+        let (shared, own): (Vec<_>, Vec<_>) =
+            for_adapters.partition(|(key, _)| Supervision::KEYS.contains(&key.as_str()));
+        let tagged = Table::from_iter([(kind.to_owned(), Value::Table(Table::from_iter(own)))]);
+        let spec: TargetSpec =
+            document.read(place, tagged.into(), &[OWN_KEYS, Supervision::KEYS].concat())?;
+        let supervision = document.read(place, Table::from_iter(shared).into(), &[])?;
+        let blueprint = spec.prepare(&supervision, &folder).map_err(|error| {
+            document.error(format!("{place}.{}", error.key).trim_end_matches('.'), &error.message)
+        })?;
+        let mut keys = keys.clone();
+        keys.insert("kind".into(), kind.into());
+        keys.insert("folder".into(), folder.to_string_lossy().as_ref().into());
+        Ok(Self { kind, blueprint, keys })
+    }
+
+    /// The kind that `keys` name. Nothing else of them is looked at.
+    pub(crate) fn kind(document: &Document, place: &str, keys: &Table) -> Result<&'static str> {
+        let choices = KINDS.join(", ");
+        let Some(given) = keys.get("kind") else {
+            let misspelt =
+                nearest("kind", keys.keys().map(String::as_str)).filter(|key| key.len() <= "kinds".len());
+            return Err(match misspelt.filter(|key| key.to_lowercase().contains('k')) {
+                Some(name) => {
+                    let key = format!("{place}.{name}");
+                    document.error(&key, wording::unknown_key(name, &key, ["kind"]))
+                }
+                None => {
+                    document.error(place, format!("the key `kind` is missing; add it, with one of {choices}"))
+                }
+            });
+        };
+        let key = format!("{place}.kind");
+        let given: String = document.read(&key, given.clone(), &[])?;
+        let kind = KINDS.iter().find(|kind| kind.eq_ignore_ascii_case(given.trim()));
+        kind.copied().ok_or_else(|| {
+            document.error(&key, format!("there is no kind \"{given:.80}\"; choose one of {choices}"))
+        })
+    }
+}

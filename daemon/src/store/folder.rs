@@ -1,0 +1,112 @@
+//! The folder of a run, held by one process at a time.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use probbbc_adapters::Log;
+
+use super::{JOURNAL, MODEL, RESULT, SPEC, STRATEGY};
+use crate::error::{Error, Result};
+
+/// A folder that this process alone may write, until the value is dropped or the process dies.
+pub(crate) struct RunFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl RunFolder {
+    /// Takes the folder for a new run. It may exist, but nothing in it may be overwritten.
+    pub(crate) fn create(path: &Path) -> Result<Self> {
+        fs::create_dir_all(path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::AlreadyExists | io::ErrorKind::NotADirectory => Error::bad_input(format!(
+                "{} cannot be a folder, as a file is in the way; choose another",
+                path.display()
+            )),
+            _ => Error::disk("create", path, cause),
+        })?;
+        let folder = Self::lock(path)?;
+        let shown = path.display();
+        match [JOURNAL, SPEC, RESULT, STRATEGY, MODEL, "report.html"]
+            .iter()
+            .find(|name| path.join(name).exists())
+        {
+            None => Ok(folder),
+            Some(&JOURNAL) => Err(Error::bad_input(format!(
+                "{shown} already holds a run; choose another folder, or go on with `probbbc run --resume {shown}`"
+            ))),
+            Some(name) => Err(Error::bad_input(format!(
+                "{shown} holds a {name}, which the run would overwrite; choose another folder"
+            ))),
+        }
+    }
+
+    /// Takes a folder that exists.
+    pub(crate) fn lock(path: &Path) -> Result<Self> {
+        let lock = File::open(path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => Error::bad_input(format!("there is no folder {}", path.display())),
+            _ => Error::disk("open", path, cause),
+        })?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(Error::bad_input(format!(
+                "{} is in use by another probbbc; wait for that to end, or choose another folder",
+                path.display()
+            ))),
+            Err(TryLockError::Error(cause)) => Err(Error::disk("lock", path, cause)),
+        }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn write(&self, name: &str, contents: &str) -> Result<()> {
+        write_atomically(&self.path.join(name), |file| file.write_all(contents.as_bytes()))
+    }
+
+    /// A log that goes on in the file `name`, up to a size of `max_bytes`. The first line creates the file.
+    pub(crate) fn log(&self, name: &str, max_bytes: u64) -> Log {
+        let path = self.path.join(name);
+        let size = fs::metadata(&path).map_or(0, |file| file.len());
+        Log::new(LazyFile { path, file: None }, max_bytes.saturating_sub(size))
+    }
+}
+
+/// Whatever happens, the file at `path` is then as it was, or holds all that `fill` wrote.
+pub(crate) fn write_atomically(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
+    let draft = path.with_file_name(format!(".{}.draft", path.file_name().unwrap_or_default().display()));
+    let write = || {
+        let mut file = File::create(&draft)?;
+        fill(&mut file)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        // Some file systems cannot sync a folder; the rename is atomic there too.
+        let _ = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
+        Ok(())
+    };
+    write().map_err(|cause| {
+        let _ = fs::remove_file(&draft);
+        Error::disk("write", path, cause)
+    })
+}
+
+struct LazyFile {
+    path: PathBuf,
+    file: Option<File>,
+}
+
+impl Write for LazyFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match &mut self.file {
+            Some(file) => file.write(bytes),
+            None => {
+                self.file.insert(OpenOptions::new().create(true).append(true).open(&self.path)?).write(bytes)
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,25 @@
+//! A run's folder. Its journal is the truth, and the result files can be rebuilt from it.
+
+mod archive;
+mod folder;
+mod in_order;
+mod outcome;
+mod reader;
+mod record;
+mod writer;
+
+pub(crate) use self::archive::Archive;
+pub(crate) use self::folder::{RunFolder, write_atomically};
+pub(crate) use self::in_order::InOrder;
+pub(crate) use self::outcome::Outcome;
+pub(crate) use self::reader::Entry;
+pub(crate) use self::record::{Ending, Header, Point, Totals};
+pub(crate) use self::writer::Journal;
+
+pub(crate) const JOURNAL: &str = "journal";
+pub(crate) const SPEC: &str = "spec.toml";
+pub(crate) const RESULT: &str = "result.json";
+pub(crate) const STRATEGY: &str = "strategy.json";
+pub(crate) const MODEL: &str = "model.dot";
+pub(crate) const LOG: &str = "run.log";
+pub(crate) const EVIDENCE: &str = "evidence.log";

@@ -1,0 +1,111 @@
+//! The contents of `result.json`. It holds no times, so that one seed gives the same bytes.
+
+use std::collections::BTreeMap;
+
+use probbbc_engine::{Conclusion, Stopped, Verdict};
+use serde::{Deserialize, Serialize};
+
+use super::Archive;
+use crate::error::Exit;
+
+const FORMAT: u32 = 1;
+
+/// `docs/runs.md` says what each field means.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    pub(crate) format: u32,
+    pub(crate) property: String,
+    pub(crate) method: String,
+    pub(crate) seed: u64,
+    pub(crate) stopped: Stopped,
+    pub(crate) estimate: Option<f64>,
+    pub(crate) interval: Option<[f64; 2]>,
+    pub(crate) confidence: f64,
+    pub(crate) validation_traces: u64,
+    pub(crate) verdict: Option<Verdict>,
+    pub(crate) model_value: Option<f64>,
+    pub(crate) model_states: usize,
+    pub(crate) steps: u64,
+    pub(crate) resets: u64,
+    pub(crate) discarded_traces: u64,
+    pub(crate) inherited_traces: u64,
+    pub(crate) cut_traces: u64,
+    pub(crate) worst_case_interval: Option<[f64; 2]>,
+    pub(crate) random_value: Option<f64>,
+    pub(crate) sufficient_steps: Option<u64>,
+    pub(crate) counterexample: Option<Vec<String>>,
+    pub(crate) shortest_trace: Option<NamedTrace>,
+    pub(crate) faults: BTreeMap<String, u64>,
+    pub(crate) last_fault: Option<String>,
+    pub(crate) warnings: Vec<String>,
+    pub(crate) advice: Vec<String>,
+    pub(crate) failure: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct NamedTrace {
+    pub(crate) start: String,
+    pub(crate) steps: Vec<NamedStep>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct NamedStep {
+    pub(crate) input: String,
+    pub(crate) output: String,
+}
+
+impl Outcome {
+    /// What the engine concluded, with the counts of the `archive`.
+    pub(crate) fn new(conclusion: &Conclusion, archive: &Archive) -> Self {
+        let header = &archive.header;
+        Self {
+            format: FORMAT,
+            property: header.property.clone(),
+            method: header.method.clone(),
+            seed: header.seed,
+            stopped: conclusion.stopped,
+            estimate: conclusion.estimate,
+            interval: conclusion.interval,
+            confidence: header.confidence,
+            validation_traces: conclusion.validation_traces,
+            verdict: conclusion.verdict,
+            model_value: conclusion.model_value,
+            model_states: conclusion.model.as_ref().map_or(0, |model| model.states()),
+            steps: archive.totals.steps,
+            resets: archive.totals.resets,
+            discarded_traces: archive.faults.values().sum(),
+            inherited_traces: archive.inherited_traces,
+            cut_traces: conclusion.cut_traces,
+            worst_case_interval: conclusion.worst_case_interval,
+            random_value: conclusion.random_value,
+            sufficient_steps: conclusion.sufficient_steps,
+            counterexample: conclusion.counterexample.clone(),
+            shortest_trace: conclusion.shortest_trace.as_ref().map(|(start, steps)| NamedTrace {
+                start: start.text().into(),
+                steps: (steps.iter())
+                    .map(|(input, output)| NamedStep { input: input.clone(), output: output.text().into() })
+                    .collect(),
+            }),
+            faults: archive.faults.clone(),
+            last_fault: None,
+            warnings: conclusion.warnings.clone(),
+            advice: Vec::new(),
+            failure: None,
+        }
+    }
+
+    /// Whether the run went to its end, so that there is nothing to resume.
+    pub(crate) fn is_complete(&self) -> bool {
+        !matches!(self.stopped, Stopped::Cancelled | Stopped::Failed)
+    }
+
+    pub(crate) fn exit(&self) -> Exit {
+        match (self.stopped, self.verdict) {
+            (Stopped::Cancelled, _) => Exit::Interrupted,
+            (Stopped::Failed, _) => Exit::Failure,
+            (_, None | Some(Verdict::Pass)) => Exit::Success,
+            (_, Some(Verdict::Fail)) => Exit::ThresholdFailed,
+            (_, Some(_)) => Exit::Undecided,
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! The lines of a journal: a CRC-32 in hex, a tag and a body. `docs/runs.md` describes them.
+
+use std::fmt::Write;
+use std::time::{Duration, SystemTime};
+
+use probbbc_engine::{Attempt, Output, Settings, Strategy, Trace};
+use serde::{Deserialize, Serialize};
+
+use super::Outcome;
+use crate::spec::Spec;
+
+pub(super) const FORMAT: u32 = 1;
+/// The checksum and the space after it.
+const PREFIX_BYTES: usize = 9;
+
+/// What a run is about. The target's keys stay out, as they may be confidential.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Header {
+    /// Of the release that started the run.
+    pub(crate) version: String,
+    /// In RFC 3339.
+    pub(crate) started: String,
+    pub(crate) property: String,
+    pub(crate) kind: String,
+    pub(crate) inputs: Vec<String>,
+    pub(crate) method: String,
+    pub(crate) seed: u64,
+    pub(crate) max_steps: u64,
+    pub(crate) max_seconds: Option<f64>,
+    pub(crate) stop_early: bool,
+    pub(crate) max_trace_length: u32,
+    pub(crate) precision: f64,
+    pub(crate) confidence: f64,
+}
+
+impl Header {
+    pub(crate) fn new(spec: &Spec) -> Self {
+        let Settings {
+            method,
+            seed,
+            max_steps,
+            max_time,
+            stop_early,
+            max_trace_length,
+            precision,
+            confidence,
+            ..
+        } = spec.settings;
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            started: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            property: spec.property.text().into(),
+            kind: spec.target.kind.into(),
+            inputs: spec.target.blueprint.inputs().to_vec(),
+            method: method.name().into(),
+            seed,
+            max_steps,
+            max_seconds: max_time.map(|time| time.as_secs_f64()),
+            stop_early,
+            max_trace_length,
+            precision,
+            confidence,
+        }
+    }
+
+    /// The first thing in which `spec` asks for another run than this one.
+    pub(crate) fn difference(&self, spec: &Spec) -> Option<String> {
+        let other = Self { version: self.version.clone(), started: self.started.clone(), ..Self::new(spec) };
+        let (own, other) = (serde_json::to_value(self).ok()?, serde_json::to_value(other).ok()?);
+        let (key, _) = own.as_object()?.iter().find(|&(key, value)| other[key] != *value)?;
+        Some(key.replace("max_seconds", "max_time"))
+    }
+}
+
+/// What a run has used so far, traces that were given up included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub(crate) steps: u64,
+    pub(crate) resets: u64,
+    /// Without pauses and interruptions.
+    pub(crate) seconds: f64,
+}
+
+impl Totals {
+    pub(crate) fn elapsed(&self) -> Duration {
+        Duration::try_from_secs_f64(self.seconds).unwrap_or_default()
+    }
+}
+
+/// What the engine made of the first so many steps.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Point {
+    pub(crate) steps: u64,
+    pub(crate) resets: u64,
+    pub(crate) is_validating: bool,
+    pub(crate) model_states: usize,
+    pub(crate) model_value: Option<f64>,
+    pub(crate) estimate: Option<f64>,
+    pub(crate) interval: Option<[f64; 2]>,
+}
+
+/// All that the result files hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ending {
+    pub(crate) result: Outcome,
+    pub(crate) strategy: Strategy,
+    /// In DOT, unless no trace was completed.
+    pub(crate) model: Option<String>,
+}
+
+pub(super) enum Record {
+    Format(u32),
+    Header(Box<Header>),
+    Output(Output),
+    Inherited(Trace),
+    /// The run starts, or goes on after an interruption. Traces are numbered from 0 again.
+    Start,
+    Attempt {
+        number: u64,
+        attempt: Attempt,
+        fault: Option<String>,
+    },
+    Validation(Strategy, u64),
+    Progress(Point),
+    Totals(Totals),
+    End(Box<Ending>),
+}
+
+/// Lines that are ready to be written.
+#[derive(Default)]
+pub(super) struct Lines {
+    pub(super) text: String,
+    body: String,
+}
+
+impl Lines {
+    /// Adds a record whose body is JSON.
+    pub(super) fn json(&mut self, tag: &str, value: &impl Serialize) {
+        let json = serde_json::to_string(value).expect("records have only text for keys");
+        self.line(|body| write!(body, "{tag} {json}"));
+    }
+
+    pub(super) fn output(&mut self, output: &Output) {
+        self.json(if output.is_final() { "final" } else { "output" }, &output.text());
+    }
+
+    pub(super) fn inherited(&mut self, trace: &Trace) {
+        self.line(|body| {
+            body.push_str("inherited");
+            write_trace(body, trace)
+        });
+    }
+
+    pub(super) fn attempt(&mut self, number: u64, attempt: &Attempt, fault: Option<&str>) {
+        self.line(|body| {
+            write!(body, "trace {number}")?;
+            write_trace(body, &attempt.trace)?;
+            attempt
+                .faulty_input
+                .map_or(Ok(()), |input| write!(body, " {input}!{}", fault.unwrap_or_default()))
+        });
+    }
+
+    fn line(&mut self, fill: impl FnOnce(&mut String) -> std::fmt::Result) {
+        self.body.clear();
+        fill(&mut self.body)
+            .and_then(|()| writeln!(self.text, "{:08x} {}", crc32fast::hash(self.body.as_bytes()), self.body))
+            .expect("a string takes any text");
+    }
+}
+
+fn write_trace(body: &mut String, trace: &Trace) -> std::fmt::Result {
+    write!(body, " {}", trace.start)?;
+    trace.steps.iter().try_for_each(|(input, output)| write!(body, " {input}:{output}"))
+}
+
+/// The tag and the body of a whole line, if its checksum is right.
+pub(super) fn verified(line: &[u8]) -> Option<&str> {
+    let line = line.strip_suffix(b"\n")?;
+    let line = str::from_utf8(line.strip_suffix(b"\r").unwrap_or(line)).ok()?;
+    let (prefix, rest) = line.split_at_checked(PREFIX_BYTES)?;
+    let checksum = u32::from_str_radix(prefix.strip_suffix(' ')?, 16).ok()?;
+    (checksum == crc32fast::hash(rest.as_bytes())).then_some(rest)
+}
+
+impl Record {
+    /// Reads what [`verified`] gave.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        fn json<'a, T: Deserialize<'a>>(body: &'a str) -> Option<T> {
+            serde_json::from_str(body).ok()
+        }
+        let (tag, body) = text.split_once(' ')?;
+        match tag {
+            "trace" => parse_attempt(body),
+            "inherited" => parse_trace(body).map(Self::Inherited),
+            "probbbc-journal" => json(body).map(Self::Format),
+            "run" => json(body).map(Self::Header),
+            "output" => json(body).map(|text: String| Self::Output(Output::parse(&text))),
+            "final" => json(body).map(|text: String| Self::Output(Output::parse(&text).into_final())),
+            "start" => Some(Self::Start),
+            "validation" => json(body).map(|(traces, strategy)| Self::Validation(strategy, traces)),
+            "progress" => json(body).map(Self::Progress),
+            "totals" => json(body).map(Self::Totals),
+            "end" => json(body).map(Self::End),
+            _ => None,
+        }
+    }
+}
+
+fn parse_attempt(body: &str) -> Option<Record> {
+    let (number, rest) = body.split_once(' ')?;
+    let (trace, faulty_input, fault) = match rest.split_once('!') {
+        None => (rest, None, None),
+        Some((rest, fault)) => {
+            let (trace, input) = rest.rsplit_once(' ')?;
+            (trace, Some(input.parse().ok()?), Some(fault.into()))
+        }
+    };
+    Some(Record::Attempt {
+        number: number.parse().ok()?,
+        attempt: Attempt { trace: parse_trace(trace)?, faulty_input },
+        fault,
+    })
+}
+
+fn parse_trace(body: &str) -> Option<Trace> {
+    let mut words = body.split(' ');
+    let start = words.next()?.parse().ok()?;
+    let step = |word: &str| {
+        let (input, output) = word.split_once(':')?;
+        Some((input.parse().ok()?, output.parse().ok()?))
+    };
+    Some(Trace { start, steps: words.map(step).collect::<Option<_>>()? })
+}

@@ -1,0 +1,108 @@
+//! Appends to a journal. A thread of its own waits for the disk, so that no device does.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::{self, JoinHandle};
+use std::time::SystemTime;
+
+use probbbc_engine::{Attempt, Output, Strategy, Trace};
+
+use super::record::{FORMAT, Lines};
+use super::{Archive, Ending, Header, JOURNAL, Point, RunFolder, Totals};
+use crate::error::{Error, Result};
+
+pub(crate) struct Journal {
+    path: PathBuf,
+    file: File,
+    lines: Lines,
+    sync_requests: SyncSender<()>,
+    syncer: Option<JoinHandle<io::Result<()>>>,
+    /// After a failed write the file may end in half a record, and nothing may follow that.
+    failure: Option<Error>,
+}
+
+impl Journal {
+    /// Creates the journal of a new run, whole or not at all, with what it inherits from another.
+    pub(crate) fn create(
+        folder: &RunFolder,
+        header: &Header,
+        outputs: &[Output],
+        traces: &[Trace],
+    ) -> Result<()> {
+        let mut lines = Lines::default();
+        lines.json("probbbc-journal", &FORMAT);
+        lines.json("run", header);
+        outputs.iter().for_each(|output| lines.output(output));
+        traces.iter().for_each(|trace| lines.inherited(trace));
+        folder.write(JOURNAL, &lines.text)
+    }
+
+    /// Goes on where the `archive` of this folder ends, in place of any torn record.
+    pub(crate) fn open(folder: &RunFolder, archive: &Archive) -> Result<Self> {
+        let path = folder.path().join(JOURNAL);
+        let (sync_requests, requests) = mpsc::sync_channel(1);
+        let open = || {
+            let file = OpenOptions::new().append(true).open(&path)?;
+            file.set_len(archive.whole_bytes)?;
+            let copy = file.try_clone()?;
+            let sync = move || requests.iter().try_for_each(|()| copy.sync_data());
+            Ok((file, thread::Builder::new().name("journal".into()).spawn(sync)?))
+        };
+        let (file, syncer) = open().map_err(|cause| Error::disk("write", &path, cause))?;
+        let mut lines = Lines::default();
+        lines.json("start", &humantime::format_rfc3339_seconds(SystemTime::now()).to_string());
+        Ok(Self { path, file, lines, sync_requests, syncer: Some(syncer), failure: None })
+    }
+
+    /// Gives `output` the next number.
+    pub(crate) fn output(&mut self, output: &Output) {
+        self.lines.output(output);
+    }
+
+    pub(crate) fn attempt(&mut self, number: u64, attempt: &Attempt, fault: Option<&str>) {
+        self.lines.attempt(number, attempt, fault);
+    }
+
+    pub(crate) fn validation(&mut self, strategy: &Strategy, traces: u64) {
+        self.lines.json("validation", &(traces, strategy));
+    }
+
+    pub(crate) fn progress(&mut self, point: &Point) {
+        self.lines.json("progress", point);
+    }
+
+    pub(crate) fn totals(&mut self, totals: &Totals) {
+        self.lines.json("totals", totals);
+    }
+
+    pub(crate) fn end(&mut self, ending: &Ending) {
+        self.lines.json("end", ending);
+    }
+
+    /// Hands the records so far to the system. They then outlive this process.
+    pub(crate) fn flush(&mut self) -> Result<()> {
+        if self.failure.is_none() {
+            let stopped = self.syncer.take_if(|syncer| syncer.is_finished());
+            let synced = stopped.and_then(|syncer| syncer.join().ok()).unwrap_or(Ok(()));
+            let written = synced.and_then(|()| self.file.write_all(self.lines.text.as_bytes()));
+            self.failure = written.err().map(|cause| Error::disk("write", &self.path, cause));
+        }
+        self.lines.text.clear();
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Has the records so far brought to the disk, without waiting for it. They then outlive a power cut.
+    pub(crate) fn sync_soon(&mut self) -> Result<()> {
+        self.flush()?;
+        // A request that is still waiting covers this one too.
+        let _ = self.sync_requests.try_send(());
+        Ok(())
+    }
+
+    pub(crate) fn sync(&mut self) -> Result<()> {
+        self.flush()?;
+        self.file.sync_data().map_err(|cause| Error::disk("write", &self.path, cause))
+    }
+}
