@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 
-/// Longer names are not compared, as the edit distance takes quadratic time.
-const LONGEST_COMPARED_NAME: usize = 200;
+/// Longer names are compared by their beginnings, as the edit distance takes quadratic time.
+const LONGEST_COMPARED_NAME: usize = 64;
+/// Comparing this many takes a moment at worst.
+const MOST_CANDIDATES: usize = 10_000;
 
 /// The candidate that `name` is most likely a misspelling of.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -17,6 +19,7 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     };
     candidates
         .into_iter()
+        .take(MOST_CANDIDATES)
         .map(|candidate| (likeness(candidate), candidate))
         .max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(a.1)))
         .map(|(_, candidate)| candidate)

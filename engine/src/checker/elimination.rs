@@ -8,6 +8,11 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::game::{Edge, Vertex};
 
+/// Keeps the equations to a few hundred megabytes.
+const MAX_ENTRIES: usize = 5_000_000;
+/// Setting up a state's equation takes about as long as this many updates.
+const UPDATES_PER_STATE: usize = 10;
+
 /// A state's equation, without its loop to itself.
 #[derive(Default)]
 struct Row {
@@ -17,12 +22,15 @@ struct Row {
     winning: f64,
 }
 
-/// The value of each of `states`, when all other states have their `known` values.
+/// The value of each of `states`, when all other states have their `known` values. There is none if
+/// the `updates` that are left run out.
 pub(super) fn chain_values<'a>(
     states: &[Vertex],
     edges: impl Fn(Vertex) -> &'a [Edge],
     known: &[f64],
-) -> Vec<f64> {
+    updates: &mut usize,
+) -> Option<Vec<f64>> {
+    *updates = updates.checked_sub(UPDATES_PER_STATE * states.len())?;
     let index: FxHashMap<Vertex, usize> = states.iter().copied().zip(0..).collect();
     let mut rows: Vec<Row> = states.iter().map(|_| Row::default()).collect();
     let mut sources = vec![FxHashSet::default(); states.len()];
@@ -41,12 +49,14 @@ pub(super) fn chain_values<'a>(
     // The state that adds the fewest edges goes first. Costs in the queue may be out of date.
     let mut queue: BinaryHeap<_> = (0..states.len()).map(|state| Reverse((0, state))).collect();
     let mut eliminated = Vec::with_capacity(states.len());
+    let mut added = 0;
     while let Some(Reverse((cost, state))) = queue.pop() {
         let true_cost = rows[state].inner.len() * sources[state].len();
         if true_cost > cost {
             queue.push(Reverse((true_cost, state)));
             continue;
         }
+        *updates = updates.checked_sub(true_cost).filter(|_| added < MAX_ENTRIES)?;
         let mut row = std::mem::take(&mut rows[state]);
         let total = (row.leaving + row.inner.values().sum::<f64>()).max(f64::MIN_POSITIVE);
         row.inner.values_mut().chain([&mut row.leaving, &mut row.winning]).for_each(|share| *share /= total);
@@ -57,7 +67,7 @@ pub(super) fn chain_values<'a>(
             above.winning += weight * row.winning;
             for (&target, share) in row.inner.iter().filter(|&(&target, _)| target != source) {
                 *above.inner.entry(target).or_default() += weight * share;
-                sources[target].insert(source);
+                added += usize::from(sources[target].insert(source));
             }
         }
         for &target in row.inner.keys() {
@@ -71,5 +81,5 @@ pub(super) fn chain_values<'a>(
         values[state] =
             row.winning + row.inner.iter().map(|(&target, share)| share * values[target]).sum::<f64>();
     }
-    values
+    Some(values)
 }

@@ -28,7 +28,7 @@ pub(crate) struct Optimum {
 impl Optimum {
     pub(crate) fn new(mdp: &Mdp, objective: &mut Objective) -> Result<Self, TooLarge> {
         let product = Product::new(mdp, objective, None, &|_| None)?;
-        let solution = solve(&product.game, objective.monitor.is_safety());
+        let solution = solve(&product.game, objective.monitor.is_safety())?;
         Ok(Self { product, solution })
     }
 
@@ -73,7 +73,7 @@ pub(crate) fn value_of(
     idle: &dyn Fn(StateId) -> Option<Transition>,
 ) -> Result<f64, TooLarge> {
     let product = Product::new(mdp, objective, Some(controller), idle)?;
-    Ok(product.start_value(&solve(&product.game, objective.monitor.is_safety()).values))
+    Ok(product.start_value(&solve(&product.game, objective.monitor.is_safety())?.values))
 }
 
 /// The probability of the objective under `controller` when traces are cut after `max_length` steps.
@@ -110,7 +110,7 @@ pub(crate) fn cut_value_of(
     Ok((won + present.iter().map(|&(vertex, share)| share * worth(vertex)).sum::<f64>()).min(1.0))
 }
 
-fn solve(game: &Game, staying_wins: bool) -> Solution {
+fn solve(game: &Game, staying_wins: bool) -> Result<Solution, TooLarge> {
     let component = game.components(|_| true);
     let goes_on = |state: Vertex| {
         let mut edges = game.choices(state).flat_map(|choice| game.edges(choice));
@@ -120,5 +120,5 @@ fn solve(game: &Game, staying_wins: bool) -> Solution {
         return values::solve(game, &component);
     }
     let quotient = Quotient::new(game, staying_wins);
-    quotient.expand(game, &values::solve(&quotient.game, &quotient.game.components(|_| true)))
+    Ok(quotient.expand(game, &values::solve(&quotient.game, &quotient.game.components(|_| true))?))
 }

@@ -1,16 +1,21 @@
 //! Reads a DOT file as a plain graph with labels.
 
 use std::borrow::Cow;
+use std::rc::Rc;
 
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
-use super::ModelError;
 use super::dot_lexer::{Lexer, Token};
+use super::{ModelError, past_limit};
 
 /// With these limits, reading a model takes less than a second and 200 MB.
-const MAX_NODES: usize = 200_000;
-const MAX_EDGES: usize = 1_000_000;
+pub(super) const MAX_NODES: usize = 200_000;
+pub(super) const MAX_EDGES: usize = 500_000;
+const MAX_LABEL_BYTES: usize = 65_536;
+/// A default or a chain of edges uses one label many times, and each use counts.
+const MAX_BYTES_OF_LABELS: usize = 20_000_000;
+const MAX_DEPTH: usize = 100;
 
 type Text<'a> = Cow<'a, str>;
 
@@ -37,10 +42,24 @@ pub(super) struct Graph<'a> {
     pub(super) edges: Vec<Edge<'a>>,
 }
 
+impl Graph<'_> {
+    pub(super) fn name(&self, node: u32) -> &str {
+        self.nodes.get_index(node as usize).map_or("", |(name, _)| name)
+    }
+}
+
+/// The labels of the nodes and edges that name none.
+#[derive(Clone, Default)]
+struct Defaults<'a> {
+    node: Option<Rc<Text<'a>>>,
+    edge: Option<Rc<Text<'a>>>,
+}
+
 pub(super) fn parse(text: &str) -> Result<Graph<'_>, ModelError> {
     let mut lexer = Lexer::new(text);
     let (token, line) = lexer.next()?;
-    let mut parser = Parser { lexer, token, line, graph: Graph::default() };
+    let mut parser =
+        Parser { lexer, token, line, graph: Graph::default(), defaults: Defaults::default(), label_bytes: 0 };
     parser.keyword("strict")?;
     if !parser.keyword("digraph")? {
         return parser.unexpected("`digraph`, with which a DOT model begins");
@@ -48,20 +67,7 @@ pub(super) fn parse(text: &str) -> Result<Graph<'_>, ModelError> {
     if parser.token != Token::Sign('{') {
         parser.name()?;
     }
-    if !parser.sign('{')? {
-        return parser.unexpected("`{`");
-    }
-    // Subgraphs only group statements for the layout.
-    let mut depth = 1_usize;
-    while depth > 0 {
-        if parser.sign('{')? {
-            depth += 1;
-        } else if parser.sign('}')? {
-            depth -= 1;
-        } else if !parser.sign(';')? {
-            parser.statement()?;
-        }
-    }
+    parser.block(0)?;
     parser.sign(';')?;
     if parser.token != Token::End {
         return parser.unexpected("the end of the file, as it holds one model");
@@ -74,6 +80,8 @@ struct Parser<'a> {
     token: Token<'a>,
     line: usize,
     graph: Graph<'a>,
+    defaults: Defaults<'a>,
+    label_bytes: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -118,6 +126,9 @@ impl<'a> Parser<'a> {
                 Token::Quoted(text) => name += std::mem::take(text),
                 _ => return self.unexpected("a name"),
             }
+            if name.len() > MAX_LABEL_BYTES {
+                return Err(past_limit(self.line, MAX_LABEL_BYTES, "bytes in a name or a label"));
+            }
             self.advance()?;
             if !self.sign('+')? {
                 return Ok(name);
@@ -125,46 +136,67 @@ impl<'a> Parser<'a> {
         }
     }
 
+    /// A graph's or a subgraph's statements. Subgraphs only group them, and end the defaults that they set.
+    fn block(&mut self, depth: usize) -> Result<(), ModelError> {
+        if depth > MAX_DEPTH {
+            return Err(past_limit(self.line, MAX_DEPTH, "nested subgraphs"));
+        }
+        if !self.sign('{')? {
+            return self.unexpected("`{`");
+        }
+        let outer = self.defaults.clone();
+        while !self.sign('}')? {
+            if self.token == Token::Sign('{') {
+                self.block(depth + 1)?;
+            } else if !self.sign(';')? {
+                self.statement()?;
+            }
+        }
+        self.defaults = outer;
+        Ok(())
+    }
+
     fn statement(&mut self) -> Result<(), ModelError> {
         if self.keyword("subgraph")? {
-            return if self.token == Token::Sign('{') { Ok(()) } else { self.name().map(drop) };
-        }
-        if self.keyword("graph")? {
+            if self.token != Token::Sign('{') {
+                self.name()?;
+            }
+        } else if self.keyword("graph")? {
             let known = std::mem::take(&mut self.graph.attributes);
-            self.graph.attributes = self.attributes(known)?;
-            return Ok(());
-        }
-        if self.keyword("node")? || self.keyword("edge")? {
-            return self.attributes(Attributes::default()).map(drop);
-        }
-        let (line, name) = (self.line, self.name()?);
-        if self.sign('=')? {
+            self.graph.attributes = self.attributes(known, false)?;
+        } else if self.keyword("node")? {
+            self.defaults.node = self.label()?.map(Rc::new).or(self.defaults.node.take());
+        } else if self.keyword("edge")? {
+            self.defaults.edge = self.label()?.map(Rc::new).or(self.defaults.edge.take());
+        } else {
+            let (line, name) = (self.line, self.name()?);
+            if !self.sign('=')? {
+                return self.node_or_edges(name, line);
+            }
             let value = self.value(false)?;
             if name == "comment" {
                 self.graph.attributes.comment = value;
             }
-            return Ok(());
         }
-        let mut chain = vec![self.node(name)?];
+        Ok(())
+    }
+
+    fn node_or_edges(&mut self, first: Text<'a>, line: usize) -> Result<(), ModelError> {
+        let mut chain = vec![self.node(first)?];
         while self.skip_if(self.token == Token::Arrow)? {
+            if self.graph.edges.len() + chain.len() > MAX_EDGES {
+                return Err(past_limit(line, MAX_EDGES, "edges"));
+            }
             let name = self.name()?;
             chain.push(self.node(name)?);
         }
         if let [node] = chain[..] {
             let known = std::mem::take(&mut self.graph.nodes[node as usize]);
-            self.graph.nodes[node as usize] = self.attributes(known)?;
+            self.graph.nodes[node as usize] = self.attributes(known, true)?;
             return Ok(());
         }
-        if self.graph.edges.len() + chain.len() - 1 > MAX_EDGES {
-            return Err(ModelError::new(
-                line,
-                format!("the model has more than the limit of {MAX_EDGES} edges"),
-            ));
-        }
-        let label = self.attributes(Attributes::default())?.label.unwrap_or_default();
-        if label.len() > super::MAX_LABEL_BYTES {
-            return Err(super::long_label(line));
-        }
+        let label = self.label()?.or_else(|| self.defaults.edge.as_deref().cloned()).unwrap_or_default();
+        self.count_labels(label.len() * (chain.len() - 1), line)?;
         let edge = |ends: &[u32]| Edge { source: ends[0], target: ends[1], label: label.clone(), line };
         self.graph.edges.extend(chain.windows(2).map(edge));
         Ok(())
@@ -175,23 +207,39 @@ impl<'a> Parser<'a> {
         while self.sign(':')? {
             self.name()?;
         }
-        let entry = self.graph.nodes.entry(name);
-        let index = entry.index();
-        entry.or_default();
-        if index > MAX_NODES {
-            return Err(ModelError::new(
-                self.line,
-                format!("the model has more than the limit of {MAX_NODES} states"),
-            ));
+        if let Some(index) = self.graph.nodes.get_index_of(&name) {
+            return Ok(index as u32);
         }
-        Ok(index as u32)
+        // One more node marks the start.
+        if self.graph.nodes.len() > MAX_NODES {
+            return Err(past_limit(self.line, MAX_NODES, "states"));
+        }
+        let label = self.defaults.node.as_deref().cloned();
+        self.count_labels(label.as_deref().map_or(0, str::len), self.line)?;
+        Ok(self.graph.nodes.insert_full(name, Attributes { label, ..Attributes::default() }).0 as u32)
+    }
+
+    fn count_labels(&mut self, bytes: usize, line: usize) -> Result<(), ModelError> {
+        self.label_bytes += bytes;
+        if self.label_bytes > MAX_BYTES_OF_LABELS {
+            return Err(past_limit(line, MAX_BYTES_OF_LABELS, "bytes of labels"));
+        }
+        Ok(())
+    }
+
+    fn label(&mut self) -> Result<Option<Text<'a>>, ModelError> {
+        Ok(self.attributes(Attributes::default(), true)?.label)
     }
 
     fn value(&mut self, matters: bool) -> Result<Option<Text<'a>>, ModelError> {
         if self.skip_if(!matters && self.token == Token::Html)? { Ok(None) } else { self.name().map(Some) }
     }
 
-    fn attributes(&mut self, mut attributes: Attributes<'a>) -> Result<Attributes<'a>, ModelError> {
+    fn attributes(
+        &mut self,
+        mut attributes: Attributes<'a>,
+        label_matters: bool,
+    ) -> Result<Attributes<'a>, ModelError> {
         while self.sign('[')? {
             while !self.sign(']')? {
                 if self.sign(',')? || self.sign(';')? {
@@ -201,7 +249,7 @@ impl<'a> Parser<'a> {
                 if !self.sign('=')? {
                     return self.unexpected(&format!("`=` after `{key:.40}`"));
                 }
-                let value = self.value(key == "label")?;
+                let value = self.value(label_matters && key == "label")?;
                 match &*key {
                     "label" => attributes.label = value,
                     "output" => attributes.output = value,

@@ -35,6 +35,7 @@ impl<'a> Lexer<'a> {
         let token = match self.rest.chars().next() {
             None => Token::End,
             Some('"') => Token::Quoted(self.quoted()?),
+            Some('“' | '„' | '”') => Token::Quoted(self.typographic()?.into()),
             Some('<') => self.html()?,
             Some('-') if self.rest.starts_with("->") => {
                 self.advance(2);
@@ -86,8 +87,7 @@ impl<'a> Lexer<'a> {
                 c == '"'
             }
         });
-        let end =
-            end.ok_or_else(|| ModelError::new(self.line, "this quote is never closed; add the closing one"))?;
+        let end = end.ok_or_else(|| self.unclosed_quote())?;
         let raw = &self.advance(end + 2)[1..=end];
         if !raw.contains('\\') {
             return Ok(Cow::Borrowed(raw));
@@ -105,6 +105,17 @@ impl<'a> Lexer<'a> {
             }
         }
         Ok(Cow::Owned(text))
+    }
+
+    /// Text between the quotes that a word processor puts in place of plain ones.
+    fn typographic(&mut self) -> Result<&'a str, ModelError> {
+        const QUOTE_BYTES: usize = '“'.len_utf8();
+        let length = self.rest[QUOTE_BYTES..].find(['“', '”']).ok_or_else(|| self.unclosed_quote())?;
+        Ok(&self.advance(length + 2 * QUOTE_BYTES)[QUOTE_BYTES..][..length])
+    }
+
+    fn unclosed_quote(&self) -> ModelError {
+        ModelError::new(self.line, "this quote is never closed; add the closing one")
     }
 
     fn html(&mut self) -> Result<Token<'a>, ModelError> {

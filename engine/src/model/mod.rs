@@ -2,6 +2,7 @@
 
 mod dot_graph;
 mod dot_lexer;
+mod dot_probability;
 mod dot_read;
 mod dot_text;
 mod dot_write;
@@ -20,8 +21,6 @@ use crate::objective::Objective;
 use crate::trace::{InputId, OutputId, Outputs};
 use crate::{Output, Property, Random, Strategy, StrategyError, TooLarge, printable};
 
-const MAX_LABEL_BYTES: usize = 65_536;
-
 /// A mistake in a DOT file.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -39,8 +38,8 @@ impl ModelError {
     }
 }
 
-fn long_label(line: usize) -> ModelError {
-    ModelError::new(line, format!("a label is longer than the limit of {MAX_LABEL_BYTES} bytes"))
+fn past_limit(line: usize, limit: usize, what: &str) -> ModelError {
+    ModelError::new(line, format!("the model is past the limit of {limit} {what}"))
 }
 
 /// An MDP in which each state shows one output.
@@ -59,9 +58,12 @@ impl Model {
     pub(crate) fn new(mdp: &Mdp, inputs: Vec<String>, known: &Outputs) -> Self {
         type States = IndexSet<(StateId, OutputId), FxBuildHasher>;
         let (mut states, mut outputs) = (States::default(), Outputs::default());
+        let mut numbers = vec![None; known.len()];
         let mut split = |states: &mut States, transition: &Transition| Transition {
             target: states.insert_full((transition.target, transition.output)).0 as StateId,
-            output: outputs.insert_full(known[transition.output as usize].clone()).0 as OutputId,
+            output: *numbers[transition.output as usize].get_or_insert_with(|| {
+                outputs.insert_full(known[transition.output as usize].clone()).0 as OutputId
+            }),
             probability: transition.probability,
         };
         let mut moore =

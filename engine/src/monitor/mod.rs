@@ -46,6 +46,11 @@ pub enum TooLarge {
         "the model and the formula together are past the limit of {0} states and transitions; lower the formula's bounds"
     )]
     Product(usize),
+    /// Neither iteration nor an exact solve ends in reasonable time.
+    #[error(
+        "the model is too large and too slow to settle for an unbounded formula; bound the formula, as in F<=100"
+    )]
+    Unsettled,
 }
 
 #[derive(Clone)]

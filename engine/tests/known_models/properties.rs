@@ -1,0 +1,241 @@
+//! Every form of a property, and every refusal.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+
+use probbbc_engine::{Model, Property};
+
+use crate::{model, property};
+
+/// The model that shows these outputs, a word each, and then repeats the last. Each letter is a proposition.
+fn showing(outputs: &str) -> Model {
+    let outputs: Vec<&str> = outputs.split(' ').collect();
+    let mut dot = String::from("digraph { __start0 -> 0\n");
+    for (state, output) in outputs.iter().enumerate() {
+        let (label, next) = (output.replace("", "__"), (state + 1).min(outputs.len() - 1));
+        writeln!(dot, "{state} [label=\"{label}\"]; {state} -> {next} [label=\"go:1\"]").unwrap();
+    }
+    model(&(dot + "}"))
+}
+
+#[test]
+fn each_form_has_its_meaning() {
+    for (forms, holds_on, fails_on) in [
+        (
+            &["a", "\"a\"", "“a”", "'a'", "‘a’", "„a“", "« a »", "a & true", "a | false", "\u{feff}a\u{a0}"]
+                [..],
+            "a -",
+            "- a",
+        ),
+        (&["!a", "¬a"], "b", "a"),
+        (&["a & b", "a && b", "a ∧ b"], "ab", "a"),
+        (&["a | b", "a || b", "a ∨ b"], "b", "c"),
+        (&["a => b", "a -> b", "a → b"], "b", "a"),
+        (&["a <=> b", "a <-> b"], "c", "b"),
+        (&["X a", "X\n  a // why"], "- a -", "a - a"),
+        (&["F a", "true U a"], "- - - a -", "-"),
+        (&["G a"], "a", "a a a -"),
+        (&["a U b"], "a a b -", "a"),
+        (&["a W b"], "a", "a - b"),
+        (&["a R b"], "b ab -", "b a"),
+        (
+            &["F<=2 a", "F<3 a", "F[0,2] a", "F[0,3) a", "F≤2 a", "F (a & steps<3)", "F (a&steps<=2)"],
+            "- - a",
+            "- - - a",
+        ),
+        (&["F>=2 a", "F>1 a"], "- - a -", "a a -"),
+        (&["F[1,2] a", "F[1,3) a"], "- - a", "a - - a"),
+        (&["F[2,2] a", "F=2 a", "X X a"], "- - a -", "a a - a"),
+        (&["G<=2 a", "G<3 a", "G[0,3) a"], "a a a -", "a a -"),
+        (&["G>=2 a"], "- - a", "a a - a"),
+        (&["G[1,2] a"], "- a a -", "a - a"),
+        (&["a U<=2 b", "a U<3 b", "a U[0,3) b"], "a a b", "a a a b"),
+        (&["a U>=2 b", "a U[2,3] b"], "a a b", "b a b"),
+        (&["F<=1_000 a", "F<=1e3 a"], "- a", "-"),
+        (&["F (a & X (b U c))"], "- a b c", "- a - c"),
+        (&["G (a => (F<=1 b))"], "a b -", "a - b"),
+        (&["\"é\" U ü"], "é ü", "e ü"),
+    ] {
+        for form in forms {
+            for text in [form.to_string(), format!("Pmax=? [ {form}\n]"), format!("Pmin=?[{form}\n];")] {
+                let values =
+                    [holds_on, fails_on].map(|outputs| showing(outputs).optimum(&property(&text)).unwrap());
+                assert_eq!(values, [1.0, 0.0], "{text}");
+            }
+        }
+    }
+}
+
+#[test]
+fn precedence_is_that_of_prism() {
+    let letters = ["-", "a", "b", "c", "ab", "ac", "bc", "abc"];
+    let words =
+        letters.iter().flat_map(|first| letters.map(|second| showing(&format!("{first} {second} -"))));
+    let words: Vec<Model> = words.collect();
+    let meaning = |formula: &str| -> Vec<f64> {
+        let property = property(&format!("Pmax=? [ {formula} ]"));
+        words.iter().map(|word| word.optimum(&property).unwrap()).collect()
+    };
+    for (written, meant, not_meant) in [
+        ("!a & b", "(!a) & b", "!(a & b)"),
+        ("a | b & c", "a | (b & c)", "(a | b) & c"),
+        ("a <=> b | c", "a <=> (b | c)", "(a <=> b) | c"),
+        ("a => b <=> c", "a => (b <=> c)", "(a => b) <=> c"),
+        ("a => b => c", "a => (b => c)", "(a => b) => c"),
+        ("F a & b", "F (a & b)", "(F a) & b"),
+        ("X a => b", "X (a => b)", "(X a) => b"),
+        ("a & b U c", "(a & b) U c", "a & (b U c)"),
+        ("a U b | c", "a U (b | c)", "(a U b) | c"),
+        ("F a U b", "(F a) U b", "F (a U b)"),
+    ] {
+        assert_eq!(meaning(written), meaning(meant), "{written}");
+        assert_ne!(meaning(written), meaning(not_meant), "{written}");
+    }
+}
+
+#[test]
+fn a_threshold_must_hold_under_every_strategy() {
+    for (query, seeks_maximum, met) in [
+        ("P<=0.5", true, [true, true, false]),
+        ("P<0.5", true, [true, false, false]),
+        ("P>=0.5", false, [false, true, true]),
+        ("P>.5", false, [false, false, true]),
+        ("Pmax<=5e-1", true, [true, true, false]),
+    ] {
+        let property = property(&format!("{query} [ F a ]"));
+        assert_eq!((property.seeks_maximum(), property.threshold()), (seeks_maximum, Some(0.5)), "{query}");
+        assert_eq!(
+            [0.4, 0.5, 0.6].map(|probability| property.is_met_by(probability).unwrap()),
+            met,
+            "{query}"
+        );
+    }
+    assert_eq!(property("F a").is_met_by(0.5), None);
+}
+
+#[test]
+fn the_horizon_counts_steps() {
+    for (text, horizon) in [
+        ("a", Some(0)),
+        ("F[0,5) a", Some(4)),
+        ("F (a & steps<5)", Some(4)),
+        ("G<=3 (X a)", Some(4)),
+        ("F a", None),
+    ] {
+        assert_eq!(property(text).horizon(), horizon, "{text}");
+    }
+}
+
+/// `‸` in `marked` stands before the character that the error must point at.
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(
+    parse: fn(&str) -> Result<T, probbbc_engine::PropertyError>,
+    marked: &str,
+    words: &str,
+) {
+    let error = parse(&marked.replace('‸', "")).unwrap_err();
+    assert!(error.message.contains(words), "{marked:.80}: {error}");
+    if let Some(place) = marked.chars().position(|character| character == '‸') {
+        assert_eq!(error.character, place, "{marked:.80}: {error}");
+    }
+}
+
+#[test]
+fn each_refusal_points_at_its_cause() {
+    for (marked, words) in [
+        ("‸", "expected a formula, but found the end"),
+        ("‸F a & b", "PRISM reads it as `F (\"a\" & \"b\")` and Spot as `(F \"a\") & \"b\"`"),
+        ("‸a | b U c", "ambiguous"),
+        ("‸G F a", "bound one of them"),
+        ("‸(F a) & (G b)", "bound one of them"),
+        ("P<=‸0 [ F a ]", "no number of traces"),
+        ("P>=‸1 [ F a ]", "no number of traces"),
+        ("P<=‸5 [ F a ]", "from 0 to 1"),
+        ("P<=5‸% [ F a ]", "0.05 for 5%"),
+        ("P<=0‸,05 [ F a ]", "decimal point"),
+        ("‸P=? [ F a ]", "Pmax=? or Pmin=?"),
+        ("‸Pmax>=0.5 [ F a ]", "under every strategy"),
+        ("‸Rmax=? [ F a ]", "rewards"),
+        ("Pmax=? ‸F a", "square brackets"),
+        ("Pmax=? [ F a ‸", "expected `]`"),
+        ("Pmax=? [ F x‸=5 ]", "no variables"),
+        ("F (“é” ‸b)", "expected `)`"),
+        ("F ‸\"a", "never closed"),
+        ("F ‸\"\"", "needs a name"),
+        ("F ‸\"a b\"", "one word"),
+        ("GF ‸a", "a space between two operators"),
+        ("F<=‸2.5 a", "whole number"),
+        ("F<=‸k a", "whole number"),
+        ("F<‸0 a", "below 0"),
+        ("F‸[3,2] a", "holds no position"),
+        ("F‸[2,2) a", "holds no position"),
+        ("a ‸\u{1b}[2J", "'\\u{1b}' has no meaning"),
+    ] {
+        assert_refused(Property::parse, marked, words);
+    }
+}
+
+#[test]
+fn each_limit_is_named() {
+    let names = |count: usize| (0..count).map(|index| format!("p{index}")).collect::<Vec<_>>();
+    for (text, words) in [
+        ("F<=50001 a".into(), "limit of 50000"),
+        ("(".repeat(10_000), "limit of 100"),
+        ("!".repeat(10_000), "limit of 100"),
+        ("a => ".repeat(1_000) + "a", "limit of 100"),
+        ("a".repeat(20_001), "limit of 20000 characters"),
+        (names(65).join(" | "), "limit of 64 propositions"),
+        ("F (a & (F[40,40] b))".into(), "too complex"),
+        (format!("(F {})", names(30).join(") & (F ")), "too complex"),
+    ] {
+        assert_refused(Property::parse, &text, words);
+    }
+    for text in [
+        "F<=50000 a".into(),
+        "X ".repeat(100) + "a",
+        names(64).join(" | "),
+        "G<=1000 (a => (F<=20 b))".into(),
+    ] {
+        property(&text);
+    }
+}
+
+#[test]
+fn an_unknown_proposition_is_shown_with_the_nearest() {
+    let known = BTreeSet::from(["crash", "idle"].map(String::from));
+    let error = property("idle U \"crahs\"").check_propositions(&known).unwrap_err();
+    assert_eq!(error.character, 7);
+    assert!(error.message.contains("the nearest one that it has is \"crash\""), "{error}");
+}
+
+#[test]
+fn a_property_file_has_names_constants_and_labels() {
+    let file = r#"// Comments; with "anything
+        const int k = 2; const double risk = 0.25
+        label "either" = "a" | "b";
+        "soon": Pmax=? [ F<=k "either" & "c" ];
+        P<=risk
+          [ F[0,k)
+            "a" ]  // a second one
+        G !"d"
+        "a"
+          | "b"
+    "#;
+    let properties = Property::parse_file(file).unwrap();
+    let values: Vec<_> =
+        properties.iter().map(|property| showing("a - b").optimum(property).unwrap()).collect();
+    assert_eq!(values, [0.0, 1.0, 1.0, 1.0]);
+    assert_eq!(properties[0].text(), r#""soon": Pmax=? [ F<=k "either" & "c" ]"#);
+    assert_eq!((properties[0].horizon(), properties[1].threshold()), (Some(2), Some(0.25)));
+
+    let doubling = "label \"a\" = \"a\" & \"a\"\n".repeat(60);
+    for (marked, words) in [
+        ("‸// nothing", "holds no property"),
+        ("F a\n‸const int k;", "needs a plain number"),
+        ("F a\nPmax=? [ F<=‸k a ]", "whole number"),
+        (&doubling, "labels filled in"),
+        (&"a;".repeat(1_001), "limit of 1000 properties"),
+    ] {
+        assert_refused(Property::parse_file, marked, words);
+    }
+}
