@@ -50,8 +50,8 @@ impl Legend {
         for (name, terrain) in terrains {
             let refuse = |key: &str, cause: &str| SpecError::new(format!("terrains.{name}{key}"), cause);
             let is_word = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-'));
-            if !is_word || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-                return Err(refuse("", "a terrain's name is one short word; join several with `_`"));
+            if !is_word || name.contains("__") || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
+                return Err(refuse("", "a terrain's name is one short word; join several with one `_`"));
             }
             let built_in = BUILT_IN.iter().find(|(known, ..)| known == name);
             let symbol = terrain.symbol.or(built_in.map(|&(_, symbol, _)| symbol));

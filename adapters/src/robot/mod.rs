@@ -41,7 +41,7 @@ fn dot(map: &RobotMap) -> String {
     for cell in (0..map.rows()).flat_map(|row| (0..map.columns()).map(move |column| (row, column))) {
         let Some(ground) = map.ground(cell) else { continue };
         // Writing to a string cannot fail.
-        let _ = writeln!(text, "{} [output=\"{ground}\"]", name(cell));
+        let _ = writeln!(text, "{} [label=\"{ground}\"]", name(cell));
         for input in map::DIRECTIONS.map(|(input, _)| input) {
             for (next, probability) in map.moves(cell, input) {
                 let _ = writeln!(text, "{} -> {} [label=\"{input}:{probability}\"]", name(cell), name(next));

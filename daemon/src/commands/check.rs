@@ -7,27 +7,28 @@ use probbbc_engine::{Model, Property, PropertyError, Strategy};
 use serde::Serialize;
 
 use crate::error::{Error, Exit, Result};
+use crate::spec::{Overrides, Spec, Target};
 use crate::terminal;
 use crate::text_file::{read_model, read_strategy, read_text};
 
 /// Later digits are noise of the arithmetic, which must not tip a threshold.
 const DIGITS: usize = 9;
-const PROPERTY_FILE_ENDINGS: [&str; 3] = ["props", "pctl", "ltl"];
 
 const EXAMPLES: &str = r#"Examples:
   probbbc check model.dot 'Pmax=? [ F<=10 "crash" ]'
   probbbc check model.dot 'P<=0.01 [ !"idle" U "crash" ]'     exits with 1 if the threshold fails
   probbbc check model.dot model.props --json
   probbbc check model.dot 'F<=10 crash' --save-strategy best.json
-  probbbc check model.dot 'F<=10 crash' --strategy best.json"#;
+  probbbc check model.dot 'F<=10 crash' --strategy best.json
+  probbbc check robot.toml                                    the answer that a run should come near"#;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Arguments {
-    /// An MDP or a Mealy machine in DOT
+    /// An MDP or a Mealy machine in DOT, or a spec (.toml) of a robot or a model
     model: PathBuf,
-    /// A property, or a PRISM property file
-    property: String,
+    /// A property, or a PRISM property file [default: the spec's property]
+    property: Option<String>,
     /// Give the probability under this strategy, and not under the best one
     #[arg(long, value_name = "FILE", conflicts_with = "save_strategy")]
     strategy: Option<PathBuf>,
@@ -48,8 +49,7 @@ struct Answer<'a> {
 
 impl Arguments {
     pub(crate) fn execute(self) -> Result<Exit> {
-        let model = read_model(&self.model)?;
-        let properties = properties(&self.property, &model)?;
+        let (model, properties) = self.question()?;
         let strategy = self.strategy.as_deref().map(read_strategy).transpose()?;
         if let Some(path) = &self.save_strategy {
             save_strategy(&model, &properties, path)?;
@@ -70,6 +70,33 @@ impl Arguments {
             }?;
         }
         Ok(exit)
+    }
+
+    fn question(&self) -> Result<(Model, Vec<Property>)> {
+        let is_spec = has_ending(&self.model, &["toml"]);
+        let model = match (&self.property, is_spec) {
+            (None, false) => {
+                let example = "'Pmax=? [ F<=10 \"crash\" ]'";
+                return Err(Error::bad_input(format!("give a property after the model, such as {example}")));
+            }
+            (None, true) => {
+                let spec = Spec::load(&self.model, &Overrides::default().list()?)?;
+                return Ok((self.known_model(&spec.target)?, vec![spec.property]));
+            }
+            (Some(_), false) => read_model(&self.model)?,
+            (Some(_), true) => {
+                self.known_model(&Target::load(&self.model, &Overrides::default().list()?)?)?
+            }
+        };
+        let properties = properties(self.property.as_deref().unwrap_or_default(), &model)?;
+        Ok((model, properties))
+    }
+
+    fn known_model(&self, target: &Target) -> Result<Model> {
+        target.blueprint.model().cloned().ok_or_else(|| {
+            let remedy = "use `probbbc run`, and check the model.dot that it learns";
+            Error::bad_input(format!("{}: this target has no known model; {remedy}", self.model.display()))
+        })
     }
 
     fn probability(&self, model: &Model, property: &Property, strategy: Option<&Strategy>) -> Result<f64> {
@@ -95,10 +122,9 @@ impl Arguments {
 /// What `argument` says, or what the file of that name does.
 fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
     let path = Path::new(argument);
-    let ending = path.extension().unwrap_or_default();
     // A lone word is a proposition, whatever files lie about.
-    let is_file = PROPERTY_FILE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known))
-        || (argument.contains(['.', '/']) && path.exists());
+    let is_file =
+        has_ending(path, &["props", "pctl", "ltl"]) || (argument.contains(['.', '/']) && path.exists());
     let (source, text) = if is_file { (argument, read_text(path)?) } else { ("property", argument.into()) };
     let pointing = |error: PropertyError| {
         let offset = text.char_indices().nth(error.character).map_or(text.len(), |(offset, _)| offset);
@@ -109,6 +135,10 @@ fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
     let (properties, known) = (properties.map_err(pointing)?, model.propositions());
     properties.iter().try_for_each(|property| property.check_propositions(&known)).map_err(pointing)?;
     Ok(properties)
+}
+
+fn has_ending(path: &Path, endings: &[&str]) -> bool {
+    path.extension().is_some_and(|ending| endings.iter().any(|known| ending.eq_ignore_ascii_case(known)))
 }
 
 fn save_strategy(model: &Model, properties: &[Property], path: &Path) -> Result<()> {

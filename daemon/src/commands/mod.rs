@@ -2,6 +2,7 @@
 
 mod check;
 mod completions;
+mod init;
 mod run;
 
 use clap::{Parser, Subcommand};
@@ -27,6 +28,8 @@ pub(crate) struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a commented spec to start from
+    Init(init::Arguments),
     /// Search a target for the best strategy, and measure it
     Run(run::Arguments),
     /// Give the exact probability of a property on a known model
@@ -38,6 +41,7 @@ enum Command {
 impl CommandLine {
     pub(crate) fn execute(self) -> Result<Exit> {
         match self.command {
+            Command::Init(arguments) => arguments.execute(),
             Command::Run(arguments) => arguments.execute(),
             Command::Check(arguments) => arguments.execute(),
             Command::Completions(arguments) => arguments.execute(),

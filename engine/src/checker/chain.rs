@@ -42,8 +42,8 @@ impl<'a> Chain<'a> {
     }
 
     /// The probability of the objective from each vertex.
-    pub(crate) fn values(&self, objective: &Objective) -> Vec<f64> {
-        super::solve(&self.product.game, objective.monitor.is_safety()).values
+    pub(crate) fn values(&self, objective: &Objective) -> Result<Vec<f64>, TooLarge> {
+        Ok(super::solve(&self.product.game, objective.monitor.is_safety())?.values)
     }
 
     /// The state of the model at an undecided `vertex`, and the controller's input unless it is random.

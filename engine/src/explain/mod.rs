@@ -64,7 +64,7 @@ impl Model {
         let mut objective = Objective::new(property, &self.outputs);
         let chain = Chain::new(self, &mut objective, &controller)?;
         let flow = Flow::new(&chain, max_length);
-        let values = chain.values(&objective);
+        let values = chain.values(&objective)?;
         let success = flow.success(&objective);
         let traffic = Traffic { model: self, chain: &chain, visits: &flow.visits, values: &values };
         Ok(Explanation {

@@ -23,8 +23,6 @@ type Text<'a> = Cow<'a, str>;
 #[derive(Clone, Default)]
 pub(super) struct Attributes<'a> {
     pub(super) label: Option<Text<'a>>,
-    /// The exact propositions, where a label cannot express them.
-    pub(super) output: Option<Text<'a>>,
     pub(super) comment: Option<Text<'a>>,
 }
 
@@ -252,7 +250,6 @@ impl<'a> Parser<'a> {
                 let value = self.value(label_matters && key == "label")?;
                 match &*key {
                     "label" => attributes.label = value,
-                    "output" => attributes.output = value,
                     "comment" => attributes.comment = value,
                     _ => {}
                 }

@@ -68,13 +68,8 @@ impl<'a> Reader<'a> {
     fn new(graph: &'a Graph, is_mealy: bool) -> Self {
         let mut outputs = Outputs::default();
         let labels = graph.nodes.iter().map(|(name, attributes)| {
-            let output = match &attributes.output {
-                _ if is_mealy => Output::parse("start"),
-                Some(exact) => Output::parse(exact),
-                None => {
-                    output_of(attributes.label.as_deref().filter(|&label| label != "\\N").unwrap_or(name))
-                }
-            };
+            let label = attributes.label.as_deref().filter(|&label| label != "\\N").unwrap_or(name);
+            let output = output_of(if is_mealy { "start" } else { label });
             outputs.insert_full(output).0 as OutputId
         });
         Self { graph, is_mealy, labels: labels.collect(), inputs: IndexSet::default(), outputs }

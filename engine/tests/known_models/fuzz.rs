@@ -11,7 +11,7 @@ use crate::{config, model, property};
 const PROPERTY_PIECES: &str = "Pmax=? P<=0.5 Pmin P [ ] ( ) , ; : ! & | => <=> < <= >= = X F G U W R steps true a \"b\" \" “ ' \
     0 1 7 50000 1e9 1_0 . ¬ é // \n \u{1b} const label k \"l\"";
 const DOT_PIECES: &str = "digraph subgraph node edge graph { } [ ] ; , = -> - + : / __ \" “ ” \\ \\n \\N < > /* */ // # \n \r \
-    label output __start0 0 1 0.5 1e-320 nan é \u{1b} &#58; &#32; &#0; &";
+    label __start0 0 1 0.5 1e-320 nan é \u{1b} &#58; &#32; &#0; &";
 const MEALY: &str =
     r#"digraph { __start0 -> p; p -> q [label="i / a"]; q -> p [label="i/b:0.5\ni/a__b:0.5"] }"#;
 
