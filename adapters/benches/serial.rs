@@ -17,8 +17,8 @@ use tokio_serial::SerialStream;
 use lab::pty::{Counter, open_raw, plug};
 
 /// The loops take turns, so that a change in the host's load hits all alike.
-const ROUNDS: usize = 15;
-const ROUND_TIME: Duration = Duration::from_millis(300);
+const ROUNDS: usize = 61;
+const ROUND_TIME: Duration = Duration::from_millis(100);
 
 struct Case<'a> {
     name: &'a str,

@@ -199,8 +199,8 @@ impl Device {
         self.resets
     }
 
-    /// The bytes behind the latest output, for targets that have such.
-    pub fn raw_reply(&self) -> Option<Vec<u8>> {
+    /// What came in for the latest output, as one printable line. Simulated targets have none.
+    pub fn raw_reply(&self) -> Option<String> {
         self.target.raw_reply()
     }
 

@@ -124,8 +124,8 @@ impl Target for Process {
         }
     }
 
-    fn raw_reply(&self) -> Option<Vec<u8>> {
-        Some(self.reply.clone())
+    fn raw_reply(&self) -> Option<String> {
+        Some(format!("\"{}\"", escape(&self.reply)))
     }
 
     fn take_evidence(&mut self) -> Option<String> {

@@ -45,8 +45,8 @@ pub(crate) trait Target: Send {
         Duration::ZERO
     }
 
-    /// The bytes behind the latest output.
-    fn raw_reply(&self) -> Option<Vec<u8>> {
+    /// What came in for the latest output, as one printable line.
+    fn raw_reply(&self) -> Option<String> {
         None
     }
 

@@ -67,6 +67,8 @@ pub(super) struct Step<'a> {
     /// A connection that no input touches, and that so shows a crash while no client is connected.
     pub(super) monitor: &'a mut Link,
     pub(super) seen: Seen,
+    /// Gets each packet that came, with its client.
+    pub(super) packets: &'a mut Vec<(usize, Incoming)>,
 }
 
 impl Step<'_> {
@@ -178,6 +180,7 @@ impl Step<'_> {
         let (name, mut packets) = (&self.plan.clients[client], Vec::new());
         let outcome = self.timing.wait(connection.link.catch_up(&mut packets)).await;
         let code = packets.iter().filter_map(|packet| self.note(client, &mut connection, packet)).last();
+        self.packets.extend(packets.into_iter().map(|packet| (client, packet)));
         let may_close = connection.is_doomed
             || connection.link.is_closing()
             || (client == self.input.client && self.input.may_close);

@@ -1,5 +1,7 @@
 //! Packets of MQTT 3.1.1 and 5, behind one face.
 
+use std::fmt;
+
 use bytes::{Bytes, BytesMut};
 use rumqttc::mqttbytes::{self, v4};
 use rumqttc::v5::mqttbytes::{self as mqttbytes5, v5};
@@ -54,6 +56,24 @@ pub(super) enum Incoming {
     Publish(Delivery),
     PingResponse,
     Disconnect(Code),
+}
+
+impl fmt::Display for Incoming {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, code) = match self {
+            Self::ConnAck { code, .. } => ("CONNACK", code),
+            Self::Ack { kind: Ack::Publish, code, .. } => ("PUBACK", code),
+            Self::Ack { kind: Ack::Received, code, .. } => ("PUBREC", code),
+            Self::Ack { kind: Ack::Release, code, .. } => ("PUBREL", code),
+            Self::Ack { kind: Ack::Complete, code, .. } => ("PUBCOMP", code),
+            Self::Ack { kind: Ack::Subscribe, code, .. } => ("SUBACK", code),
+            Self::Ack { kind: Ack::Unsubscribe, code, .. } => ("UNSUBACK", code),
+            Self::Disconnect(code) => ("DISCONNECT", code),
+            Self::Publish(delivery) => return write!(formatter, "PUBLISH {} B", delivery.payload.len()),
+            Self::PingResponse => return formatter.write_str("PINGRESP"),
+        };
+        write!(formatter, "{name} {:#04x}", code.0)
+    }
 }
 
 /// Takes the first packet off `bytes`, if all of it is there.

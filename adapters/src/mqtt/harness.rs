@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::broker::Broker;
 use super::clients::{Clients, Step, Trouble};
+use super::codec::Incoming;
 use super::dialer::{Dialer, Miss};
 use super::janitor::{Janitor, Names, part};
 use super::link::Link;
@@ -38,6 +39,8 @@ pub(super) struct Harness {
     needs_restart: bool,
     uses_nagle: Option<bool>,
     evidence: Option<String>,
+    /// Those of the latest step, each with its client.
+    packets: Vec<(usize, Incoming)>,
 }
 
 impl Harness {
@@ -63,6 +66,7 @@ impl Harness {
             needs_restart: false,
             uses_nagle: None,
             evidence: None,
+            packets: Vec::new(),
         }
     }
 
@@ -128,6 +132,7 @@ async fn uses_nagle(link: &mut Link) -> Result<bool, Fault> {
 impl Target for Harness {
     async fn reset(&mut self) -> Result<Output, Fault> {
         (self.is_disturbed, self.evidence) = (true, None);
+        self.packets.clear();
         let cleaned = self.clean().await;
         self.needs_restart = cleaned.is_err();
         let mut monitor = cleaned?;
@@ -147,6 +152,7 @@ impl Target for Harness {
             return Err(Fault::new(FaultKind::Gone, "there is no connection to the broker"));
         };
         self.is_disturbed = true;
+        self.packets.clear();
         let step = Step {
             input: &self.plan.inputs[input],
             plan: &self.plan,
@@ -157,6 +163,7 @@ impl Target for Harness {
             janitor: &mut self.janitor,
             monitor,
             seen: Seen::default(),
+            packets: &mut self.packets,
         };
         let (crash, sign) = match step.play().await {
             Ok(output) => {
@@ -218,6 +225,11 @@ impl Target for Harness {
 
     fn recovery_allowance(&self) -> Duration {
         self.timing.restart + self.timing.reset_patience() * 2
+    }
+
+    fn raw_reply(&self) -> Option<String> {
+        let packets = self.packets.iter().map(|(client, it)| format!("{}: {it}", self.plan.clients[*client]));
+        Some(packets.collect::<Vec<_>>().join(", "))
     }
 
     fn take_evidence(&mut self) -> Option<String> {

@@ -11,7 +11,7 @@ use probbbc_engine::Output;
 use tokio::time::Instant;
 
 use super::address::Address;
-use super::dialect::{Dialect, Ending, Request};
+use super::dialect::{Dialect, Ending, Request, spaced_hex};
 use super::framer::Heard;
 use super::meaning::Meaning;
 use super::restart::Restart;
@@ -251,8 +251,9 @@ impl Target for Board {
         self.longest_reset()
     }
 
-    fn raw_reply(&self) -> Option<Vec<u8>> {
-        Some(self.wire.received.clone())
+    fn raw_reply(&self) -> Option<String> {
+        let bytes = &self.wire.received;
+        Some(if self.plan.dialect.is_binary { spaced_hex(bytes) } else { format!("\"{}\"", escape(bytes)) })
     }
 
     fn take_evidence(&mut self) -> Option<String> {

@@ -3,6 +3,8 @@
 mod check;
 mod completions;
 mod init;
+mod ports;
+mod probe;
 mod run;
 
 use clap::{Parser, Subcommand};
@@ -30,6 +32,10 @@ pub(crate) struct CommandLine {
 enum Command {
     /// Write a commented spec to start from
     Init(init::Arguments),
+    /// List the serial ports of this host
+    Ports(ports::Arguments),
+    /// Try reset and each input, and show the answers and their timing
+    Probe(probe::Arguments),
     /// Search a target for the best strategy, and measure it
     Run(run::Arguments),
     /// Give the exact probability of a property on a known model
@@ -42,6 +48,8 @@ impl CommandLine {
     pub(crate) fn execute(self) -> Result<Exit> {
         match self.command {
             Command::Init(arguments) => arguments.execute(),
+            Command::Ports(arguments) => arguments.execute(),
+            Command::Probe(arguments) => arguments.execute(),
             Command::Run(arguments) => arguments.execute(),
             Command::Check(arguments) => arguments.execute(),
             Command::Completions(arguments) => arguments.execute(),

@@ -1,0 +1,47 @@
+//! How long a run will take.
+
+use std::time::Duration;
+
+use super::survey::{Answer, Survey};
+use super::table::latency;
+use crate::figures::{count, counted, time};
+use crate::spec::Spec;
+
+/// The time that the devices behind `surveys` need for the whole budget of `spec`.
+pub(super) fn render(surveys: &[&Survey], spec: &Spec) -> String {
+    let step = mean(surveys.iter().flat_map(|survey| survey.step_answers()));
+    let reset = mean(surveys.iter().flat_map(|survey| &survey.resets.0));
+    let (Some(step), Some(reset)) = (step, reset) else { return String::new() };
+    let settings = &spec.settings;
+    let length = spec.property.horizon().unwrap_or(settings.max_trace_length).max(1);
+    let whole = duration(settings.max_steps, step + reset / length, surveys.len());
+
+    let mut text = format!("\nOn average a step takes {} and a reset {}.\n", latency(step), latency(reset));
+    let devices = if surveys.len() > 1 { format!(" on {} devices", surveys.len()) } else { String::new() };
+    text += &format!(
+        "All {} of `max_steps`, in traces of {}, take about {}{devices}, and learning adds to that.\n",
+        counted(settings.max_steps, "step"),
+        count(length.into()),
+        time(whole),
+    );
+    text += &match settings.max_time {
+        Some(limit) if limit < whole => {
+            let steps = (settings.max_steps as f64 * limit.div_duration_f64(whole)) as u64;
+            format!("`max_time` ends the run after {}, or about {}.", time(limit), counted(steps, "step"))
+        }
+        _ if settings.stop_early => "The run stops sooner if little is left to gain.".into(),
+        _ => String::new(),
+    };
+    text
+}
+
+fn duration(steps: u64, each: Duration, devices: usize) -> Duration {
+    Duration::try_from_secs_f64(steps as f64 * each.as_secs_f64() / devices as f64).unwrap_or(Duration::MAX)
+}
+
+/// Not the median: a run pays for every timeout and every recovery.
+fn mean<'a>(answers: impl Iterator<Item = &'a Answer>) -> Option<Duration> {
+    let times = answers.flat_map(|answer| &answer.times);
+    let (sum, number) = times.fold((Duration::ZERO, 0), |(sum, number), time| (sum + *time, number + 1));
+    sum.checked_div(number)
+}
