@@ -26,6 +26,21 @@ pub(crate) enum Exit {
     Interrupted = 130,
 }
 
+impl Exit {
+    pub(crate) fn from_code(code: i32) -> Option<Self> {
+        [
+            Self::Success,
+            Self::ThresholdFailed,
+            Self::BadInput,
+            Self::Failure,
+            Self::Undecided,
+            Self::Interrupted,
+        ]
+        .into_iter()
+        .find(|&exit| exit as i32 == code)
+    }
+}
+
 /// Why a command could not do its job. The message names the place, the cause and the remedy.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -35,14 +50,23 @@ pub(crate) struct Error {
 }
 
 impl Error {
+    pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
+        Self { exit, message: message.to_string() }
+    }
+
+    /// A thread of a run has panicked.
+    pub(crate) fn panic() -> Self {
+        Self::failure("the run broke down, which is a bug in probbbc; its journal is whole")
+    }
+
     /// A mistake in what the user gave.
     pub(crate) fn bad_input(message: impl Display) -> Self {
-        Self { exit: Exit::BadInput, message: message.to_string() }
+        Self::new(Exit::BadInput, message)
     }
 
     /// The target, the disk or the daemon has failed.
     pub(crate) fn failure(message: impl Display) -> Self {
-        Self { exit: Exit::Failure, message: message.to_string() }
+        Self::new(Exit::Failure, message)
     }
 
     /// A failure to `action` ("write", "create") the file or folder at `path`.
@@ -67,4 +91,9 @@ impl Error {
         let indent = " ".repeat(before.chars().count());
         Self::bad_input(format!("{source}:{line}:{column}: {message}\n    {before}{after}\n    {indent}^"))
     }
+}
+
+/// The innermost of a chain of errors, which is the one that says something.
+pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }

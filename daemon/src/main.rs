@@ -1,16 +1,20 @@
 //! The `probbbc` command.
 
+mod client;
 mod commands;
 mod display;
 mod error;
 mod figures;
 mod run;
+mod server;
 mod signals;
 mod spec;
 mod store;
 mod summary;
 mod terminal;
 mod text_file;
+mod token;
+mod wire;
 
 use std::process::ExitCode;
 

@@ -2,13 +2,19 @@
 
 mod check;
 mod completions;
+mod control;
+mod fetch;
 mod init;
 mod ports;
 mod probe;
 mod run;
+mod serve;
+mod submit;
+mod watch;
 
 use clap::{Parser, Subcommand};
 
+use crate::client::Connection;
 use crate::error::{Exit, Result};
 
 const EXIT_CODES: &str = "\
@@ -40,6 +46,28 @@ enum Command {
     Run(run::Arguments),
     /// Give the exact probability of a property on a known model
     Check(check::Arguments),
+    /// Be the daemon that owns a lab's targets and runs
+    Serve(serve::Arguments),
+    /// Hand a spec to the daemon, and print the new run's id
+    Submit(submit::Arguments),
+    /// List the daemon's runs
+    List(Connection),
+    /// Show how far a run has come, or what it found
+    Status(control::OneRun),
+    /// Follow a run to its end, and exit as it does
+    Watch(control::OneRun),
+    /// Let a run's target rest
+    Pause(control::OneRun),
+    /// Let a paused or failed run go on
+    Resume(control::OneRun),
+    /// End a run, and save what it has learned
+    Cancel(control::OneRun),
+    /// Copy a run's files from the daemon
+    Fetch(fetch::Arguments),
+    /// Remove a run that has ended, with its files
+    Delete(control::OneRun),
+    /// List the daemon's targets, with who holds each and its health
+    Targets(Connection),
     /// Print a script with which a shell completes commands and flags
     Completions(completions::Arguments),
 }
@@ -52,6 +80,17 @@ impl CommandLine {
             Command::Probe(arguments) => arguments.execute(),
             Command::Run(arguments) => arguments.execute(),
             Command::Check(arguments) => arguments.execute(),
+            Command::Serve(arguments) => arguments.execute(),
+            Command::Submit(arguments) => arguments.execute(),
+            Command::List(connection) => control::list(&connection),
+            Command::Status(run) => run.status(),
+            Command::Watch(run) => watch::execute(run),
+            Command::Pause(run) => run.pause(),
+            Command::Resume(run) => run.resume(),
+            Command::Cancel(run) => run.cancel(),
+            Command::Fetch(arguments) => arguments.execute(),
+            Command::Delete(run) => run.delete(),
+            Command::Targets(connection) => control::targets(&connection),
             Command::Completions(arguments) => arguments.execute(),
         }
     }

@@ -56,7 +56,7 @@ impl Arguments {
             (None, path) => self.begin(path.as_deref().unwrap_or(Path::new(SPEC)))?,
         };
         let mut archive = Archive::read(folder.path())?;
-        if archive.ending.as_ref().is_some_and(|ending| ending.result.is_complete()) {
+        if archive.is_complete() {
             terminal::note("This run has already finished.");
             archive.write_results(&folder)?;
         } else {
@@ -78,7 +78,7 @@ impl Arguments {
         let inherit = |earlier: &Path| Inheritance::read(earlier, spec.target.blueprint.inputs());
         let inheritance = self.from.as_deref().map(inherit).transpose()?.unwrap_or_default();
         let folder = RunFolder::create(&self.out.clone().map_or_else(|| new_folder(path), Ok)?)?;
-        run::prepare(&spec, &folder, &inheritance)?;
+        run::prepare(&spec, "", &folder, &inheritance)?;
         Ok((folder, Some(spec)))
     }
 
@@ -133,9 +133,8 @@ fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> 
     thread::scope(|scope| {
         let worker = scope.spawn(|| run::execute(spec, folder, archive, controls));
         runtime.block_on(follow(status, &orders, signals));
-        let panicked =
-            |_| Err(Error::failure("the run broke down, which is a bug in probbbc; the journal is whole"));
-        worker.join().unwrap_or_else(panicked)
+
+        worker.join().unwrap_or_else(|_| Err(Error::panic()))
     })
 }
 

@@ -25,9 +25,14 @@ const MAX_LOG_BYTES: u64 = 16 << 20;
 /// Odd, with well-mixed bits: multiples of it differ in all of theirs.
 const SEED_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// Makes an empty `folder` that of a run which has not yet begun.
-pub(crate) fn prepare(spec: &Spec, folder: &RunFolder, inheritance: &Inheritance) -> Result<()> {
-    folder.write(SPEC, &spec.to_toml())?;
+/// Makes an empty `folder` that of a run which has not yet begun. The `remark` heads its copy of the spec.
+pub(crate) fn prepare(
+    spec: &Spec,
+    remark: &str,
+    folder: &RunFolder,
+    inheritance: &Inheritance,
+) -> Result<()> {
+    folder.write(SPEC, &format!("{remark}{}", spec.to_toml()))?;
     Journal::create(folder, &Header::new(spec), &inheritance.outputs, &inheritance.traces)
 }
 

@@ -62,9 +62,7 @@ impl Thinker {
     }
 
     pub(super) async fn conclusion(&mut self) -> Result<Conclusion> {
-        let panicked =
-            |_| Error::failure("the search broke down, which is a bug in probbbc; the journal is whole");
-        (&mut self.conclusion).await.map_err(panicked)?.map_err(Error::bad_input)
+        (&mut self.conclusion).await.map_err(|_| Error::panic())?.map_err(Error::bad_input)
     }
 }
 

@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 
 /// Far above any real spec, and small enough to be refused at once.
 const MAX_BYTES: usize = 8 << 20;
+const MAX_OVERRIDES: usize = 100;
+const MAX_KEY_DEPTH: usize = 8;
 
 pub(crate) struct Document {
     name: String,
@@ -36,7 +38,9 @@ impl Document {
             let offset = error.span().map_or(0, |span| span.start);
             Error::pointing(&name, text, offset, wording::syntax(error.message(), text, offset))
         })?;
-        let mut table = if overrides.is_empty() { written } else { layered(text, written, overrides)? };
+        // A key at the top that is not plain is unknown, and will be refused as such.
+        let has_layers = !overrides.is_empty() && written.keys().all(|key| is_plain(key));
+        let mut table = if has_layers { layered(text, overrides)? } else { written };
         table.iter_mut().for_each(|(_, value)| make_whole(value));
         Ok(Self { name: name.to_string(), text: text.into(), overrides: overrides.to_vec(), table })
     }
@@ -63,6 +67,12 @@ impl Document {
     /// A mistake in the value of `key`, a dotted path.
     pub(crate) fn error(&self, key: &str, message: impl Display) -> Error {
         self.error_at(key, Part::Value, &format!("`{key}`: {message}"))
+    }
+
+    /// The table at `place` holds the key `name`, which is none of the `known` ones.
+    pub(crate) fn unknown_key(&self, place: &str, name: &str, known: &[&str]) -> Error {
+        let key = format!("{place}.{name}");
+        self.error_at(&key, Part::Key, &wording::unknown_key(name, &key, known.iter().copied()))
     }
 
     /// A mistake at the character with index `character` of `value`, which is the text at `key`.
@@ -146,21 +156,25 @@ fn descend(value: &DeValue<'_>, path: &str, part: Part) -> Option<(Span, bool)> 
     }
 }
 
-fn layered(text: &str, written: Table, overrides: &[Override]) -> Result<Table> {
+/// `config` reads keys as paths, in which an index could ask for any amount of memory.
+fn is_plain(key: &str) -> bool {
+    !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+}
+
+fn layered(text: &str, overrides: &[Override]) -> Result<Table> {
+    if overrides.len() > MAX_OVERRIDES {
+        return Err(Error::bad_input(format!("there are more overrides than the limit of {MAX_OVERRIDES}")));
+    }
     let mut layers = Config::builder().add_source(File::from_str(text, FileFormat::Toml));
-    for given in overrides {
-        let refuse =
-            |_| Error::bad_input(format!("{}: `{}` is not a key of a spec", given.source, given.key));
-        let value: config::Value = given.value.clone().try_into().map_err(Error::bad_input)?;
-        layers =
-            layers.set_override(&given.key, value).map_err(|error: config::ConfigError| refuse(error))?;
+    for given @ Override { source, key, .. } in overrides {
+        if key.split('.').count() > MAX_KEY_DEPTH || !key.split('.').all(is_plain) {
+            let remedy = "write plain names with dots between them, such as search.seed";
+            return Err(Error::bad_input(format!("{source}: `{key:.80}` is not a key; {remedy}")));
+        }
+        let value: config::Value = given.value().try_into().map_err(Error::bad_input)?;
+        layers = layers.set_override(key, value).map_err(Error::bad_input)?;
     }
-    let mut table: Table = layers.build().and_then(Config::try_deserialize).map_err(Error::bad_input)?;
-    // `config` reads a quoted key at the top as a path, which would hide it from the check for unknown keys.
-    for (key, value) in written {
-        table.entry(key).or_insert(value);
-    }
-    Ok(table)
+    layers.build().and_then(Config::try_deserialize).map_err(Error::bad_input)
 }
 
 /// Turns `1e5` into the whole number that it is. Whatever takes a fraction takes a whole number too.

@@ -17,15 +17,18 @@ pub(crate) struct Override {
     pub(crate) source: String,
     /// A dotted path.
     pub(crate) key: String,
-    pub(crate) value: Value,
+    pub(crate) text: String,
 }
 
 impl Override {
-    /// `text` counts as TOML where it is that, and as plain text otherwise.
     pub(crate) fn new(source: impl Into<String>, key: &str, text: &str) -> Self {
-        let is_plain = |value: &Value| key != "property" && !value.is_datetime();
-        let value = text.trim().parse().ok().filter(is_plain).unwrap_or_else(|| Value::String(text.into()));
-        Self { source: source.into(), key: key.into(), value }
+        Self { source: source.into(), key: key.into(), text: text.into() }
+    }
+
+    /// The text counts as TOML where it is that, and as plain text otherwise.
+    pub(super) fn value(&self) -> Value {
+        let is_meant = |value: &Value| self.key != "property" && !value.is_datetime();
+        self.text.trim().parse().ok().filter(is_meant).unwrap_or_else(|| self.text.as_str().into())
     }
 }
 

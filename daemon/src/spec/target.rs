@@ -6,7 +6,7 @@ use probbbc_adapters::{Blueprint, Supervision, TargetSpec};
 use probbbc_engine::nearest;
 use toml::{Table, Value};
 
-use super::{Document, wording};
+use super::Document;
 use crate::error::Result;
 
 const KINDS: &[&str] = &["robot", "model", "process", "serial", "mqtt"];
@@ -57,10 +57,7 @@ impl Target {
             let misspelt =
                 nearest("kind", keys.keys().map(String::as_str)).filter(|key| key.len() <= "kinds".len());
             return Err(match misspelt.filter(|key| key.to_lowercase().contains('k')) {
-                Some(name) => {
-                    let key = format!("{place}.{name}");
-                    document.error(&key, wording::unknown_key(name, &key, ["kind"]))
-                }
+                Some(name) => document.unknown_key(place, name, &["kind"]),
                 None => {
                     document.error(place, format!("the key `kind` is missing; add it, with one of {choices}"))
                 }

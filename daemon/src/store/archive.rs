@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::Path;
 
-use probbbc_engine::Output;
+use probbbc_engine::{Output, Stopped};
 use serde::Serialize;
 
 use super::{Ending, Entry, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, reader};
@@ -63,6 +63,13 @@ impl Archive {
             _ => Error::disk("read", &path, cause),
         })?;
         reader::read(BufReader::new(file), &path, visit)
+    }
+
+    /// Whether the run went to its end, so that there is nothing to resume.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.ending
+            .as_ref()
+            .is_some_and(|ending| !matches!(ending.result.stopped, Stopped::Cancelled | Stopped::Failed))
     }
 
     /// Writes the result files, if the run has ended. `result.json` comes last, as scripts wait for it.

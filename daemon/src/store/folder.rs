@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 /// A folder that this process alone may write, until the value is dropped or the process dies.
 pub(crate) struct RunFolder {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl RunFolder {
@@ -48,7 +48,7 @@ impl RunFolder {
             _ => Error::disk("open", path, cause),
         })?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Ok(()) => Ok(Self { path: path.into(), lock }),
             Err(TryLockError::WouldBlock) => Err(Error::bad_input(format!(
                 "{} is in use by another probbbc; wait for that to end, or choose another folder",
                 path.display()
@@ -70,6 +70,13 @@ impl RunFolder {
         let path = self.path.join(name);
         let size = fs::metadata(&path).map_or(0, |file| file.len());
         Log::new(LazyFile { path, file: None }, max_bytes.saturating_sub(size))
+    }
+}
+
+impl Drop for RunFolder {
+    /// Closing would not do: a child that another thread is starting shares the lock for a moment.
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
     }
 }
 

@@ -94,11 +94,6 @@ impl Outcome {
         }
     }
 
-    /// Whether the run went to its end, so that there is nothing to resume.
-    pub(crate) fn is_complete(&self) -> bool {
-        !matches!(self.stopped, Stopped::Cancelled | Stopped::Failed)
-    }
-
     pub(crate) fn exit(&self) -> Exit {
         match (self.stopped, self.verdict) {
             (Stopped::Cancelled, _) => Exit::Interrupted,

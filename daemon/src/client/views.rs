@@ -1,0 +1,142 @@
+//! The daemon's answers as text and as JSON.
+
+use probbbc_engine::printable;
+use probbbc_proto::v1;
+use serde_json::{Value, json};
+
+use crate::display::{effort, findings, phase_name};
+use crate::figures;
+use crate::run::Status;
+
+/// `RUN_STATE_QUEUED` as `queued`.
+fn word(name: &str) -> String {
+    name.rsplit('_').next().unwrap_or(name).to_lowercase()
+}
+
+pub(crate) fn state(run: &v1::Run) -> String {
+    word(run.state().as_str_name())
+}
+
+fn verdict(run: &v1::Run) -> Option<String> {
+    let verdict = run.result.as_ref()?.verdict();
+    (verdict != v1::Verdict::Unspecified).then(|| word(verdict.as_str_name()))
+}
+
+fn health(target: &v1::Target) -> String {
+    word(target.health().as_str_name()).replace("unspecified", "unknown")
+}
+
+fn unless_empty(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+/// All of `result.json`, or null.
+pub(crate) fn result_json(run: &v1::Run) -> Value {
+    run.result.as_ref().and_then(|result| serde_json::from_str(&result.json).ok()).unwrap_or_default()
+}
+
+pub(crate) fn run_json(run: &v1::Run) -> Value {
+    let status = Status::from(run);
+    json!({
+        "id": run.id,
+        "state": state(run),
+        "target": unless_empty(&run.target),
+        "property": run.property,
+        "created": run.create_time.map(|time| time.to_string()),
+        "ended": run.end_time.map(|time| time.to_string()),
+        "phase": phase_name(status.phase),
+        "steps": status.totals.steps,
+        "max_steps": status.max_steps,
+        "resets": status.totals.resets,
+        "steps_per_second": status.steps_per_second,
+        "seconds": status.totals.seconds,
+        "seconds_left": status.time_left.map(|time| time.as_secs_f64()),
+        "model_states": status.point.model_states,
+        "model_value": status.point.model_value,
+        "estimate": status.point.estimate,
+        "interval": status.point.interval,
+        "faults": status.faults,
+        "devices": status.devices,
+        "live_devices": status.live_devices,
+        "warnings": status.warnings,
+        "verdict": verdict(run),
+        "exit_code": run.exit_code,
+        "error": unless_empty(&run.error),
+        "result": result_json(run),
+    })
+}
+
+pub(crate) fn headline(run: &v1::Run) -> String {
+    let target = unless_empty(&run.target).map(|name| format!(" on {name}")).unwrap_or_default();
+    format!("Run {}{target}: {}", run.id, state(run))
+}
+
+pub(crate) fn details(run: &v1::Run) -> String {
+    let status = Status::from(run);
+    let mut lines = vec![headline(run)];
+    match &run.result {
+        Some(result) => lines.push(result.summary.trim_end().into()),
+        None => {
+            lines.push(printable(&run.property).into());
+            lines.push(format!("{}: {}; {}", phase_name(status.phase), effort(&status), findings(&status)));
+            lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
+        }
+    }
+    lines.extend(unless_empty(&run.error).map(|error| format!("error: {error}")));
+    lines.join("\n")
+}
+
+pub(crate) fn run_table(runs: &[v1::Run]) -> String {
+    let row = |run: &v1::Run| {
+        let status = Status::from(run);
+        [
+            run.id.clone(),
+            verdict(run).map_or(state(run), |verdict| format!("{}: {verdict}", state(run))),
+            run.target.clone(),
+            format!("{:.16}", run.create_time.unwrap_or_default().to_string().replace('T', " ")),
+            figures::count(status.totals.steps),
+            status.point.estimate.map(figures::probability).unwrap_or_default(),
+            format!("{:.60}", run.property),
+        ]
+    };
+    table(["ID", "STATE", "TARGET", "CREATED (UTC)", "STEPS", "ESTIMATE", "PROPERTY"], runs.iter().map(row))
+}
+
+pub(crate) fn target_json(target: &v1::Target) -> Value {
+    json!({
+        "name": target.name,
+        "kind": target.kind,
+        "inputs": target.inputs,
+        "holder": unless_empty(&target.holder),
+        "queued_runs": target.queued_runs,
+        "health": health(target),
+        "trouble": unless_empty(&target.trouble),
+    })
+}
+
+pub(crate) fn target_table(targets: &[v1::Target]) -> String {
+    let row = |it: &v1::Target| {
+        [
+            it.name.clone(),
+            it.kind.clone(),
+            it.holder.clone(),
+            it.queued_runs.to_string(),
+            health(it),
+            it.trouble.clone(),
+        ]
+    };
+    table(["NAME", "KIND", "HOLDER", "QUEUED", "HEALTH", "TROUBLE"], targets.iter().map(row))
+}
+
+fn table<const WIDTH: usize>(head: [&str; WIDTH], rows: impl Iterator<Item = [String; WIDTH]>) -> String {
+    let cell = |text: String| printable(unless_empty(&text).unwrap_or("-")).into_owned();
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows.map(|row| row.map(cell))).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or_default() + 2;
+    let widths: Vec<usize> = (0..WIDTH).map(width).collect();
+    let line = |row: &[String; WIDTH]| {
+        let cells: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}

@@ -1,0 +1,86 @@
+//! `probbbc watch`: follows one of the daemon's runs to its end.
+
+use std::time::{Duration, Instant};
+
+use probbbc_proto::v1::{Run, RunState, WatchRunRequest};
+use tonic::Status;
+
+use super::control::OneRun;
+use crate::client::{Client, is_lost, views};
+use crate::display::Display;
+use crate::error::{Error, Exit, Result};
+use crate::signals::StopSignals;
+use crate::terminal;
+
+/// Long enough for the daemon's machine to reboot.
+const PATIENCE: Duration = Duration::from_secs(10 * 60);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(super) fn execute(OneRun { id, connection }: OneRun) -> Result<Exit> {
+    connection.call(async |client| {
+        let mut signals = StopSignals::listen()?;
+        let run = tokio::select! {
+            run = follow(client, &id) => Some(run?),
+            () = signals.next() => None,
+        };
+        let Some(run) = run else {
+            terminal::note(&format!("The run goes on. To end it: probbbc cancel {id}"));
+            return Ok(Exit::Interrupted);
+        };
+        let text = match &run.result {
+            Some(result) => format!("{}\nTo get its files: probbbc fetch {id} --out DIR", result.summary),
+            None => views::headline(&run),
+        };
+        connection.show(&views::result_json(&run), &text)?;
+        let exit = run.exit_code.and_then(Exit::from_code).unwrap_or(Exit::Failure);
+        if run.error.is_empty() { Ok(exit) } else { Err(Error::new(exit, run.error).into()) }
+    })
+}
+
+/// The run once it has ended. A connection that was there and is lost is tried again.
+async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
+    let mut watcher = Watcher { display: Display::new(), is_attached: false, lost_since: None };
+    loop {
+        let trouble = match watcher.attach(client, id).await {
+            Ok(run) => return Ok(run),
+            Err(trouble) => trouble,
+        };
+        if std::mem::take(&mut watcher.is_attached) {
+            watcher.lost_since = Some(Instant::now());
+            watcher.display.note("The connection to the daemon is lost; trying to attach again.");
+        }
+        let may_pass = is_lost(&trouble) || trouble.code() == tonic::Code::ResourceExhausted;
+        if !may_pass || watcher.lost_since.is_none_or(|then| then.elapsed() > PATIENCE) {
+            return Err(trouble);
+        }
+        tokio::time::sleep(RETRY_INTERVAL).await;
+    }
+}
+
+struct Watcher {
+    display: Display,
+    is_attached: bool,
+    lost_since: Option<Instant>,
+}
+
+impl Watcher {
+    async fn attach(&mut self, client: &mut Client, id: &str) -> Result<Run, Status> {
+        let mut stream = client.watch_run(WatchRunRequest { id: id.into() }).await?.into_inner();
+        self.is_attached = true;
+        if self.lost_since.is_some() {
+            self.display.note("Attached again.");
+        }
+        // However a stream breaks off, attaching again shows whether the run is still there.
+        while let Ok(Some(message)) = stream.message().await {
+            let run = message.run.unwrap_or_default();
+            let instead = match run.state() {
+                _ if run.exit_code.is_some() => return Ok(run),
+                RunState::Queued => Some("queued"),
+                RunState::Paused => Some("paused"),
+                _ => None,
+            };
+            self.display.update(&(&run).into(), instead);
+        }
+        Err(Status::unavailable("the stream broke off"))
+    }
+}

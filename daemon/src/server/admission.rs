@@ -1,0 +1,85 @@
+//! What a client's spec may ask for. It names targets, and defines none but simulated ones.
+
+use std::path::Path;
+
+use probbbc_adapters::Supervision;
+use probbbc_engine::nearest;
+use toml::Table;
+use tonic::Status;
+
+use super::config::Config;
+use crate::error::Error;
+use crate::spec::{Document, Spec, Target};
+
+/// The keys that are known to reach nothing outside the spec. Any key added to a kind later is refused.
+const INLINE_KEYS: &[(&str, &[&str])] = &[("robot", &["map", "terrains"]), ("model", &["dot"])];
+const SIMULATION_KEYS: &[&str] = &["kind", "instances", "step_latency", "reset_latency"];
+const FILE_KEYS: &[&str] = &["path", "folder"];
+
+/// Checks the spec of a run on the target with this `name`, or else on the spec's own.
+pub(super) fn check(document: &Document, name: Option<&str>, config: &Config) -> Result<Spec, Status> {
+    let target = match name {
+        Some(name) => named_target(name, config)?,
+        None => inline_target(document, config)?,
+    };
+    let spec = Spec::check(document, |_| Ok(target)).map_err(invalid)?;
+    let limit = config.limits.max_steps;
+    if spec.settings.max_steps > limit {
+        return Err(invalid(
+            document.error("search.max_steps", format!("this daemon allows at most {limit}; ask for fewer")),
+        ));
+    }
+    Ok(spec)
+}
+
+pub(super) fn invalid(error: Error) -> Status {
+    Status::invalid_argument(error.to_string())
+}
+
+fn named_target(name: &str, config: &Config) -> Result<Target, Status> {
+    let mut target = config.targets.get(name).cloned().ok_or_else(|| {
+        let remedy = match nearest(name, config.targets.keys().map(String::as_str)) {
+            Some(nearest) => format!("the nearest one is \"{nearest}\""),
+            None => "its config names none".into(),
+        };
+        Status::not_found(format!("the daemon has no target \"{name:.80}\"; {remedy}"))
+    })?;
+    // Clients can fetch the spec as it was run, and of the config they may see a robot's map alone.
+    let is_robot = target.kind == "robot";
+    target.keys.retain(|key, _| is_robot && key != "folder");
+    Ok(target)
+}
+
+fn inline_target(document: &Document, config: &Config) -> Result<Target, Status> {
+    let Some(keys) = document.table.get("target") else {
+        let remedy =
+            "the spec has none; name one of the daemon's with --target, which `probbbc targets` lists";
+        return Err(invalid(document.error("target", remedy)));
+    };
+    let keys: Table = document.read("target", keys.clone(), &[]).map_err(invalid)?;
+    let kind = Target::kind(document, "target", &keys).map_err(invalid)?;
+    let deny = |key: &str, cause: &str| {
+        let remedy = "describe the target in the daemon's config, and name it with --target";
+        Status::permission_denied(
+            document.error(&format!("target.{key}"), format!("{cause}; {remedy}")).to_string(),
+        )
+    };
+    let Some((_, own_keys)) = INLINE_KEYS.iter().find(|(inline, _)| *inline == kind) else {
+        return Err(deny("kind", &format!("a submitted spec cannot describe a `{kind}` target")));
+    };
+    if config.limits.inline_runs == 0 {
+        return Err(deny("kind", "this daemon takes no inline targets"));
+    }
+    let allowed = [own_keys, SIMULATION_KEYS, Supervision::KEYS].concat();
+    match keys.keys().find(|key| !allowed.contains(&key.as_str())) {
+        Some(key) if FILE_KEYS.contains(&key.as_str()) => {
+            Err(deny(key, "a submitted spec cannot name a file or folder"))
+        }
+        Some(key) => Err(invalid(document.unknown_key("target", key, &allowed))),
+        None => {
+            let mut target = Target::check(document, "target", &keys, Path::new("/")).map_err(invalid)?;
+            target.keys.remove("folder");
+            Ok(target)
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The daemon's config: the only place that may name a command, a device or a host.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde::Deserialize;
+use toml::Table;
+
+use crate::error::Result;
+use crate::spec::{Document, Target};
+
+pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7323";
+const DEFAULT_DATA: &str = "probbbc-data";
+const MAX_NAME_BYTES: usize = 64;
+/// No machine serves more of anything that a limit counts.
+const LARGEST_LIMIT: usize = 1_000_000;
+
+/// Flags that override the config.
+#[derive(Args, Default)]
+pub(crate) struct Flags {
+    /// The config, a TOML file that names the targets
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where to listen; port 0 takes a free one [default: 127.0.0.1:7323]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// The folder for the runs [default: probbbc-data]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A file with the token that clients must show
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The certificate for TLS, in PEM
+    #[arg(long, value_name = "FILE")]
+    certificate_file: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Listen beyond loopback without both a token and TLS
+    #[arg(long)]
+    insecure: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    listen: Option<String>,
+    data: Option<PathBuf>,
+    token_file: Option<PathBuf>,
+    certificate_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    targets: BTreeMap<String, Table>,
+}
+
+/// What clients can take of the machine.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Limits {
+    /// The runs that wait, over all targets.
+    pub(super) queued_runs: usize,
+    /// The runs at work on targets that came inline. Named targets have one each.
+    pub(super) inline_runs: usize,
+    /// Watchers and downloads together.
+    pub(super) streams: usize,
+    /// Of one run. Its memory grows with its steps.
+    pub(super) max_steps: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { queued_runs: 1_000, inline_runs: 64, streams: 512, max_steps: 20_000_000 }
+    }
+}
+
+pub(super) struct Config {
+    pub(super) listen: String,
+    pub(super) data: PathBuf,
+    pub(super) token_file: Option<PathBuf>,
+    pub(super) certificate_file: Option<PathBuf>,
+    pub(super) key_file: Option<PathBuf>,
+    pub(super) insecure: bool,
+    pub(super) limits: Limits,
+    pub(super) targets: BTreeMap<String, Target>,
+}
+
+impl Config {
+    pub(super) fn load(flags: Flags) -> Result<Self> {
+        let document = match &flags.config {
+            Some(path) => Document::load(path, &[])?,
+            None => Document::parse("the config", "", &[])?,
+        };
+        let folder = flags.config.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        let keys: Keys = document.read("", document.table.clone().into(), &[])?;
+        let Limits { queued_runs, inline_runs, streams, .. } = keys.limits;
+        for (name, limit, least) in
+            [("queued_runs", queued_runs, 0), ("inline_runs", inline_runs, 0), ("streams", streams, 1)]
+        {
+            if !(least..=LARGEST_LIMIT).contains(&limit) {
+                return Err(document
+                    .error(&format!("limits.{name}"), format!("must be from {least} to {LARGEST_LIMIT}")));
+            }
+        }
+        let target = |(name, keys): (&String, &Table)| {
+            let place = format!("targets.{name}");
+            let is_plain = |character: char| character.is_alphanumeric() || "-_.".contains(character);
+            if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(is_plain) {
+                let rule = format!(
+                    "a name has up to {MAX_NAME_BYTES} letters, digits, `-`, `_` and `.`; rename the target"
+                );
+                return Err(document.error(&place, rule));
+            }
+            Ok((name.clone(), Target::check(&document, &place, keys, folder)?))
+        };
+        let path = |flag: Option<PathBuf>, key: Option<PathBuf>| flag.or(key.map(|path| folder.join(path)));
+        Ok(Self {
+            targets: keys.targets.iter().map(target).collect::<Result<_>>()?,
+            listen: flags.listen.or(keys.listen).unwrap_or(DEFAULT_ADDRESS.into()),
+            data: path(flags.data, keys.data).unwrap_or(DEFAULT_DATA.into()),
+            token_file: path(flags.token_file, keys.token_file),
+            certificate_file: path(flags.certificate_file, keys.certificate_file),
+            key_file: path(flags.key_file, keys.key_file),
+            insecure: flags.insecure,
+            limits: keys.limits,
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! The secret that a client shows the daemon.
+
+use std::path::Path;
+
+use subtle::ConstantTimeEq;
+use tonic::metadata::{AsciiMetadataValue, MetadataMap};
+
+use crate::error::{Error, Result};
+use crate::text_file::read_text;
+
+const HEADER: &str = "authorization";
+const SCHEME: &str = "Bearer ";
+
+#[derive(Clone)]
+pub(crate) struct Token(AsciiMetadataValue);
+
+impl Token {
+    /// `source` is where `text` came from. No message shows the text itself.
+    pub(crate) fn new(text: &str, source: &str) -> Result<Self> {
+        let text = text.trim();
+        let is_word = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
+        let mut value: AsciiMetadataValue = (format!("{SCHEME}{text}").parse().ok().filter(|_| is_word))
+            .ok_or_else(|| {
+                Error::bad_input(format!(
+                    "{source}: a token is one word in ASCII; make one with `openssl rand -hex 32`"
+                ))
+            })?;
+        value.set_sensitive(true);
+        Ok(Self(value))
+    }
+
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        Self::new(&read_text(path)?, &path.to_string_lossy())
+    }
+
+    pub(crate) fn length(&self) -> usize {
+        self.0.len() - SCHEME.len()
+    }
+
+    pub(crate) fn add_to(&self, metadata: &mut MetadataMap) {
+        metadata.insert(HEADER, self.0.clone());
+    }
+
+    pub(crate) fn is_in(&self, metadata: &MetadataMap) -> bool {
+        let Some((scheme, shown)) =
+            metadata.get(HEADER).and_then(|value| value.as_bytes().split_at_checked(SCHEME.len()))
+        else {
+            return false;
+        };
+        scheme.eq_ignore_ascii_case(SCHEME.as_bytes())
+            && bool::from(shown.ct_eq(&self.0.as_bytes()[SCHEME.len()..]))
+    }
+}

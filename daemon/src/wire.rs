@@ -1,0 +1,80 @@
+//! A run's status as a message and back, so that `watch` shows what `run` does.
+
+use std::time::Duration;
+
+use probbbc_proto::v1;
+
+use crate::run::{Phase, Status};
+use crate::store::{Point, Totals};
+
+/// Room for a large model, and little enough that many requests at once do no harm.
+pub(crate) const MAX_REQUEST_BYTES: usize = 4 << 20;
+
+impl From<&Status> for v1::Progress {
+    fn from(status: &Status) -> Self {
+        let phase = match status.phase {
+            Phase::Starting => v1::Phase::Starting,
+            Phase::Learning => v1::Phase::Learning,
+            Phase::Validating => v1::Phase::Validating,
+            Phase::Concluding => v1::Phase::Concluding,
+        };
+        Self {
+            phase: phase.into(),
+            steps: status.totals.steps,
+            max_steps: status.max_steps,
+            resets: status.totals.resets,
+            steps_per_second: status.steps_per_second,
+            elapsed: status.totals.elapsed().try_into().ok(),
+            time_left: status.time_left.and_then(|time| time.try_into().ok()),
+            model_states: status.point.model_states as u64,
+            model_value: status.point.model_value,
+            estimate: status.point.estimate,
+            interval: status.point.interval.map(|[low, high]| v1::Interval { low, high }),
+            faults: status.faults,
+            last_fault: status.last_fault.clone().unwrap_or_default(),
+            devices: status.devices as u32,
+            live_devices: status.live_devices as u32,
+            warnings: status.warnings.clone(),
+        }
+    }
+}
+
+impl From<&v1::Run> for Status {
+    fn from(run: &v1::Run) -> Self {
+        let progress = run.progress.clone().unwrap_or_default();
+        let phase = match progress.phase() {
+            v1::Phase::Unspecified | v1::Phase::Starting => Phase::Starting,
+            v1::Phase::Learning => Phase::Learning,
+            v1::Phase::Validating => Phase::Validating,
+            v1::Phase::Concluding => Phase::Concluding,
+        };
+        let duration = |time: Option<prost_types::Duration>| Duration::try_from(time?).ok();
+        let v1::Progress { steps, resets, model_value, estimate, .. } = progress;
+        Self {
+            phase,
+            is_resting: false,
+            totals: Totals {
+                steps,
+                resets,
+                seconds: duration(progress.elapsed).unwrap_or_default().as_secs_f64(),
+            },
+            max_steps: progress.max_steps,
+            steps_per_second: progress.steps_per_second,
+            time_left: duration(progress.time_left),
+            point: Point {
+                steps,
+                resets,
+                is_validating: phase == Phase::Validating || run.result.is_some(),
+                model_states: progress.model_states as usize,
+                model_value,
+                estimate,
+                interval: progress.interval.map(|interval| [interval.low, interval.high]),
+            },
+            faults: progress.faults,
+            last_fault: Some(progress.last_fault).filter(|fault| !fault.is_empty()),
+            devices: progress.devices as usize,
+            live_devices: progress.live_devices as usize,
+            warnings: progress.warnings,
+        }
+    }
+}
