@@ -59,7 +59,7 @@ impl<'a> Lexer<'a> {
     fn advance(&mut self, length: usize) -> &'a str {
         let taken;
         (taken, self.rest) = self.rest.split_at(length);
-        self.line += taken.matches('\n').count();
+        self.line += taken.bytes().filter(|&byte| byte == b'\n').count();
         taken
     }
 

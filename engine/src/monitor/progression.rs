@@ -10,6 +10,7 @@ use crate::property::formula::Window;
 const MAX_WORK: usize = 60_000_000;
 /// What looking up or storing a term costs, in comparisons.
 const WORK_PER_TERM: usize = 40;
+const WORK_PER_ATOM: usize = 8;
 const MAX_TERMS: usize = 600_000;
 
 /// Alternatives, each a sorted list of terms that must all hold. None implies another.
@@ -38,7 +39,7 @@ impl Progression {
     }
 
     fn term(&mut self, id: TermId, letter: Letter) -> Result<Demand, TooLarge> {
-        self.spend(WORK_PER_TERM)?;
+        self.spend(WORK_PER_ATOM)?;
         if let Some(known) = self.known.get(&id) {
             return Ok(known.clone());
         }
@@ -51,6 +52,7 @@ impl Progression {
             Term::Junction { is_and, parts } => self.junction(is_and, &parts, letter)?,
             Term::Temporal(temporal) => self.temporal(temporal, letter)?,
         };
+        self.spend(WORK_PER_TERM)?;
         self.known.insert(id, demand.clone());
         Ok(demand)
     }
@@ -79,6 +81,12 @@ impl Progression {
     }
 
     fn combined(&mut self, is_and: bool, mut left: Demand, right: Demand) -> Result<Demand, TooLarge> {
+        // Most operands are plain truth values, which leave one of the two as it is.
+        match (truth(&left), truth(&right)) {
+            (Some(value), _) => return Ok(if value == is_and { right } else { left }),
+            (_, Some(value)) => return Ok(if value == is_and { left } else { right }),
+            (None, None) => {}
+        }
         if !is_and {
             left.extend(right);
             return self.simplified(left);
@@ -125,6 +133,10 @@ impl Progression {
         self.work = self.work.saturating_add(work);
         if self.work > MAX_WORK || self.terms.len() > MAX_TERMS { Err(TooLarge::Monitor) } else { Ok(()) }
     }
+}
+
+fn truth(demand: &Demand) -> Option<bool> {
+    demand.first().map_or(Some(false), |terms| terms.is_empty().then_some(true))
 }
 
 pub(super) fn demand_of(term: TermId) -> Demand {

@@ -194,7 +194,7 @@ fn each_limit_is_named() {
         "F<=50000 a".into(),
         "X ".repeat(100) + "a",
         names(64).join(" | "),
-        "G<=1000 (a => (F<=20 b))".into(),
+        "G<=1000 (a => (F<=50 b))".into(),
     ] {
         property(&text);
     }

@@ -1,0 +1,111 @@
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::{Sandbox, project_path};
+
+const TWICE: &str = r#"digraph { __start0 -> idle
+  idle -> armed [label="arm:1"]; idle -> idle [label="wait:1"]
+  armed -> café [label="fire:0.1"]; armed -> crash [label="fire:0.2"]; armed -> idle [label="fire:0.7"] }"#;
+const FILE: &str =
+    "// Two questions\nconst int k = 4;\n\"a\": Pmax=? [ F<=k “café” ]\nP<0.2 [ F<=2 \"crash\" ]\n";
+
+fn sandbox() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.write("m.dot", TWICE);
+    sandbox
+}
+
+#[test]
+fn it_answers_in_words_or_json() {
+    let sandbox = sandbox();
+    sandbox.probbbc(&["check", "m.dot", "F<=4 crash"]).exits(0).shows("the greatest probability is 0.34\n");
+    let answer = sandbox.probbbc(&["check", "m.dot", "Pmin=? [ G !crash ]", "--json"]).exits(0).json();
+    assert_eq!(
+        answer,
+        json!({"probability": 0.333333333, "property": "Pmin=? [ G !crash ]", "verdict": null})
+    );
+}
+
+#[test]
+fn a_threshold_sets_the_exit_code_and_noise_does_not_tip_it() {
+    let sandbox = sandbox();
+    // In floating point, 0.1 + 0.2 is more than 0.3.
+    for (property, code, verdict) in [
+        ("P<=0.3 [ F<=2 café | crash ]", 0, "pass"),
+        ("P<0.3 [ F<=2 café | crash ]", 1, "fail"),
+        ("P>=0.7 [ G<=2 !café & !crash ]", 0, "pass"),
+        ("P>0 [ F crash ]", 1, "fail"),
+    ] {
+        assert_eq!(
+            sandbox.probbbc(&["check", "m.dot", property, "--json"]).exits(code).json()["verdict"],
+            verdict
+        );
+    }
+}
+
+#[test]
+fn a_saved_strategy_gives_the_value_again() {
+    let sandbox = sandbox();
+    sandbox.probbbc(&["check", "m.dot", "F<=4 crash", "--save-strategy", "best one.json"]).exits(0);
+    let again = sandbox.probbbc(&["check", "m.dot", "F<=4 crash", "--strategy", "best one.json"]);
+    again.exits(0).shows("under this strategy is 0.34\n");
+
+    // `fire` does nothing in `idle`, which has no such edge.
+    let stubborn = json!({"format": 1, "inputs": ["fire"], "start": {}, "nodes": []});
+    sandbox.write("stubborn.json", stubborn.to_string());
+    sandbox.probbbc(&["check", "m.dot", "G idle", "--strategy", "stubborn.json"]).exits(0).shows("is 1.0\n");
+}
+
+#[test]
+fn files_as_windows_saves_them_give_the_same_answers() {
+    let sandbox = sandbox();
+    let windows = |text: &str| -> Vec<u8> {
+        format!("\u{feff}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect()
+    };
+    sandbox.write("m.props", FILE).write("mon modèle.DOT", windows(TWICE)).write("à voir.txt", windows(FILE));
+    let clean = sandbox.probbbc(&["check", "m.dot", "m.props"]).exits(1).shows("is 0.17\n").shows("fail: ");
+    assert_eq!(sandbox.probbbc(&["check", "mon modèle.DOT", "à voir.txt"]).exits(1).stdout, clean.stdout);
+}
+
+#[test]
+fn a_model_keeps_its_answer_through_graphviz() {
+    let sandbox = Sandbox::new();
+    let answer = |path: &str| sandbox.probbbc(&["check", path, "!rejected U<=9 bricked"]).exits(0).stdout;
+    let model = project_path("specs/model.dot");
+    for format in ["-Tcanon", "-Tdot", "-Txdot"] {
+        let drawn = Command::new("dot").arg(format).arg(&model).output().expect("Graphviz is installed");
+        sandbox.write("drawn.dot", drawn.stdout);
+        assert_eq!(answer("drawn.dot"), answer(model.to_str().unwrap()), "{format}");
+    }
+}
+
+#[test]
+fn bad_input_exits_with_2_and_names_its_place() {
+    let sandbox = sandbox();
+    sandbox.write("sum.dot", TWICE.replace("0.7", "0.6")).write("latin.dot", b"digraph {\ncaf\xe9 }");
+    sandbox.write("typo.props", FILE.replace("crash", "crsh")).write("two.props", FILE);
+    sandbox
+        .write("cut.json", "{\"format\": 1,\n")
+        .write("codes.dot", TWICE.replace("crash", "\"\u{1b}[2J\""));
+    for (arguments, words) in [
+        (&["m.dot", "F (café & )"][..], "property:1:11: expected a formula"),
+        (&["m.dot", "F (café & )"], "\n    F (café & )\n              ^\n"),
+        (&["m.dot", "typo.props"], "typo.props:4:14: the target never shows \"crsh\""),
+        (&["m.dot", "absent.props"], "cannot read absent.props"),
+        (&["m.dot"], "give a property"),
+        (&["absent.dot", "true"], "cannot read absent.dot"),
+        (
+            &["sum.dot", "true"],
+            "sum.dot:3: the probabilities of input \"fire\" in state \"armed\" sum to 0.9",
+        ),
+        (&["latin.dot", "true"], "line 2 is not Unicode text"),
+        (&["codes.dot", "F \"[2J\""], "\"\\u{1b}[2J\""),
+        (&["m.dot", "true", "--strategy", "cut.json"], "cut.json: EOF while parsing a value at line 2"),
+        (&["m.dot", "two.props", "--save-strategy", "s.json"], "serves one property"),
+        (&[project_path("specs/process.toml").to_str().unwrap()], "has no known model"),
+    ] {
+        let ended = sandbox.probbbc(&[&["check"], arguments].concat()).exits(2).notes(words);
+        assert_eq!(ended.stdout, "");
+    }
+}
