@@ -35,6 +35,10 @@ impl Hypothesis {
     }
 
     /// The edges of a state and an input, or of reset if there is no state yet.
+    pub(super) fn edges(&self, state: Option<StateId>, input: InputId) -> &[Edge] {
+        state.map_or(&self.start, |state| &self.cells[state as usize * self.inputs + usize::from(input)])
+    }
+
     pub(super) fn edges_mut(&mut self, state: Option<StateId>, input: InputId) -> &mut Vec<Edge> {
         match state {
             None => &mut self.start,

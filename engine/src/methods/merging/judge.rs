@@ -2,16 +2,13 @@
 
 use rustc_hash::FxHashMap;
 
+use super::prior::{Prior, concentration};
 use crate::methods::folding::{Decision, Judge, Tree};
-use crate::pool::{Pool, Prefix};
+use crate::pool::Prefix;
 use crate::statistics::ln_pooling;
 use crate::trace::{InputId, OutputId};
 use crate::tune;
 
-/// Of the Dirichlet process from which a state's distributions are drawn. Low, as most are nearly certain.
-pub(super) const CONCENTRATION: f64 = 0.5;
-/// The base measure's weight for outputs that have not been seen, beside the square roots of the counts.
-const UNSEEN_WEIGHT: f64 = 0.5;
 /// A single comparison, or the sum so far, that is this bad refuses the merge.
 const REFUSAL: f64 = -8.0;
 /// The score of making a new state.
@@ -21,22 +18,6 @@ const POPULARITY: f64 = 0.5;
 const MAX_DEPTH: usize = 12;
 /// Branches with a smaller share of the blue node's traces are not followed, which bounds the work.
 const LEAST_SHARE: u32 = 4_096;
-
-/// The prior weight of the step that each prefix ends with, given the output and the input before it.
-pub(super) fn prior_weights(pool: &Pool) -> Vec<f32> {
-    let key = |node: &crate::pool::Node| (pool[node.parent].output, node.input, node.output);
-    let mut edges: FxHashMap<(OutputId, InputId, OutputId), f64> = FxHashMap::default();
-    pool.nodes().iter().for_each(|node| *edges.entry(key(node)).or_default() += 1.0);
-    let mut totals: FxHashMap<(OutputId, InputId), f64> = FxHashMap::default();
-    for (&(before, input, _), weight) in &mut edges {
-        *weight = weight.sqrt();
-        *totals.entry((before, input)).or_insert(UNSEEN_WEIGHT) += *weight;
-    }
-    edges
-        .iter_mut()
-        .for_each(|(&(before, input, _), weight)| *weight *= CONCENTRATION / totals[&(before, input)]);
-    pool.nodes().iter().map(|node| edges[&key(node)] as f32).collect()
-}
 
 /// A step of the blue subtree, and the node of the hypothesis from which it is taken.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,22 +29,23 @@ struct Landing {
 }
 
 pub(super) struct BayesJudge<'a> {
-    weights: &'a [f32],
+    prior: &'a Prior,
     in_degrees: FxHashMap<Prefix, u32>,
     level: Vec<(Prefix, Prefix)>,
     landings: Vec<Landing>,
 }
 
 impl<'a> BayesJudge<'a> {
-    pub(super) fn new(weights: &'a [f32]) -> Self {
-        Self { weights, in_degrees: FxHashMap::default(), level: Vec::new(), landings: Vec::new() }
+    pub(super) fn new(prior: &'a Prior) -> Self {
+        Self { prior, in_degrees: FxHashMap::default(), level: Vec::new(), landings: Vec::new() }
     }
 
     /// Walks the blue subtree through the hypothesis, level by level. Counts that land on the same node are
     /// pooled before they are scored.
     fn score(&mut self, tree: &Tree, blue: Prefix, red: Prefix) -> Option<f64> {
         let least_count = tree[blue].count / LEAST_SHARE;
-        let mut score = 0.0;
+        let (mut score, mut against_twin) = (0.0, 0.0);
+        let rho = tune!("rho", 0.9);
         self.level.clear();
         self.level.push((red, blue));
         for _ in 0..tune!("depth", MAX_DEPTH as f64) as usize {
@@ -92,22 +74,23 @@ impl<'a> BayesJudge<'a> {
                                     .push((if twin == blue { red } else { tree[twin].target }, landing.blue));
                             }
                         }
-                        term += ln_pooling(self.weights[twin as usize].into(), tree[twin].count, count);
+                        term += ln_pooling(self.prior.weight(twin), tree[twin].count, count);
                         known += tree[twin].count;
                     }
                     term -= ln_pooling(
-                        CONCENTRATION,
+                        concentration(),
                         known,
                         cell.iter().map(|landing| tree[landing.blue].count).sum(),
                     );
                     score += term;
+                    against_twin -= (rho + (1.0 - rho) * (-term).exp()).ln();
                     if term.min(score) < tune!("refusal", REFUSAL) {
                         return None;
                     }
                 }
             }
         }
-        Some(score)
+        (against_twin > tune!("twin", -3.0)).then_some(score)
     }
 }
 

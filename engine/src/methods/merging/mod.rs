@@ -1,7 +1,10 @@
 //! The default method: Bayesian state merging, with sampling that is steered by what is still uncertain.
 
 mod attitude;
+mod fit;
 mod judge;
+mod prior;
+mod refinement;
 mod replay;
 
 use std::sync::Arc;
@@ -9,7 +12,9 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use self::attitude::Planner;
-use self::judge::{BayesJudge, prior_weights};
+use self::judge::BayesJudge;
+use self::prior::Prior;
+use self::refinement::refine;
 use self::replay::Successes;
 use super::hypothesis::Hypothesis;
 use super::{Bench, Findings, Glance, Learner, folding};
@@ -21,9 +26,18 @@ use crate::trace::Trace;
 use crate::{TooLarge, tune};
 
 pub(super) fn learn(bench: &mut Bench) -> Result<Hypothesis, TooLarge> {
+    relearn(bench, &mut Prior::default(), None)
+}
+
+fn relearn(bench: &mut Bench, prior: &mut Prior, last: Option<&Hypothesis>) -> Result<Hypothesis, TooLarge> {
     let max_states = bench.max_states()?;
-    let weights = prior_weights(&bench.pool);
-    Ok(folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(&weights)))
+    prior.update(&bench.pool);
+    let fresh = folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(prior));
+    if tune!("sweeps", 2.0) == 0.0 { return Ok(fresh); }
+    let fresh = refine(&fresh, &bench.pool, prior, max_states);
+    let kept = last.filter(|_| tune!("warm", 1.0) > 0.0).map(|last| refine(last, &bench.pool, prior, max_states));
+    if tune!("log", 0.0) > 0.0 && let Some(kept) = &kept { eprintln!("{} fresh {} {:.0} kept {} {:+.0}", bench.pool.steps(), fresh.hypothesis.labels.len(), fresh.score, kept.hypothesis.labels.len(), kept.score - fresh.score); }
+    Ok(kept.filter(|kept| kept.score > fresh.score).unwrap_or(fresh).hypothesis)
 }
 
 #[derive(Default)]
@@ -32,6 +46,7 @@ pub(super) struct Merging {
     fallback: Vec<Option<StateId>>,
     learn_again_at: u64,
     successes: Successes,
+    prior: Prior,
     glance: Glance,
 }
 
@@ -39,7 +54,7 @@ impl Learner for Merging {
     fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge> {
         let steps = bench.pool.steps();
         if steps > 0 && steps >= self.learn_again_at {
-            self.hypothesis = Some(learn(bench)?);
+            self.hypothesis = Some(relearn(bench, &mut self.prior, self.hypothesis.as_ref())?);
             self.learn_again_at = steps + ((steps as f64 * tune!("growth", 0.12)) as u64).max(150);
         }
         let over = tune!("over", 2.0) as u32;
@@ -123,7 +138,7 @@ impl Learner for Merging {
     }
 
     fn conclude(&mut self, bench: &mut Bench) -> Result<Findings, TooLarge> {
-        let hypothesis = learn(bench)?;
+        let hypothesis = relearn(bench, &mut self.prior, self.hypothesis.as_ref())?;
         let guide = hypothesis.guide();
         let plan = Planner::new(&hypothesis, &guide.mdp, bench.stages()?, bench.max_length).cautious(1.0);
         Ok(Findings { controller: guide.controller(&plan), hypothesis: guide.mdp })

@@ -1,0 +1,226 @@
+//! A hypothesis with the pool laid over it, so that the exact effect of leading edges elsewhere can be told.
+
+use super::prior::{Prior, concentration};
+use crate::mdp::StateId;
+use crate::methods::hypothesis::{Edge, Hypothesis};
+use crate::pool::{Pool, Prefix, ROOT};
+use crate::statistics::ln_rising;
+use crate::trace::{InputId, OutputId};
+use crate::tune;
+
+pub(super) type LinkId = u32;
+/// The source of the links of reset.
+const BEFORE_RESET: StateId = StateId::MAX;
+
+/// An edge. One without a count is not part of the hypothesis, and its target means nothing.
+pub(super) struct Link {
+    pub(super) source: StateId,
+    cell: u32,
+    pub(super) output: OutputId,
+    pub(super) target: StateId,
+    pub(super) count: u32,
+    pub(super) doubt: f32,
+    weight: f64,
+    /// The prefixes that end with it, and some that once did.
+    prefixes: Vec<Prefix>,
+}
+
+#[derive(Clone, Default)]
+struct Cell {
+    links: Vec<(OutputId, LinkId)>,
+    count: u32,
+}
+
+pub(super) struct Fit<'a> {
+    pool: &'a Pool,
+    prior: &'a Prior,
+    inputs: usize,
+    pub(super) labels: Vec<OutputId>,
+    pub(super) links: Vec<Link>,
+    /// First that of reset, then one for each state and input.
+    cells: Vec<Cell>,
+    link_of: Vec<LinkId>,
+    /// For each output, what it takes to say which of its states a link leads to.
+    naming_costs: Vec<f64>,
+    /// What the change on trial has overwritten.
+    old_links: Vec<(Prefix, LinkId)>,
+    old_targets: Vec<(LinkId, StateId)>,
+    open: Vec<Prefix>,
+}
+
+impl<'a> Fit<'a> {
+    /// Lays the pool over `hypothesis`, which must have a state for each of its outputs.
+    pub(super) fn new(hypothesis: &Hypothesis, pool: &'a Pool, prior: &'a Prior) -> Self {
+        let fallback = hypothesis.fallback();
+        let mut states = vec![0.0_f64; fallback.len()];
+        hypothesis.labels.iter().for_each(|&output| states[output as usize] += 1.0);
+        let mut fit = Self {
+            pool,
+            prior,
+            inputs: hypothesis.inputs,
+            labels: hypothesis.labels.clone(),
+            links: Vec::new(),
+            cells: vec![Cell::default(); 1 + hypothesis.cells.len()],
+            link_of: vec![0],
+            naming_costs: states.iter().map(|states| tune!("naming", 1.0) * states.ln()).collect(),
+            old_links: Vec::new(),
+            old_targets: Vec::new(),
+            open: Vec::new(),
+        };
+        for (node, prefix) in pool.nodes().iter().zip(0..).skip(1) {
+            let source = (node.parent != ROOT).then(|| fit.state_of(node.parent));
+            let id = fit.link(source.unwrap_or(BEFORE_RESET), prefix);
+            let link = &mut fit.links[id as usize];
+            if link.count == 0 {
+                let known = hypothesis.edges(source, node.input).iter().find(|edge| edge.output == node.output);
+                link.target = known.map(|edge| edge.target).or(fallback[node.output as usize]).unwrap_or_default();
+                link.doubt = known.map_or(1.0, |edge| edge.doubt);
+            }
+            link.count += node.count;
+            link.prefixes.push(prefix);
+            fit.cells[link.cell as usize].count += node.count;
+            fit.link_of.push(id);
+        }
+        fit
+    }
+
+    pub(super) fn add_state(&mut self, output: OutputId) -> StateId {
+        self.labels.push(output);
+        self.cells.resize(1 + self.labels.len() * self.inputs, Cell::default());
+        (self.labels.len() - 1) as StateId
+    }
+
+    fn state_of(&self, prefix: Prefix) -> StateId {
+        self.links[self.link_of[prefix as usize] as usize].target
+    }
+
+    fn cell(&self, state: StateId, input: InputId) -> usize {
+        if state == BEFORE_RESET { 0 } else { 1 + state as usize * self.inputs + usize::from(input) }
+    }
+
+    /// The link by which the last step of `prefix` would leave `source`.
+    fn link(&mut self, source: StateId, prefix: Prefix) -> LinkId {
+        let (output, cell) = (self.pool[prefix].output, self.cell(source, self.pool[prefix].input));
+        if let Some(&(_, known)) = self.cells[cell].links.iter().find(|link| link.0 == output) {
+            return known;
+        }
+        let (id, weight) = (self.links.len() as LinkId, self.prior.weight(prefix));
+        self.cells[cell].links.push((output, id));
+        let (cell, prefixes) = (cell as u32, Vec::new());
+        self.links.push(Link { source, cell, output, target: 0, count: 0, doubt: 1.0, weight, prefixes });
+        id
+    }
+
+    /// Leads `links` to `target`, and gives the gain in log posterior. It gives up halfway once the gain
+    /// is below `floor`. Either [`Self::keep`] or [`Self::undo`] must follow, and only the latter then.
+    pub(super) fn redirect(&mut self, links: &[LinkId], target: StateId, floor: f64) -> Option<f64> {
+        links.iter().for_each(|&link| self.set_target(link, target));
+        let mut gain = 0.0;
+        for &link in links {
+            for index in 0..self.links[link as usize].prefixes.len() {
+                self.open.clear();
+                self.open.push(self.links[link as usize].prefixes[index]);
+                while let Some(prefix) = self.open.pop() {
+                    gain += self.follow(prefix);
+                    if gain < floor {
+                        return None;
+                    }
+                }
+            }
+        }
+        Some(gain)
+    }
+
+    /// Lets the steps after `prefix` leave from the state that it now leads to, unless they already do.
+    fn follow(&mut self, prefix: Prefix) -> f64 {
+        let (pool, state) = (self.pool, self.state_of(prefix));
+        let mut gain = 0.0;
+        for child in pool.children(prefix) {
+            let old = self.link_of[child as usize];
+            if self.links[old as usize].source == state {
+                break;
+            }
+            let (new, count) = (self.link(state, child), pool[child].count);
+            if self.links[new as usize].count == 0 {
+                self.set_target(new, self.links[old as usize].target);
+            }
+            self.old_links.push((child, old));
+            self.relink(child, new);
+            gain += self.last_share(new, count) - self.next_share(old, count);
+            self.open.push(child);
+        }
+        gain
+    }
+
+    /// What `count` more steps along a link would add to the log posterior.
+    fn next_share(&self, link: LinkId, count: u32) -> f64 {
+        self.share(link, 0, count)
+    }
+
+    /// What the last `count` steps along a link have added.
+    fn last_share(&self, link: LinkId, count: u32) -> f64 {
+        self.share(link, count, count)
+    }
+
+    fn share(&self, link: LinkId, without: u32, count: u32) -> f64 {
+        let link = &self.links[link as usize];
+        let own = link.weight + f64::from(link.count - without);
+        let all = concentration() + f64::from(self.cells[link.cell as usize].count - without);
+        let likelihood = if count == 1 { (own / all).ln() } else { ln_rising(own, count) - ln_rising(all, count) };
+        likelihood - if link.count == without { self.naming_costs[link.output as usize] } else { 0.0 }
+    }
+
+    fn set_target(&mut self, link: LinkId, target: StateId) {
+        self.old_targets.push((link, std::mem::replace(&mut self.links[link as usize].target, target)));
+    }
+
+    fn relink(&mut self, prefix: Prefix, new: LinkId) {
+        let (old, count) = (std::mem::replace(&mut self.link_of[prefix as usize], new), self.pool[prefix].count);
+        self.links[old as usize].count -= count;
+        self.cells[self.links[old as usize].cell as usize].count -= count;
+        self.links[new as usize].count += count;
+        self.cells[self.links[new as usize].cell as usize].count += count;
+    }
+
+    pub(super) fn undo(&mut self) {
+        while let Some((prefix, link)) = self.old_links.pop() {
+            self.relink(prefix, link);
+        }
+        while let Some((link, target)) = self.old_targets.pop() {
+            self.links[link as usize].target = target;
+        }
+    }
+
+    pub(super) fn keep(&mut self) {
+        self.old_targets.clear();
+        for (prefix, _) in self.old_links.drain(..) {
+            self.links[self.link_of[prefix as usize] as usize].prefixes.push(prefix);
+        }
+    }
+
+    /// The log probability of the pool's outputs, with the distributions integrated out.
+    pub(super) fn ln_likelihood(&self) -> f64 {
+        let own: f64 = self.links.iter().map(|link| ln_rising(link.weight, link.count)).sum();
+        own - self.cells.iter().map(|cell| ln_rising(concentration(), cell.count)).sum::<f64>()
+    }
+
+    /// The states that the pool still visits, the most visited first, and their edges.
+    pub(super) fn hypothesis(&self) -> Hypothesis {
+        let mut visits = vec![0; self.labels.len()];
+        let used = || self.links.iter().filter(|link| link.count > 0);
+        used().for_each(|link| visits[link.target as usize] += u64::from(link.count));
+        let mut order: Vec<usize> = (0..visits.len()).filter(|&state| visits[state] > 0).collect();
+        order.sort_by_key(|&state| std::cmp::Reverse(visits[state]));
+        let (mut hypothesis, mut numbers) = (Hypothesis::new(self.inputs), vec![0; visits.len()]);
+        for state in order {
+            numbers[state] = hypothesis.add_state(self.labels[state]);
+        }
+        for link in used() {
+            let input = (link.cell as usize).saturating_sub(1) % self.inputs;
+            let (output, target) = (link.output, numbers[link.target as usize]);
+            let edges = hypothesis.edges_mut(numbers.get(link.source as usize).copied(), input as InputId);
+            edges.push(Edge { output, target, count: link.count, doubt: link.doubt });
+        }
+        hypothesis
+    }
+}

@@ -1,0 +1,153 @@
+//! Improves a hypothesis once all counts are in: leads edges elsewhere, splits states, and joins them.
+//!
+//! State merging decides on each edge once, against a hypothesis that is still half built.
+
+use super::fit::{Fit, LinkId};
+use crate::methods::hypothesis::Hypothesis;
+use super::prior::Prior;
+use crate::mdp::StateId;
+use crate::pool::Pool;
+use crate::tune;
+
+/// A change must gain this much, so that rounding cannot make changes go round in circles.
+const LEAST_GAIN: f64 = 1e-3;
+
+pub(super) struct Refined {
+    pub(super) hypothesis: Hypothesis,
+    /// Its log posterior, up to a constant of the pool.
+    pub(super) score: f64,
+}
+
+pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_states: usize) -> Refined {
+    let mut refiner = Refiner { fit: Fit::new(hypothesis, pool, prior), max_states, entrances: Vec::new(), states: Vec::new(), spares: Vec::new() };
+    for _ in 0..tune!("sweeps", 2.0) as usize {
+        refiner.survey();
+        let mut changes = 0;
+        if tune!("join", 1.0) > 0.0 {
+            changes += (0..refiner.fit.labels.len() as StateId).rev().filter(|&state| refiner.join(state)).count();
+        }
+        let mut links: Vec<LinkId> = refiner.entrances.iter().flatten().copied().collect();
+        links.sort_by_key(|&link| std::cmp::Reverse(refiner.fit.links[link as usize].count));
+        changes += links.into_iter().filter(|&link| refiner.reconsider(link)).count();
+        if changes == 0 {
+            break;
+        }
+    }
+    refiner.survey();
+    Refined { hypothesis: refiner.fit.hypothesis(), score: refiner.fit.ln_likelihood() + refiner.ln_prior() }
+}
+
+struct Refiner<'a> {
+    fit: Fit<'a>,
+    max_states: usize,
+    /// The links that lead to each state, and some that once did.
+    entrances: Vec<Vec<LinkId>>,
+    /// The states with each output.
+    states: Vec<Vec<StateId>>,
+    /// For each output, a state that nothing leads to yet.
+    spares: Vec<Option<StateId>>,
+}
+
+impl Refiner<'_> {
+    fn survey(&mut self) {
+        self.entrances = vec![Vec::new(); self.fit.labels.len()];
+        for (link, id) in self.fit.links.iter().zip(0..).filter(|(link, _)| link.count > 0) {
+            self.entrances[link.target as usize].push(id);
+        }
+        self.states = vec![Vec::new(); self.fit.labels.iter().max().map_or(0, |&last| last as usize + 1)];
+        self.spares.resize(self.states.len(), None);
+        for (&output, state) in self.fit.labels.iter().zip(0..) {
+            if !self.entrances[state as usize].is_empty() {
+                self.states[output as usize].push(state);
+            }
+        }
+    }
+
+    fn ln_prior(&self) -> f64 {
+        let of_output = |states: &Vec<StateId>| {
+            let links: usize = states.iter().map(|&state| self.entrances[state as usize].len()).sum();
+            let naming = (links - states.len()) as f64 * tune!("naming", 1.0) * (states.len().max(1) as f64).ln();
+            states.len() as f64 * tune!("r_new", -2.0) - naming
+        };
+        self.states.iter().map(of_output).sum()
+    }
+
+    fn links_to(&self, state: StateId) -> impl Iterator<Item = LinkId> {
+        self.entrances[state as usize].iter().copied().filter(move |&link| {
+            self.fit.links[link as usize].count > 0 && self.fit.links[link as usize].target == state
+        })
+    }
+
+    /// The log prior of one more link to a state that has `others`.
+    fn appeal(others: usize) -> f64 {
+        if others == 0 { tune!("r_new", -2.0) } else { tune!("r_pop", 0.5) * (others as f64).ln() }
+    }
+
+    fn gain(&mut self, links: &[LinkId], target: StateId) -> Option<f64> {
+        let gain = self.fit.redirect(links, target, tune!("floor", -15.0));
+        self.fit.undo();
+        gain
+    }
+
+    fn lead(&mut self, links: &[LinkId], target: StateId) {
+        self.fit.redirect(links, target, f64::NEG_INFINITY);
+        self.fit.keep();
+        for &link in links {
+            self.entrances.iter_mut().for_each(|entrances| entrances.retain(|&other| other != link));
+        }
+        self.entrances[target as usize].extend(links);
+    }
+
+    /// Gives up `state` for another one, if that is likelier.
+    fn join(&mut self, state: StateId) -> bool {
+        let links: Vec<LinkId> = self.links_to(state).collect();
+        if links.len() < 2 {
+            return false;
+        }
+        let mut best = (state, Self::appeal(0) + LEAST_GAIN);
+        for other in self.states[self.fit.labels[state as usize] as usize].clone() {
+            if other < state && !self.entrances[other as usize].is_empty() {
+                let gain = self.gain(&links, other).unwrap_or(f64::NEG_INFINITY);
+                best = if gain > best.1 { (other, gain) } else { best };
+            }
+        }
+        if best.0 != state {
+            self.lead(&links, best.0);
+        }
+        best.0 != state
+    }
+
+    fn spare(&mut self, output: usize) -> StateId {
+        *self.spares[output].get_or_insert_with(|| {
+            self.entrances.push(Vec::new());
+            self.fit.add_state(output as u32)
+        })
+    }
+
+    /// Leads `link` to its likeliest state, which may be a new one, and notes how sure that is.
+    fn reconsider(&mut self, link: LinkId) -> bool {
+        let (present, output) = (self.fit.links[link as usize].target, self.fit.links[link as usize].output as usize);
+        if self.fit.links[link as usize].count == 0 {
+            return false;
+        }
+        let others = self.links_to(present).filter(|&other| other != link).count();
+        let mut scores = vec![(present, Self::appeal(others) + LEAST_GAIN)];
+        let mut candidates = self.states[output].clone();
+        candidates.retain(|&state| state != present && !self.entrances[state as usize].is_empty());
+        if others > 0 && self.fit.labels.len() < self.max_states {
+            candidates.push(self.spare(output));
+        }
+        for state in candidates {
+            let appeal = Self::appeal(self.entrances[state as usize].len());
+            scores.extend(self.gain(&[link], state).map(|gain| (state, gain + appeal)));
+        }
+        let (target, best) = scores.iter().copied().fold(scores[0], |a, b| if b.1 > a.1 { b } else { a });
+        let total: f64 = scores.iter().map(|(_, score)| (score - best).exp()).sum();
+        self.fit.links[link as usize].doubt = (1.0 - 1.0 / total) as f32;
+        if target != present {
+            self.lead(&[link], target);
+            self.states[output].extend(self.spares[output].take_if(|spare| *spare == target));
+        }
+        target != present
+    }
+}

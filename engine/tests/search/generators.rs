@@ -1,0 +1,116 @@
+//! Models with bugs that their outputs do not give away.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use probbbc_engine::Model;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+/// The model that `step` describes: for a state and an input, the next states with their probabilities.
+pub(crate) fn explore<S: Copy + Ord>(
+    start: S,
+    inputs: usize,
+    label: impl Fn(S) -> String,
+    step: impl Fn(S, usize) -> Vec<(S, f64)>,
+) -> Model {
+    let (mut numbers, mut open) = (BTreeMap::from([(start, 0)]), vec![start]);
+    let mut dot = String::from("digraph {\n__start0 -> s0\n");
+    while let Some(state) = open.pop() {
+        let source = numbers[&state];
+        writeln!(dot, "s{source} [label=\"{}\"]", label(state)).unwrap();
+        for input in 0..inputs {
+            for (next, probability) in step(state, input).into_iter().filter(|&(_, share)| share > 0.0) {
+                let fresh = numbers.len();
+                let target = *numbers.entry(next).or_insert_with(|| {
+                    open.push(next);
+                    fresh
+                });
+                writeln!(dot, "s{source} -> s{target} [label=\"i{input:02}:{probability}\"]").unwrap();
+            }
+        }
+    }
+    Model::from_dot(&(dot + "}")).unwrap()
+}
+
+/// A model whose state is nothing once it has crashed.
+fn crashing<S: Copy + Ord>(
+    start: S,
+    inputs: usize,
+    label: impl Fn(S) -> &'static str,
+    step: impl Fn(S, usize) -> Vec<(Option<S>, f64)>,
+) -> Model {
+    let label = |state: Option<S>| state.map_or("crash", &label).to_string();
+    explore(Some(start), inputs, label, |state, input| state.map_or(vec![(None, 1.0)], |state| step(state, input)))
+}
+
+fn secret(seed: u64, length: usize, inputs: usize) -> Vec<usize> {
+    let mut random = Pcg64Mcg::seed_from_u64(seed);
+    (0..length).map(|_| random.random_range(0..inputs)).collect()
+}
+
+/// Five inputs from four, with no hint in the outputs. The last one crashes it half the time.
+pub(crate) fn combination_lock(seed: u64) -> Model {
+    let code = secret(seed, 5, 4);
+    let step = |entered: usize, input| match (input == code[entered], entered + 1 == code.len()) {
+        (false, _) => vec![(Some(0), 1.0)],
+        (true, false) => vec![(Some(entered + 1), 1.0)],
+        (true, true) => vec![(None, 0.5), (Some(0), 0.5)],
+    };
+    crashing(0, 4, |_| "ok", step)
+}
+
+/// A sequence of `length` inputs raises a counter. At three, the last of the four inputs may crash it.
+pub(crate) fn hidden_counter(seed: u64, length: usize) -> Model {
+    let first = secret(seed, 1, 3)[0];
+    let step = |(count, entered): (u8, usize), input| {
+        let entered = if input == (first + entered) % 3 { entered + 1 } else { usize::from(input == first) };
+        let next = if entered == length { (3.min(count + 1), 0) } else { (count, entered) };
+        let risk = if (count, input) == (3, 3) { 0.3 } else { 0.0 };
+        vec![(None, risk), (Some(next), 1.0 - risk)]
+    };
+    crashing((0, 0), 4, |_| "ok", step)
+}
+
+/// Three inputs from five lead to a state in which a fourth crashes it one time in a hundred.
+pub(crate) fn rare_bug(seed: u64) -> Model {
+    let code = secret(seed, 4, 5);
+    let step = |depth: usize, input| match (input == code[depth], depth) {
+        (true, 3) => vec![(None, 0.01), (Some(3), 0.99)],
+        (true, _) => vec![(Some(depth + 1), 0.9), (Some(depth), 0.1)],
+        (false, _) => vec![(Some(depth.saturating_sub(input % 2)), 1.0)],
+    };
+    crashing(0, 5, |depth| ["idle", "open", "open", "busy"][depth], step)
+}
+
+/// A chain of states leads to a crash. The fast input may wedge it for good, and it then still shows "idle".
+pub(crate) fn dead_lookalike(seed: u64) -> Model {
+    const DEAD: usize = 9;
+    let shift = secret(seed, 1, 3)[0];
+    let step = |depth: usize, input: usize| match (depth, (input + shift) % 3) {
+        (DEAD, _) => vec![(Some(DEAD), 1.0)],
+        (4, 0) => vec![(None, 0.4), (Some(0), 0.6)],
+        (0..4, 0) => vec![(Some(depth + 1), 0.8), (Some(depth), 0.2)],
+        (0..3, 1) => vec![(Some(depth + 2), 0.6), (Some(DEAD), 0.4)],
+        _ => vec![(Some(0), 1.0)],
+    };
+    crashing(0, 3, |depth| if depth == 4 { "armed" } else { "idle" }, step)
+}
+
+/// A protocol with few outputs for its states, mostly certain transitions, and a crash in its depths.
+pub(crate) fn random_protocol(seed: u64, states: usize, inputs: usize) -> Model {
+    let mut random = Pcg64Mcg::seed_from_u64(seed);
+    let labels: Vec<_> = (0..states).map(|_| ["a", "b", "c", "d", "e"][random.random_range(0..5)]).collect();
+    let mut cells = Vec::new();
+    for state in 0..states {
+        for input in 0..inputs {
+            let mut near = || random.random_range(state.saturating_sub(8)..states.min(state + 5));
+            let (likely, other) = (if input == state % inputs { state + 1 } else { near() }, near());
+            let slip = if random.random_bool(0.4) { random.random_range(1..8) as f64 / 16.0 } else { 0.0 };
+            // States that an input leads to must differ in their outputs, or the trace would not tell them.
+            let slip = if labels.get(likely) == labels.get(other) { 0.0 } else { slip };
+            cells.push(vec![(Some(likely).filter(|&next| next < states), 1.0 - slip), (Some(other), slip)]);
+        }
+    }
+    crashing(0, inputs, |state| labels[state], |state, input| cells[state * inputs + input].clone())
+}
