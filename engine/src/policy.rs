@@ -13,6 +13,7 @@ use crate::trace::{InputId, Trace};
 pub(crate) struct Cursor {
     pub(crate) node: Option<u32>,
     pub(crate) stage: u32,
+    pub(crate) has_started_over: bool,
 }
 
 pub(crate) trait Policy: Send + Sync {
@@ -46,8 +47,12 @@ pub struct Play {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Exploration,
-    /// To see how well the best strategy so far does.
-    Trial,
+    /// To see whether an input sequence does again what it once did.
+    Replay,
+    /// To see how well the best strategy so far does. A learner that works ahead numbers its strategies.
+    Trial {
+        round: u64,
+    },
 }
 
 impl Play {

@@ -65,14 +65,17 @@ impl Hypothesis {
     }
 
     /// Counts a trace in, without learning afresh. An unexpected output gets a doubtful edge to its
-    /// `fallback`, or to a new state.
-    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>]) {
+    /// `fallback`, or to a new state. Gives the chance that each event had.
+    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>]) -> Vec<f64> {
         /// As likely wrong as right.
         const DOUBT_OF_A_GUESS: f32 = 0.5;
-        let mut state = None;
+        let (mut state, mut chances) = (None, Vec::with_capacity(trace.steps.len() + 1));
         for (input, output) in trace.events() {
+            let samples =
+                1.0 + self.edges(state, input).iter().map(|edge| f64::from(edge.count)).sum::<f64>();
             if let Some(edge) = self.edges_mut(state, input).iter_mut().find(|edge| edge.output == output) {
                 edge.count += 1;
+                chances.push(f64::from(edge.count) / samples);
                 state = Some(edge.target);
                 continue;
             }
@@ -82,8 +85,10 @@ impl Hypothesis {
                 })
                 .unwrap_or_else(|| self.add_state(output));
             self.edges_mut(state, input).push(Edge { output, target, count: 1, doubt: DOUBT_OF_A_GUESS });
+            chances.push(1.0 / samples);
             state = Some(target);
         }
+        chances
     }
 
     /// The MDP whose probabilities are in proportion to the edges' `weight`.

@@ -17,7 +17,7 @@ pub(super) struct Uniform {
 
 impl Learner for Uniform {
     fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge> {
-        Ok(vec![Play::new(bench.uniform(), bench.max_length, Purpose::Trial); traces])
+        Ok(vec![Play::new(bench.uniform(), bench.max_length, Purpose::Trial { round: 0 }); traces])
     }
 
     fn observe(&mut self, _: &Bench, _: &Trace, _: Judgement, _: Purpose) {

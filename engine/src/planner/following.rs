@@ -9,24 +9,29 @@ use crate::Random;
 use crate::monitor::{LOST, is_decided};
 use crate::policy::{Cursor, Policy};
 use crate::trace::{InputId, Trace};
+use crate::tune;
 
 /// The chance of ending a trace at each step at which the plan expects nothing more of it. It is below 1,
 /// as a state that seems dead may not be.
 const GIVING_UP: f64 = 0.5;
 
+#[derive(Clone)]
 pub(crate) struct Following {
     guide: Arc<Guide>,
-    plan: Plan,
+    plan: Arc<Plan>,
     random_share: f64,
     /// Where the plan's value is lower, the trace is hopeless.
     pub(crate) least_hope: f64,
+    /// Inputs to send in place of the plan's, from the step with this index on.
+    pub(crate) detour: (usize, Vec<InputId>),
     /// Whether the plan starts over after a decision, from the state at hand. Otherwise inputs are random.
     pub(crate) starts_over: bool,
 }
 
 impl Following {
     pub(crate) fn new(guide: Arc<Guide>, plan: Plan, random_share: f64) -> Self {
-        Self { guide, plan, random_share, least_hope: f64::NEG_INFINITY, starts_over: false }
+        let (plan, detour) = (Arc::new(plan), (0, Vec::new()));
+        Self { guide, plan, random_share, least_hope: f64::NEG_INFINITY, detour, starts_over: false }
     }
 }
 
@@ -39,16 +44,27 @@ impl Policy for Following {
         cursor.stage =
             if (output as usize) < stages.outputs() { stages.next(cursor.stage, output) } else { LOST };
         if is_decided(cursor.stage) && self.starts_over {
-            cursor.stage = stages.start;
+            (cursor.stage, cursor.has_started_over) = (stages.start, true);
         }
         cursor.node = self.guide.state_after(cursor.node, trace);
+        if let Some(&input) =
+            trace.steps.len().checked_sub(self.detour.0).and_then(|at| self.detour.1.get(at))
+        {
+            return Some(input);
+        }
         if let Some(state) = cursor.node.filter(|_| !is_decided(cursor.stage)) {
-            let is_hopeless =
-                !trace.steps.is_empty() && self.plan.value(cursor.stage, state) < self.least_hope;
+            let is_hopeless = match self.starts_over {
+                true => cursor.has_started_over && self.guide.is_trap(state),
+                false => !trace.steps.is_empty() && self.plan.value(cursor.stage, state) < self.least_hope,
+            };
             if is_hopeless && random.random_bool(GIVING_UP) {
                 return None;
             }
-            if !random.random_bool(self.random_share) {
+            if !random.random_bool(if cursor.has_started_over {
+                tune!("lap_noise", 0.25)
+            } else {
+                self.random_share
+            }) {
                 return Some(self.plan.input(cursor.stage, state));
             }
         }

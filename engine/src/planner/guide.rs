@@ -28,6 +28,12 @@ impl Guide {
         expected.or_else(|| *self.fallback.get(trace.last_output() as usize)?)
     }
 
+    /// Whether every input is known to stay in `state`, to which reset does not lead.
+    pub(super) fn is_trap(&self, state: StateId) -> bool {
+        let stays = |input| matches!(self.mdp.transitions(state, input), [only] if only.target == state);
+        self.mdp.inputs().all(stays) && self.mdp.start.iter().all(|start| start.target != state)
+    }
+
     /// The controller that plays `plan`.
     pub(crate) fn controller(&self, plan: &Plan) -> Controller {
         type Places = IndexSet<(Stage, StateId), FxBuildHasher>;

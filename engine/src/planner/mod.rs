@@ -29,6 +29,9 @@ const MAX_SWEEPS: u32 = 1_000;
 pub(crate) struct Prospect {
     /// The state and the input, as [`Mdp::cell`] numbers them.
     pub(crate) cell: usize,
+    pub(crate) stage: Stage,
+    pub(crate) state: StateId,
+    pub(crate) input: InputId,
     pub(crate) mean: f64,
     pub(crate) variance: f64,
 }
@@ -96,7 +99,14 @@ impl Plan {
             mean += transition.probability * value;
             square += transition.probability * value * value;
         }
-        Prospect { cell: mdp.cell(state, input), mean, variance: (square - mean * mean).max(0.0) }
+        Prospect {
+            cell: mdp.cell(state, input),
+            stage,
+            state,
+            input,
+            mean,
+            variance: (square - mean * mean).max(0.0),
+        }
     }
 
     fn index(&self, stage: Stage, state: StateId) -> usize {

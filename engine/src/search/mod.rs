@@ -299,8 +299,10 @@ impl Search {
         let traces =
             validation.sample.planned.saturating_sub(validation.sample.issued).min(affordable).min(size);
         validation.sample.issued += traces;
-        let plays =
-            vec![Play::new(validation.controller.clone(), max_length, Purpose::Trial); traces as usize];
+        let plays = vec![
+            Play::new(validation.controller.clone(), max_length, Purpose::Trial { round: 0 });
+            traces as usize
+        ];
         (traces > 0).then(|| self.issue(plays, announcement))
     }
 
@@ -341,7 +343,7 @@ impl Search {
                 self.learner.observe(&self.bench, trace, judgement, purpose);
             }
         }
-        if purpose == Purpose::Trial {
+        if matches!(purpose, Purpose::Trial { .. }) {
             self.recent_trials.push_back(judgement.is_won);
             self.recent_trials.drain(..self.recent_trials.len().saturating_sub(RECENT_TRIALS));
         }

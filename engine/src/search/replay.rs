@@ -106,7 +106,8 @@ impl Search {
             self.stopped = Some(if has_converged { Stopped::Converged } else { Stopped::Budget });
             return None;
         }
-        let plays = vec![Play::new(controller.clone(), max_length, Purpose::Trial); traces as usize];
+        let plays =
+            vec![Play::new(controller.clone(), max_length, Purpose::Trial { round: 0 }); traces as usize];
         Some(self.issue(plays, None))
     }
 

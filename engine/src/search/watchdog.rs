@@ -163,7 +163,7 @@ fn any_differ(comparisons: impl Iterator<Item = Vec<(u32, u32)>>) -> bool {
 fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Option<String> {
     let mut seen = vec![0_u64; outputs.len()];
     pool.nodes().iter().skip(1).for_each(|node| seen[node.output as usize] += u64::from(node.count));
-    let seen_once = seen.iter().filter(|&&count| count <= 1).count();
+    let seen_once = seen.iter().filter(|&&count| count == 1).count();
     let is_endless =
         outputs.len() >= MANY_OUTPUTS && seen_once as f64 > SHARE_SEEN_ONCE * outputs.len() as f64;
     let last = outputs

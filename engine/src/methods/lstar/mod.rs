@@ -169,7 +169,7 @@ impl Learner for Lstar {
                 let missing =
                     (self.settings.comparison_traces as usize).saturating_sub(round.tally.trials as usize);
                 vec![
-                    Play::new(round.controller.clone(), bench.max_length, Purpose::Trial);
+                    Play::new(round.controller.clone(), bench.max_length, Purpose::Trial { round: 0 });
                     missing.clamp(1, CHUNK)
                 ]
             }
@@ -185,7 +185,7 @@ impl Learner for Lstar {
 
     fn observe(&mut self, bench: &Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
         let Some(round) = self.round.as_mut().filter(|_| self.step != Step::Refining) else { return };
-        if purpose == Purpose::Trial {
+        if matches!(purpose, Purpose::Trial { .. }) {
             round.tally.add(judgement.is_won);
         }
         round.witness = round.witness.or_else(|| impossible_step(&round.hypothesis, &bench.pool, trace));

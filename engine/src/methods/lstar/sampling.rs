@@ -71,10 +71,8 @@ impl Policy for TableWalk {
                     }
                 }
             }
-            *cursor = Cursor {
-                stage: AMONG_COLUMNS,
-                node: Some(random.random_range(0..self.columns.inputs as u32)),
-            };
+            cursor.stage = AMONG_COLUMNS;
+            cursor.node = Some(random.random_range(0..self.columns.inputs as u32));
         } else {
             let children = self.columns.all[cursor.node? as usize].children.iter();
             cursor.node = children.filter(|child| child.0 == output).choose(random).map(|child| child.1);

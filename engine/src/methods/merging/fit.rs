@@ -72,8 +72,10 @@ impl<'a> Fit<'a> {
             let id = fit.link(source.unwrap_or(BEFORE_RESET), prefix);
             let link = &mut fit.links[id as usize];
             if link.count == 0 {
-                let known = hypothesis.edges(source, node.input).iter().find(|edge| edge.output == node.output);
-                link.target = known.map(|edge| edge.target).or(fallback[node.output as usize]).unwrap_or_default();
+                let known =
+                    hypothesis.edges(source, node.input).iter().find(|edge| edge.output == node.output);
+                link.target =
+                    known.map(|edge| edge.target).or(fallback[node.output as usize]).unwrap_or_default();
                 link.doubt = known.map_or(1.0, |edge| edge.doubt);
             }
             link.count += node.count;
@@ -166,7 +168,8 @@ impl<'a> Fit<'a> {
         let link = &self.links[link as usize];
         let own = link.weight + f64::from(link.count - without);
         let all = concentration() + f64::from(self.cells[link.cell as usize].count - without);
-        let likelihood = if count == 1 { (own / all).ln() } else { ln_rising(own, count) - ln_rising(all, count) };
+        let likelihood =
+            if count == 1 { (own / all).ln() } else { ln_rising(own, count) - ln_rising(all, count) };
         likelihood - if link.count == without { self.naming_costs[link.output as usize] } else { 0.0 }
     }
 
@@ -175,7 +178,8 @@ impl<'a> Fit<'a> {
     }
 
     fn relink(&mut self, prefix: Prefix, new: LinkId) {
-        let (old, count) = (std::mem::replace(&mut self.link_of[prefix as usize], new), self.pool[prefix].count);
+        let (old, count) =
+            (std::mem::replace(&mut self.link_of[prefix as usize], new), self.pool[prefix].count);
         self.links[old as usize].count -= count;
         self.cells[self.links[old as usize].cell as usize].count -= count;
         self.links[new as usize].count += count;

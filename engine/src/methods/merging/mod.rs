@@ -3,25 +3,27 @@
 mod attitude;
 mod fit;
 mod judge;
+mod leads;
 mod prior;
 mod refinement;
-mod replay;
+mod rounds;
+mod sampling;
+mod stopping;
 
 use std::sync::Arc;
 
-use rand::RngExt;
-
 use self::attitude::Planner;
 use self::judge::BayesJudge;
+use self::leads::Leads;
 use self::prior::Prior;
 use self::refinement::refine;
-use self::replay::Successes;
+use self::rounds::{Round, Rounds};
+use self::sampling::Sampler;
+use self::stopping::Stopping;
 use super::hypothesis::Hypothesis;
 use super::{Bench, Findings, Glance, Learner, folding};
-use crate::mdp::StateId;
 use crate::objective::Judgement;
-use crate::planner::Following;
-use crate::policy::{Play, Policy, Purpose};
+use crate::policy::{Play, Purpose};
 use crate::trace::Trace;
 use crate::{TooLarge, tune};
 
@@ -33,114 +35,107 @@ fn relearn(bench: &mut Bench, prior: &mut Prior, last: Option<&Hypothesis>) -> R
     let max_states = bench.max_states()?;
     prior.update(&bench.pool);
     let fresh = folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(prior));
-    if tune!("sweeps", 2.0) == 0.0 { return Ok(fresh); }
+    if tune!("sweeps", 2.0) == 0.0 {
+        return Ok(fresh);
+    }
     let fresh = refine(&fresh, &bench.pool, prior, max_states);
-    let kept = last.filter(|_| tune!("warm", 1.0) > 0.0).map(|last| refine(last, &bench.pool, prior, max_states));
-    if tune!("log", 0.0) > 0.0 && let Some(kept) = &kept { eprintln!("{} fresh {} {:.0} kept {} {:+.0}", bench.pool.steps(), fresh.hypothesis.labels.len(), fresh.score, kept.hypothesis.labels.len(), kept.score - fresh.score); }
+    let kept =
+        last.filter(|_| tune!("warm", 0.0) > 0.0).map(|last| refine(last, &bench.pool, prior, max_states));
     Ok(kept.filter(|kept| kept.score > fresh.score).unwrap_or(fresh).hypothesis)
 }
 
 #[derive(Default)]
 pub(super) struct Merging {
-    hypothesis: Option<Hypothesis>,
-    fallback: Vec<Option<StateId>>,
-    learn_again_at: u64,
-    successes: Successes,
     prior: Prior,
-    glance: Glance,
+    rounds: Rounds,
+    leads: Leads,
+    stopping: Stopping,
+}
+
+impl Merging {
+    fn is_round_over(&self, bench: &Bench) -> bool {
+        let Some(round) = self.rounds.0.front() else { return bench.pool.steps() > 0 };
+        let began = round.began as f64;
+        let mut length = began * tune!("growth", 0.12);
+        // Short last rounds put the last strategies to the test.
+        length = length
+            .min(bench.last_step.saturating_sub(round.began) as f64 / 2.0)
+            .max(length * tune!("end", 0.25));
+        if round.is_refuted(tune!("refute", 1e-3)) {
+            length = length.min(began * tune!("hurry", 0.03));
+        }
+        bench.pool.steps() as f64 >= began + length.max(150.0)
+    }
+
+    fn begin_round(&mut self, bench: &mut Bench) -> Result<(), TooLarge> {
+        let last = self.rounds.0.front();
+        let round = Round::new(relearn(bench, &mut self.prior, last.map(|last| &last.hypothesis))?, bench)?;
+        if let Some(last) = last {
+            self.stopping.review(last, &round, &self.leads, bench)?;
+        }
+        self.rounds.add(round);
+        Ok(())
+    }
 }
 
 impl Learner for Merging {
     fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge> {
-        let steps = bench.pool.steps();
-        if steps > 0 && steps >= self.learn_again_at {
-            self.hypothesis = Some(relearn(bench, &mut self.prior, self.hypothesis.as_ref())?);
-            self.learn_again_at = steps + ((steps as f64 * tune!("growth", 0.12)) as u64).max(150);
+        if self.is_round_over(bench) {
+            self.begin_round(bench)?;
         }
-        let over = tune!("over", 2.0) as u32;
-        let explore = |bench: &Bench, policy: Arc<dyn Policy>| Play {
-            goes_on_from: bench.max_length,
-            ..Play::new(policy, bench.max_length + over, Purpose::Exploration)
+        let Some(round) = self.rounds.0.front() else {
+            return Ok(vec![Play::new(bench.uniform(), bench.max_length, Purpose::Exploration); traces]);
         };
-        let Some(hypothesis) = &self.hypothesis else {
-            return Ok(vec![explore(bench, bench.uniform()); traces]);
+        let guide = Arc::new(round.hypothesis.guide());
+        let mut sampler = Sampler {
+            guide: guide.clone(),
+            planner: Planner::new(&round.hypothesis, &guide.mdp, bench.stages()?, bench.max_length),
+            round,
+            leads: &mut self.leads,
+            is_testing: self.stopping.is_settled,
+            curious: None,
+            optimistic: None,
         };
-        let guide = Arc::new(hypothesis.guide());
-        self.fallback.clone_from(&guide.fallback);
-        let planner = Planner::new(hypothesis, &guide.mdp, bench.stages()?, bench.max_length);
-        let mut plans: [Option<Arc<dyn Policy>>; 3] = Default::default();
-        let mut plays = Vec::new();
-        for _ in 0..traces {
-            let point: f64 = bench.random.random();
-            if point < tune!("uniform", 0.07) {
-                plays.push(explore(bench, bench.uniform()));
-                continue;
-            }
-            if point > 1.0 - tune!("replay", 0.15)
-                && let Some(policy) = self.successes.replay(bench.inputs, &mut bench.random)
-            {
-                plays.push(Play::new(policy, bench.max_length, Purpose::Exploration));
-                continue;
-            }
-            let point: f64 = bench.random.random();
-            let kind = if point < tune!("greedy", 0.2) {
-                0
-            } else if point > 1.0 - tune!("novel", 0.3) {
-                1
-            } else {
-                2
-            };
-            let policy = plans[kind].get_or_insert_with(|| {
-                let plan = match kind {
-                    0 => planner.cautious(bench.random.random::<f64>()),
-                    1 => planner.curious(
-                        &hypothesis
-                            .cells
-                            .iter()
-                            .map(|_| 0.5 + bench.random.random::<f64>())
-                            .collect::<Vec<_>>(),
-                    ),
-                    _ => planner.optimistic(
-                        tune!("bold", 2.0) * (-tune!("bold_range", 3.0) * bench.random.random::<f64>()).exp(),
-                    ),
-                };
-                let value = plan.start_value(&guide.mdp);
-                if kind == 0 {
-                    self.glance = Glance { states: hypothesis.labels.len(), value: Some(value) };
-                }
-                let mut following =
-                    Following::new(guide.clone(), plan, if kind == 0 { 0.0 } else { tune!("noise", 0.03) });
-                following.least_hope = tune!("hope", 0.02) * value;
-                Arc::new(following)
-            });
-            plays.push(if kind == 0 {
-                Play::new(policy.clone(), bench.max_length, Purpose::Trial)
-            } else {
-                explore(bench, policy.clone())
-            });
-        }
-        Ok(plays)
+        Ok((0..traces).map(|_| sampler.play(bench)).collect())
     }
 
-    fn observe(&mut self, _: &Bench, trace: &Trace, judgement: Judgement, _: Purpose) {
-        if let Some(hypothesis) = &mut self.hypothesis {
-            hypothesis.absorb(trace, &self.fallback);
+    fn observe(&mut self, _: &Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+        let mut chances = Vec::new();
+        for round in self.rounds.0.iter_mut().rev() {
+            chances = round.hypothesis.absorb(trace, &round.fallback);
         }
-        self.successes.observe(trace, judgement.is_won.then_some(judgement.length));
+        if let Some(round) =
+            self.rounds.0.iter_mut().find(|round| purpose == Purpose::Trial { round: round.began })
+        {
+            round.tally.add(judgement.is_won);
+        }
+        let won_after = judgement.is_won.then_some(judgement.length);
+        self.leads.observe(
+            trace,
+            chances.get(1..).unwrap_or_default(),
+            won_after,
+            purpose == Purpose::Replay,
+        );
     }
 
     fn has_converged(&self) -> bool {
-        false
+        self.stopping.has_converged
     }
 
     fn glance(&self) -> Glance {
-        self.glance
+        let glance =
+            |round: &Round| Glance { states: round.hypothesis.labels.len(), value: Some(round.value) };
+        self.rounds.0.front().map(glance).unwrap_or_default()
     }
 
     fn conclude(&mut self, bench: &mut Bench) -> Result<Findings, TooLarge> {
-        let hypothesis = relearn(bench, &mut self.prior, self.hypothesis.as_ref())?;
-        let guide = hypothesis.guide();
-        let plan = Planner::new(&hypothesis, &guide.mdp, bench.stages()?, bench.max_length).cautious(1.0);
-        Ok(Findings { controller: guide.controller(&plan), hypothesis: guide.mdp })
+        if self.rounds.0.front().is_none_or(|round| bench.pool.steps() > round.began) {
+            self.begin_round(bench)?;
+        }
+        let champion = self.rounds.champion(bench)?.expect("a round has begun");
+        Ok(Findings {
+            controller: (*champion.controller).clone(),
+            hypothesis: champion.hypothesis.guide().mdp,
+        })
     }
 }

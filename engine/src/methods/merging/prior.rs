@@ -8,7 +8,9 @@ use crate::trace::{InputId, OutputId};
 use crate::tune;
 
 /// Of the Dirichlet process from which a state's distributions are drawn. Low, as most are nearly certain.
-pub(super) fn concentration() -> f64 { tune!("alpha", 0.5) }
+pub(super) fn concentration() -> f64 {
+    tune!("alpha", 0.5)
+}
 /// The base measure's weight for outputs that have not been seen, beside the square roots of the counts.
 const UNSEEN_WEIGHT: f64 = 0.5;
 
@@ -34,7 +36,10 @@ impl Prior {
         for (&(before, input, _), &prefixes) in &self.kinds {
             *totals.entry((before, input)).or_insert(UNSEEN_WEIGHT) += mass(prefixes);
         }
-        let shares = self.kinds.iter().map(|(&(before, input, _), &prefixes)| mass(prefixes) / totals[&(before, input)]);
+        let shares = self
+            .kinds
+            .iter()
+            .map(|(&(before, input, _), &prefixes)| mass(prefixes) / totals[&(before, input)]);
         self.weights = shares.map(|share| concentration() * share).collect();
     }
 

@@ -3,9 +3,9 @@
 //! State merging decides on each edge once, against a hypothesis that is still half built.
 
 use super::fit::{Fit, LinkId};
-use crate::methods::hypothesis::Hypothesis;
 use super::prior::Prior;
 use crate::mdp::StateId;
+use crate::methods::hypothesis::Hypothesis;
 use crate::pool::Pool;
 use crate::tune;
 
@@ -19,12 +19,19 @@ pub(super) struct Refined {
 }
 
 pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_states: usize) -> Refined {
-    let mut refiner = Refiner { fit: Fit::new(hypothesis, pool, prior), max_states, entrances: Vec::new(), states: Vec::new(), spares: Vec::new() };
+    let mut refiner = Refiner {
+        fit: Fit::new(hypothesis, pool, prior),
+        max_states,
+        entrances: Vec::new(),
+        states: Vec::new(),
+        spares: Vec::new(),
+    };
     for _ in 0..tune!("sweeps", 2.0) as usize {
         refiner.survey();
         let mut changes = 0;
         if tune!("join", 1.0) > 0.0 {
-            changes += (0..refiner.fit.labels.len() as StateId).rev().filter(|&state| refiner.join(state)).count();
+            changes +=
+                (0..refiner.fit.labels.len() as StateId).rev().filter(|&state| refiner.join(state)).count();
         }
         let mut links: Vec<LinkId> = refiner.entrances.iter().flatten().copied().collect();
         links.sort_by_key(|&link| std::cmp::Reverse(refiner.fit.links[link as usize].count));
@@ -66,7 +73,8 @@ impl Refiner<'_> {
     fn ln_prior(&self) -> f64 {
         let of_output = |states: &Vec<StateId>| {
             let links: usize = states.iter().map(|&state| self.entrances[state as usize].len()).sum();
-            let naming = (links - states.len()) as f64 * tune!("naming", 1.0) * (states.len().max(1) as f64).ln();
+            let naming =
+                (links - states.len()) as f64 * tune!("naming", 1.0) * (states.len().max(1) as f64).ln();
             states.len() as f64 * tune!("r_new", -2.0) - naming
         };
         self.states.iter().map(of_output).sum()
@@ -126,7 +134,8 @@ impl Refiner<'_> {
 
     /// Leads `link` to its likeliest state, which may be a new one, and notes how sure that is.
     fn reconsider(&mut self, link: LinkId) -> bool {
-        let (present, output) = (self.fit.links[link as usize].target, self.fit.links[link as usize].output as usize);
+        let (present, output) =
+            (self.fit.links[link as usize].target, self.fit.links[link as usize].output as usize);
         if self.fit.links[link as usize].count == 0 {
             return false;
         }
