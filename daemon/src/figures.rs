@@ -39,6 +39,26 @@ pub(crate) fn percent(share: f64) -> String {
     format!("{}%", (share * 1e11).round() / 1e9)
 }
 
+/// `74.4%`, `0.024%`, `100%`: as exact as [`probability`].
+pub(crate) fn share(value: f64) -> String {
+    format!("{:.*}%", decimals(value) - 2, value * 100.0).replace(".0%", "%")
+}
+
+/// `74%`, `<1%`, `>99%`.
+pub(crate) fn rough_share(value: f64) -> String {
+    match (value * 100.0).round() {
+        0.0 if value > 0.0 => "<1%".into(),
+        100.0 if value < 1.0 - 1e-9 => ">99%".into(),
+        percent => format!("{percent}%"),
+    }
+}
+
+/// `text`, safe to print, and cut to so many characters.
+pub(crate) fn shortened(text: &str, longest: usize) -> String {
+    let text = probbbc_engine::printable(text);
+    if text.chars().nth(longest).is_none() { text.into() } else { format!("{text:.*}…", longest - 1) }
+}
+
 /// `0.4s`, `12s`, `3m 20s`, `2h 5m`.
 pub(crate) fn time(duration: Duration) -> String {
     match duration.as_secs() {

@@ -29,7 +29,8 @@ pub(crate) fn note(text: &str) {
     let _ = io::stderr().write_all(harmless(text).as_bytes());
 }
 
-fn harmless(text: &str) -> String {
+/// `text` with all that could steer a terminal escaped, but for its line ends.
+pub(crate) fn harmless(text: &str) -> String {
     text.lines().map(|line| format!("{}\n", printable(line))).collect()
 }
 

@@ -7,6 +7,8 @@ mod fetch;
 mod init;
 mod ports;
 mod probe;
+mod replay;
+mod report;
 mod run;
 mod serve;
 mod submit;
@@ -44,6 +46,10 @@ enum Command {
     Probe(probe::Arguments),
     /// Search a target for the best strategy, and measure it
     Run(run::Arguments),
+    /// Measure a saved strategy on a target, for instance after a fix
+    Replay(replay::Arguments),
+    /// Rebuild a run's report and result files from its journal
+    Report(report::Arguments),
     /// Give the exact probability of a property on a known model
     Check(check::Arguments),
     /// Be the daemon that owns a lab's targets and runs
@@ -79,6 +85,8 @@ impl CommandLine {
             Command::Ports(arguments) => arguments.execute(),
             Command::Probe(arguments) => arguments.execute(),
             Command::Run(arguments) => arguments.execute(),
+            Command::Replay(arguments) => arguments.execute(),
+            Command::Report(arguments) => arguments.execute(),
             Command::Check(arguments) => arguments.execute(),
             Command::Serve(arguments) => arguments.execute(),
             Command::Submit(arguments) => arguments.execute(),

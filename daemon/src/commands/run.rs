@@ -9,6 +9,7 @@ use tokio::sync::watch;
 
 use crate::display::Display;
 use crate::error::{Error, Exit, Result};
+use crate::junit::Junit;
 use crate::run::{self, Controls, Inheritance, Order, Status};
 use crate::signals::StopSignals;
 use crate::spec::{Overrides, Spec};
@@ -46,11 +47,18 @@ pub(super) struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    junit: Junit,
+    #[command(flatten)]
     overrides: Overrides,
 }
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
+        let (archive, folder) = self.junit.record(|| self.run())?;
+        present(&archive, &folder, self.json)
+    }
+
+    fn run(&self) -> Result<(Archive, RunFolder)> {
         let (folder, spec) = match (&self.resume, &self.spec) {
             (Some(folder), _) => (RunFolder::lock(folder)?, None),
             (None, path) => self.begin(path.as_deref().unwrap_or(Path::new(SPEC)))?,
@@ -70,7 +78,7 @@ impl Arguments {
             archive =
                 attend(&spec, &folder, archive).inspect_err(|error| hint_at_resuming(error.exit, &folder))?;
         }
-        self.present(&archive, &folder)
+        Ok((archive, folder))
     }
 
     fn begin(&self, path: &Path) -> Result<(RunFolder, Option<Spec>)> {
@@ -81,20 +89,20 @@ impl Arguments {
         run::prepare(&spec, "", &folder, &inheritance)?;
         Ok((folder, Some(spec)))
     }
+}
 
-    fn present(&self, archive: &Archive, folder: &RunFolder) -> Result<Exit> {
-        let Some(result) = archive.ending.as_ref().map(|ending| &ending.result) else {
-            return Ok(Exit::Interrupted);
-        };
-        if self.json {
-            result.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
-            terminal::show_json(result)?;
-        } else {
-            terminal::show(&format!("{}\n{}", summary::render(archive), summary::files(folder.path())))?;
-        }
-        hint_at_resuming(result.exit(), folder);
-        result.failure.as_ref().map_or(Ok(result.exit()), |failure| Err(Error::failure(failure)))
+pub(super) fn present(archive: &Archive, folder: &RunFolder, json: bool) -> Result<Exit> {
+    let Some(result) = archive.ending.as_ref().map(|ending| &ending.result) else {
+        return Ok(Exit::Interrupted);
+    };
+    if json {
+        result.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
+        terminal::show_json(result)?;
+    } else {
+        terminal::show(&format!("{}\n{}", summary::render(archive), summary::files(folder.path())))?;
     }
+    hint_at_resuming(result.exit(), folder);
+    result.failure.as_ref().map_or(Ok(result.exit()), |failure| Err(Error::failure(failure)))
 }
 
 fn hint_at_resuming(exit: Exit, folder: &RunFolder) {
@@ -105,7 +113,7 @@ fn hint_at_resuming(exit: Exit, folder: &RunFolder) {
 }
 
 /// Creates a folder that is named after the spec at `path`, and the time.
-fn new_folder(path: &Path) -> Result<PathBuf> {
+pub(super) fn new_folder(path: &Path) -> Result<PathBuf> {
     fs::create_dir_all(RUNS).map_err(|cause| Error::disk("create", Path::new(RUNS), cause))?;
     let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':', 'Z'], "");
     let name = format!("{}-{}", path.file_stem().unwrap_or_default().display(), time.replace('T', "-"));
@@ -123,7 +131,7 @@ fn new_folder(path: &Path) -> Result<PathBuf> {
 }
 
 /// Executes the run on another thread, while this one shows its progress and listens for signals.
-fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> {
+pub(super) fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> {
     let runtime = run::runtime()?;
     let signals = runtime.block_on(async { StopSignals::listen() })?;
     let (orders, order_receiver) = watch::channel(Order::Go);

@@ -146,6 +146,7 @@ impl<'a> Driver<'a> {
             Thought::Batch(batch) => {
                 if let Some((strategy, traces)) = &batch.validation {
                     self.recorder.journal.validation(strategy, *traces);
+                    self.recorder.archive.begin_measuring();
                 }
                 self.batches.push_back(batch.plays.len());
                 self.rig.queue(batch.plays);
@@ -167,6 +168,7 @@ impl<'a> Driver<'a> {
         }
         self.overtakers.insert(played.number, played.attempt);
         while let Some(attempt) = self.overtakers.pop() {
+            self.recorder.archive.keep(&attempt);
             self.gathered.push(attempt);
             if self.batches.pop_front_if(|size| *size == self.gathered.len()).is_some() {
                 self.recorder.journal.flush()?;

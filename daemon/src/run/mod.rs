@@ -18,7 +18,7 @@ pub(crate) use self::status::{Controls, Order, Phase, Status};
 use self::thinker::Thinker;
 use crate::error::{Error, Result};
 use crate::spec::Spec;
-use crate::store::{Archive, Ending, Header, Journal, LOG, Outcome, RunFolder, SPEC};
+use crate::store::{Archive, Ending, Header, Journal, LOG, Outcome, Replay, RunFolder, SPEC};
 
 /// For what targets say on the side, and the faults of the harness.
 const MAX_LOG_BYTES: u64 = 16 << 20;
@@ -34,6 +34,12 @@ pub(crate) fn prepare(
 ) -> Result<()> {
     folder.write(SPEC, &format!("{remark}{}", spec.to_toml()))?;
     Journal::create(folder, &Header::new(spec), &inheritance.outputs, &inheritance.traces)
+}
+
+/// The same for a run that measures a saved strategy.
+pub(crate) fn prepare_replay(spec: &Spec, folder: &RunFolder, replay: Replay) -> Result<()> {
+    folder.write(SPEC, &spec.to_toml())?;
+    Journal::create(folder, &Header { replay: Some(replay), ..Header::new(spec) }, &[], &[])
 }
 
 /// A runtime for the devices of one run, which all share the calling thread.

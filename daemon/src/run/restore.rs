@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Output, Search, Trace};
+use probbbc_engine::{Baseline, Output, Search, Trace};
 
 use crate::error::{Error, Result};
 use crate::spec::Spec;
-use crate::store::{Archive, Entry};
+use crate::store::{Archive, Entry, Replay};
 
 /// The search as the journal in `folder` left it. The `archive` is that of the same journal.
 pub(super) fn search(spec: &Spec, devices: usize, folder: &Path, archive: &Archive) -> Result<Search> {
@@ -15,7 +15,15 @@ pub(super) fn search(spec: &Spec, devices: usize, folder: &Path, archive: &Archi
     // The search never hears of the traces that an interruption cut off, but the target took their steps.
     let lost_steps = archive.totals.steps.saturating_sub(archive.restorable_steps);
     settings.max_steps = settings.max_steps.saturating_sub(lost_steps);
-    let mut search = Search::new(&spec.property, &archive.header.inputs, &settings);
+    let (property, inputs) = (&spec.property, &archive.header.inputs);
+    let mut search = match &archive.header.replay {
+        None => Search::new(property, inputs, &settings),
+        Some(Replay { strategy, baseline }) => {
+            let baseline =
+                baseline.as_ref().map(|it| Baseline::new(it.estimate, it.traces, it.was_cut_short));
+            Search::replay(property, inputs, &settings, strategy, baseline).map_err(Error::bad_input)?
+        }
+    };
     archive.outputs.iter().for_each(|output| search.declare(output.clone()));
     Archive::read_traces(folder, |entry| match entry {
         Entry::Output(_) => Ok(()),

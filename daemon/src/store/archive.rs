@@ -5,11 +5,16 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::Path;
 
+use probbbc_engine::{Attempt, Trace};
 use probbbc_engine::{Output, Stopped};
 use serde::Serialize;
 
 use super::{Ending, Entry, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, reader};
 use crate::error::{Error, Result};
+use crate::{report, terminal};
+
+/// Enough for a smooth curve and the commonest traces.
+const MOST_KEPT_TRACES: usize = 5_000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Archive {
@@ -18,6 +23,9 @@ pub(crate) struct Archive {
     pub(crate) outputs: Vec<Output>,
     /// The course of the run, thinned out.
     pub(crate) history: Vec<Point>,
+    /// Where in the history the traces begin that measure the strategy, and the first of those traces.
+    pub(crate) first_measured_point: Option<usize>,
+    pub(crate) measured: Vec<Trace>,
     pub(crate) totals: Totals,
     /// How many traces were discarded, by the kind of their fault.
     pub(crate) faults: BTreeMap<String, u64>,
@@ -37,6 +45,8 @@ impl Archive {
             header,
             outputs: Vec::new(),
             history: Vec::new(),
+            first_measured_point: None,
+            measured: Vec::new(),
             totals: Totals::default(),
             faults: BTreeMap::new(),
             inherited_traces: 0,
@@ -72,8 +82,31 @@ impl Archive {
             .is_some_and(|ending| !matches!(ending.result.stopped, Stopped::Cancelled | Stopped::Failed))
     }
 
-    /// Writes the result files, if the run has ended. `result.json` comes last, as scripts wait for it.
+    pub(crate) fn begin_measuring(&mut self) {
+        self.first_measured_point = Some(self.history.len());
+    }
+
+    /// Keeps the attempt for the report, if it is among the first that measure the strategy.
+    pub(crate) fn keep(&mut self, attempt: &Attempt) {
+        let counts = self.first_measured_point.is_some() && attempt.faulty_input.is_none();
+        if counts && self.measured.len() < MOST_KEPT_TRACES {
+            self.measured.push(attempt.trace.clone());
+        }
+    }
+
+    /// Writes the result files and then the report, if the run has ended. The report may fail.
     pub(crate) fn write_results(&self, folder: &RunFolder) -> Result<()> {
+        self.write_result_files(folder)?;
+        if let Err(error) = report::write(self, folder) {
+            terminal::note(&format!(
+                "warning: {error}. The result is saved, and `probbbc report` tries again."
+            ));
+        }
+        Ok(())
+    }
+
+    /// `result.json` comes last, as scripts wait for it.
+    pub(crate) fn write_result_files(&self, folder: &RunFolder) -> Result<()> {
         let Some(ending) = &self.ending else { return Ok(()) };
         folder.write(STRATEGY, &pretty(&ending.strategy)?)?;
         if let Some(model) = &ending.model {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use probbbc_adapters::Log;
 
-use super::{JOURNAL, MODEL, RESULT, SPEC, STRATEGY};
+use super::{JOURNAL, MODEL, PRISM_MODEL, REPORT, RESULT, SPEC, STRATEGY};
 use crate::error::{Error, Result};
 
 /// A folder that this process alone may write, until the value is dropped or the process dies.
@@ -27,7 +27,7 @@ impl RunFolder {
         })?;
         let folder = Self::lock(path)?;
         let shown = path.display();
-        match [JOURNAL, SPEC, RESULT, STRATEGY, MODEL, "report.html"]
+        match [JOURNAL, SPEC, RESULT, STRATEGY, MODEL, PRISM_MODEL, REPORT]
             .iter()
             .find(|name| path.join(name).exists())
         {

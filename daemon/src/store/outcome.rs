@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use probbbc_engine::{Conclusion, Stopped, Verdict};
+use probbbc_engine::{Change, Conclusion, Stopped, Verdict};
 use serde::{Deserialize, Serialize};
 
 use super::Archive;
 use crate::error::Exit;
 
 const FORMAT: u32 = 1;
+/// The `method` of a replay.
+pub(crate) const REPLAY: &str = "replay";
 
 /// `docs/runs.md` says what each field means.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,6 +42,20 @@ pub(crate) struct Outcome {
     pub(crate) warnings: Vec<String>,
     pub(crate) advice: Vec<String>,
     pub(crate) failure: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) baseline: Option<Baseline>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) change: Option<Change>,
+}
+
+/// What a replayed strategy achieved in its own run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Baseline {
+    pub(crate) estimate: f64,
+    pub(crate) interval: [f64; 2],
+    pub(crate) traces: u64,
+    /// Whether the number of traces was not fixed beforehand.
+    pub(crate) was_cut_short: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,7 +77,7 @@ impl Outcome {
         Self {
             format: FORMAT,
             property: header.property.clone(),
-            method: header.method.clone(),
+            method: if header.replay.is_some() { REPLAY.into() } else { header.method.clone() },
             seed: header.seed,
             stopped: conclusion.stopped,
             estimate: conclusion.estimate,
@@ -91,6 +107,8 @@ impl Outcome {
             warnings: conclusion.warnings.clone(),
             advice: Vec::new(),
             failure: None,
+            baseline: header.replay.as_ref().and_then(|replay| replay.baseline.clone()),
+            change: conclusion.change,
         }
     }
 

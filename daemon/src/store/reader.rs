@@ -148,6 +148,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
             Record::Attempt { number, attempt, fault } => return self.take_attempt(number, attempt, fault),
             Record::Validation(strategy, traces) => {
                 self.is_validating = true;
+                self.archive.begin_measuring();
                 (self.visit)(Entry::Validation(strategy, traces))?;
             }
             Record::Start => {
@@ -176,6 +177,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
 
     fn hand_over(&mut self, attempt: Attempt) -> Result<()> {
         self.archive.restorable_steps += attempt.steps();
+        self.archive.keep(&attempt);
         (self.visit)(Entry::Attempt(attempt))
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use probbbc_engine::{Attempt, Output, Settings, Strategy, Trace};
 use serde::{Deserialize, Serialize};
 
-use super::Outcome;
+use super::{Baseline, Outcome};
 use crate::spec::Spec;
 
 pub(super) const FORMAT: u32 = 1;
@@ -31,6 +31,15 @@ pub(crate) struct Header {
     pub(crate) max_trace_length: u32,
     pub(crate) precision: f64,
     pub(crate) confidence: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) replay: Option<Replay>,
+}
+
+/// What a run measures in place of searching.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Replay {
+    pub(crate) strategy: Strategy,
+    pub(crate) baseline: Option<Baseline>,
 }
 
 impl Header {
@@ -60,12 +69,14 @@ impl Header {
             max_trace_length,
             precision,
             confidence,
+            replay: None,
         }
     }
 
     /// The first thing in which `spec` asks for another run than this one.
     pub(crate) fn difference(&self, spec: &Spec) -> Option<String> {
-        let other = Self { version: self.version.clone(), started: self.started.clone(), ..Self::new(spec) };
+        let Self { version, started, replay, .. } = self.clone();
+        let other = Self { version, started, replay, ..Self::new(spec) };
         let (own, other) = (serde_json::to_value(self).ok()?, serde_json::to_value(other).ok()?);
         let (key, _) = own.as_object()?.iter().find(|&(key, value)| other[key] != *value)?;
         Some(key.replace("max_seconds", "max_time"))

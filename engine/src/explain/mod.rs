@@ -11,7 +11,7 @@ pub use self::recipe::{Answer, RecipeStep, Then};
 pub use self::sightings::{Example, Sightings};
 use crate::checker::Chain;
 use crate::controller::Controller;
-use crate::mdp::{StateId, Transition};
+use crate::mdp::{Mdp, StateId, Transition};
 use crate::objective::Objective;
 use crate::trace::{InputId, OutputId, RESET};
 use crate::{Model, Output, Property, Strategy, StrategyError};
@@ -52,6 +52,20 @@ pub struct Edge {
 }
 
 impl Model {
+    /// The same model over the target's `inputs`. A DOT file loses their order, and those without an edge.
+    #[must_use]
+    pub fn with_inputs(self, inputs: &[String]) -> Self {
+        let own = |name: &String| Some(self.inputs.iter().position(|own| own == name)? as InputId);
+        let own: Vec<Option<InputId>> = inputs.iter().map(own).collect();
+        let mut mdp = Mdp::new(inputs.len(), self.mdp.start.clone());
+        for state in 0..self.states() as StateId {
+            for input in &own {
+                mdp.push(input.iter().flat_map(|&input| self.mdp.transitions(state, input)).copied());
+            }
+        }
+        Self { mdp, inputs: inputs.to_vec(), ..self }
+    }
+
     /// What the model says of `strategy`, on traces of at most `max_length` steps.
     pub fn explain(
         &self,

@@ -3,7 +3,7 @@
 //! A replay is a search that has only its validation. With a threshold the number of traces is left open,
 //! so the interval is one that holds whenever the traces are stopped.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use statrs::distribution::{DiscreteCDF, Hypergeometric};
 
 use super::validation::{Sample, Validation, traces_for_precision, traces_for_threshold};
@@ -32,7 +32,7 @@ impl Baseline {
 }
 
 /// How the formula's probability compares with that of a [`Baseline`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Change {
@@ -65,7 +65,8 @@ impl Search {
         let mut validation =
             Validation::new(controller, 0, settings.max_steps, search.bench.max_length, settings);
         if search.is_sequential() {
-            (validation.sample, validation.is_pilot) = (Sample::new(u64::MAX), false);
+            // It needs no pilot, as it plans nothing.
+            validation.sample.planned = 0;
         }
         // What the earlier traces showed is no typo, even if a fix has made it vanish.
         let was_shown = |baseline: Baseline| property.orient(baseline.tally.rate()) > 0.0;
@@ -80,16 +81,18 @@ impl Search {
 
     pub(super) fn replay_batch(&mut self) -> Option<Batch> {
         // A trace that came in after the test had decided could undo the decision.
-        if !self.under_way.is_empty() || self.stopped.is_some() {
+        if !self.under_way.is_empty() {
             return None;
         }
+        // Taking up an interrupted validation learns a model, which these traces do not warrant.
+        self.hypothesis = None;
         let max_length = self.bench.max_length;
         let affordable =
             self.settings.max_steps.saturating_sub(self.budget.spent) / u64::from(max_length.max(1));
         let validation = self.validation.as_ref()?;
-        if validation.is_pilot
-            && (validation.sample.attempts() >= validation.sample.planned || affordable == 0)
-        {
+        let begins = validation.is_pilot
+            && (validation.sample.attempts() >= validation.sample.planned || affordable == 0);
+        if begins {
             self.plan_replay();
         }
         let Validation { sample, controller, .. } = self.validation.as_ref()?;
@@ -108,7 +111,9 @@ impl Search {
         }
         let plays =
             vec![Play::new(controller.clone(), max_length, Purpose::Trial { round: 0 }); traces as usize];
-        Some(self.issue(plays, None))
+        let strategy = || Strategy::export(controller, &self.inputs, self.bench.objective.outputs());
+        let announcement = begins.then(|| (strategy(), sample.planned));
+        Some(self.issue(plays, announcement))
     }
 
     /// Fixes the number of traces: those for the precision, and enough to show that a rare outcome is gone.
@@ -119,10 +124,12 @@ impl Search {
             let rarer = low.min(1.0 - high);
             if rarer > 0.0 { traces_for_threshold(0.0, rarer, &self.settings) } else { 0 }
         });
+        let is_sequential = self.is_sequential();
         let Some(validation) = &mut self.validation else { return };
         validation.plan(room, self.bench.max_length, None, &self.settings);
         let affordable = room / u64::from(self.bench.max_length.max(1));
-        validation.sample.planned = validation.sample.planned.max(for_change.min(affordable));
+        let planned = validation.sample.planned.max(for_change.min(affordable));
+        validation.sample = Sample::new(if is_sequential { u64::MAX } else { planned });
     }
 
     fn has_decided(&self, sample: &Sample) -> bool {

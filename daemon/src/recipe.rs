@@ -1,0 +1,97 @@
+//! A recipe as a table, for the summary and the report.
+
+use probbbc_engine::{Explanation, RecipeStep, Then};
+
+use crate::figures::{self, counted};
+use crate::findings::Findings;
+use crate::store::STRATEGY;
+
+/// The rest of a step's answers share one row.
+const MOST_ANSWERS: usize = 5;
+
+pub(crate) struct Recipe {
+    /// What following it achieves.
+    pub(crate) preface: String,
+    pub(crate) steps: Vec<Step>,
+}
+
+pub(crate) struct Step {
+    /// Unless it is reset.
+    pub(crate) input: Option<String>,
+    pub(crate) rows: Vec<Row>,
+}
+
+pub(crate) struct Row {
+    pub(crate) answer: String,
+    pub(crate) chance: String,
+    pub(crate) then: String,
+    /// The step that it leads to.
+    pub(crate) next: Option<usize>,
+    pub(crate) is_success: bool,
+}
+
+impl Recipe {
+    /// The steps up to the first chance of success, and more while they fit into so many `rows`. There are
+    /// none if the model knows no way, or the strategy is random.
+    pub(crate) fn new(findings: &Findings, explanation: &Explanation, rows: usize) -> Option<Self> {
+        let all = &explanation.recipe;
+        let mut length = all.iter().position(|step| step.success > 0.0)? + 1;
+        let height = |steps: &[RecipeStep]| -> usize {
+            steps.iter().map(|step| step.answers.len().min(MOST_ANSWERS)).sum()
+        };
+        for end in length + 1..=all.len() {
+            // A path that is cut off before it adds anything would only distract.
+            if height(&all[..end]) <= rows && all[end - 1].success > all[end - 2].success {
+                length = end;
+            }
+        }
+        let steps = (0..length).map(|index| step(all, index, length)).collect();
+        let (own, whole) = (figures::share(all[length - 1].success), figures::share(explanation.success));
+        let rest =
+            if own == whole { String::new() } else { format!(", and with all of {STRATEGY} in {whole}") };
+        let preface = format!(
+            "By the model, a trace that follows these steps {} the formula in {own} of tries{rest}. \
+             Start again after {}.",
+            findings.deed(),
+            counted(findings.max_length().into(), "input"),
+        );
+        Some(Self { preface, steps })
+    }
+}
+
+fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
+    let answers = &all[index].answers;
+    let (shown, rest) =
+        answers.split_at(if answers.len() > MOST_ANSWERS { MOST_ANSWERS - 1 } else { answers.len() });
+    let elsewhere = |input: &str| format!("send {input}, and see {STRATEGY}");
+    let row = |answer: &probbbc_engine::Answer| Row {
+        answer: answer.output.to_string(),
+        chance: figures::rough_share(answer.probability),
+        then: match &answer.then {
+            Then::Done => "done".into(),
+            &Then::Step(next) if next == index => "repeat".into(),
+            &Then::Step(next) if next >= length => elsewhere(all[next].input.as_deref().unwrap_or_default()),
+            &Then::Step(next) if next == index + 1 => "go on".into(),
+            Then::Step(next) => format!("go to {next}"),
+            Then::Send(input) => elsewhere(input),
+            Then::Random => "send random inputs".into(),
+            Then::GiveUp => "start again".into(),
+        },
+        next: match answer.then {
+            Then::Step(next) if next < length && !(index..=index + 1).contains(&next) => Some(next),
+            _ => None,
+        },
+        is_success: answer.then == Then::Done,
+    };
+    let others = (!rest.is_empty()).then(|| Row {
+        answer: "(any other)".into(),
+        chance: figures::rough_share(rest.iter().map(|answer| answer.probability).sum()),
+        then: match rest.iter().all(|answer| answer.then == Then::GiveUp) {
+            true => "start again".into(),
+            false => format!("see {STRATEGY}"),
+        },
+        next: None,
+        is_success: false,
+    });
+    Step { input: all[index].input.clone(), rows: shown.iter().map(row).chain(others).collect() }
+}

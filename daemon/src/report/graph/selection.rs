@@ -1,0 +1,95 @@
+//! Chooses as much of a model as one drawing can show legibly.
+
+use indexmap::IndexSet;
+
+use super::{Arrow, Graph};
+
+/// Past these, the labels of a drawing as wide as the page get too small, and its layout too slow.
+const MOST_STATES: usize = 22;
+const MOST_ARROWS: usize = 36;
+/// The likeliest successful path is drawn in full, up to this length.
+const LONGEST_PATH: usize = 40;
+/// A state or an arrow that fewer traces see is left out.
+const RAREST: f64 = 0.004;
+
+/// An arrow's ends. Reset is no state.
+pub(super) type Ends = (Option<usize>, usize);
+
+pub(super) struct Selection {
+    pub(super) states: IndexSet<usize>,
+    /// Without the loops, which are written into their states.
+    pub(super) arrows: IndexSet<Ends>,
+    pub(super) is_whole: bool,
+}
+
+impl Selection {
+    pub(super) fn new(graph: &Graph) -> Self {
+        let mut selection = Self { states: IndexSet::new(), arrows: IndexSet::new(), is_whole: false };
+        let between = || graph.arrows.iter().filter(|&(&(from, to), _)| from != Some(to));
+        if graph.visits.len() <= MOST_STATES && between().count() <= MOST_ARROWS {
+            between().for_each(|(&ends, _)| selection.add(ends));
+            return Self { is_whole: true, ..selection };
+        }
+        selection.add_likeliest_path(graph);
+        // Successes weigh as much as all traces together, however rare they are.
+        let scale = 1.0 / graph.explanation.success.max(f64::MIN_POSITIVE);
+        let weight = |arrow: &Arrow| arrow.uses.max(arrow.successful_uses * scale);
+        while selection.arrows.len() < MOST_ARROWS.max(selection.states.len())
+            && let Some(ends) = selection.heaviest_open(graph, weight)
+        {
+            selection.add(ends);
+        }
+        selection
+    }
+
+    fn add(&mut self, ends: Ends) {
+        self.states.insert(ends.1);
+        self.arrows.insert(ends);
+    }
+
+    fn add_likeliest_path(&mut self, graph: &Graph) {
+        let mut from = None;
+        while self.states.len() < LONGEST_PATH {
+            let onward = graph
+                .leaving(from)
+                .filter(|(to, arrow)| arrow.successful_uses > 0.0 && !self.states.contains(to));
+            let Some((to, arrow)) = onward.max_by(|a, b| a.1.successful_uses.total_cmp(&b.1.successful_uses))
+            else {
+                return;
+            };
+            self.add((from, to));
+            if arrow.successes > arrow.successful_uses / 2.0 {
+                return;
+            }
+            from = Some(to);
+        }
+    }
+
+    /// The heaviest arrow that leaves what is chosen so far, and for whose end there is room.
+    fn heaviest_open(&self, graph: &Graph, weight: impl Fn(&Arrow) -> f64) -> Option<Ends> {
+        let sources = self.states.iter().copied().map(Some).chain([None]);
+        let leaving =
+            sources.flat_map(|from| graph.leaving(from).map(move |(to, arrow)| ((from, to), arrow)));
+        let fits = |&(from, to): &Ends| {
+            from != Some(to)
+                && !self.arrows.contains(&(from, to))
+                && (self.states.len() < MOST_STATES || self.states.contains(&to))
+        };
+        let open = leaving
+            .map(|(ends, arrow)| (ends, weight(arrow)))
+            .filter(|(ends, weight)| *weight >= RAREST && fits(ends));
+        open.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(ends, _)| ends)
+    }
+
+    /// The share of the strategy's steps that the drawing shows.
+    pub(super) fn share_of_steps(&self, graph: &Graph) -> f64 {
+        let (mut shown, mut all) = (0.0, 0.0);
+        for (&(from, to), arrow) in graph.arrows.iter().filter(|((from, _), _)| from.is_some()) {
+            let is_shown =
+                self.arrows.contains(&(from, to)) || (from == Some(to) && self.states.contains(&to));
+            shown += if is_shown { arrow.uses } else { 0.0 };
+            all += arrow.uses;
+        }
+        if all > 0.0 { shown / all } else { 1.0 }
+    }
+}

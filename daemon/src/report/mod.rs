@@ -1,0 +1,33 @@
+//! `report.html`, one file that needs no network and runs no script, and the PRISM export.
+
+mod graph;
+mod page;
+mod plots;
+mod robot;
+mod traces;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use askama::Template;
+
+use self::page::Page;
+use crate::error::{Error, Result};
+use crate::findings::Findings;
+use crate::store::{Archive, PRISM_MODEL, REPORT, RunFolder};
+use crate::terminal;
+
+/// Writes the files, if the run has ended. They follow from its `archive` and the spec in its `folder`.
+pub(crate) fn write(archive: &Archive, folder: &RunFolder) -> Result<()> {
+    let Some(findings) = Findings::of(archive) else { return Ok(()) };
+    let write = || {
+        let model = findings.model();
+        if let Some(model) = &model {
+            folder.write(PRISM_MODEL, &model.to_prism(&findings.property))?;
+        }
+        let html = Page::new(&findings, model.as_ref(), folder.path()).render().map_err(Error::failure)?;
+        folder.write(REPORT, &terminal::harmless(&html))
+    };
+    // A fault in a drawing library must not take the run's result with it.
+    catch_unwind(AssertUnwindSafe(write))
+        .unwrap_or_else(|_| Err(Error::failure("the report could not be drawn, which is a bug in probbbc")))
+}

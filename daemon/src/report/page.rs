@@ -1,0 +1,121 @@
+//! Gathers what the report shows.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+
+use askama::Template;
+use probbbc_engine::{Model, Sightings};
+
+use super::graph::Drawings;
+use super::plots::{self, Plot};
+use super::robot::Map;
+use super::traces::{self, Example};
+use crate::figures::{self, counted, probability};
+use crate::findings::Findings;
+use crate::recipe::Recipe;
+use crate::store::{EVIDENCE, SPEC};
+use crate::text_file::read_text;
+
+/// About a page.
+const RECIPE_ROWS: usize = 45;
+/// Enough for the first crash or two.
+const EVIDENCE_LINES: usize = 30;
+const EVIDENCE_BYTES: u64 = 8_000;
+
+#[derive(Template)]
+#[template(path = "report.html")]
+pub(super) struct Page<'a> {
+    findings: &'a Findings<'a>,
+    /// Each with a class for its colour, a word, and the meaning.
+    judgements: Vec<(&'static str, &'static str, String)>,
+    tiles: Vec<Tile>,
+    recipe: Option<Recipe>,
+    map: Option<Map>,
+    examples: Vec<Example>,
+    plots: Vec<Plot>,
+    model: Option<Drawings>,
+    evidence: Vec<String>,
+    spec: Option<String>,
+}
+
+struct Tile {
+    title: &'static str,
+    figure: String,
+    note: String,
+}
+
+impl<'a> Page<'a> {
+    pub(super) fn new(findings: &'a Findings<'a>, model: Option<&Model>, folder: &Path) -> Self {
+        let (archive, property, max_length) = (findings.archive, &findings.property, findings.max_length());
+        let explanation = model.and_then(|model| findings.explain(model));
+        let measured = &archive.measured;
+        let sightings = Sightings::new(property, &archive.outputs, measured, max_length).unwrap_or_default();
+        let courses = plots::Courses {
+            measured: &sightings.course,
+            expected: explanation.as_ref().map_or(&[], |explanation| &explanation.course),
+            random: &model.and_then(|model| model.random_course(property, max_length)).unwrap_or_default(),
+        };
+        let judgement = |(word, meaning): (&'static str, String)| {
+            let class = match word {
+                "PASS" => "good",
+                "FAIL" => "bad",
+                "UNDECIDED" | "UNCLEAR" => "open",
+                _ => "plain",
+            };
+            (class, word, meaning)
+        };
+        Self {
+            findings,
+            judgements: findings.verdict().into_iter().chain(findings.change()).map(judgement).collect(),
+            tiles: tiles(findings),
+            recipe: explanation
+                .as_ref()
+                .and_then(|explanation| Recipe::new(findings, explanation, RECIPE_ROWS)),
+            map: Map::new(findings, folder),
+            examples: traces::examples(findings, measured, &sightings),
+            plots: plots::over_steps(findings)
+                .into_iter()
+                .chain(plots::over_horizon(findings, &courses))
+                .collect(),
+            model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
+            evidence: evidence(&folder.join(EVIDENCE)),
+            spec: read_text(&folder.join(SPEC)).ok(),
+        }
+    }
+}
+
+fn tiles(findings: &Findings) -> Vec<Tile> {
+    let result = findings.result;
+    let tile = |title, figure: Option<String>, note: String| Some(Tile { title, figure: figure?, note });
+    let interval = result.interval.map(figures::interval).unwrap_or_default();
+    let before = result.baseline.as_ref().and_then(|baseline| {
+        tile("In its own run", Some(probability(baseline.estimate)), figures::interval(baseline.interval))
+    });
+    let time = figures::time(findings.archive.totals.elapsed());
+    let tiles = [
+        tile(
+            "Measured probability",
+            result.estimate.map(probability),
+            format!("{} interval: {interval}", figures::percent(result.confidence)),
+        ),
+        before,
+        tile("Random testing", result.random_value.map(probability), "by the learned model".into()),
+        tile(
+            "Best by the model",
+            result.model_value.map(probability),
+            format!("{} learned", counted(result.model_states as u64, "state")),
+        ),
+        tile(
+            "Device steps",
+            Some(figures::count(result.steps)),
+            format!("{}, {time}", counted(result.resets, "reset")),
+        ),
+    ];
+    tiles.into_iter().flatten().collect()
+}
+
+fn evidence(path: &Path) -> Vec<String> {
+    let Ok(file) = File::open(path) else { return Vec::new() };
+    BufReader::new(file.take(EVIDENCE_BYTES)).lines().map_while(Result::ok).take(EVIDENCE_LINES).collect()
+}

@@ -1,0 +1,158 @@
+//! The plots: over the run's steps, and over the steps of a trace.
+
+use plotters::prelude::*;
+
+use crate::figures;
+use crate::findings::Findings;
+use crate::store::Point;
+
+const SIZE: (u32, u32) = (460, 270);
+/// More points than pixels would show nothing more.
+const MOST_POINTS: usize = 400;
+/// The axis ends this far above the highest value.
+const HEADROOM: f64 = 1.12;
+
+pub(super) struct Plot {
+    pub(super) title: &'static str,
+    pub(super) svg: String,
+    /// Each line's class and meaning.
+    pub(super) legend: Vec<(String, &'static str)>,
+    pub(super) caption: String,
+}
+
+/// What a line stands for. Its number goes out as its colour, which the style sheet replaces.
+#[derive(Clone, Copy)]
+enum Ink {
+    Text = 1,
+    Grid = 2,
+    Measured = 3,
+    Model = 4,
+    Random = 5,
+    Threshold = 6,
+    Provisional = 7,
+    Interval = 8,
+}
+
+impl Ink {
+    fn colour(self) -> RGBColor {
+        RGBColor(0, 0, self as u8)
+    }
+}
+
+type Line = (Ink, &'static str, Vec<(f64, f64)>);
+
+/// The probability after each number of steps.
+pub(super) struct Courses<'a> {
+    pub(super) measured: &'a [f64],
+    pub(super) expected: &'a [f64],
+    pub(super) random: &'a [f64],
+}
+
+pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
+    let result = findings.result;
+    let mut history = findings.archive.history.clone();
+    // While a pilot runs, the estimate is still provisional.
+    let first_measured = findings.archive.first_measured_point.unwrap_or(history.len());
+    let (estimate, interval) = (result.estimate, result.interval);
+    history.push(Point { steps: result.steps, estimate, interval, ..Point::default() });
+    let (learning, measuring) = history.split_at(first_measured);
+    let line = |points: &[Point], value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
+        points.iter().filter_map(|point| Some((point.steps as f64, value(point)?))).collect()
+    };
+    let band = |points: &[Point]| {
+        let upper = line(points, &|point| Some(point.interval?[1]));
+        line(points, &|point| Some(point.interval?[0])).into_iter().chain(upper.into_iter().rev()).collect()
+    };
+    let learning = if findings.is_replay() { &[] } else { learning };
+    let lines = vec![
+        (Ink::Interval, "interval", band(learning)),
+        (Ink::Interval, "interval", band(measuring)),
+        (Ink::Model, "best by the model", line(learning, &|point| point.model_value)),
+        (Ink::Provisional, "provisional estimate", line(learning, &|point| point.estimate)),
+        (Ink::Measured, "measured", line(measuring, &|point| point.estimate)),
+    ];
+    let caption = match findings.is_replay() {
+        true => "Only the interval at the end is a claim.",
+        false => {
+            "Provisional figures come from traces that also helped to learn. Only the interval at the end is a claim."
+        }
+    };
+    plot("Over the run", "device steps", result.steps as f64, lines, findings, caption.into())
+}
+
+pub(super) fn over_horizon(findings: &Findings, courses: &Courses) -> Option<Plot> {
+    let decided =
+        courses.measured.len().max(courses.expected.len()).max(courses.random.len()).checked_sub(1)?;
+    let last = findings.property.horizon().map_or(decided, |horizon| horizon as usize).max(1);
+    // A course ends early where every trace is decided by then.
+    let line = |course: &[f64]| -> Vec<(f64, f64)> {
+        let steps = (0..last).step_by(last.div_ceil(MOST_POINTS)).chain([last]);
+        steps.filter_map(|step| Some((step as f64, *course.get(step).or(course.last())?))).collect()
+    };
+    let lines = vec![
+        (Ink::Random, "random testing, by the model", line(courses.random)),
+        (Ink::Measured, "the strategy, measured", line(courses.measured)),
+        (Ink::Model, "the strategy, by the model", line(courses.expected)),
+    ];
+    let state = if findings.property.is_invariant() { "is not yet violated" } else { "has come true" };
+    let caption = format!("The share of traces in which the formula {state} after so many steps.");
+    plot("Over a trace", "steps since reset", last as f64, lines, findings, caption)
+}
+
+/// Nothing if there is no line to draw.
+fn plot(
+    title: &'static str,
+    unit: &str,
+    last: f64,
+    mut lines: Vec<Line>,
+    findings: &Findings,
+    caption: String,
+) -> Option<Plot> {
+    lines.retain(|(.., points)| !points.is_empty());
+    let is_line = |(ink, ..): &&Line| !matches!(ink, Ink::Interval);
+    lines.iter().filter(is_line).find(|(.., points)| points.len() > 1)?;
+    if let Some(threshold) = findings.property.threshold() {
+        lines.push((Ink::Threshold, "threshold", vec![(0.0, threshold), (last, threshold)]));
+    }
+    let values = lines.iter().filter(is_line).flat_map(|(.., points)| points).map(|&(_, value)| value);
+    let highest = values.chain(findings.result.interval.map(|[_, high]| high)).fold(0.0, f64::max);
+    let top = if highest > 0.0 { (highest * HEADROOM).min(1.0) } else { 1.0 };
+    let mut svg = String::new();
+    draw(&mut svg, unit, (last.max(1.0), top), &lines).ok()?;
+    let mut legend: Vec<_> =
+        lines.iter().rev().map(|&(ink, meaning, _)| (format!("ink{}", ink as u8), meaning)).collect();
+    legend.dedup();
+    Some(Plot { title, svg, legend, caption })
+}
+
+fn draw(
+    svg: &mut String,
+    unit: &str,
+    (last, top): (f64, f64),
+    lines: &[Line],
+) -> Result<(), Box<dyn std::error::Error>> {
+    let area = SVGBackend::with_string(svg, SIZE).into_drawing_area();
+    let mut chart = (ChartBuilder::on(&area).margin(10).margin_right(28))
+        .x_label_area_size(38)
+        .y_label_area_size(42)
+        .build_cartesian_2d(0.0..last, 0.0..top)?;
+    let whole =
+        |steps: &f64| if steps.fract() == 0.0 { figures::count(*steps as u64) } else { String::new() };
+    (chart.configure_mesh().disable_x_mesh().max_light_lines(0))
+        .bold_line_style(Ink::Grid.colour())
+        .axis_style(Ink::Grid.colour())
+        .label_style(("sans-serif", 15).into_font().color(&Ink::Text.colour()))
+        .x_labels(if last < 1_000.0 { 11 } else { 6 })
+        .y_labels(7)
+        .x_label_formatter(&whole)
+        .x_desc(unit)
+        .draw()?;
+    for (ink, _, points) in lines {
+        let points: Vec<_> = points.iter().map(|&(x, y)| (x, y.min(top))).collect();
+        match ink {
+            Ink::Interval => chart.draw_series([Polygon::new(points, ink.colour())])?,
+            _ => chart.draw_series([PathElement::new(points, ink.colour())])?,
+        };
+    }
+    Ok(area.present()?)
+}

@@ -1,0 +1,69 @@
+//! Picks the traces that the report shows.
+
+use probbbc_engine::{Output, Sightings, Trace};
+
+use crate::figures::{self, counted, shortened};
+use crate::findings::Findings;
+
+const SUCCESSES_SHOWN: usize = 2;
+const OTHERS_SHOWN: usize = 1;
+/// A longer trace loses its middle.
+const STEPS_SHOWN_AT_EACH_END: usize = 20;
+const LONGEST_NAME: usize = 200;
+
+pub(super) struct Example {
+    pub(super) title: String,
+    pub(super) is_success: bool,
+    /// Each input with its output, from reset on.
+    pub(super) steps: Vec<(String, String)>,
+}
+
+/// The shortest success of the run, and the commonest of the `measured` traces.
+pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sightings) -> Vec<Example> {
+    let (archive, deed) = (findings.archive, findings.deed());
+    let mut examples = Vec::new();
+    if let Some(trace) = &findings.result.shortest_trace {
+        let steps = trace.steps.iter().map(|step| (step.input.as_str(), Output::parse(&step.output)));
+        let length = counted(trace.steps.len() as u64, "step");
+        let title = format!("The shortest that {deed} the formula: {length}");
+        examples.push(Example {
+            title,
+            is_success: true,
+            steps: spelled_out(Output::parse(&trace.start), steps),
+        });
+    }
+    let successes = sightings.examples.iter().filter(|seen| seen.is_success).take(SUCCESSES_SHOWN);
+    let others = sightings.examples.iter().filter(|seen| !seen.is_success).take(OTHERS_SHOWN);
+    for seen in successes.chain(others) {
+        let (trace, output) = (&measured[seen.index], |output: u32| archive.outputs[output as usize].clone());
+        let step = |&(input, answer): &(u16, u32)| {
+            (archive.header.inputs[usize::from(input)].as_str(), output(answer))
+        };
+        let steps = spelled_out(output(trace.start), trace.steps.iter().map(step));
+        let share =
+            format!("{} of {}", figures::count(seen.count), counted(measured.len() as u64, "measured trace"));
+        let title = match (seen.is_cut, seen.is_success) {
+            (true, _) => format!("Cut before the formula was decided: {share}"),
+            (false, true) => format!("The strategy succeeds: {share}"),
+            (false, false) => format!("The strategy misses: {share}"),
+        };
+        match examples.iter_mut().find(|example| example.steps == steps) {
+            Some(same) => same.title += &format!(", and {share}"),
+            None => examples.push(Example { title, is_success: seen.is_success, steps }),
+        }
+    }
+    examples
+}
+
+fn spelled_out<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<(String, String)> {
+    let step = |(input, output): (&str, Output)| {
+        (shortened(input, LONGEST_NAME), shortened(&output.to_string(), LONGEST_NAME))
+    };
+    let mut steps: Vec<_> = [("reset", start)].into_iter().chain(steps).map(step).collect();
+    let middle = STEPS_SHOWN_AT_EACH_END..steps.len().saturating_sub(STEPS_SHOWN_AT_EACH_END);
+    if middle.len() > 1 {
+        let gap = ("…".into(), format!("{} more", figures::count(middle.len() as u64)));
+        steps.splice(middle, [gap]);
+    }
+    steps
+}
