@@ -3,7 +3,7 @@
 use super::legend::{Ground, HOLE, Legend, START, WALL};
 use crate::blueprint::SpecError;
 
-/// Rows, and columns. The largest map then loads in under a second.
+/// Rows, and columns. The largest map then loads in about a second.
 const MAX_SIDE: usize = 200;
 
 /// The inputs, each with what it adds to the row and the column.

@@ -9,7 +9,7 @@ use rustc_hash::FxBuildHasher;
 use super::dot_lexer::{Lexer, Token};
 use super::{ModelError, past_limit};
 
-/// With these limits, reading a model takes less than a second and 200 MB.
+/// With these limits, a model that is past them is refused within a second and 200 MB.
 pub(super) const MAX_NODES: usize = 200_000;
 pub(super) const MAX_EDGES: usize = 500_000;
 const MAX_LABEL_BYTES: usize = 65_536;
