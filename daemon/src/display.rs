@@ -94,10 +94,11 @@ pub(crate) fn effort(status: &Status) -> String {
 
 pub(crate) fn findings(status: &Status) -> String {
     let point = &status.point;
-    let mut parts = vec![match point.model_states {
-        0 => "no model yet".into(),
-        states => format!("model of {}", figures::counted(states as u64, "state")),
-    }];
+    let mut parts = match point.model_states {
+        0 if point.estimate.is_some() => Vec::new(),
+        0 => vec!["no model yet".into()],
+        states => vec![format!("model of {}", figures::counted(states as u64, "state"))],
+    };
     parts.extend(point.model_value.map(|value| format!("model value {}", figures::probability(value))));
     if let (Some(estimate), Some(interval)) = (point.estimate, point.interval) {
         let name = if point.is_validating { "estimate" } else { "recent rate" };

@@ -36,11 +36,6 @@ impl<'a> Findings<'a> {
         model.explain(&self.property, &self.ending.strategy, self.max_length()).ok()
     }
 
-    /// The property, on one line.
-    pub(crate) fn question(&self) -> String {
-        self.result.property.trim().replace(['\n', '\r', '\t'], " ")
-    }
-
     pub(crate) fn strategy(&self) -> &'static str {
         match (self.is_replay(), self.result.verdict) {
             (true, _) => "the replayed strategy",
@@ -88,7 +83,7 @@ impl<'a> Findings<'a> {
                 "FAIL",
                 format!(
                     "{strategy} drives the probability {bad} {threshold}. That was measured on the target, and holds \
-                     with {confidence} confidence, with no trust in any model."
+                     with {confidence} confidence, whether or not any model is right."
                 ),
             ),
             _ => (
@@ -185,5 +180,20 @@ impl<'a> Findings<'a> {
         let last = result.last_fault.as_ref().map(|fault| format!(" The last: {fault}.")).unwrap_or_default();
         let traces = counted(result.discarded_traces, "trace");
         Some(format!("{traces} discarded ({}); see {LOG}.{last}", kinds.join(", ")))
+    }
+}
+
+/// The property, on one line.
+pub(crate) fn question(result: &Outcome) -> String {
+    result.property.trim().replace(['\n', '\r', '\t'], " ")
+}
+
+/// The estimate with its interval.
+pub(crate) fn measurement(result: &Outcome) -> String {
+    match result.estimate.map(probability).zip(result.interval.map(figures::interval)) {
+        Some((estimate, interval)) => {
+            format!("{estimate}   ({} interval: {interval})", figures::percent(result.confidence))
+        }
+        None => "not measured: the run ended before its strategy was tried on fresh traces.".into(),
     }
 }

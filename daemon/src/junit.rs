@@ -7,9 +7,11 @@ use askama::Template;
 use clap::Args;
 
 use crate::error::{Error, Exit, Result};
-use crate::findings::Findings;
-use crate::store::Archive;
-use crate::{summary, terminal};
+use crate::store::{Archive, Outcome};
+use crate::{findings, summary, terminal};
+
+/// The fields of the result that become the suite's properties.
+const FIELDS: [&str; 6] = ["estimate", "interval", "confidence", "method", "seed", "steps"];
 
 /// The flag that asks for the file.
 #[derive(Args)]
@@ -19,84 +21,84 @@ pub(crate) struct Junit {
     junit: Option<PathBuf>,
 }
 
+/// Where a command enters its result.
+pub(crate) struct Sheet {
+    is_wanted: bool,
+    case: Option<Case>,
+}
+
 #[derive(Default, Template)]
 #[template(path = "junit.xml")]
 struct Case {
     name: String,
     seconds: f64,
-    properties: Vec<(String, String)>,
-    problem: Option<Problem>,
-    output: String,
-}
-
-struct Problem {
-    /// Whether the target is at fault, as opposed to there being no answer.
-    is_failure: bool,
-    kind: &'static str,
-    message: String,
+    properties: Vec<(&'static str, String)>,
+    /// The target is at fault.
+    failure: Option<String>,
+    /// There is no answer: the kind of reason, and the reason.
+    error: Option<(&'static str, String)>,
+    summary: String,
 }
 
 impl Junit {
-    /// Does the `work`, and writes how the run in its archive ended, or why there is no such run.
+    /// Executes the `command`, and writes the result that it enters, or else its error.
     ///
     /// The file is written beforehand too. A bad path then costs no device time, and a process that is
     /// killed leaves no earlier pass behind.
-    pub(crate) fn record<T>(&self, work: impl FnOnce() -> Result<(Archive, T)>) -> Result<(Archive, T)> {
-        let unfinished = || Case::error("interrupted", "probbbc was stopped before it had a result".into());
-        self.write(unfinished)?;
-        let outcome = work();
-        let written = self.write(|| match &outcome {
-            Ok((archive, _)) => Findings::of(archive).as_ref().map_or_else(unfinished, Case::of),
-            Err(error) => Case::error("error", error.to_string()),
-        });
-        outcome.and_then(|outcome| written.map(|()| outcome))
+    pub(crate) fn around(&self, command: impl FnOnce(&mut Sheet) -> Result<Exit>) -> Result<Exit> {
+        self.write(&Case::without_result(
+            "interrupted",
+            "probbbc was stopped before it had a result".into(),
+        ))?;
+        let mut sheet = Sheet { is_wanted: self.junit.is_some(), case: None };
+        let exit = command(&mut sheet);
+        let error = exit.as_ref().err().map(|error| Case::without_result("error", error.to_string()));
+        let written = sheet.case.or(error).map_or(Ok(()), |case| self.write(&case));
+        exit.and_then(|exit| written.map(|()| exit))
     }
 
-    fn write(&self, case: impl FnOnce() -> Case) -> Result<()> {
+    fn write(&self, case: &Case) -> Result<()> {
         let Some(path) = &self.junit else { return Ok(()) };
         // XML cannot hold control characters or these two, not even escaped.
-        let xml = terminal::harmless(&case().render().map_err(Error::failure)?);
+        let xml = terminal::harmless(&case.render().map_err(Error::failure)?);
         let xml = xml.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
         (path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(path, xml)))
             .map_err(|cause| Error::disk("write", path, cause))
     }
 }
 
-impl Case {
-    fn error(kind: &'static str, message: String) -> Self {
-        Self {
-            name: "probbbc".into(),
-            problem: Some(Problem { is_failure: false, kind, message }),
-            ..Self::default()
+impl Sheet {
+    pub(crate) fn enter_archive(&mut self, archive: &Archive) {
+        if let Some(ending) = archive.ending.as_ref().filter(|_| self.is_wanted) {
+            self.enter(&ending.result, archive.totals.seconds, summary::render(archive));
         }
     }
 
-    fn of(findings: &Findings) -> Self {
-        let result = findings.result;
-        let verdict = findings.verdict().map(|(word, meaning)| format!("{word}: {meaning} "));
-        let verdict = verdict.unwrap_or_default() + &findings.headline();
-        let problem = match result.exit() {
-            Exit::Success => None,
-            Exit::ThresholdFailed => Some(("threshold", verdict)),
-            Exit::Undecided => Some(("inconclusive", verdict)),
-            Exit::Interrupted => Some(("interrupted", findings.effort())),
-            Exit::Failure | Exit::BadInput => Some(("error", result.failure.clone().unwrap_or_default())),
-        };
+    pub(crate) fn enter(&mut self, result: &Outcome, seconds: f64, summary: String) {
+        let measured = findings::measurement(result);
         let fields = serde_json::to_value(result).unwrap_or_default();
-        let property = |name: &str| (name.into(), fields[name].to_string().replace('"', ""));
-        let is_failure = result.exit() == Exit::ThresholdFailed;
-        Self {
-            name: findings.question(),
-            seconds: findings.archive.totals.seconds,
-            properties: ["estimate", "interval", "confidence", "method", "seed", "steps"]
-                .map(property)
-                .into(),
-            problem: problem.map(|(kind, message)| Problem { is_failure, kind, message }),
-            output: summary::render(findings.archive),
-        }
+        self.case = Some(Case {
+            name: findings::question(result),
+            seconds,
+            properties: FIELDS.map(|name| (name, fields[name].to_string().replace('"', ""))).into(),
+            failure: (result.exit() == Exit::ThresholdFailed)
+                .then(|| format!("The threshold failed: the probability is {measured}")),
+            error: match result.exit() {
+                Exit::Success | Exit::ThresholdFailed => None,
+                Exit::Undecided => Some((
+                    "inconclusive",
+                    format!("The threshold is undecided: the probability is {measured}"),
+                )),
+                Exit::Interrupted => Some(("interrupted", "The run was interrupted".into())),
+                Exit::Failure | Exit::BadInput => Some(("error", result.failure.clone().unwrap_or_default())),
+            },
+            summary,
+        });
     }
+}
 
-    fn count(&self, is_failure: bool) -> u8 {
-        self.problem.as_ref().is_some_and(|problem| problem.is_failure == is_failure).into()
+impl Case {
+    fn without_result(kind: &'static str, reason: String) -> Self {
+        Self { name: "probbbc".into(), error: Some((kind, reason)), ..Self::default() }
     }
 }

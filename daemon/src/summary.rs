@@ -5,7 +5,7 @@ use std::path::Path;
 use probbbc_engine::{Output, printable};
 
 use crate::figures::{self, counted, probability};
-use crate::findings::Findings;
+use crate::findings::{Findings, measurement, question};
 use crate::recipe::Recipe;
 use crate::store::{Archive, EVIDENCE, REPORT, RESULT};
 
@@ -16,15 +16,16 @@ const MOST_STEPS_SHOWN: usize = 30;
 /// Leaves the rest of the summary room on the screen.
 const RECIPE_ROWS: usize = 20;
 /// A longer cell does not widen its column, and one of twice the line's width is cut.
-const WIDEST_COLUMN: usize = 48;
+const WIDEST_COLUMN: usize = 72;
 
 /// The summary, or nothing if the run has not ended.
 pub(crate) fn render(archive: &Archive) -> String {
     let Some(findings) = Findings::of(archive) else { return String::new() };
     let mut page = Page::default();
-    page.lines("Property", [printable(&findings.question()).into_owned()]);
+    page.lines("Property", [printable(&question(findings.result)).into_owned()]);
     page.judgement("Verdict", findings.verdict());
-    page.measurement(&findings);
+    page.lines("Probability", [measurement(findings.result)]);
+    findings.caveats().iter().for_each(|caveat| page.paragraph("", caveat));
     page.judgement("Change", findings.change());
     page.model(&findings);
     page.recipe(&findings);
@@ -97,18 +98,6 @@ impl Page {
         judgement
             .into_iter()
             .for_each(|(word, meaning)| self.paragraph(label, &format!("{word}: {meaning}")));
-    }
-
-    fn measurement(&mut self, findings: &Findings) {
-        let result = findings.result;
-        let line = match result.estimate.map(probability).zip(result.interval.map(figures::interval)) {
-            Some((estimate, interval)) => {
-                format!("{estimate}   ({} interval: {interval})", figures::percent(result.confidence))
-            }
-            None => "not measured: the run ended before its strategy was tried on fresh traces.".into(),
-        };
-        self.lines("Probability", [line]);
-        findings.caveats().iter().for_each(|caveat| self.paragraph("", caveat));
     }
 
     fn model(&mut self, findings: &Findings) {

@@ -1,6 +1,8 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<testsuites tests="1" failures="{{ self.count(true) }}" errors="{{ self.count(false) }}" time="{{ seconds }}">
-  <testsuite name="probbbc" tests="1" failures="{{ self.count(true) }}" errors="{{ self.count(false) }}" skipped="0" time="{{ seconds }}">
+{%- let failures = failure.iter().count() %}
+{%- let errors = error.iter().count() %}
+<testsuites tests="1" failures="{{ failures }}" errors="{{ errors }}" time="{{ seconds }}">
+  <testsuite name="probbbc" tests="1" failures="{{ failures }}" errors="{{ errors }}" skipped="0" time="{{ seconds }}">
     {%- if !properties.is_empty() %}
     <properties>
       {%- for (key, value) in properties %}
@@ -9,14 +11,12 @@
     </properties>
     {%- endif %}
     <testcase classname="probbbc" name="{{ name }}" time="{{ seconds }}">
-      {%- if let Some(problem) = problem %}
-      {%- if problem.is_failure %}
-      <failure type="{{ problem.kind }}" message="{{ problem.message }}">{{ output }}</failure>
-      {%- else %}
-      <error type="{{ problem.kind }}" message="{{ problem.message }}">{{ problem.message }}</error>
+      {%- if let Some(message) = failure %}
+      <failure type="threshold" message="{{ message }}">{{ summary }}</failure>
+      {%- else if let Some((kind, message)) = error %}
+      <error type="{{ kind }}" message="{{ message }}">{{ message }}</error>
       {%- endif %}
-      {%- endif %}
-      <system-out>{{ output }}</system-out>
+      <system-out>{{ summary }}</system-out>
     </testcase>
   </testsuite>
 </testsuites>

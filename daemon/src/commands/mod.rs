@@ -61,7 +61,7 @@ enum Command {
     /// Show how far a run has come, or what it found
     Status(control::OneRun),
     /// Follow a run to its end, and exit as it does
-    Watch(control::OneRun),
+    Watch(watch::Arguments),
     /// Let a run's target rest
     Pause(control::OneRun),
     /// Let a paused or failed run go on
@@ -92,7 +92,7 @@ impl CommandLine {
             Command::Submit(arguments) => arguments.execute(),
             Command::List(connection) => control::list(&connection),
             Command::Status(run) => run.status(),
-            Command::Watch(run) => watch::execute(run),
+            Command::Watch(arguments) => arguments.execute(),
             Command::Pause(run) => run.pause(),
             Command::Resume(run) => run.resume(),
             Command::Cancel(run) => run.cancel(),

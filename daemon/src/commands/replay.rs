@@ -56,8 +56,7 @@ struct Earlier {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        let (archive, folder) = self.junit.record(|| self.replay())?;
-        present(&archive, &folder, self.json)
+        self.junit.around(|sheet| present(self.replay()?, self.json, sheet))
     }
 
     fn replay(&self) -> Result<(Archive, RunFolder)> {

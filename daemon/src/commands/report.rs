@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::error::{Error, Exit, Result};
+use crate::error::{Exit, Result};
 use crate::junit::Junit;
 use crate::store::{Archive, RunFolder};
-use crate::{report, summary, terminal};
+use crate::{report, run, summary, terminal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,20 +26,23 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        let (archive, ()) = self.junit.record(|| Ok((self.rebuild()?, ())))?;
-        terminal::show(&format!("{}\n{}", summary::render(&archive), summary::files(&self.folder)))?;
-        Ok(Exit::Success)
+        self.junit.around(|sheet| {
+            let archive = self.rebuild()?;
+            sheet.enter_archive(&archive);
+            terminal::show(&format!("{}\n{}", summary::render(&archive), summary::files(&self.folder)))?;
+            Ok(Exit::Success)
+        })
     }
 
     fn rebuild(&self) -> Result<Archive> {
         let folder = RunFolder::lock(&self.folder)?;
-        let archive = Archive::read(&self.folder)?;
+        let mut archive = Archive::read(&self.folder)?;
         if archive.ending.is_none() {
-            return Err(Error::bad_input(format!(
-                "the run in {} was stopped before it had a result; finish it with `probbbc run --resume {}`",
-                self.folder.display(),
-                terminal::shell_word(&self.folder.to_string_lossy())
-            )));
+            archive.ending = Some(run::salvage(&self.folder, &archive)?);
+            let folder = terminal::shell_word(&self.folder.to_string_lossy());
+            terminal::note(&format!(
+                "This run did not come to its end. To go on: probbbc run --resume {folder}"
+            ));
         }
         archive.write_result_files(&folder)?;
         report::write(&archive, &folder)?;

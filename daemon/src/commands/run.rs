@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use crate::display::Display;
 use crate::error::{Error, Exit, Result};
-use crate::junit::Junit;
+use crate::junit::{Junit, Sheet};
 use crate::run::{self, Controls, Inheritance, Order, Status};
 use crate::signals::StopSignals;
 use crate::spec::{Overrides, Spec};
@@ -54,8 +54,7 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        let (archive, folder) = self.junit.record(|| self.run())?;
-        present(&archive, &folder, self.json)
+        self.junit.around(|sheet| present(self.run()?, self.json, sheet))
     }
 
     fn run(&self) -> Result<(Archive, RunFolder)> {
@@ -91,7 +90,12 @@ impl Arguments {
     }
 }
 
-pub(super) fn present(archive: &Archive, folder: &RunFolder, json: bool) -> Result<Exit> {
+pub(super) fn present(
+    (archive, folder): (Archive, RunFolder),
+    json: bool,
+    sheet: &mut Sheet,
+) -> Result<Exit> {
+    sheet.enter_archive(&archive);
     let Some(result) = archive.ending.as_ref().map(|ending| &ending.result) else {
         return Ok(Exit::Interrupted);
     };
@@ -99,9 +103,9 @@ pub(super) fn present(archive: &Archive, folder: &RunFolder, json: bool) -> Resu
         result.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
         terminal::show_json(result)?;
     } else {
-        terminal::show(&format!("{}\n{}", summary::render(archive), summary::files(folder.path())))?;
+        terminal::show(&format!("{}\n{}", summary::render(&archive), summary::files(folder.path())))?;
     }
-    hint_at_resuming(result.exit(), folder);
+    hint_at_resuming(result.exit(), &folder);
     result.failure.as_ref().map_or(Ok(result.exit()), |failure| Err(Error::failure(failure)))
 }
 

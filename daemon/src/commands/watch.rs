@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use clap::Args;
 use probbbc_proto::v1::{Run, RunState, WatchRunRequest};
 use tonic::Status;
 
@@ -9,6 +10,7 @@ use super::control::OneRun;
 use crate::client::{Client, is_lost, views};
 use crate::display::Display;
 use crate::error::{Error, Exit, Result};
+use crate::junit::{Junit, Sheet};
 use crate::signals::StopSignals;
 use crate::terminal;
 
@@ -16,7 +18,21 @@ use crate::terminal;
 const PATIENCE: Duration = Duration::from_secs(10 * 60);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(super) fn execute(OneRun { id, connection }: OneRun) -> Result<Exit> {
+#[derive(Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    junit: Junit,
+    #[command(flatten)]
+    run: OneRun,
+}
+
+impl Arguments {
+    pub(super) fn execute(self) -> Result<Exit> {
+        self.junit.around(|sheet| watch(self.run, sheet))
+    }
+}
+
+fn watch(OneRun { id, connection }: OneRun, sheet: &mut Sheet) -> Result<Exit> {
     connection.call(async |client| {
         let mut signals = StopSignals::listen()?;
         let run = tokio::select! {
@@ -27,6 +43,9 @@ pub(super) fn execute(OneRun { id, connection }: OneRun) -> Result<Exit> {
             terminal::note(&format!("The run goes on. To end it: probbbc cancel {id}"));
             return Ok(Exit::Interrupted);
         };
+        if let (Some(result), Ok(outcome)) = (&run.result, serde_json::from_value(views::result_json(&run))) {
+            sheet.enter(&outcome, crate::run::Status::from(&run).totals.seconds, result.summary.clone());
+        }
         let text = match &run.result {
             Some(result) => format!("{}\nTo get its files: probbbc fetch {id} --out DIR", result.summary),
             None => views::headline(&run),

@@ -12,7 +12,7 @@ use super::plots::{self, Plot};
 use super::robot::Map;
 use super::traces::{self, Example};
 use crate::figures::{self, counted, probability};
-use crate::findings::Findings;
+use crate::findings::{Findings, question};
 use crate::recipe::Recipe;
 use crate::store::{EVIDENCE, SPEC};
 use crate::text_file::read_text;
@@ -27,6 +27,7 @@ const EVIDENCE_BYTES: u64 = 8_000;
 #[template(path = "report.html")]
 pub(super) struct Page<'a> {
     findings: &'a Findings<'a>,
+    question: String,
     /// Each with a class for its colour, a word, and the meaning.
     judgements: Vec<(&'static str, &'static str, String)>,
     tiles: Vec<Tile>,
@@ -67,6 +68,7 @@ impl<'a> Page<'a> {
         };
         Self {
             findings,
+            question: question(findings.result),
             judgements: findings.verdict().into_iter().chain(findings.change()).map(judgement).collect(),
             tiles: tiles(findings),
             recipe: explanation

@@ -149,6 +149,8 @@ fn draw(
         .draw()?;
     for (ink, _, points) in lines {
         let points: Vec<_> = points.iter().map(|&(x, y)| (x, y.min(top))).collect();
+        let end = points.last().filter(|_| matches!(ink, Ink::Measured));
+        chart.draw_series(end.map(|&end| Circle::new(end, 4, ink.colour().filled())))?;
         match ink {
             Ink::Interval => chart.draw_series([Polygon::new(points, ink.colour())])?,
             _ => chart.draw_series([PathElement::new(points, ink.colour())])?,

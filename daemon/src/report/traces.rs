@@ -11,11 +11,14 @@ const OTHERS_SHOWN: usize = 1;
 const STEPS_SHOWN_AT_EACH_END: usize = 20;
 const LONGEST_NAME: usize = 200;
 
+/// How many times in a row, the input and its output.
+type Step = (usize, String, String);
+
 pub(super) struct Example {
     pub(super) title: String,
     pub(super) is_success: bool,
-    /// Each input with its output, from reset on.
-    pub(super) steps: Vec<(String, String)>,
+    /// From reset on.
+    pub(super) steps: Vec<Step>,
 }
 
 /// The shortest success of the run, and the commonest of the `measured` traces.
@@ -48,22 +51,24 @@ pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sigh
             (false, false) => format!("The strategy misses: {share}"),
         };
         match examples.iter_mut().find(|example| example.steps == steps) {
-            Some(same) => same.title += &format!(", and {share}"),
+            Some(same) => same.title += &format!(" (also {share})"),
             None => examples.push(Example { title, is_success: seen.is_success, steps }),
         }
     }
     examples
 }
 
-fn spelled_out<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<(String, String)> {
-    let step = |(input, output): (&str, Output)| {
-        (shortened(input, LONGEST_NAME), shortened(&output.to_string(), LONGEST_NAME))
+fn spelled_out<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<Step> {
+    let played: Vec<_> = steps.collect();
+    let step = |times, (input, output): &(&str, Output)| {
+        (times, shortened(input, LONGEST_NAME), shortened(&output.to_string(), LONGEST_NAME))
     };
-    let mut steps: Vec<_> = [("reset", start)].into_iter().chain(steps).map(step).collect();
+    let runs = played.chunk_by(|a, b| a == b).map(|run| step(run.len(), &run[0]));
+    let mut steps: Vec<Step> = [step(1, &("reset", start))].into_iter().chain(runs).collect();
     let middle = STEPS_SHOWN_AT_EACH_END..steps.len().saturating_sub(STEPS_SHOWN_AT_EACH_END);
     if middle.len() > 1 {
-        let gap = ("…".into(), format!("{} more", figures::count(middle.len() as u64)));
-        steps.splice(middle, [gap]);
+        let left_out: usize = steps[middle.clone()].iter().map(|&(times, ..)| times).sum();
+        steps.splice(middle, [(1, "…".into(), format!("{} more", figures::count(left_out as u64)))]);
     }
     steps
 }

@@ -5,6 +5,7 @@ mod recorder;
 mod reset_cost;
 mod restore;
 pub(crate) mod rig;
+mod salvage;
 mod status;
 mod thinker;
 
@@ -14,6 +15,7 @@ use self::driver::{Driver, Halt};
 use self::recorder::Recorder;
 pub(crate) use self::restore::Inheritance;
 use self::rig::Rig;
+pub(crate) use self::salvage::salvage;
 pub(crate) use self::status::{Controls, Order, Phase, Status};
 use self::thinker::Thinker;
 use crate::error::{Error, Result};
@@ -78,7 +80,7 @@ async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: 
         ..Status::of(&archive)
     });
 
-    let search = restore::search(spec, devices.len(), folder.path(), &archive)?;
+    let search = restore::search(&spec.property, &spec.settings, devices.len(), folder.path(), &archive)?;
     let rig = Rig::new(&mut devices, Player::new(&spec.property, search.outputs()));
     let mut recorder = Recorder::new(folder, archive)?;
     let mut thinker = Thinker::start(search, recorder.archive.totals)?;

@@ -2,20 +2,25 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Baseline, Output, Search, Trace};
+use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace};
 
 use crate::error::{Error, Result};
-use crate::spec::Spec;
 use crate::store::{Archive, Entry, Replay};
 
 /// The search as the journal in `folder` left it. The `archive` is that of the same journal.
-pub(super) fn search(spec: &Spec, devices: usize, folder: &Path, archive: &Archive) -> Result<Search> {
-    let mut settings = spec.settings.clone();
+pub(super) fn search(
+    property: &Property,
+    settings: &Settings,
+    devices: usize,
+    folder: &Path,
+    archive: &Archive,
+) -> Result<Search> {
+    let mut settings = settings.clone();
     settings.devices = devices;
     // The search never hears of the traces that an interruption cut off, but the target took their steps.
     let lost_steps = archive.totals.steps.saturating_sub(archive.restorable_steps);
     settings.max_steps = settings.max_steps.saturating_sub(lost_steps);
-    let (property, inputs) = (&spec.property, &archive.header.inputs);
+    let inputs = &archive.header.inputs;
     let mut search = match &archive.header.replay {
         None => Search::new(property, inputs, &settings),
         Some(Replay { strategy, baseline }) => {

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Search;
-use super::budget::VALIDATION_SHARE;
 use super::validation::{PILOT_SHARE, Sample, traces_for_precision, traces_for_threshold};
 use crate::controller::Controller;
 use crate::player::MAX_OUTPUTS;
@@ -180,7 +179,7 @@ impl Search {
         } else {
             self.bench.max_length.into()
         };
-        let steps = traces as f64 * length * (1.0 + 4.0 * PILOT_SHARE) / VALIDATION_SHARE;
+        let steps = traces as f64 * length * (1.0 + 4.0 * PILOT_SHARE) / self.measuring_share(verdict)?;
         // Two significant digits, rounded up.
         let unit = 10_f64.powf((steps.max(10.0).log10() - 1.0).floor());
         Some(((steps / unit).ceil() * unit) as u64).filter(|&steps| steps > self.budget.total(&self.settings))

@@ -149,7 +149,9 @@ impl Search {
         let controller = strategy.import(&self.inputs, |output| Some(self.bench.objective.number(output)))?;
         let has_room = self.budget.spent < self.last_learning_step() && self.settings.stop_early;
         self.stopped = Some(if has_room { Stopped::Converged } else { Stopped::Budget });
-        self.hypothesis = Some(self.learner.conclude(&mut self.bench)?.hypothesis);
+        if self.replay.is_none() {
+            self.hypothesis = Some(self.learner.conclude(&mut self.bench)?.hypothesis);
+        }
         let (controller, first_step) = (controller.into(), self.budget.spent);
         self.validation =
             Some(Validation { controller, sample: Sample::new(traces), is_pilot: false, first_step });

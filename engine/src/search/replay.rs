@@ -6,14 +6,17 @@
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{DiscreteCDF, Hypergeometric};
 
+use super::budget::VALIDATION_SHARE;
 use super::validation::{Sample, Validation, traces_for_precision, traces_for_threshold};
-use super::{Batch, Method, Search, Settings, Stopped};
+use super::{Batch, Method, Search, Settings, Stopped, Verdict};
 use crate::policy::{Play, Purpose};
 use crate::statistics::Tally;
 use crate::{Property, Strategy, StrategyError};
 
 /// The sequential test looks at the traces whenever they have grown by this share.
 const LOOK_SHARE: f64 = 0.01;
+/// Near the threshold it needs about so many times the traces of a test whose number is fixed.
+const SEQUENTIAL_COST: f64 = 3.0;
 
 /// An earlier measurement of the same strategy and formula.
 #[derive(Clone, Copy, Debug)]
@@ -84,8 +87,6 @@ impl Search {
         if !self.under_way.is_empty() {
             return None;
         }
-        // Taking up an interrupted validation learns a model, which these traces do not warrant.
-        self.hypothesis = None;
         let max_length = self.bench.max_length;
         let affordable =
             self.settings.max_steps.saturating_sub(self.budget.spent) / u64::from(max_length.max(1));
@@ -144,6 +145,15 @@ impl Search {
         is_met_by(interval(wins, trials)[1])
             && (is_met_by(interval(wins + sample.discarded, sample.attempts())[1])
                 || sample.attempts() >= traces_for_precision(0.5, &self.settings))
+    }
+
+    /// The share of a budget that counts in advice on its size. A decided sequential test needs no advice.
+    pub(super) fn measuring_share(&self, verdict: Option<Verdict>) -> Option<f64> {
+        match (&self.replay, self.is_sequential()) {
+            (None, _) => Some(VALIDATION_SHARE),
+            (Some(_), false) => Some(1.0),
+            (Some(_), true) => (verdict == Some(Verdict::Inconclusive)).then_some(1.0 / SEQUENTIAL_COST),
+        }
     }
 
     fn baseline(&self) -> Option<Baseline> {

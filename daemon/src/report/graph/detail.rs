@@ -15,7 +15,7 @@ use crate::figures::{self, shortened};
 /// The size of a character of the drawing's monospaced font, in pixels.
 const CHARACTER: (f64, f64) = (7.3, 15.0);
 const PADDING: f64 = 7.0;
-const LONGEST_LINE: usize = 26;
+const LONGEST_LINE: usize = 34;
 const MOST_OUTPUT_LINES: usize = 4;
 const MOST_LABEL_LINES: usize = 3;
 const RESET: &str = "reset";
@@ -157,7 +157,7 @@ fn lay_out(mut states: Vec<Block>, links: Vec<Link>) -> Option<Detail> {
     }
     dagre::layout(
         &mut layout,
-        Some(LayoutOptions { nodesep: 18.0, edgesep: 12.0, ranksep: 36.0, ..LayoutOptions::default() }),
+        Some(LayoutOptions { nodesep: 18.0, edgesep: 18.0, ranksep: 36.0, ..LayoutOptions::default() }),
     );
 
     let mut corners = Vec::new();

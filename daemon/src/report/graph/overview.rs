@@ -8,7 +8,7 @@ const MARGIN: f64 = 14.0;
 const ROW: f64 = 16.0;
 const GREATEST_HEIGHT: f64 = 560.0;
 /// More unused transitions would merge into a grey mass. Then only those that first reach a state are drawn.
-const MOST_FAINT_LINES: usize = 1_200;
+const MOST_FAINT_LINES: usize = 300;
 /// A transition that fewer traces take counts as unused.
 const RAREST: f64 = 0.002;
 
@@ -17,6 +17,7 @@ pub(crate) struct Overview {
     pub(crate) size: (f64, f64),
     /// The path of all unused transitions.
     pub(crate) faint: String,
+    pub(crate) has_every_transition: bool,
     /// Each path, with its thickness.
     pub(crate) used: Vec<(String, f64)>,
     pub(crate) dots: Vec<Dot>,
@@ -42,12 +43,13 @@ impl Overview {
                 centres[state] = (MARGIN + column as f64 * step, MARGIN + place * row);
             }
         }
+        let has_every_transition = graph.arrows.len() <= MOST_FAINT_LINES;
         let (mut faint, mut used) = (String::new(), Vec::new());
         for (&(from, to), arrow) in &graph.arrows {
             let Some(from) = from.filter(|&from| from != to) else { continue };
             if arrow.uses >= RAREST {
                 used.push((bow(centres[from], centres[to]), 0.5 + 3.0 * arrow.uses.min(1.0).sqrt()));
-            } else if graph.arrows.len() <= MOST_FAINT_LINES || parents[to] == Some(from) {
+            } else if has_every_transition || parents[to] == Some(from) {
                 faint += &bow(centres[from], centres[to]);
             }
         }
@@ -61,7 +63,13 @@ impl Overview {
             })
             .collect();
         dots.sort_by_key(|dot| dot.class != "unused");
-        Self { size: (WIDTH, ((tallest - 1.0) * row + 2.0 * MARGIN).round()), faint, used, dots }
+        Self {
+            size: (WIDTH, ((tallest - 1.0) * row + 2.0 * MARGIN).round()),
+            faint,
+            has_every_transition,
+            used,
+            dots,
+        }
     }
 }
 
@@ -90,7 +98,9 @@ fn columns(graph: &Graph) -> (Vec<Vec<usize>>, Vec<Option<usize>>) {
 /// A path that bends a little, so that it clears the one that comes back, and the dots in between.
 fn bow(from: (f64, f64), to: (f64, f64)) -> String {
     const BEND: f64 = 0.08;
+    // Within a column it has to bend more.
+    let bend = if from.0 == to.0 { 3.0 * BEND } else { BEND };
     let control =
-        (from.0.midpoint(to.0) + BEND * (to.1 - from.1), from.1.midpoint(to.1) - BEND * (to.0 - from.0));
+        (from.0.midpoint(to.0) + bend * (to.1 - from.1), from.1.midpoint(to.1) - bend * (to.0 - from.0));
     format!("M{:.0} {:.0}Q{:.0} {:.0} {:.0} {:.0}", from.0, from.1, control.0, control.1, to.0, to.1)
 }
