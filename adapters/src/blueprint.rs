@@ -40,13 +40,13 @@ pub struct Duration(pub time::Duration);
 
 impl<'de> Deserialize<'de> for Duration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
+        const REMEDY: &str = "write a number and a unit in quotes, like \"500ms\", \"5s\" or \"30m\"";
+        let text = String::deserialize(deserializer)
+            .map_err(|_| de::Error::custom(format!("not a duration; {REMEDY}")))?;
         match humantime::parse_duration(text.trim()) {
             Ok(duration) if duration <= LONGEST_DURATION => Ok(Self(duration)),
             Ok(_) => Err(de::Error::custom(format!("{text:?} is longer than the limit of a year"))),
-            Err(_) => Err(de::Error::custom(format!(
-                "{text:?} is not a duration; write a number and a unit in quotes, like \"500ms\", \"5s\" or \"30m\""
-            ))),
+            Err(_) => Err(de::Error::custom(format!("{text:?} is not a duration; {REMEDY}"))),
         }
     }
 }

@@ -31,7 +31,6 @@ pub(super) fn search(
     };
     archive.outputs.iter().for_each(|output| search.declare(output.clone()));
     Archive::read_traces(folder, |entry| match entry {
-        Entry::Output(_) => Ok(()),
         Entry::Inherited(trace) => search.inherit(&trace).map_err(Error::bad_input),
         Entry::Attempt(attempt) => search.restore(&attempt).map_err(Error::bad_input),
         Entry::Validation(strategy, traces) => {

@@ -5,6 +5,8 @@ use probbbc_engine::nearest;
 
 use super::keys::{SEARCH_KEYS, STATISTICS_KEYS};
 
+/// Below this similarity a key is no slip of the pen, and all known ones are listed.
+const LEAST_LIKENESS: f64 = 0.8;
 /// How serde names a type, and how a spec's author would.
 const TYPE_NAMES: &[(&str, &str)] = &[
     ("a string", "text in quotes"),
@@ -82,9 +84,15 @@ pub(super) fn unknown_key<'a>(name: &str, key: &str, known: impl IntoIterator<It
     ];
     let is_shallow = key.matches('.').count() <= 1;
     let home = homes.iter().find(|(keys, _)| is_shallow && keys.contains(&name));
-    let remedy = match (home, nearest(name, known)) {
+    let known: Vec<&str> = known.into_iter().collect();
+    let remedy = match (home, nearest(name, known.iter().copied())) {
         (Some((_, home)), _) => format!("it belongs {home}"),
-        (None, Some(nearest)) => format!("the nearest known key is `{nearest}`"),
+        (None, Some(nearest)) if strsim::jaro(name, nearest) >= LEAST_LIKENESS => {
+            format!("the nearest known key is `{nearest}`")
+        }
+        (None, Some(nearest)) => {
+            format!("the nearest known key is `{nearest}`, and the keys here are {}", known.join(", "))
+        }
         (None, None) => "remove it".into(),
     };
     format!("unknown key `{name:.80}`; {remedy}")

@@ -1,5 +1,8 @@
 //! Reads a journal, and tells a torn end from damage.
 
+#[cfg(test)]
+mod tests;
+
 use std::io::{BufRead, Read};
 use std::mem;
 use std::path::Path;
@@ -16,10 +19,8 @@ const MAX_LINE_BYTES: u64 = 1 << 28;
 /// The first line is short, so a file of another sort is refused at once.
 const MAX_FIRST_LINE_BYTES: u64 = 100;
 
-/// What a journal holds for the engine, in the order in which that must see it.
+/// What a journal holds for the engine, in order. Traces index the header's inputs and the archive's outputs.
 pub(crate) enum Entry {
-    /// Takes the next number, from 0. Inputs are numbered by the header's list.
-    Output(Output),
     /// A trace of an earlier run.
     Inherited(Trace),
     Attempt(Attempt),
@@ -138,8 +139,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
             Record::Format(_) | Record::Header(_) => return Ok(false),
             Record::Output(output) => {
                 self.outputs.insert(output.clone());
-                self.archive.outputs.push(output.clone());
-                (self.visit)(Entry::Output(output))?;
+                self.archive.outputs.push(output);
             }
             Record::Inherited(trace) => {
                 self.archive.inherited_traces += 1;

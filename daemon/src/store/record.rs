@@ -190,7 +190,9 @@ pub(super) fn verified(line: &[u8]) -> Option<&str> {
     let line = line.strip_suffix(b"\n")?;
     let line = str::from_utf8(line.strip_suffix(b"\r").unwrap_or(line)).ok()?;
     let (prefix, rest) = line.split_at_checked(PREFIX_BYTES)?;
-    let checksum = u32::from_str_radix(prefix.strip_suffix(' ')?, 16).ok()?;
+    let is_digit = |byte: u8| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+    let digits = prefix.strip_suffix(' ').filter(|digits| digits.bytes().all(is_digit))?;
+    let checksum = u32::from_str_radix(digits, 16).ok()?;
     (checksum == crc32fast::hash(rest.as_bytes())).then_some(rest)
 }
 

@@ -1,0 +1,44 @@
+//! How well a run uses its devices: `cargo bench --workspace --bench devices`.
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+#[path = "../tests/support/trap.rs"]
+mod trap;
+
+use std::time::Instant;
+
+use support::{Sandbox, project_path};
+
+/// Runs `spec`, and gives its steps, and the seconds from the binary's start to its end.
+fn timed(sandbox: &Sandbox, spec: &str, flags: &[&str]) -> (f64, f64) {
+    let start = Instant::now();
+    sandbox.run(spec, flags).exits(0);
+    (sandbox.result()["steps"].as_f64().unwrap(), start.elapsed().as_secs_f64())
+}
+
+/// The steps a second of so many devices, each of which gets some seconds' work.
+fn speed(spec: &str, instances: u64) -> f64 {
+    let (copies, budget) = (format!("target.instances={instances}"), (instances * 1500).to_string());
+    let (steps, seconds) = timed(
+        &trap::sandbox(),
+        spec,
+        &["--set", &copies, "--max-steps", &budget, "--stop-early", "false", "--seed", "1"],
+    );
+    steps / seconds
+}
+
+fn main() {
+    let robot = std::fs::read_to_string(project_path("specs/robot.toml")).unwrap();
+    let robot = robot.replace("[target]", "[target]\nstep_latency = '5ms'");
+    for (kind, spec) in [("process", trap::spec(&trap::program(&["delay=0.005"]), 1)), ("robot", robot)] {
+        let (one, eight) = (speed(&spec, 1), speed(&spec, 8));
+        println!(
+            "{kind}, 5 ms a step: {one:.0} steps a second on 1 device, {eight:.0} on 8, {:.2} times as many",
+            eight / one
+        );
+    }
+    let sandbox = trap::sandbox();
+    let (_, seconds) = timed(&sandbox, &trap::spec(&trap::program(&["delay=0.002"]), 10_000), &[]);
+    let busy: f64 = sandbox.read("busy").parse().unwrap();
+    println!("process, 2 ms a step: busy {:.1}% of the time, by its own clock", 100.0 * busy / seconds);
+}

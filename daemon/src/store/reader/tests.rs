@@ -1,0 +1,100 @@
+//! Fuzzes the reader with mutations of a real journal. `scripts/fuzz` goes on for longer.
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const SAMPLE: &str = include_str!("../../../tests/samples/run-1/journal");
+/// What the records are made of, and what a parser of numbers or JSON might trip over.
+const PIECES: &str = r#"| |:|!|0|1|7|-1|65535|65536|4294967295|18446744073709551615|1e999|null|"|[|{|é|trace|inherited|start|output "idle"|final "x"|validation|totals|end"#;
+
+/// The archive, and its attempts. Whatever is handed over must be safe for the engine to index with.
+fn read_checked(bytes: &[u8]) -> Result<(Archive, Vec<Attempt>)> {
+    let mut attempts = Vec::new();
+    let archive = read(bytes, Path::new("journal"), |entry| {
+        if let Entry::Attempt(attempt) = entry {
+            attempts.push(attempt);
+        }
+        Ok(())
+    })?;
+    assert_eq!(archive.whole_bytes + archive.torn_bytes, bytes.len() as u64);
+    assert!(archive.restorable_steps <= archive.totals.steps);
+    let outputs = archive.outputs.len() as u32;
+    for Attempt { trace, faulty_input } in &attempts {
+        let inputs = trace.steps.iter().map(|&(input, _)| input).chain(*faulty_input);
+        assert!(inputs.map(usize::from).all(|input| input < archive.header.inputs.len()));
+        assert!(trace.start < outputs && trace.steps.iter().all(|&(_, output)| output < outputs));
+    }
+
+    Ok((archive, attempts))
+}
+
+fn sealed<'a>(bodies: impl IntoIterator<Item = &'a str>) -> String {
+    bodies.into_iter().map(|body| format!("{:08x} {body}\n", crc32fast::hash(body.as_bytes()))).collect()
+}
+
+fn bodies() -> impl Iterator<Item = &'static str> {
+    SAMPLE.lines().map(|line| line.split_once(' ').unwrap().1)
+}
+
+#[test]
+fn traces_come_in_the_order_of_their_starts_and_strays_measure_nothing() {
+    let validation = bodies().find(|body| body.starts_with("validation")).unwrap();
+    let records = [
+        &["output \"a\"", "start \"\"", "trace 1 0 0:0", "trace 3 0 0:0 0:0 0:0", "trace 0 0"][..],
+        &["start \"\"", validation, "trace 0 0 0:0 0:0 0:0 0:0 1!timeout", "trace 2 0 0:0 0:0"],
+    ];
+    let (archive, attempts) =
+        read_checked(sealed(bodies().take(2).chain(records.concat())).as_bytes()).unwrap();
+    assert_eq!(attempts.iter().map(Attempt::steps).collect::<Vec<_>>(), [0, 1, 3, 5]);
+    assert_eq!((archive.totals.steps, archive.restorable_steps, archive.faults["timeout"]), (11, 9, 1));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
+
+    #[test]
+    fn a_cut_loses_only_the_torn_record(end: Index, junk: Vec<u8>) {
+        let start = SAMPLE.split_inclusive('\n').take(2).map(str::len).sum::<usize>();
+        let kept = &SAMPLE[..start + end.index(SAMPLE.len() - start)];
+        let (archive, _) = read_checked(&[kept.as_bytes(), b"\0", &junk].concat()).unwrap();
+        prop_assert_eq!(archive.whole_bytes as usize, kept.rfind('\n').unwrap() + 1);
+    }
+
+    #[test]
+    fn a_changed_byte_is_found_at_its_line(place: Index, flipped in 1..=u8::MAX) {
+        let mut bytes = SAMPLE.as_bytes().to_vec();
+        // A change to the last record, or to the line end before it, looks like a torn end.
+        let place = place.index(SAMPLE.trim_end().rfind('\n').unwrap());
+        bytes[place] ^= flipped;
+        let line = SAMPLE[..place].matches('\n').count() + 1;
+        let error = read_checked(&bytes).unwrap_err().to_string();
+        prop_assert!(error.contains(&format!("damaged at line {line} ")), "{}", error);
+    }
+
+    #[test]
+    fn no_record_with_a_right_checksum_does_harm(
+        edits in prop::collection::vec((any::<[Index; 2]>(), 0..6_usize, select(Vec::from_iter(PIECES.split('|')))), 1..4),
+    ) {
+        let mut lines: Vec<String> = bodies().map(String::from).collect();
+        for ([line, place], length, piece) in edits {
+            let (line, other) = (line.index(lines.len()), place.index(lines.len()));
+            let text = &mut lines[line];
+            let start = text.floor_char_boundary(place.index(text.len() + 1));
+            match length {
+                4 => lines.swap(line, other),
+                5 => lines[line] = lines[other].clone(),
+                _ => text.replace_range(start..text.floor_char_boundary(start + length), piece),
+            }
+        }
+        if let Err(error) = read_checked(sealed(lines.iter().map(String::as_str)).as_bytes()) {
+            prop_assert!(["damaged at line", "upgrade"].iter().any(|words| error.to_string().contains(words)));
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! `probbbc run`, as a user meets it.
+
+mod devices;
+mod durability;
+mod results;
+mod specs;
+#[path = "../support/mod.rs"]
+mod support;
+#[path = "../support/trap.rs"]
+mod trap;

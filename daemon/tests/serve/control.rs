@@ -1,0 +1,170 @@
+//! The life of runs and leases.
+
+use nix::sys::signal::Signal;
+use probbbc_proto::v1::{ListRunsRequest, WatchRunRequest};
+use serde_json::{Value, json};
+use tonic::Code;
+
+use crate::daemon::Daemon;
+use crate::support::wait_until;
+use crate::trap::{self, Background, MODEL, assert_solved, spec};
+use crate::{ENDLESS, two_boards};
+
+fn target(daemon: &Daemon, index: usize) -> Value {
+    daemon.ask(&["targets", "--json"]).exits(0).json()[index].take()
+}
+
+#[test]
+fn a_submitted_run_gives_what_a_local_one_does() {
+    let daemon = Daemon::start("");
+    let id = daemon.submit(&spec(MODEL, 8000), &["--seed", "5"]);
+    let local = daemon.sandbox.run(&spec(MODEL, 8000), &["--seed", "5", "--json"]).exits(0).json();
+    assert_eq!(daemon.ask(&["watch", &id, "--json"]).exits(0).json(), local);
+    daemon.ask(&["watch", &id]).exits(0).shows("99.9999% interval");
+    daemon.ask(&["status", &id]).exits(0).shows("finished").shows("99.9999% interval");
+    daemon.ask(&["list"]).exits(0).shows(&id);
+
+    for _ in 0..2 {
+        daemon.ask(&["fetch", &id, "--out", "copy"]).exits(0);
+    }
+    assert_solved(&daemon.sandbox, "copy");
+    assert_eq!(daemon.sandbox.read("copy/journal"), daemon.sandbox.read(&format!("data/runs/{id}/journal")));
+    daemon.ask(&["fetch", &id, "--out", "out"]).exits(2).notes("already holds a run");
+
+    daemon.ask(&["cancel", &id]).exits(2).notes("has ended as finished");
+    daemon.ask(&["delete", &id]).exits(0);
+    daemon.ask(&["status", &id]).exits(2).notes("there is no run");
+    assert!(!daemon.sandbox.path(&format!("data/runs/{id}")).exists());
+}
+
+#[test]
+fn watch_ends_with_the_exit_code_of_the_run() {
+    let daemon = Daemon::start("");
+    for (threshold, code) in [("0.3", 1), ("0.6", 4)] {
+        let id =
+            daemon.submit(&spec(MODEL, 8000), &["--property", &format!("P<={threshold} [ F<=3 crash ]")]);
+        daemon.ask(&["watch", &id]).exits(code);
+    }
+    daemon.try_submit(&spec(MODEL, 0), &[]).exits(2).notes("spec.toml:8:13:");
+}
+
+#[test]
+fn runs_queue_on_one_target_and_a_cancelled_one_frees_it() {
+    let daemon = Daemon::start(&two_boards());
+    let [first, second, third, other] =
+        ["left", "left", "left", "right"].map(|name| daemon.submit(&spec("", ENDLESS), &["--target", name]));
+    assert_eq!(daemon.states(), ["running", "queued", "queued", "running"]);
+    daemon.wait_for_more_steps(&first);
+    daemon.wait_for_more_steps(&other);
+    let left = target(&daemon, 0);
+    assert_eq!(
+        [&left["holder"], &left["queued_runs"], &left["health"]],
+        [&json!(first), &json!(2), &json!("good")]
+    );
+    daemon.ask(&["delete", &first]).exits(2).notes("cancel it first");
+
+    daemon.ask(&["pause", &second]).exits(0);
+    daemon.ask(&["cancel", &first]).exits(0).shows("cancelled");
+    daemon.ask(&["watch", &first]).exits(130).shows("interrupted");
+    daemon.wait_for_more_steps(&third);
+    daemon.ask(&["resume", &second]).exits(0).shows("queued");
+    daemon.ask(&["cancel", &second]).exits(0);
+    daemon.ask(&["watch", &second]).exits(130);
+    daemon.ask(&["cancel", &third]).exits(0);
+    assert_eq!(daemon.states(), ["cancelled", "cancelled", "cancelled", "running"]);
+    assert_eq!(target(&daemon, 0)["holder"], Value::Null);
+}
+
+#[test]
+fn a_paused_run_sends_nothing_and_keeps_its_target() {
+    let daemon = Daemon::start(&format!("[targets.board]\n{}", trap::program(&["delay=0.001"])));
+    let [id, _] = [(); 2].map(|()| daemon.submit(&spec("", ENDLESS), &["--target", "board"]));
+    daemon.wait_for_more_steps(&id);
+    let paused = daemon.ask(&["pause", &id, "--json"]).exits(0).json();
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    assert_eq!(daemon.status(&id), paused);
+    assert_eq!(paused["steps"], daemon.sandbox.read("tally").len());
+    assert_eq!(daemon.states(), ["paused", "queued"]);
+    daemon.ask(&["resume", &id]).exits(0).shows("running");
+    daemon.wait_for_more_steps(&id);
+}
+
+#[test]
+fn a_failed_run_frees_its_target_and_can_be_resumed() {
+    let daemon = Daemon::start(&format!("[targets.board]\n{}retries = 0", trap::program(&["needs=power"])));
+    assert_eq!(target(&daemon, 0)["health"], "unknown");
+    let id = daemon.submit(&spec("", 6000), &["--target", "board"]);
+    daemon.ask(&["watch", &id]).exits(3).notes("no board");
+    assert_eq!(
+        [&target(&daemon, 0)["health"], &target(&daemon, 0)["holder"]],
+        [&json!("down"), &Value::Null]
+    );
+    daemon.sandbox.write("power", "");
+    daemon.ask(&["resume", &id]).exits(0);
+    daemon.ask(&["watch", &id]).exits(0);
+    assert_solved(&daemon.sandbox, &format!("data/runs/{id}"));
+    assert_eq!(target(&daemon, 0)["health"], "good");
+}
+
+#[test]
+fn a_run_outlives_its_watchers_and_any_client_can_attach() {
+    let daemon = Daemon::start(&two_boards());
+    let id = daemon.submit(&spec("", ENDLESS), &["--target", "left"]);
+    let [vanishing, staying] = [(); 2].map(|()| Background::start(&mut daemon.command(&["watch", &id])));
+    daemon.wait_for_more_steps(&id);
+    vanishing.stop(Signal::SIGKILL);
+    daemon.wait_for_more_steps(&id);
+    daemon.ask(&["cancel", &id]).exits(0);
+    staying.wait().exits(130).shows("interrupted");
+}
+
+#[tokio::test]
+async fn a_watcher_hears_the_present_state_first_and_one_that_stalls_holds_up_nothing() {
+    let daemon = Daemon::start(&two_boards());
+    let id = daemon.submit(&spec("", 1000), &["--target", "left"]);
+    let paused = daemon.ask(&["pause", &id, "--json"]).exits(0).json();
+    let mut stream =
+        daemon.client().await.watch_run(WatchRunRequest { id: id.clone() }).await.unwrap().into_inner();
+    assert_eq!(
+        paused["steps"],
+        stream.message().await.unwrap().unwrap().run.unwrap().progress.unwrap().steps
+    );
+    // While this thread blocks, nothing reads the connection.
+    daemon.ask(&["resume", &id]).exits(0);
+    wait_until("the run has finished", || daemon.states() == ["finished"]);
+    let mut last = None;
+    while let Some(message) = stream.message().await.unwrap() {
+        last = message.run;
+    }
+    assert_eq!(last.unwrap().exit_code, Some(0));
+}
+
+#[test]
+fn a_retry_starts_no_second_run_even_after_a_restart() {
+    let mut daemon = Daemon::start("");
+    let id = daemon.submit(&spec(MODEL, 100), &["--request-id", "job 7"]);
+    daemon.stop(Signal::SIGKILL);
+    daemon.start_elsewhere();
+    assert_eq!(daemon.submit(&spec(MODEL, 100), &["--request-id", "job 7"]), id);
+    daemon.try_submit(&spec(MODEL, 200), &["--request-id", "job 7"]).exits(2).notes("a different request");
+    assert_eq!(daemon.states().len(), 1);
+}
+
+#[tokio::test]
+async fn pages_hold_each_run_once() {
+    let daemon = Daemon::start("");
+    let ids = [(); 5].map(|()| daemon.submit(&spec(MODEL, 10), &[]));
+    let mut client = daemon.client().await;
+    let (mut pages, mut page_token) = (Vec::new(), String::new());
+    while pages.is_empty() || !page_token.is_empty() {
+        let page = client.list_runs(ListRunsRequest { page_size: 2, page_token }).await.unwrap().into_inner();
+        pages.push(page.runs.into_iter().map(|run| run.id).collect::<Vec<_>>());
+        page_token = page.next_page_token;
+    }
+    assert_eq!(pages, ids.chunks(2).collect::<Vec<_>>());
+    for (page_size, token) in [(-1, ""), (1, "x")] {
+        let refusal =
+            client.list_runs(ListRunsRequest { page_size, page_token: token.into() }).await.unwrap_err();
+        assert_eq!(refusal.code(), Code::InvalidArgument);
+    }
+}

@@ -1,0 +1,66 @@
+//! The files in `deploy/`, as far as they can be checked without booting systemd or Docker.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::unistd::Uid;
+
+use crate::daemon::listen;
+use crate::support::{Ended, Sandbox, project_path};
+
+const NOBODY: u32 = 65_534;
+
+fn deployed(name: &str) -> String {
+    fs::read_to_string(project_path("deploy").join(name)).unwrap()
+}
+
+#[test]
+fn systemd_accepts_the_unit_and_rates_it_as_confined() {
+    let sandbox = Sandbox::new();
+    let unit = deployed("probbbc.service").replace("/usr/local/bin/probbbc", env!("CARGO_BIN_EXE_probbbc"));
+    let path = sandbox.write("probbbc.service", unit).path("probbbc.service");
+    let analyze = |arguments: &[&str]| {
+        let output = Command::new("systemd-analyze").args(arguments).arg(&path).output();
+        Ended::from(output.expect("run scripts/install-test-tools first")).exits(0)
+    };
+    assert!(!analyze(&["verify"]).stderr.contains("probbbc.service"));
+    analyze(&["security", "--offline=true", "--threshold=20"]);
+}
+
+#[test]
+fn the_example_configs_serve_as_an_ordinary_user() {
+    for config in ["probbbc.toml", "compose.toml"] {
+        let sandbox = Sandbox::new();
+        fs::set_permissions(sandbox.path(""), fs::Permissions::from_mode(0o777)).unwrap();
+        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+        sandbox.write("token", "a-token-made-up-for-this-test").write("lab.pem", identity.cert.pem());
+        sandbox.write("lab.key", identity.signing_key.serialize_pem());
+        sandbox.write("lab.toml", deployed(config).replace("/run/secrets/", ""));
+        // The build folder may be closed to other users.
+        let copied = Command::new("cp").arg(env!("CARGO_BIN_EXE_probbbc")).arg(sandbox.path("")).status();
+        assert!(copied.unwrap().success());
+        let mut command = Command::new(sandbox.path("probbbc"));
+        command.args(crate::daemon::SERVE).arg("127.0.0.1:0").current_dir(sandbox.path(""));
+        if Uid::effective().is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        let (_process, address) = listen(&mut command, &sandbox);
+
+        let tls: &[&str] = if config == "compose.toml" { &["--ca", "lab.pem"] } else { &[] };
+        let ask = |arguments: &[&str]| {
+            sandbox
+                .probbbc(&[arguments, tls, &["--server", &address, "--token-file", "token"]].concat())
+                .exits(0)
+        };
+        ask(&["targets"]).shows("mqtt");
+        let id = ask(&["submit", project_path("specs/robot.toml").to_str().unwrap(), "--max-steps", "2000"])
+            .stdout;
+        ask(&["watch", id.trim()]).shows("Probability");
+        assert_ne!(
+            fs::metadata(sandbox.path(&format!("data/runs/{}/result.json", id.trim()))).unwrap().uid(),
+            0
+        );
+    }
+}

@@ -1,0 +1,116 @@
+//! The real daemon on a free loopback port.
+
+#![allow(dead_code, reason = "each test binary uses its own part")]
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+use probbbc_proto::v1::run_service_client::RunServiceClient;
+use serde_json::Value;
+use tonic::transport::Channel;
+
+use crate::support::{Ended, Sandbox, wait_until};
+use crate::trap::{self, Background};
+
+pub(crate) const SERVE: &[&str] = &["serve", "--config", "lab.toml", "--data", "data", "--listen"];
+
+pub(crate) struct Daemon {
+    process: Option<Background>,
+    pub(crate) address: String,
+    pub(crate) sandbox: Sandbox,
+}
+
+/// Starts `command`, and waits until it says where it listens.
+pub(crate) fn listen(command: &mut Command, sandbox: &Sandbox) -> (Background, String) {
+    let log = File::options().create(true).append(true).open(sandbox.path("daemon.log")).unwrap();
+    let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+    let line =
+        BufReader::new(child.stdout.as_mut().unwrap()).lines().next().map(Result::unwrap).unwrap_or_default();
+    let process = Background(Some(child));
+    let address =
+        line.strip_prefix("listening on ").unwrap_or_else(|| panic!("{}", sandbox.read("daemon.log")));
+    (process, address.into())
+}
+
+impl Daemon {
+    pub(crate) fn start(config: &str) -> Self {
+        Self::start_in(trap::sandbox(), config)
+    }
+
+    pub(crate) fn start_in(sandbox: Sandbox, config: &str) -> Self {
+        sandbox.write("lab.toml", config);
+        let mut daemon = Self { process: None, address: "127.0.0.1:0".into(), sandbox };
+        daemon.start_again();
+        daemon
+    }
+
+    /// On the address that it had.
+    pub(crate) fn start_again(&mut self) {
+        let (process, address) = listen(self.sandbox.command(SERVE).arg(&self.address), &self.sandbox);
+        (self.process, self.address) = (Some(process), address);
+    }
+
+    /// On a free port, which no other test can have taken in between.
+    pub(crate) fn start_elsewhere(&mut self) {
+        self.address = "127.0.0.1:0".into();
+        self.start_again();
+    }
+
+    pub(crate) fn stop(&mut self, signal: Signal) -> Ended {
+        self.process.take().unwrap().stop(signal)
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
+    }
+
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.sandbox.command(arguments);
+        command.env("PROBBBC_SERVER", &self.address);
+        command
+    }
+
+    /// Runs a client command.
+    pub(crate) fn ask(&self, arguments: &[&str]) -> Ended {
+        self.command(arguments).output().unwrap().into()
+    }
+
+    pub(crate) fn try_submit(&self, spec: &str, flags: &[&str]) -> Ended {
+        self.sandbox.write("spec.toml", spec);
+        self.ask(&[&["submit", "spec.toml"], flags].concat())
+    }
+
+    /// Gives the run's id.
+    #[track_caller]
+    pub(crate) fn submit(&self, spec: &str, flags: &[&str]) -> String {
+        self.try_submit(spec, flags).exits(0).stdout.strip_suffix('\n').unwrap().into()
+    }
+
+    #[track_caller]
+    pub(crate) fn status(&self, id: &str) -> Value {
+        self.ask(&["status", id, "--json"]).exits(0).json()
+    }
+
+    pub(crate) fn steps(&self, id: &str) -> u64 {
+        self.status(id)["steps"].as_u64().unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_more_steps(&self, id: &str) {
+        let before = self.steps(id);
+        wait_until("the run takes more steps", || self.steps(id) > before);
+    }
+
+    /// The states of all runs, oldest first.
+    pub(crate) fn states(&self) -> Vec<String> {
+        let runs = self.ask(&["list", "--json"]).exits(0).json();
+        runs.as_array().unwrap().iter().map(|run| run["state"].as_str().unwrap().into()).collect()
+    }
+
+    /// A connection of its own.
+    pub(crate) async fn client(&self) -> RunServiceClient<Channel> {
+        RunServiceClient::connect(format!("http://{}", self.address)).await.unwrap()
+    }
+}
