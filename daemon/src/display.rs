@@ -107,7 +107,7 @@ pub(crate) fn findings(status: &Status) -> String {
     if status.faults > 0 {
         parts.push(figures::counted(status.faults, "fault"));
     }
-    if status.live_devices < status.devices {
+    if status.live_devices < status.devices && status.devices > 1 {
         parts.push(format!("{} of {} devices", status.live_devices, status.devices));
     }
     parts.join(", ")

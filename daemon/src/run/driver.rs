@@ -92,6 +92,7 @@ impl<'a> Driver<'a> {
             Halt::Cancelled => self.answer(Some(Stopped::Cancelled)),
             Halt::Failed(_) => self.answer(Some(Stopped::Failed)),
         }
+        self.status.warnings.extend(self.rig.absences());
         self.status.phase = Phase::Concluding;
         self.publish();
         halt

@@ -1,7 +1,7 @@
 //! Plays traces on all of a target's devices at once, on one thread.
 
 use std::cell::{Ref, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -12,9 +12,13 @@ use probbbc_engine::{Attempt, Play, Player, TooLarge};
 
 use super::reset_cost::ResetCost;
 use crate::error::{Error, Result};
+use crate::store::LOG;
 
 /// A simulated target never waits, so timers get their turn after so long.
 const LONGEST_TURN: Duration = Duration::from_millis(2);
+
+/// A device is absent once one reset has taken so long, and each device could have played so many traces.
+const ABSENCE: (Duration, u64) = (Duration::from_millis(250), 10);
 
 /// What became of a device's turn.
 pub(crate) enum Event {
@@ -42,6 +46,8 @@ pub(crate) struct Floor {
     plays: VecDeque<Play>,
     started: u64,
     is_held: bool,
+    /// For each device in a reset: when that began, and how many traces had started then.
+    resetting: BTreeMap<usize, (Instant, u64)>,
 }
 
 type Seat<'a> = (usize, &'a mut Device);
@@ -64,8 +70,9 @@ pub(crate) struct Rig<'a> {
 
 impl<'a> Rig<'a> {
     pub(crate) fn new(devices: &'a mut [Device], player: Player) -> Self {
-        let (plays, reset_cost) = Default::default();
-        let floor = Floor { player, steps: 0, resets: 0, reset_cost, plays, started: 0, is_held: false };
+        let (plays, reset_cost, resetting) = Default::default();
+        let floor =
+            Floor { player, steps: 0, resets: 0, reset_cost, plays, started: 0, is_held: false, resetting };
         Self {
             floor: Rc::new(RefCell::new(floor)),
             size: devices.len(),
@@ -96,6 +103,18 @@ impl<'a> Rig<'a> {
         self.idle.len() + self.busy.len()
     }
 
+    /// Warnings of the devices that are stuck in recovery, but have not yet been given up.
+    pub(super) fn absences(&self) -> Vec<String> {
+        let (floor, size) = (self.floor(), self.size);
+        let warning = |(index, &(since, started)): (&usize, &(Instant, u64))| {
+            let (number, missed) = (index + 1, floor.started - started);
+            (since.elapsed() > ABSENCE.0 && missed > ABSENCE.1 * size as u64).then(|| {
+                format!("Device {number} of {size} was still not back from a reset at the end, and the others played the last {missed} traces without it; see {LOG}.")
+            })
+        };
+        floor.resetting.iter().filter_map(warning).collect()
+    }
+
     /// Drives the devices until something happens: for ever, if there is nothing to play.
     ///
     /// It loses nothing when it is dropped in a `select!`. It fails when the last device has died.
@@ -109,7 +128,7 @@ impl<'a> Rig<'a> {
                 for (index, device) in self.idle.drain(..) {
                     let floor = self.floor.clone();
                     self.busy.push(Box::pin(async move {
-                        let turn = take_turn(device, &floor).await;
+                        let turn = take_turn(index, device, &floor).await;
                         ((index, device), turn)
                     }));
                 }
@@ -147,12 +166,15 @@ impl Floor {
 }
 
 /// The play is taken only after the reset, so that a device in trouble holds up no trace.
-async fn take_turn(device: &mut Device, floor: &RefCell<Floor>) -> Result<Turn, TooLarge> {
+async fn take_turn(index: usize, device: &mut Device, floor: &RefCell<Floor>) -> Result<Turn, TooLarge> {
     if !floor.borrow().has_work() {
         return Ok(Turn::Nothing);
     }
     let (earlier_resets, start) = (device.resets(), Instant::now());
+    let started = floor.borrow().started;
+    floor.borrow_mut().resetting.insert(index, (start, started));
     let reset = device.reset().await;
+    floor.borrow_mut().resetting.remove(&index);
     floor.borrow_mut().resets += device.resets() - earlier_resets;
     let mut output = match reset {
         Ok(output) => output,

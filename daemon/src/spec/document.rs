@@ -1,5 +1,6 @@
 //! A TOML file with overrides laid over it, which knows where each of its values came from.
 
+use std::cell::LazyCell;
 use std::fmt::Display;
 
 use config::{Config, File, FileFormat};
@@ -102,12 +103,12 @@ impl Document {
 
     /// The flag or variable that set `key`, or that brought its table into being.
     fn source_of(&self, key: &str) -> Option<&str> {
-        let is_written = || {
+        let is_written = LazyCell::new(|| {
             let root = DeTable::parse(&self.text).map(|root| DeValue::Table(root.into_inner()));
             root.is_ok_and(|root| descend(&root, key, Part::Key).is_some_and(|(_, is_whole)| is_whole))
-        };
+        });
         let covers = |given: &&Override| {
-            below(key, &given.key).is_some() || (below(&given.key, key).is_some() && !is_written())
+            below(key, &given.key).is_some() || (below(&given.key, key).is_some() && !*is_written)
         };
         self.overrides.iter().rfind(covers).map(|given| given.source.as_str())
     }

@@ -9,7 +9,7 @@ mod wording;
 use std::path::Path;
 
 use probbbc_engine::{Property, PropertyError, Settings};
-use toml::Table;
+use toml::{Table, Value};
 
 pub(crate) use self::document::Document;
 use self::keys::Keys;
@@ -58,13 +58,28 @@ impl Spec {
 
     /// A spec that repeats this one from any folder, with the seed and every default spelled out.
     pub(crate) fn to_toml(&self) -> String {
-        let mut table = Table::from_iter([("property".into(), self.property.text().into())]);
+        let mut text = format!("property = {}\n", Value::from(self.property.text()));
         if !self.target.keys.is_empty() {
-            table.insert("target".into(), self.target.keys.clone().into());
+            text += &format!("\n[target]\n{}\n", assignments(&self.target.keys).join("\n"));
         }
-        table.extend(keys::spelled_out(&self.settings));
-        table.to_string()
+        format!("{text}\n{}", keys::spelled_out(&self.settings))
     }
+}
+
+/// `key = value` for each entry. The library would move tables to the end, and so reorder a target's inputs.
+fn assignments(table: &Table) -> Vec<String> {
+    fn inline(value: &Value) -> String {
+        match value {
+            Value::Table(table) => format!("{{ {} }}", assignments(table).join(", ")),
+            Value::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
+            _ => value.to_string(),
+        }
+    }
+    let assignment = |(key, value): (&String, &Value)| {
+        let with_zero = Table::from_iter([(key.clone(), 0.into())]).to_string();
+        format!("{}{}", with_zero.strip_suffix("0\n").unwrap_or_default(), inline(value))
+    };
+    table.iter().map(assignment).collect()
 }
 
 impl Document {

@@ -35,6 +35,10 @@ pub(super) fn syntax(message: &str, text: &str, offset: usize) -> String {
     let value = line.split_once('=').map_or("", |(_, value)| value.trim_start());
     let remedy = if value.trim_start_matches(['[', ' ']).starts_with(['“', '”', '„', '‘', '’']) {
         "write plain quotes (' or \") around the value, not typographic ones"
+    } else if line.starts_with("```") {
+        "remove the lines of backticks, which belong to Markdown"
+    } else if line.contains(|it: char| it.is_whitespace() && !it.is_ascii()) {
+        "this line holds a non-breaking or other special space; type a plain one"
     } else if message.contains("duplicate") {
         "remove one of the two"
     } else if value.starts_with('"') && (value.matches('"').count() > 2 || value.contains('\\')) {

@@ -66,3 +66,11 @@ fn what_a_crash_leaves_behind_stands_beside_its_trace() {
     );
     assert!(lines[1].ends_with("null pointer") && !evidence.contains('\u{1b}'), "{evidence}");
 }
+
+#[test]
+fn a_device_that_is_stuck_in_recovery_holds_up_no_trace_and_is_warned_of() {
+    let sandbox = trap::sandbox();
+    let target = program(&["mortal=1", "delay=0.001"]) + "instances = 3\nretries = 1000";
+    sandbox.run(&spec(&target, 3000), &[]).exits(0).shows("Device 2 of 3 was still not back");
+    assert_eq!(sandbox.result()["steps"], tally(&sandbox));
+}

@@ -57,6 +57,8 @@ fn a_bad_value_gives_its_place_and_the_remedy() {
         ("[search]\nmax_time = 30m", [":6:", "in quotes"]),
         ("[search]\nstop_early = 'no'", [":6:14:", "true or false"]),
         ("[search]\nmethod = “lstar”", [":6:", "plain quotes"]),
+        ("[search]\nseed\u{a0}= 1", [":6:", "non-breaking"]),
+        ("```", [":5:", "Markdown"]),
         ("[statistics]\nconfidence = 95", [":6:14:", "such as 0.95"]),
         ("[statistics]\nprecision = nan", [":6:13:", "such as 0.02"]),
         ("instances = 0", [":5:13:", "from 1 to 256"]),
@@ -146,6 +148,22 @@ fn a_spec_as_people_save_it_gives_the_same_result() {
             sandbox.write("my spécs/a b.toml", bytes).probbbc(&["run", "my spécs/a b.toml", "--json"]);
         assert_eq!(ended.exits(0).stdout, expected);
     }
+}
+
+#[test]
+fn the_saved_spec_keeps_the_names_and_the_order_of_inputs() {
+    let sandbox = trap::sandbox();
+    let inputs = r#"{ Zed = { hex = "01" }, "a.B 'c'" = "x\r\n\"", 0 = { send = '\d' }, "é 0" = "z" }"#;
+    let keys = "kind = 'serial'\nport = 'unplugged'\nreset.send = 'r'\nreset_timeout = '1ms'\nretries = 0";
+    let spec = format!("{PROPERTY}[target]\n{keys}\ninputs = {inputs}");
+    sandbox.run(&spec, &["--seed", "1"]).exits(3);
+    let inputs_of = |text: &str| text.parse::<toml::Table>().unwrap()["target"]["inputs"].clone();
+    assert_eq!(inputs_of(&sandbox.read("out/spec.toml")), inputs_of(&spec));
+    sandbox.probbbc(&["run", "--resume", "out"]).exits(3).notes("unplugged");
+    assert_eq!(
+        sandbox.json("out/strategy.json")["inputs"],
+        serde_json::json!(["Zed", "a.B 'c'", "0", "é 0"])
+    );
 }
 
 /// The names in the first column of the table of keys in the section of `page` that has this `heading`.
