@@ -8,11 +8,12 @@ use crate::mdp::{StateId, Transition};
 use crate::{Property, printable};
 
 /// The words that PRISM or Storm keep for themselves, and those that the export uses.
-const RESERVED: &str = "A bool C ceil clock const ctmc ctmdp deadlock double dtmc E endinit endinvariant \
-    endmodule endobservables endplayer endrewards endsystem F false filter floor formula func G global I init \
-    int invariant label learned log ma max mdp min mod module nondeterministic observable observables of P player \
-    Pmax Pmin pomdp popta pow prob probabilistic pta R rate rewards Rmax Rmin round S s smg stochastic system \
-    true U W X";
+const RESERVED: &str = "\
+    A atLeastOneOf atMostOneOf bool C ceil clock const ctmc ctmdp deadlock double dtmc E endinit \
+    endinvariant endmodule endobservables endplayer endrewards endsystem exactlyOneOf F false filter floor \
+    formula func G global I init int invariant label learned ma max mdp min module nondeterministic \
+    observable observables of P player Pmax Pmin pomdp popta prob probabilistic pta R rate rewards Rmax \
+    Rmin S s smg stochastic system true U W X";
 
 impl Model {
     /// The model in the PRISM language, with a label for each proposition of its own and of `property`.
