@@ -3,6 +3,8 @@
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../tests/mqtt/fixtures.rs"]
 mod fixtures;
+#[path = "../tests/lab/mod.rs"]
+mod lab;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../tests/support/mod.rs"]
 mod support;

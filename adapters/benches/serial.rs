@@ -1,6 +1,6 @@
 //! Round trips a second of the `serial` target, beside bare loops on the same pty.
 
-#[path = "../tests/serial_lab/mod.rs"]
+#[path = "../tests/lab/mod.rs"]
 mod lab;
 #[allow(dead_code)]
 #[path = "../tests/support/mod.rs"]

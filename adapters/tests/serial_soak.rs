@@ -1,6 +1,6 @@
 //! A long run with a board that keeps vanishing. It counts this process's open files, so it is alone here.
 
-#[path = "serial_lab/mod.rs"]
+#[path = "lab/mod.rs"]
 mod lab;
 #[allow(dead_code)]
 mod support;

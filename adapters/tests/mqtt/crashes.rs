@@ -8,7 +8,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use probbbc_adapters::{FaultKind, Log};
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, eventually, free_port};
+use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS};
+use crate::lab::{eventually, free_port};
 
 const SEQUENCE: &str = "c1_connect_will c1_subscribe c1_publish_retained";
 const DELIVERY: (&str, &str) = ("c1_connect c1_subscribe c1_publish", "c1_message");
@@ -127,7 +128,7 @@ async fn the_restart_command_brings_the_broker_back_even_after_the_last_trace() 
     bench.check(&[DELIVERY]).await;
 
     kill(pid_in(&bench), Signal::SIGTERM).unwrap();
-    eventually("the broker ends", || TcpStream::connect(("127.0.0.1", port)).is_err());
+    eventually("the broker to end", || TcpStream::connect(("127.0.0.1", port)).err());
     assert_eq!(bench.step("c1_publish").await, "broker_down crash");
     bench.device.close().await;
     assert!(TcpStream::connect(("127.0.0.1", port)).is_ok());

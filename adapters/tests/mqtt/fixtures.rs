@@ -1,86 +1,20 @@
-//! Brokers to test against, and a device that takes inputs by name.
+//! A device that takes inputs by name.
 
 use std::fs::{self, File};
-use std::net::{TcpListener, TcpStream};
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use probbbc_adapters::{Blueprint, Device, Log};
 use tempfile::TempDir;
 
+pub(crate) use crate::lab::mosquitto::{Mosquitto, SCRIPTS};
 use crate::support;
 
-pub(crate) const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../specs/mqtt");
 /// So that a loaded machine is never taken for a broker that hangs or loses messages.
 pub(crate) const PATIENT: &str = "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
 
-pub(crate) struct Mosquitto {
-    process: Child,
-    pub(crate) port: u16,
-    settings: Vec<String>,
-}
-
 impl Mosquitto {
-    pub(crate) fn start(settings: &[&str]) -> Self {
-        Self::start_on(free_port(), settings.iter().map(ToString::to_string).collect())
-    }
-
-    fn start_on(port: u16, settings: Vec<String>) -> Self {
-        let mut command = Command::new(format!("{SCRIPTS}/mosquitto.sh"));
-        let process = command.arg(port.to_string()).args(&settings).stderr(Stdio::null()).spawn().unwrap();
-        let mut broker = Self { process, port, settings };
-        eventually("Mosquitto listens", || {
-            assert_eq!(
-                broker.process.try_wait().unwrap(),
-                None,
-                "Mosquitto ended; run scripts/install-test-tools"
-            );
-            TcpStream::connect(("127.0.0.1", port)).is_ok()
-        });
-        broker
-    }
-
-    pub(crate) fn url(&self) -> String {
-        format!("url = 'mqtt://127.0.0.1:{}'", self.port)
-    }
-
-    pub(crate) fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
-    }
-
-    pub(crate) fn end(&mut self, signal: Signal) {
-        self.signal(signal);
-        self.process.wait().unwrap();
-    }
-
-    pub(crate) fn start_again(&mut self) {
-        *self = Self::start_on(self.port, self.settings.clone());
-    }
-
     pub(crate) fn bench(&self, keys: &str) -> Bench {
         Bench::new(&format!("{}\n{PATIENT}\n{keys}", self.url()))
-    }
-}
-
-impl Drop for Mosquitto {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
-
-pub(crate) fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
-pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < Duration::from_secs(60), "never happened: {what}");
-        std::thread::sleep(Duration::from_millis(5));
     }
 }
 

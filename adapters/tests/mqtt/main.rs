@@ -1,5 +1,7 @@
 //! The `mqtt` target, against real brokers that the tests start on loopback.
 
+#[path = "../lab/mod.rs"]
+mod lab;
 #[path = "../support/mod.rs"]
 mod support;
 

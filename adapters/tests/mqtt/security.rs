@@ -1,76 +1,9 @@
 //! TLS and passwords.
 
-use std::fs;
-use std::process::Command;
-
 use probbbc_adapters::FaultKind;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tempfile::TempDir;
 
 use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, blueprint};
-
-const PASSWORD: &str = "correct horse";
-const WRONG_PASSWORD: &str = "battery staple";
-
-/// Two authorities, `lab` and `stranger`, each with a broker's and a client's certificate; and passwords.
-fn credentials() -> (TempDir, String) {
-    let folder = TempDir::new().unwrap();
-    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
-    let named = |name: &str| {
-        let mut parameters = CertificateParams::new(["localhost".into()]).unwrap();
-        parameters.distinguished_name.push(DnType::CommonName, name);
-        parameters
-    };
-    for authority in ["lab", "stranger"] {
-        let mut parameters = named(authority);
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        let issuer = CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
-        write(&format!("{authority}.pem"), &issuer.pem());
-        for holder in ["broker", "client"] {
-            let key = KeyPair::generate().unwrap();
-            write(
-                &format!("{authority}-{holder}.pem"),
-                &named(holder).signed_by(&key, &issuer).unwrap().pem(),
-            );
-            write(&format!("{authority}-{holder}.key"), &key.serialize_pem());
-        }
-    }
-    write("password", &format!("{PASSWORD}\n"));
-    write("wrong-password", WRONG_PASSWORD);
-    write("accounts", &format!("tester:{PASSWORD}\n"));
-    assert!(
-        Command::new("mosquitto_passwd")
-            .arg("-U")
-            .arg(folder.path().join("accounts"))
-            .status()
-            .unwrap()
-            .success()
-    );
-    let path = folder.path().display().to_string();
-    (folder, path)
-}
-
-fn guarded_broker(path: &str) -> (Mosquitto, String) {
-    let broker = Mosquitto::start(&[
-        &format!("cafile {path}/lab.pem"),
-        &format!("certfile {path}/lab-broker.pem"),
-        &format!("keyfile {path}/lab-broker.key"),
-        &format!("password_file {path}/accounts"),
-        "require_certificate true",
-        "allow_anonymous false",
-    ]);
-    let keys = format!(
-        "url = 'mqtts://localhost:{}'
-        ca_file = '{path}/lab.pem'
-        certificate_file = '{path}/lab-client.pem'
-        key_file = '{path}/lab-client.key'
-        username = 'tester'
-        password_file = '{path}/password'
-        {PATIENT}",
-        broker.port
-    );
-    (broker, keys)
-}
+use crate::lab::credentials::{PASSWORD, WRONG_PASSWORD, credentials, guarded_broker};
 
 fn without(keys: &str, parts: &[&str]) -> String {
     keys.lines().filter(|line| !parts.iter().any(|part| line.contains(part))).collect::<Vec<_>>().join("\n")
@@ -87,7 +20,7 @@ async fn tls_with_a_client_certificate_and_a_password_works() {
             ("c1_connect c1_publish_retained c1_subscribe", "c1_message c1_retained c1_suback"),
             ("c1_connect c1_subscribe", "c1_suback"),
         ];
-        Bench::new(&format!("{keys}\nversion = '{version}'")).check(&cases).await;
+        Bench::new(&format!("{keys}\n{PATIENT}\nversion = '{version}'")).check(&cases).await;
     }
 }
 
@@ -106,7 +39,7 @@ async fn wrong_credentials_fail_on_the_first_try_with_the_cause() {
         (without(&keys, &["lab-client"]), "check `certificate_file`"),
     ];
     for (keys, cause) in cases {
-        let mut bench = Bench::new(&keys);
+        let mut bench = Bench::new(&format!("{keys}\n{PATIENT}"));
         let fault = bench.device.reset().await.unwrap_err();
         assert!(fault.kind == FaultKind::Fatal && fault.message.contains(cause), "{fault}");
         assert_eq!(bench.device.resets(), 1, "{fault}");

@@ -1,7 +1,7 @@
 //! The `serial` target, on real ptys. Tests named `s1` to `s9` cover the ways in which labs fail that
 //! `docs/serial.md` lists.
 
-#[path = "../serial_lab/mod.rs"]
+#[path = "../lab/mod.rs"]
 mod lab;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,12 +1,19 @@
-//! Boards and servers for the serial tests and benchmarks of every crate.
+//! Boards and servers for the tests and benchmarks of every crate.
 
 // Each of them uses a part.
 #![allow(dead_code)]
 
+pub(crate) mod credentials;
+pub(crate) mod mosquitto;
 pub(crate) mod programs;
 pub(crate) mod pty;
 
+use std::net::TcpListener;
 use std::time::{Duration, Instant};
+
+pub(crate) fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
 
 /// Waits for what a working system does in a moment, even on a loaded machine.
 pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {

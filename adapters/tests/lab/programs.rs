@@ -1,13 +1,12 @@
 //! The real firmware on QEMU, and the real ser2net.
 
 use std::fs::{self, File};
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::eventually;
+use super::{eventually, free_port};
 
 pub(crate) fn firmware() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../adapters/firmware")
@@ -58,7 +57,7 @@ pub(crate) fn emulator() -> (Background, PathBuf) {
 
 /// Serves `device` on loopback, for the `scheme` `tcp` or `rfc2217`. Returns its URL too.
 pub(crate) fn ser2net(device: &Path, scheme: &str) -> (Background, String) {
-    let number = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let number = free_port();
     let telnet = if scheme == "rfc2217" { "telnet(rfc2217)," } else { "" };
     let folder = TempDir::new().unwrap();
     let config = folder.path().join("ser2net.yaml");

@@ -1,0 +1,62 @@
+//! The real Mosquitto.
+
+use std::net::TcpStream;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{eventually, free_port};
+
+pub(crate) const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../specs/mqtt");
+
+pub(crate) struct Mosquitto {
+    process: Child,
+    pub(crate) port: u16,
+    settings: Vec<String>,
+}
+
+impl Mosquitto {
+    pub(crate) fn start(settings: &[&str]) -> Self {
+        Self::start_on(free_port(), settings.iter().map(ToString::to_string).collect())
+    }
+
+    fn start_on(port: u16, settings: Vec<String>) -> Self {
+        let mut command = Command::new(format!("{SCRIPTS}/mosquitto.sh"));
+        let process = command.arg(port.to_string()).args(&settings).stderr(Stdio::null()).spawn().unwrap();
+        let mut broker = Self { process, port, settings };
+        eventually("Mosquitto to listen", || {
+            assert_eq!(
+                broker.process.try_wait().unwrap(),
+                None,
+                "Mosquitto ended; run scripts/install-test-tools"
+            );
+            TcpStream::connect(("127.0.0.1", port)).ok()
+        });
+        broker
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("url = 'mqtt://127.0.0.1:{}'", self.port)
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
+    }
+
+    pub(crate) fn end(&mut self, signal: Signal) {
+        self.signal(signal);
+        self.process.wait().unwrap();
+    }
+
+    pub(crate) fn start_again(&mut self) {
+        *self = Self::start_on(self.port, self.settings.clone());
+    }
+}
+
+impl Drop for Mosquitto {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}

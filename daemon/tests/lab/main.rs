@@ -1,0 +1,30 @@
+//! The real binary against real firmware on an emulated board, scripted boards on ptys, and real brokers.
+
+#[path = "../../../adapters/tests/lab/mod.rs"]
+mod lab;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod boards;
+mod brokers;
+mod emulated_board;
+mod learned;
+mod manual;
+mod probe;
+
+use serde_json::Value;
+
+/// Real devices answer in their own time, so a seed does not fix a run. At this level, an interval
+/// that misses the true value is a fault and not chance.
+const SURE: [&str; 2] = ["--confidence", "0.9999"];
+
+#[track_caller]
+fn assert_interval_holds(result: &Value, truth: f64, widest: f64) {
+    let [low, high]: [f64; 2] = serde_json::from_value(result["interval"].clone()).unwrap();
+    assert!((low..=high).contains(&truth) && high - low <= widest, "the truth is {truth}: {result}");
+}
+
+#[track_caller]
+fn assert_warns(result: &Value, text: &str) {
+    assert!(result["warnings"].to_string().contains(text), "no {text:?} in {result}");
+}

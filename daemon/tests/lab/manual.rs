@@ -1,0 +1,75 @@
+//! The manual's pages on the two targets, held against the binary.
+
+use std::fs;
+
+use regex::Regex;
+
+use crate::lab::pty::plug;
+use crate::support::{Sandbox, project_path};
+
+fn page(name: &str) -> String {
+    fs::read_to_string(project_path(&format!("docs/{name}.md"))).unwrap()
+}
+
+/// The first spec on the page that holds `text`.
+fn spec_with(page: &str, text: &str) -> String {
+    let blocks = page.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    blocks.into_iter().find(|block| block.contains(text)).unwrap().into()
+}
+
+#[test]
+fn every_key_is_in_the_manual() {
+    let table = Regex::new(r"(?s)deny_unknown_fields.*?struct \w+ \{(.*?)\n\}").unwrap();
+    let field = Regex::new(r#"(?m)rename = "(\w+)".*\n.*|^    (?:pub\(\w+\) )?(\w+):"#).unwrap();
+    let sources = [
+        (
+            "serial",
+            &["blueprint", "serial/spec", "serial/spec/boards", "serial/restart", "serial/meaning"][..],
+        ),
+        ("mqtt", &["blueprint", "mqtt/spec", "mqtt/inputs"]),
+    ];
+    for (kind, files) in sources {
+        let page = page(kind);
+        for file in files {
+            let source = fs::read_to_string(project_path(&format!("adapters/src/{file}.rs"))).unwrap();
+            let tables: String = table.captures_iter(&source).map(|it| it[1].to_owned()).collect();
+            let keys: Vec<_> = field.captures_iter(&tables).map(|it| format!("`{}`", it.extract::<1>().1[0])).collect();
+            let missing: Vec<_> = keys.iter().filter(|key| !page.contains(*key)).collect();
+            assert!(!keys.is_empty() && missing.is_empty(), "docs/{kind}.md lacks {missing:?} of {file}");
+        }
+    }
+}
+
+#[test]
+fn the_oven_can_be_probed_and_run() {
+    let sandbox = Sandbox::new();
+    let _oven = plug(&sandbox.path("port"), |port| {
+        let (mut is_on, mut degrees) = (false, 20.5);
+        while let Some(request) = port.line() {
+            is_on = request == "heat on" || (is_on && request == "temp");
+            degrees = if is_on { degrees + 15.0 } else { 20.5 };
+            let reply = match request.as_str() {
+                "reboot" => "oven 2.1 ready".into(),
+                "temp" => format!("T={degrees}"),
+                _ => "OK".into(),
+            };
+            port.say(format!("{request}\r\n{reply}\r\n> "));
+        }
+    });
+    let flags = ["--set", "target.port=port", "--seed", "1", "--max-steps", "4000"];
+    sandbox.run(&spec_with(&page("serial"), "oven"), &flags).exits(0);
+    assert_eq!(sandbox.result()["estimate"], 1.0);
+    sandbox
+        .probbbc(&[&["probe", "spec.toml"], &flags[..]].concat())
+        .shows("No fault")
+        .shows("Reset seems to work");
+}
+
+#[test]
+fn the_custom_mqtt_inputs_can_be_probed() {
+    let (sandbox, broker) = (Sandbox::new(), crate::lab::mosquitto::Mosquitto::start(&[]));
+    let page = page("mqtt");
+    sandbox.write("spec.toml", spec_with(&page, "[target]") + &spec_with(&page, "clients ="));
+    let url = format!("target.url=mqtt://127.0.0.1:{}", broker.port);
+    sandbox.probbbc(&["probe", "spec.toml", "--set", &url]).exits(0).shows("No fault").shows("app_connack");
+}
