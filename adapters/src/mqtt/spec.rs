@@ -16,13 +16,12 @@ use super::propositions;
 use super::security::{self, Login};
 use super::timing::Timing;
 use crate::Duration;
-use crate::blueprint::{Adapter, SpecError, Supervision};
+use crate::blueprint::{Adapter, MAX_INSTANCES, SpecError, Supervision};
 use crate::child::Program;
 
 const DEFAULT_PREFIX: &str = "probbbc";
 /// Leaves a topic of the greatest length within MQTT's limit.
 const MAX_PREFIX_BYTES: usize = 500;
-const MAX_URLS: usize = 256;
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -109,8 +108,8 @@ impl Spec {
 
     fn addresses(&self) -> Result<Vec<Address>, SpecError> {
         let refuse = |message: String| SpecError::new("url", message);
-        if !(1..=MAX_URLS).contains(&self.url.0.len()) {
-            return Err(refuse(format!("name from 1 to {MAX_URLS} brokers")));
+        if !(1..=MAX_INSTANCES).contains(&self.url.0.len()) {
+            return Err(refuse(format!("name from 1 to {MAX_INSTANCES} brokers")));
         }
         let passes_port = self.broker_command.iter().flatten().any(|word| word.contains(PORT_PLACEHOLDER));
         let mut addresses = Vec::new();

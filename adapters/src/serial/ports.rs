@@ -24,6 +24,10 @@ pub struct SerialPort {
 
 /// The serial ports that are plugged in now, sorted by path.
 pub fn serial_ports() -> io::Result<Vec<SerialPort>> {
+    // The library panics without this folder, which some containers lack.
+    if cfg!(target_os = "linux") && fs::read_dir("/sys/class/tty").is_err() {
+        return Ok(Vec::new());
+    }
     let describe = |found: tokio_serial::SerialPortInfo| {
         let mut port = SerialPort::new(found.port_name.into(), None);
         if let SerialPortType::UsbPort(usb) = found.port_type {

@@ -33,7 +33,8 @@ fn every_key_is_in_the_manual() {
         for file in files {
             let source = fs::read_to_string(project_path(&format!("adapters/src/{file}.rs"))).unwrap();
             let tables: String = table.captures_iter(&source).map(|it| it[1].to_owned()).collect();
-            let keys: Vec<_> = field.captures_iter(&tables).map(|it| format!("`{}`", it.extract::<1>().1[0])).collect();
+            let keys: Vec<_> =
+                field.captures_iter(&tables).map(|it| format!("`{}`", it.extract::<1>().1[0])).collect();
             let missing: Vec<_> = keys.iter().filter(|key| !page.contains(*key)).collect();
             assert!(!keys.is_empty() && missing.is_empty(), "docs/{kind}.md lacks {missing:?} of {file}");
         }

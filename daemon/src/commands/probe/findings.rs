@@ -60,7 +60,7 @@ fn faults(survey: &Survey, inputs: &[String]) -> Vec<String> {
 
 fn reset(verdict: &Verdict, failed_resets: u64, inputs: &[String]) -> Vec<String> {
     let judgement = match verdict {
-        Verdict::Unknown => "Reset was not judged, as no input was answered in two rounds.".into(),
+        Verdict::Unknown => "Reset was not judged: that takes two rounds with answers.".into(),
         Verdict::Works { is_random: false } => {
             "Reset seems to work: after it, each input always got the same answer.".into()
         }

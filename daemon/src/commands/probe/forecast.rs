@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::survey::{Answer, Survey};
 use super::table::latency;
-use crate::figures::{count, counted, time};
+use crate::figures::{counted, time};
 use crate::spec::Spec;
 
 /// The time that the devices behind `surveys` need for the whole budget of `spec`.
@@ -19,9 +19,10 @@ pub(super) fn render(surveys: &[&Survey], spec: &Spec) -> String {
     let mut text = format!("\nOn average a step takes {} and a reset {}.\n", latency(step), latency(reset));
     let devices = if surveys.len() > 1 { format!(" on {} devices", surveys.len()) } else { String::new() };
     text += &format!(
-        "All {} of `max_steps`, in traces of {}, take about {}{devices}, and learning adds to that.\n",
+        "All {} of `max_steps`, in traces of {}, take about {}{devices}.\n\
+         Learning adds to that, and so does the recovery from each crash that the run finds.\n",
         counted(settings.max_steps, "step"),
-        count(length.into()),
+        counted(length.into(), "step"),
         time(whole),
     );
     text += &match settings.max_time {

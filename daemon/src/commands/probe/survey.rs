@@ -60,14 +60,12 @@ pub(super) struct Survey {
     /// By input.
     pub(super) steps: Vec<Answers>,
     pub(super) trials: Vec<Trial>,
-    /// The first reset also starts or connects the target, so its time is kept apart.
-    pub(super) start_time: Option<Duration>,
 }
 
 impl Survey {
     pub(super) fn new(inputs: usize) -> Self {
         let steps = (0..inputs).map(|_| Answers::default()).collect();
-        Self { resets: Answers::default(), steps, trials: Vec::new(), start_time: None }
+        Self { resets: Answers::default(), steps, trials: Vec::new() }
     }
 
     /// Begins `rounds` traces with each input. An error means that the device is dead.
@@ -77,6 +75,8 @@ impl Survey {
         rounds: u32,
         random: &mut impl rand::Rng,
     ) -> Result<(), Fault> {
+        // The first reset also starts or connects the target, so its time says nothing.
+        device.reset().await?;
         let mut before = Vec::new();
         for round in 0..rounds {
             for input in 0..self.steps.len() {
@@ -100,11 +100,6 @@ impl Survey {
         device: &mut Device,
         inputs: &[usize],
     ) -> Result<Option<Opening>, Fault> {
-        if self.start_time.is_none() {
-            let start = Instant::now();
-            device.reset().await?;
-            self.start_time = Some(start.elapsed());
-        }
         let start = Instant::now();
         let initial = device.reset().await?;
         self.resets.add(&Ok(initial.clone()), device, start.elapsed());
