@@ -99,7 +99,7 @@ impl<'a> Findings<'a> {
         let (word, meaning) = match self.result.change? {
             Change::Lower => ("LOWER", "The fall is beyond chance."),
             Change::Higher => ("HIGHER", "The rise is beyond chance."),
-            Change::None => ("NONE SHOWN", "Chance can account for any difference."),
+            Change::None => ("NO CHANGE SHOWN", "Chance can account for any difference."),
             _ => (
                 "UNCLEAR",
                 "The discarded traces could account for the difference, so mend the faults first.",

@@ -47,10 +47,13 @@ impl Recipe {
         }
         let steps = (0..length).map(|index| step(all, index, length)).collect();
         let (own, whole) = (figures::share(all[length - 1].success), figures::share(explanation.success));
-        let rest =
-            if own == whole { String::new() } else { format!(", and with all of {STRATEGY} in {whole}") };
+        let rest = if own == whole || all[length - 1].success > explanation.success {
+            String::new()
+        } else {
+            format!(" With all of {STRATEGY}, which goes on at each \"...\", it does in {whole}.")
+        };
         let preface = format!(
-            "By the model, a trace that follows these steps {} the formula in {own} of tries{rest}. \
+            "By the model, a trace that follows these steps {} the formula in {own} of tries.{rest} \
              Start again after {}.",
             findings.deed(),
             counted(findings.max_length().into(), "input"),
@@ -63,7 +66,7 @@ fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
     let answers = &all[index].answers;
     let (shown, rest) =
         answers.split_at(if answers.len() > MOST_ANSWERS { MOST_ANSWERS - 1 } else { answers.len() });
-    let elsewhere = |input: &str| format!("send {input}, and see {STRATEGY}");
+    let elsewhere = |input: &str| format!("send {input} ...");
     let row = |answer: &probbbc_engine::Answer| Row {
         answer: answer.output.to_string(),
         chance: figures::rough_share(answer.probability),
@@ -88,7 +91,7 @@ fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
         chance: figures::rough_share(rest.iter().map(|answer| answer.probability).sum()),
         then: match rest.iter().all(|answer| answer.then == Then::GiveUp) {
             true => "start again".into(),
-            false => format!("see {STRATEGY}"),
+            false => "...".into(),
         },
         next: None,
         is_success: false,

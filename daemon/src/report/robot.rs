@@ -58,6 +58,11 @@ struct Walks {
 }
 
 impl Map {
+    /// Keeps the labels' size on the page about the same, however small the cells are.
+    pub(super) fn label_scale(&self) -> f64 {
+        self.columns.len().max(self.rows.len() * 2 / 3).max(6) as f64 / 320.0
+    }
+
     /// Nothing unless the spec in `folder` has a robot.
     pub(super) fn new(findings: &Findings, folder: &Path) -> Option<Self> {
         let is_robot = findings.archive.header.kind == "robot";

@@ -24,7 +24,7 @@ fn replay(sandbox: &Sandbox, flags: &[&str]) -> Ended {
 #[test]
 fn it_tells_a_change_from_chance() {
     for (crash, change, word) in
-        [(0.5, "none", "NONE SHOWN"), (0.4, "lower", "LOWER"), (0.6, "higher", "HIGHER")]
+        [(0.5, "none", "NO CHANGE SHOWN"), (0.4, "lower", "LOWER"), (0.6, "higher", "HIGHER")]
     {
         let sandbox = after_a_fix(crash);
         let result = replay(&sandbox, &["--json", "--out", "again", "--confidence", "0.999"]).exits(0).json();
@@ -124,4 +124,16 @@ fn a_killed_replay_goes_on() {
     for field in ["method", "validation_traces", "change", "model_states", "warnings"] {
         assert_eq!(resumed[field], whole[field], "{field}");
     }
+}
+
+#[test]
+fn a_replay_of_format_1_is_still_read() {
+    let sandbox = Sandbox::new();
+    sandbox.write("old/journal", include_str!("../samples/replay-1/journal"));
+    sandbox
+        .probbbc(&["report", "old"])
+        .exits(0)
+        .shows("PASS: the replayed strategy")
+        .shows("LOWER: it was 0.7");
+    assert_eq!(sandbox.read("old/result.json"), include_str!("../samples/replay-1/result.json"));
 }

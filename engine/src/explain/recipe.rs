@@ -4,10 +4,11 @@
 //! those with one state and one input become one step, which turns a retry into a loop. The recipe is then
 //! a strategy of its own, and is valued as such.
 
-use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BinaryHeap};
 
 use indexmap::IndexMap;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Traffic;
 use super::flow::NEGLIGIBLE;
@@ -43,7 +44,9 @@ pub struct RecipeStep {
 pub struct Answer {
     /// What the target says.
     pub output: Output,
-    /// How likely it is to.
+    /// The state of the model that it is then in.
+    pub state: usize,
+    /// How likely that is.
     pub probability: f64,
     /// What to do then.
     pub then: Then,
@@ -188,18 +191,31 @@ impl<'a> Drafts<'a> {
         Ok(listed.iter().zip(successes).map(|(&draft, success)| self.step(draft, &listed, success)).collect())
     }
 
-    /// Follows the most traffic from `first`, without circling, to the end or to a step that is `listed`.
+    /// The way that most successful traces take from `first` to the end, or to a step that is `listed`, by
+    /// Dijkstra's algorithm. Where they succeed by going on for ever, it is just `first`.
     fn path(&self, first: usize, listed: &[usize]) -> Vec<usize> {
-        let (mut path, mut last) = (vec![first], first);
-        while path.len() < LONGEST_FIRST_PATH {
-            let circles = |sequel: &Sequel| matches!(sequel, Sequel::Draft(next) if path.contains(next));
-            match self.steps[last].iter().map(Branch::sequel).find(|sequel| !circles(sequel)) {
-                Some(Sequel::Draft(next)) if !listed.contains(&next) => last = next,
-                _ => break,
+        let mut before = FxHashMap::default();
+        // The bits of positive floats are ordered as the floats are.
+        let mut queue = BinaryHeap::from([(1_f64.to_bits(), Some(first), first)]);
+        while let Some((share, draft, previous)) = queue.pop() {
+            let Some(draft) = draft.filter(|draft| !listed.contains(draft)) else {
+                let back = |&draft: &usize| (draft != first).then(|| before[&draft]);
+                let path: Vec<usize> = std::iter::successors(Some(previous), back).collect();
+                return path.into_iter().rev().take(LONGEST_FIRST_PATH).collect();
+            };
+            let Entry::Vacant(entry) = before.entry(draft) else { continue };
+            entry.insert(previous);
+            let total: f64 = self.steps[draft].iter().map(Branch::traffic).sum();
+            for branch in &self.steps[draft] {
+                let share = (f64::from_bits(share) * branch.traffic() / total).to_bits();
+                match branch.sequel() {
+                    Sequel::Done => queue.push((share, None, draft)),
+                    Sequel::Draft(next) => queue.push((share, Some(next), draft)),
+                    Sequel::Random | Sequel::GiveUp => {}
+                }
             }
-            path.push(last);
         }
-        path
+        vec![first]
     }
 
     /// The probability of success for someone who follows the `listed` steps, and gives up where they end.
@@ -233,6 +249,7 @@ impl<'a> Drafts<'a> {
         };
         let answer = |branch: &Branch| Answer {
             output: model.output_of(branch.state).clone(),
+            state: branch.state as usize,
             probability: branch.probability,
             then: match branch.sequel() {
                 Sequel::Done => Then::Done,

@@ -15,6 +15,8 @@ use crate::figures::{self, counted, shortened};
 
 /// The table lists the transitions of the most visited states, up to about so many.
 const MOST_LISTED_EDGES: usize = 5_000;
+/// The dots of more states would run into each other.
+const MOST_DOTS: usize = 600;
 const LONGEST_LISTED_NAME: usize = 120;
 
 pub(super) struct Drawings {
@@ -71,7 +73,7 @@ impl Drawings {
         Self {
             caption: part,
             detail: Detail::new(&graph, &selection),
-            overview: (drawn < states).then(|| Overview::new(&graph)),
+            overview: (drawn < states && states <= MOST_DOTS).then(|| Overview::new(&graph)),
             table: graph.table(),
         }
     }

@@ -1,6 +1,7 @@
 //! Chooses as much of a model as one drawing can show legibly.
 
 use indexmap::IndexSet;
+use probbbc_engine::Then;
 
 use super::{Arrow, Graph};
 
@@ -47,21 +48,19 @@ impl Selection {
         self.arrows.insert(ends);
     }
 
+    /// The recipe begins with it.
     fn add_likeliest_path(&mut self, graph: &Graph) {
         let mut from = None;
-        while self.states.len() < LONGEST_PATH {
-            let onward = graph
-                .leaving(from)
-                .filter(|(to, arrow)| arrow.successful_uses > 0.0 && !self.states.contains(to));
-            let Some((to, arrow)) = onward.max_by(|a, b| a.1.successful_uses.total_cmp(&b.1.successful_uses))
-            else {
-                return;
-            };
-            self.add((from, to));
-            if arrow.successes > arrow.successful_uses / 2.0 {
+        for (index, step) in graph.explanation.recipe.iter().enumerate().take(LONGEST_PATH) {
+            let answer = |then: Then| step.answers.iter().find(|answer| answer.then == then);
+            let Some(answer) = answer(Then::Done).or(answer(Then::Step(index + 1))) else { return };
+            if from != Some(answer.state) {
+                self.add((from, answer.state));
+            }
+            if answer.then == Then::Done {
                 return;
             }
-            from = Some(to);
+            from = Some(answer.state);
         }
     }
 
