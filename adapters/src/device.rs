@@ -204,9 +204,9 @@ impl Device {
         self.target.raw_reply()
     }
 
-    /// What the target left behind with a final output, such as its last log lines.
+    /// What the target left behind with a final output or a fault, such as its last log lines.
     pub fn take_evidence(&mut self) -> Option<String> {
-        self.target.take_evidence()
+        self.target.take_evidence().filter(|_| self.needs_recovery)
     }
 
     /// Remarks on the set-up, from what the steps so far revealed.

@@ -60,6 +60,7 @@ fn the_oven_can_be_probed_and_run() {
     let flags = ["--set", "target.port=port", "--seed", "1", "--max-steps", "4000"];
     sandbox.run(&spec_with(&page("serial"), "oven"), &flags).exits(0);
     assert_eq!(sandbox.result()["estimate"], 1.0);
+    assert!(!sandbox.path("out/evidence.log").exists(), "a sound trace leaves no evidence");
     sandbox
         .probbbc(&[&["probe", "spec.toml"], &flags[..]].concat())
         .shows("No fault")

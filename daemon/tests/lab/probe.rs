@@ -63,7 +63,11 @@ fn a_fault_is_shown_with_its_bytes_and_its_remedy() {
     let ended = probe(&sandbox, &format!("{COUNTER}\nreplies.ok = '^OK$'"), &["--rounds", "2"]).exits(0);
     assert_has_row(&ended, "up", r#"ok +"OK\\n""#);
     assert_has_row(&ended, "odd", r#"FAULT: garbled +"\\u\{1b\}\[31mE\\u\{202e\}\\n""#);
-    ended.shows("2 faults in").shows("`replies`").notes("a run needs a sound property");
+    ended
+        .shows("2 faults in")
+        .shows("`replies`")
+        .shows("traces of 10 steps")
+        .notes("a run needs a sound property");
 }
 
 #[test]

@@ -2,18 +2,17 @@
 
 use std::time::Duration;
 
+use probbbc_engine::Settings;
+
 use super::survey::{Answer, Survey};
 use super::table::latency;
 use crate::figures::{counted, time};
-use crate::spec::Spec;
 
-/// The time that the devices behind `surveys` need for the whole budget of `spec`.
-pub(super) fn render(surveys: &[&Survey], spec: &Spec) -> String {
+/// The time that the devices behind `surveys` need for the whole budget, in traces of `length` steps.
+pub(super) fn render(surveys: &[&Survey], settings: &Settings, length: u32) -> String {
     let step = mean(surveys.iter().flat_map(|survey| survey.step_answers()));
     let reset = mean(surveys.iter().flat_map(|survey| &survey.resets.0));
     let (Some(step), Some(reset)) = (step, reset) else { return String::new() };
-    let settings = &spec.settings;
-    let length = spec.property.horizon().unwrap_or(settings.max_trace_length).max(1);
     let whole = duration(settings.max_steps, step + reset / length, surveys.len());
 
     let mut text = format!("\nOn average a step takes {} and a reset {}.\n", latency(step), latency(reset));

@@ -23,6 +23,8 @@ use crate::spec::{Override, Overrides, Spec};
 use crate::{run, terminal};
 
 const MAX_LOG_BYTES: u64 = 16 << 20;
+/// For the forecast, while there is no property to say it.
+const USUAL_TRACE_LENGTH: u32 = 10;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,7 +60,7 @@ struct Examination {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        let spec = self.load()?;
+        let (spec, trace_length) = self.load()?;
         let inputs = spec.target.blueprint.inputs();
         let log = if self.verbose { Log::new(io::stderr(), MAX_LOG_BYTES) } else { Log::default() };
         let (input_count, rounds) =
@@ -71,7 +73,7 @@ impl Arguments {
             return Ok(Exit::Interrupted);
         }
         let live: Vec<_> = examinations.iter().filter(|it| it.verdict.is_ok()).map(|it| &it.survey).collect();
-        terminal::show(&forecast::render(&live, &spec))?;
+        terminal::show(&forecast::render(&live, &spec.settings, trace_length))?;
         let dead =
             examinations.iter().enumerate().find_map(|(index, it)| Some((index, it.verdict.as_ref().err()?)));
         match (dead, examinations.len()) {
@@ -84,14 +86,21 @@ impl Arguments {
     }
 
     /// People write the property after they have seen the propositions, so it may be missing or wrong.
-    fn load(&self) -> Result<Spec> {
+    /// Also returns how long a run's traces will be.
+    fn load(&self) -> Result<(Spec, u32)> {
         let mut overrides = self.overrides.list()?;
-        Spec::load(&self.spec, &overrides).or_else(|refusal| {
-            overrides.push(Override::new("probe", "property", "F (true)"));
-            let spec = Spec::load(&self.spec, &overrides)?;
-            terminal::note(&format!("warning: a run needs a sound property: {refusal}"));
-            Ok(spec)
-        })
+        match Spec::load(&self.spec, &overrides) {
+            Ok(spec) => {
+                let length = spec.property.horizon().unwrap_or(spec.settings.max_trace_length);
+                Ok((spec, length.max(1)))
+            }
+            Err(refusal) => {
+                overrides.push(Override::new("probe", "property", "F (true)"));
+                let spec = Spec::load(&self.spec, &overrides)?;
+                terminal::note(&format!("warning: a run needs a sound property: {refusal}"));
+                Ok((spec, USUAL_TRACE_LENGTH))
+            }
+        }
     }
 
     /// Also returns whether a signal cut it short.
