@@ -8,6 +8,10 @@ use crate::store::STRATEGY;
 
 /// The rest of a step's answers share one row.
 const MOST_ANSWERS: usize = 5;
+/// A recipe does not end in a step that adds less than this share to its success.
+const LEAST_GAIN: f64 = 0.002;
+/// Stands where only the strategy says how to go on.
+const AND_SO_ON: &str = "...";
 
 pub(crate) struct Recipe {
     /// What following it achieves.
@@ -40,18 +44,21 @@ impl Recipe {
             steps.iter().map(|step| step.answers.len().min(MOST_ANSWERS)).sum()
         };
         for end in length + 1..=all.len() {
-            // A path that is cut off before it adds anything would only distract.
-            if height(&all[..end]) <= rows && all[end - 1].success > all[end - 2].success {
+            // A path that is cut off before it pays would only distract.
+            if height(&all[..end]) <= rows && all[end - 1].success > all[end - 2].success * (1.0 + LEAST_GAIN)
+            {
                 length = end;
             }
         }
-        let steps = (0..length).map(|index| step(all, index, length)).collect();
+        let steps: Vec<Step> = (0..length).map(|index| step(all, index, length)).collect();
         let (own, whole) = (figures::share(all[length - 1].success), figures::share(explanation.success));
-        let rest = if own == whole || all[length - 1].success > explanation.success {
-            String::new()
-        } else {
-            format!(" With all of {STRATEGY}, which goes on at each \"...\", it does in {whole}.")
-        };
+        let mut rest = String::new();
+        if own != whole && all[length - 1].success < explanation.success {
+            rest += &format!(" With all of {STRATEGY} it does in {whole}.");
+        }
+        if steps.iter().flat_map(|step| &step.rows).any(|row| row.then.ends_with(AND_SO_ON)) {
+            rest += &format!(" At \"{AND_SO_ON}\", only {STRATEGY} says how to go on.");
+        }
         let preface = format!(
             "By the model, a trace that follows these steps {} the formula in {own} of tries.{rest} \
              Start again after {}.",
@@ -66,7 +73,7 @@ fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
     let answers = &all[index].answers;
     let (shown, rest) =
         answers.split_at(if answers.len() > MOST_ANSWERS { MOST_ANSWERS - 1 } else { answers.len() });
-    let elsewhere = |input: &str| format!("send {input} ...");
+    let elsewhere = |input: &str| format!("send {input} {AND_SO_ON}");
     let row = |answer: &probbbc_engine::Answer| Row {
         answer: answer.output.to_string(),
         chance: figures::rough_share(answer.probability),
@@ -91,7 +98,7 @@ fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
         chance: figures::rough_share(rest.iter().map(|answer| answer.probability).sum()),
         then: match rest.iter().all(|answer| answer.then == Then::GiveUp) {
             true => "start again".into(),
-            false => "...".into(),
+            false => AND_SO_ON.into(),
         },
         next: None,
         is_success: false,
