@@ -29,6 +29,18 @@ impl Controller {
         Self { random_inputs, start: Vec::new(), nodes: Vec::new(), fallbacks: Vec::new() }
     }
 
+    /// Sends `sequence` whichever of the `outputs` come, and then its last input for ever.
+    pub(crate) fn scripted(sequence: &[InputId], inputs: usize, outputs: usize) -> Self {
+        let all_to = |node: usize| (0..outputs as OutputId).map(|output| (output, node as NodeId)).collect();
+        let node = |(&input, index)| Node { input, next: Vec::new(), fallback: Some(index) };
+        Self {
+            start: all_to(0),
+            nodes: sequence.iter().zip(0..).map(node).collect(),
+            fallbacks: (1..=sequence.len()).map(|next| all_to(next.min(sequence.len() - 1))).collect(),
+            ..Self::uniform(inputs)
+        }
+    }
+
     pub(crate) fn first(&self, output: OutputId) -> Option<NodeId> {
         look_up(&self.start, output)
     }

@@ -39,13 +39,3 @@ pub use trace::{Attempt, Trace};
 
 /// Its numbers are the same on every platform and in every release of its crate.
 type Random = rand_pcg::Pcg64Mcg;
-
-macro_rules! tune {
-    ($name:literal, $default:expr) => {{
-        static VALUE: std::sync::OnceLock<f64> = std::sync::OnceLock::new();
-        *VALUE.get_or_init(|| {
-            std::env::var(concat!("T_", $name)).map_or($default, |text| text.parse().unwrap())
-        })
-    }};
-}
-pub(crate) use tune;

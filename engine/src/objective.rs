@@ -58,6 +58,16 @@ impl Objective {
         f64::from(u8::from(self.monitor.is_safety()))
     }
 
+    /// After how many steps `trace` would win, if the monitor started over each time that it has lost.
+    pub(crate) fn late_win(&mut self, trace: &Trace) -> Option<usize> {
+        let mut stage = self.monitor.start();
+        trace.events().position(|(_, output)| {
+            let before = if is_decided(stage) { self.monitor.start() } else { stage };
+            stage = self.next(before, output).unwrap_or(before);
+            stage == WON
+        })
+    }
+
     /// Judges the first `max_length` steps of `trace`.
     pub(crate) fn judge(&mut self, trace: &Trace, max_length: u32) -> Result<Judgement, TooLarge> {
         let (mut stage, mut length) = (self.monitor.start(), 0);

@@ -43,10 +43,25 @@ impl Tally {
         if self.wins == 0 { 1.0 } else { beta_tail(wins, losses + 1.0, rate.clamp(0.0, 1.0)) }
     }
 
+    /// Whether the tally is both significantly and notably far from `rate`.
+    pub(crate) fn contradicts(self, rate: f64, significance: f64) -> bool {
+        /// With enough trials, any learned rate is significantly off. This share of it matters.
+        const NOTABLE_GAP: f64 = 0.1;
+        (rate - self.rate()).abs() > NOTABLE_GAP * rate.max(self.rate()) && self.p_value(rate) < significance
+    }
+
     /// The two-sided p-value of the tally, if each trial wins at `rate`.
     pub(crate) fn p_value(self, rate: f64) -> f64 {
         let losses = Self { wins: self.trials - self.wins, ..self };
         (2.0 * self.tail(rate).min(losses.tail(1.0 - rate))).min(1.0)
+    }
+}
+
+impl std::ops::Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { wins: self.wins + other.wins, trials: self.trials + other.trials }
     }
 }
 

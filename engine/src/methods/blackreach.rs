@@ -58,7 +58,7 @@ impl Learner for Blackreach {
         Ok(vec![Play { goes_on_from: 0, ..play }; traces])
     }
 
-    fn observe(&mut self, _: &Bench, _: &Trace, _: Judgement, _: Purpose) {}
+    fn observe(&mut self, _: &mut Bench, _: &Trace, _: Judgement, _: Purpose) {}
 
     fn has_converged(&self) -> bool {
         false

@@ -65,11 +65,11 @@ impl Hypothesis {
     }
 
     /// Counts a trace in, without learning afresh. An unexpected output gets a doubtful edge to its
-    /// `fallback`, or to a new state. Gives the chance that each event had.
-    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>]) -> Vec<f64> {
+    /// `fallback`, or to a new state. Adds the chance that each event had to `chances`.
+    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>], chances: &mut Vec<f64>) {
         /// As likely wrong as right.
         const DOUBT_OF_A_GUESS: f32 = 0.5;
-        let (mut state, mut chances) = (None, Vec::with_capacity(trace.steps.len() + 1));
+        let mut state = None;
         for (input, output) in trace.events() {
             let samples =
                 1.0 + self.edges(state, input).iter().map(|edge| f64::from(edge.count)).sum::<f64>();
@@ -88,7 +88,6 @@ impl Hypothesis {
             chances.push(1.0 / samples);
             state = Some(target);
         }
-        chances
     }
 
     /// The MDP whose probabilities are in proportion to the edges' `weight`.

@@ -99,7 +99,7 @@ pub(crate) trait Learner: Send {
     fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge>;
 
     /// Takes note of a trace that has just joined the pool.
-    fn observe(&mut self, bench: &Bench, trace: &Trace, judgement: Judgement, purpose: Purpose);
+    fn observe(&mut self, bench: &mut Bench, trace: &Trace, judgement: Judgement, purpose: Purpose);
 
     /// Whether more traces are unlikely to give a better strategy.
     fn has_converged(&self) -> bool;

@@ -20,7 +20,7 @@ impl Learner for Uniform {
         Ok(vec![Play::new(bench.uniform(), bench.max_length, Purpose::Trial { round: 0 }); traces])
     }
 
-    fn observe(&mut self, _: &Bench, _: &Trace, _: Judgement, _: Purpose) {
+    fn observe(&mut self, _: &mut Bench, _: &Trace, _: Judgement, _: Purpose) {
         self.traces += 1;
     }
 

@@ -9,11 +9,12 @@ use crate::Random;
 use crate::monitor::{LOST, is_decided};
 use crate::policy::{Cursor, Policy};
 use crate::trace::{InputId, Trace};
-use crate::tune;
 
 /// The chance of ending a trace at each step at which the plan expects nothing more of it. It is below 1,
 /// as a state that seems dead may not be.
 const GIVING_UP: f64 = 0.5;
+/// A plan that starts over has not seen the steps so far, and would repeat them without more random inputs.
+const LATER_RANDOM_SHARE: f64 = 0.25;
 
 #[derive(Clone)]
 pub(crate) struct Following {
@@ -23,7 +24,7 @@ pub(crate) struct Following {
     /// Where the plan's value is lower, the trace is hopeless.
     pub(crate) least_hope: f64,
     /// Inputs to send in place of the plan's, from the step with this index on.
-    pub(crate) detour: (usize, Vec<InputId>),
+    detour: (usize, Vec<InputId>),
     /// Whether the plan starts over after a decision, from the state at hand. Otherwise inputs are random.
     pub(crate) starts_over: bool,
 }
@@ -32,6 +33,10 @@ impl Following {
     pub(crate) fn new(guide: Arc<Guide>, plan: Plan, random_share: f64) -> Self {
         let (plan, detour) = (Arc::new(plan), (0, Vec::new()));
         Self { guide, plan, random_share, least_hope: f64::NEG_INFINITY, detour, starts_over: false }
+    }
+
+    pub(crate) fn with_detour(self, from: u32, inputs: Vec<InputId>) -> Self {
+        Self { detour: (from as usize, inputs), ..self }
     }
 }
 
@@ -61,7 +66,7 @@ impl Policy for Following {
                 return None;
             }
             if !random.random_bool(if cursor.has_started_over {
-                tune!("lap_noise", 0.25)
+                LATER_RANDOM_SHARE
             } else {
                 self.random_share
             }) {

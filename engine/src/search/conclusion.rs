@@ -12,9 +12,8 @@ use crate::{Model, Output, Strategy, TooLarge, checker, nearest, printable};
 
 /// An interval may be this much wider than asked before the user is told, as its width is itself random.
 const WIDTH_TOLERANCE: f64 = 1.05;
-/// The model is called into question when the measurement is this unlikely by it, and this far off.
+/// The model is called into question when the measurement is this unlikely by it.
 const SURPRISE: f64 = 1e-4;
-const NOTABLE_GAP: f64 = 0.1;
 
 /// Why a search ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -203,8 +202,7 @@ impl Search {
         let expected =
             checker::cut_value_of(hypothesis, &mut self.bench.objective, controller, self.bench.max_length)
                 .ok()?;
-        let is_far = (expected - tally.rate()).abs() > NOTABLE_GAP * expected.max(tally.rate());
-        (is_far && tally.p_value(expected) < SURPRISE).then(|| {
+        tally.contradicts(expected, SURPRISE).then(|| {
             format!(
                 "The model expects {:.3} of this strategy, but {:.3} was measured. Trust the measurement: the model is not right yet, so a better strategy may exist. Raise `max_steps`.",
                 self.property.orient(expected),

@@ -37,7 +37,7 @@ impl FaultMap {
         for (&(before, input), tally) in &self.places {
             for place in [(None, input), (Some(before), input)] {
                 let sum = places.entry(place).or_default();
-                *sum = Tally { wins: sum.wins + tally.wins, trials: sum.trials + tally.trials };
+                *sum = *sum + *tally;
             }
         }
         // Were faults spread evenly, each would fall on a place by its share of the steps.

@@ -217,7 +217,10 @@ impl Search {
 
     fn last_learning_step(&self) -> u64 {
         let total = self.budget.total(&self.settings);
-        total - self.validation_need.min(validation_share(total))
+        // By the clock, the short traces of validation pay more for their resets than those of learning.
+        let resets = self.bench.reset_cost / f64::from(self.bench.max_length.max(1));
+        let dearness = if total < self.settings.max_steps { 1.0 + resets } else { 1.0 };
+        total - ((self.validation_need as f64 * dearness) as u64).min(validation_share(total))
     }
 
     fn batch_size(&self, wanted: usize) -> usize {
@@ -231,8 +234,7 @@ impl Search {
         let is_waiting = !self.under_way.is_empty();
         if self.requested.is_empty() && room > 0 && (self.learner.works_ahead() || !is_waiting) {
             self.bench.last_step = self.bench.pool.steps() + self.budget.promised + room;
-            let traces = self
-                .batch_size((self.bench.pool.traces() as f64 * crate::tune!("batch", BATCH_SHARE)) as usize);
+            let traces = self.batch_size((self.bench.pool.traces() as f64 * BATCH_SHARE) as usize);
             self.requested.extend(self.learner.request(&mut self.bench, traces)?);
             self.watchdog.note_states(self.bench.pool.steps(), self.learner.glance().states);
         }
@@ -342,7 +344,7 @@ impl Search {
             self.bench.pool.add(trace);
             self.watchdog.add(trace, &self.bench.pool);
             if self.validation.is_none() {
-                self.learner.observe(&self.bench, trace, judgement, purpose);
+                self.learner.observe(&mut self.bench, trace, judgement, purpose);
             }
         }
         if matches!(purpose, Purpose::Trial { .. }) {

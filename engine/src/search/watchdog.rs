@@ -55,6 +55,8 @@ impl Watchdog {
     pub(super) fn before_own_trace(&mut self, pool: &Pool) {
         if std::mem::take(&mut self.inherits) {
             self.inherited = counts(pool);
+            self.successions.clear();
+            self.last_endings.clear();
         }
     }
 
@@ -90,13 +92,24 @@ impl Watchdog {
         } else if self.keeps_growing(max_states) {
             warnings.push("The model was still growing fast when learning ended, so a better strategy may exist. Raise `max_steps`. If that does not help, the target has more hidden state than its outputs show: report more of it as propositions.".into());
         }
-        if self.depends_on_last_trace(pool) {
-            warnings.push("How a trace begins depends on how the one before it ended, so reset does not seem to reset. The interval cannot be trusted. Use a stronger reset, such as a restart or a power cycle.".into());
-        } else if changed_since(pool, &self.inherited) {
-            warnings.push("The target no longer behaves as it did in the run whose traces were taken over, so the strategy may be far from the best. The interval, from fresh traces, still holds. Run again without the old traces.".into());
-        } else if self.snapshots.iter().any(|snapshot| changed_since(pool, snapshot)) {
-            warnings.push("The target answered the same inputs differently early and late in the run. Its behaviour drifts, or reset leaves something behind, so the interval holds only for the target as it was at the end. Look for warming up, wear, a filling log, or state that survives reset.".into());
-        }
+        let drifts = self.snapshots.iter().any(|snapshot| changed_since(pool, snapshot));
+        // Either fault can pass for the other, so with signs of both it names both.
+        let unsteadiness = match (self.depends_on_last_trace(pool), drifts) {
+            _ if changed_since(pool, &self.inherited) => {
+                "The target no longer behaves as it did in the run whose traces were taken over, so the strategy may be far from the best. The interval, from fresh traces, still holds. Run again without the old traces."
+            }
+            (true, false) => {
+                "How a trace begins depends on how the one before it ended, so reset does not seem to reset. The interval cannot be trusted. Use a stronger reset, such as a restart or a power cycle."
+            }
+            (true, true) => {
+                "The target's answers depend on what went before the trace: reset does not seem to reset, or its behaviour drifts. The interval cannot be trusted. Use a stronger reset, such as a restart or a power cycle, and look for warming up, wear or a filling log."
+            }
+            (false, true) => {
+                "The target answered the same inputs differently early and late in the run. Its behaviour drifts, or reset leaves something behind, so the interval holds only for the target as it was at the end. Look for warming up, wear, a filling log, or state that survives reset."
+            }
+            (false, false) => return warnings,
+        };
+        warnings.push(unsteadiness.into());
         warnings
     }
 

@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use probbbc_engine::{Attempt, Conclusion, Model, Output, Player, Property, Search, Settings, Simulation, Timing};
+use probbbc_engine::{
+    Attempt, Conclusion, Model, Output, Player, Property, Search, Settings, Simulation, Timing,
+};
 
 pub(crate) struct Outcome {
     pub(crate) conclusion: Conclusion,

@@ -41,7 +41,9 @@ fn crashing<S: Copy + Ord>(
     step: impl Fn(S, usize) -> Vec<(Option<S>, f64)>,
 ) -> Model {
     let label = |state: Option<S>| state.map_or("crash", &label).to_string();
-    explore(Some(start), inputs, label, |state, input| state.map_or(vec![(None, 1.0)], |state| step(state, input)))
+    explore(Some(start), inputs, label, |state, input| {
+        state.map_or(vec![(None, 1.0)], |state| step(state, input))
+    })
 }
 
 fn secret(seed: u64, length: usize, inputs: usize) -> Vec<usize> {
@@ -80,21 +82,21 @@ pub(crate) fn rare_bug(seed: u64) -> Model {
         (true, _) => vec![(Some(depth + 1), 0.9), (Some(depth), 0.1)],
         (false, _) => vec![(Some(depth.saturating_sub(input % 2)), 1.0)],
     };
-    crashing(0, 5, |depth| ["idle", "open", "open", "busy"][depth], step)
+    crashing(0, 5, |depth| ["idle", "open", "idle", "busy"][depth], step)
 }
 
 /// A chain of states leads to a crash. The fast input may wedge it for good, and it then still shows "idle".
 pub(crate) fn dead_lookalike(seed: u64) -> Model {
-    const DEAD: usize = 9;
+    const DEAD: usize = 10;
     let shift = secret(seed, 1, 3)[0];
     let step = |depth: usize, input: usize| match (depth, (input + shift) % 3) {
         (DEAD, _) => vec![(Some(DEAD), 1.0)],
-        (4, 0) => vec![(None, 0.4), (Some(0), 0.6)],
-        (0..4, 0) => vec![(Some(depth + 1), 0.8), (Some(depth), 0.2)],
-        (0..3, 1) => vec![(Some(depth + 2), 0.6), (Some(DEAD), 0.4)],
+        (5, 0) => vec![(None, 0.4), (Some(0), 0.6)],
+        (0..5, 0) => vec![(Some(depth + 1), 0.8), (Some(depth), 0.2)],
+        (0 | 2, 1) => vec![(Some(depth + 3), 0.6), (Some(DEAD), 0.4)],
         _ => vec![(Some(0), 1.0)],
     };
-    crashing(0, 3, |depth| if depth == 4 { "armed" } else { "idle" }, step)
+    crashing(0, 3, |depth| ["idle", "busy"][depth % 2], step)
 }
 
 /// A protocol with few outputs for its states, mostly certain transitions, and a crash in its depths.

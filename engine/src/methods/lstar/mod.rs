@@ -183,7 +183,7 @@ impl Learner for Lstar {
         })
     }
 
-    fn observe(&mut self, bench: &Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+    fn observe(&mut self, bench: &mut Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
         let Some(round) = self.round.as_mut().filter(|_| self.step != Step::Refining) else { return };
         if matches!(purpose, Purpose::Trial { .. }) {
             round.tally.add(judgement.is_won);

@@ -4,11 +4,27 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use crate::Random;
 use crate::mdp::{Mdp, Transition};
-use crate::methods::hypothesis::Hypothesis;
-use crate::planner::{Plan, Stages};
-use crate::tune;
+use crate::methods::Bench;
+use crate::methods::hypothesis::{Edge, Hypothesis};
+use crate::planner::{Guide, Plan, Prospect, Stages};
+use crate::{Random, TooLarge};
+
+/// How many standard errors an optimistic or a cautious plan allows for.
+const STANDARD_ERRORS: f64 = 0.75;
+/// The weight of a doubtful edge beside that of scarce samples: as a lure, and as a risk.
+const LURE_OF_DOUBT: f64 = 0.3;
+const RISK_OF_DOUBT: f64 = 0.5;
+/// Optimism stays below certainty, so that a sure way to the goal still ranks first.
+const HIGHEST_HOPE: f64 = 0.999;
+/// Caution leaves this share of a prospect, so that a risky way still ranks above none.
+const LEAST_CREDIT: f64 = 0.05;
+/// A curious plan prefers what is near by this factor for each step.
+const NEARNESS: f64 = 0.95;
+/// An input that was never tried also stands for all that lies beyond it.
+const LURE_OF_THE_UNTRIED: f64 = 2.0;
+/// The noise needs to be known only roughly.
+const DRAWS: usize = 4;
 
 /// How little is known of a state and an input.
 #[derive(Clone, Copy)]
@@ -21,25 +37,25 @@ struct Uncertainty {
 
 pub(super) struct Planner<'a> {
     hypothesis: &'a Hypothesis,
-    mdp: &'a Mdp,
+    pub(super) guide: Arc<Guide>,
     stages: Arc<Stages>,
     max_length: u32,
     cells: Vec<Uncertainty>,
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn new(
-        hypothesis: &'a Hypothesis,
-        mdp: &'a Mdp,
-        stages: Arc<Stages>,
-        max_length: u32,
-    ) -> Self {
+    pub(super) fn new(hypothesis: &'a Hypothesis, bench: &mut Bench) -> Result<Self, TooLarge> {
         let cells = hypothesis.cells.iter().map(|edges| {
             let samples: f64 = edges.iter().map(|edge| f64::from(edge.count)).sum();
             let doubted: f64 = edges.iter().map(|edge| f64::from(edge.count) * f64::from(edge.doubt)).sum();
             Uncertainty { scarcity: 1.0 / (samples + 1.0), doubt: doubted / samples.max(1.0) }
         });
-        Self { hypothesis, mdp, stages, max_length, cells: cells.collect() }
+        let (guide, stages) = (Arc::new(hypothesis.guide()), bench.stages()?);
+        Ok(Self { hypothesis, guide, stages, max_length: bench.max_length, cells: cells.collect() })
+    }
+
+    fn plan(&self, mdp: &Mdp, prize: f64, worth: impl Fn(Prospect) -> f64) -> Plan {
+        Plan::new(mdp, &self.stages, self.max_length, prize, worth)
     }
 
     /// Breaks ties, so that plans differ from batch to batch.
@@ -49,61 +65,60 @@ impl<'a> Planner<'a> {
 
     /// Takes what is uncertain to be good, the more so the greater `boldness` is.
     pub(super) fn optimistic(&self, boldness: f64, random: &mut Random) -> Plan {
-        let (d, v, jitter) = (tune!("o_doubt", 0.3), tune!("o_var", 1.0), self.jitter(random));
-        Plan::new(self.mdp, &self.stages, self.max_length, 1.0, |prospect| {
+        let jitter = self.jitter(random);
+        self.plan(&self.guide.mdp, 1.0, |prospect| {
             let Uncertainty { scarcity, doubt } = self.cells[prospect.cell];
             let boldness = boldness * jitter[prospect.cell];
-            let mean = (prospect.mean + v * boldness * (prospect.variance * scarcity).sqrt()).min(1.0);
-            mean + (1.0 - mean) * (boldness * (scarcity + d * doubt)).min(1.0) * 0.999
+            let mean =
+                (prospect.mean + boldness * STANDARD_ERRORS * (prospect.variance * scarcity).sqrt()).min(1.0);
+            mean + (1.0 - mean) * (boldness * (scarcity + LURE_OF_DOUBT * doubt)).min(HIGHEST_HOPE)
         })
     }
 
     /// Seeks only what is uncertain.
     pub(super) fn curious(&self, random: &mut Random) -> Plan {
-        let (d, g, p) = (tune!("n_doubt", 0.3), tune!("n_gamma", 0.9), tune!("n_pow", 0.5));
         let reward = |(cell, jitter): (&Uncertainty, f64)| {
-            jitter * (cell.scarcity.powf(p) + d * cell.doubt) + if cell.scarcity == 1.0 { 2.0 } else { 0.0 }
+            let beyond = if cell.scarcity == 1.0 { LURE_OF_THE_UNTRIED } else { 0.0 };
+            jitter * (cell.scarcity.sqrt() + LURE_OF_DOUBT * cell.doubt) + beyond
         };
         let rewards: Vec<f64> = self.cells.iter().zip(self.jitter(random)).map(reward).collect();
-        Plan::new(self.mdp, &self.stages, self.max_length, 0.0, |prospect| {
-            rewards[prospect.cell] + g * prospect.mean
-        })
+        self.plan(&self.guide.mdp, 0.0, |prospect| rewards[prospect.cell] + NEARNESS * prospect.mean)
     }
 
-    /// Takes what is uncertain to be bad.
+    /// Takes what is uncertain to be bad. A greedy plan would chase shortcuts that a wrong merge invented.
     pub(super) fn cautious(&self) -> Plan {
-        let (v, s, d) = (tune!("c_var", 0.5), tune!("c_scar", 1.0), tune!("c_doubt", 0.5));
-        Plan::new(self.mdp, &self.stages, self.max_length, 1.0, |prospect| {
-            let Uncertainty { scarcity, doubt } = self.cells[prospect.cell];
-            let mean = prospect.mean - (v * (prospect.variance * scarcity).sqrt()).min(0.9 * prospect.mean);
-            mean * (1.0 - s * scarcity - d * doubt).max(0.05)
-        })
+        self.plan(&self.guide.mdp, 1.0, |prospect| self.cautious_worth(prospect))
     }
 
-    /// What the cautious plan loses against the best one, on average over MDPs that the counts allow.
-    pub(super) fn regret(&self, random: &mut Random) -> f64 {
-        const DRAWS: usize = 4;
+    fn cautious_worth(&self, prospect: Prospect) -> f64 {
+        let Uncertainty { scarcity, doubt } = self.cells[prospect.cell];
+        let mean = prospect.mean - STANDARD_ERRORS * (prospect.variance * scarcity).sqrt();
+        mean.max(LEAST_CREDIT * prospect.mean) * (1.0 - scarcity - RISK_OF_DOUBT * doubt).max(LEAST_CREDIT)
+    }
+
+    /// What the cautious plan loses against each one's own, on average over MDPs that the counts allow.
+    pub(super) fn noise(&self, random: &mut Random) -> f64 {
         let plan = self.cautious();
-        let regret = |_| {
-            let mdp = self.hypothesis.mdp(|edge| {
-                // Near enough to a draw from Dirichlet's distribution.
-                let noise = (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>()
-                    / f64::from(edge.count).sqrt();
-                Transition {
-                    output: edge.output,
-                    target: edge.target,
-                    probability: f64::from(edge.count) * noise.exp(),
-                }
+        let loss = |_| {
+            let mdp = self.hypothesis.mdp(|edge| draw(edge, random));
+            let followed = self.plan(&mdp, 1.0, |prospect| {
+                let is_planned = prospect.input == plan.input(prospect.stage, prospect.state);
+                if is_planned { self.cautious_worth(prospect) } else { -1.0 }
             });
-            let followed = Plan::new(&mdp, &self.stages, self.max_length, 1.0, |prospect| {
-                if prospect.input == plan.input(prospect.stage, prospect.state) {
-                    prospect.mean
-                } else {
-                    -1.0
-                }
-            });
-            Plan::greedy(&mdp, &self.stages, self.max_length).start_value(&mdp) - followed.start_value(&mdp)
+            let best = self.plan(&mdp, 1.0, |prospect| self.cautious_worth(prospect));
+            (best.start_value(&mdp) - followed.start_value(&mdp)).max(0.0)
         };
-        (0..DRAWS).map(regret).sum::<f64>() / DRAWS as f64
+        (0..DRAWS).map(loss).sum::<f64>() / DRAWS as f64
+    }
+}
+
+/// An edge's weight in a draw that is near enough to Dirichlet's distribution.
+fn draw(edge: &Edge, random: &mut Random) -> Transition {
+    let (count, normal) =
+        (f64::from(edge.count), (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>());
+    Transition {
+        output: edge.output,
+        target: edge.target,
+        probability: count * (normal / count.sqrt()).exp(),
     }
 }

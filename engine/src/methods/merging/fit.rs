@@ -1,12 +1,11 @@
 //! A hypothesis with the pool laid over it, so that the exact effect of leading edges elsewhere can be told.
 
-use super::prior::{Prior, concentration};
+use super::prior::{CONCENTRATION, Prior};
 use crate::mdp::StateId;
 use crate::methods::hypothesis::{Edge, Hypothesis};
 use crate::pool::{Pool, Prefix, ROOT};
 use crate::statistics::ln_rising;
 use crate::trace::{InputId, OutputId};
-use crate::tune;
 
 pub(super) type LinkId = u32;
 /// The source of the links of reset.
@@ -62,7 +61,7 @@ impl<'a> Fit<'a> {
             links: Vec::new(),
             cells: vec![Cell::default(); 1 + hypothesis.cells.len()],
             link_of: vec![0],
-            naming_costs: states.iter().map(|states| tune!("naming", 1.0) * states.ln()).collect(),
+            naming_costs: states.iter().map(|states| states.ln()).collect(),
             old_links: Vec::new(),
             old_targets: Vec::new(),
             open: Vec::new(),
@@ -167,7 +166,7 @@ impl<'a> Fit<'a> {
     fn share(&self, link: LinkId, without: u32, count: u32) -> f64 {
         let link = &self.links[link as usize];
         let own = link.weight + f64::from(link.count - without);
-        let all = concentration() + f64::from(self.cells[link.cell as usize].count - without);
+        let all = CONCENTRATION + f64::from(self.cells[link.cell as usize].count - without);
         let likelihood =
             if count == 1 { (own / all).ln() } else { ln_rising(own, count) - ln_rising(all, count) };
         likelihood - if link.count == without { self.naming_costs[link.output as usize] } else { 0.0 }
@@ -200,12 +199,6 @@ impl<'a> Fit<'a> {
         for (prefix, _) in self.old_links.drain(..) {
             self.links[self.link_of[prefix as usize] as usize].prefixes.push(prefix);
         }
-    }
-
-    /// The log probability of the pool's outputs, with the distributions integrated out.
-    pub(super) fn ln_likelihood(&self) -> f64 {
-        let own: f64 = self.links.iter().map(|link| ln_rising(link.weight, link.count)).sum();
-        own - self.cells.iter().map(|cell| ln_rising(concentration(), cell.count)).sum::<f64>()
     }
 
     /// The states that the pool still visits, the most visited first, and their edges.

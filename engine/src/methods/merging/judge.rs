@@ -2,19 +2,24 @@
 
 use rustc_hash::FxHashMap;
 
-use super::prior::{Prior, concentration};
+use super::prior::{CONCENTRATION, Prior};
 use crate::methods::folding::{Decision, Judge, Tree};
 use crate::pool::Prefix;
 use crate::statistics::ln_pooling;
 use crate::trace::{InputId, OutputId};
-use crate::tune;
 
 /// A single comparison, or the sum so far, that is this bad refuses the merge.
-const REFUSAL: f64 = -8.0;
+const REFUSAL: f64 = -5.5;
+/// The other rival is a near twin of the red node, which behaves alike in this share of the comparisons.
+/// Against a wholly new state, the many comparisons that agree would drown the few that do not.
+const LIKENESS: f64 = 0.65;
+/// A log Bayes factor against the twin that is this bad refuses the merge too.
+const TWIN_REFUSAL: f64 = -2.5;
 /// The score of making a new state.
 const NEW_STATE: f64 = -2.0;
 /// The weight of the log of a state's in-degree, as a prior.
 const POPULARITY: f64 = 0.5;
+/// Deeper steps add little but work. The second pass sees them all.
 const MAX_DEPTH: usize = 12;
 /// Branches with a smaller share of the blue node's traces are not followed, which bounds the work.
 const LEAST_SHARE: u32 = 4_096;
@@ -45,10 +50,9 @@ impl<'a> BayesJudge<'a> {
     fn score(&mut self, tree: &Tree, blue: Prefix, red: Prefix) -> Option<f64> {
         let least_count = tree[blue].count / LEAST_SHARE;
         let (mut score, mut against_twin) = (0.0, 0.0);
-        let rho = tune!("rho", 0.9);
         self.level.clear();
         self.level.push((red, blue));
-        for _ in 0..tune!("depth", MAX_DEPTH as f64) as usize {
+        for _ in 0..MAX_DEPTH {
             self.landings.clear();
             for (home, node) in self.level.drain(..) {
                 let landing =
@@ -78,27 +82,27 @@ impl<'a> BayesJudge<'a> {
                         known += tree[twin].count;
                     }
                     term -= ln_pooling(
-                        concentration(),
+                        CONCENTRATION,
                         known,
                         cell.iter().map(|landing| tree[landing.blue].count).sum(),
                     );
                     score += term;
-                    against_twin -= (rho + (1.0 - rho) * (-term).exp()).ln();
-                    if term.min(score) < tune!("refusal", REFUSAL) {
+                    against_twin -= (LIKENESS + (1.0 - LIKENESS) * (-term).exp()).ln();
+                    if term.min(score) < REFUSAL {
                         return None;
                     }
                 }
             }
         }
-        (against_twin > tune!("twin", -3.0)).then_some(score)
+        (against_twin > TWIN_REFUSAL).then_some(score)
     }
 }
 
 impl Judge for BayesJudge<'_> {
     fn decide(&mut self, tree: &mut Tree, _: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision {
-        let mut scores = vec![(None, tune!("new", NEW_STATE))];
+        let mut scores = vec![(None, NEW_STATE)];
         for &red in reds {
-            let prior = tune!("pop", POPULARITY) * f64::from(self.in_degrees[&red]).ln();
+            let prior = POPULARITY * f64::from(self.in_degrees[&red]).ln();
             scores.extend(self.score(tree, blue, red).map(|score| (Some(red), score + prior)));
         }
         let (red, best) =

@@ -1,4 +1,4 @@
-//! Plays input sequences again that met the objective or surprised the hypothesis, with small changes.
+//! Input sequences that met the objective or surprised the hypothesis, to be played again with small changes.
 //!
 //! States behind a hidden counter or sequence all look alike, so they get merged, and no plan reaches the
 //! goal although a random trace once did. Replays shorten the sequence, and gather the counts that split them.
@@ -8,145 +8,169 @@ use std::collections::BTreeMap;
 use rand::RngExt;
 
 use crate::Random;
+use crate::objective::{Judgement, Objective};
 use crate::statistics::Tally;
 use crate::trace::{InputId, OutputId, Trace};
-use crate::tune;
 
+/// Few, so that a shorter sequence soon takes over.
 const SEQUENCES_PER_LEAD: usize = 12;
+/// Bounds the work on a target whose outputs are ever new.
 const MAX_LEADS: usize = 1_000;
+/// A step with a lower chance is a surprise.
+const SURPRISE: f64 = 0.03;
+/// A surprise is followed up while replays find it this many times as often as chance would.
+const EXCESS: f64 = 3.0;
+/// After so many replays for each find, it gives way to other leads.
+const REPLAYS_PER_FIND: f64 = 30.0;
+/// Sequences are many and get picked for their luck, so only this confidence proves a rate.
+const CONFIDENCE: f64 = 0.999;
+/// A short sequence is sent twice in a row in this share of its replays, as it may strike only now and then.
+const SHORT: usize = 10;
+const DOUBLED: f64 = 0.3;
 
-/// What a sequence ends in.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Event {
-    Win,
-    Surprise(InputId, OutputId),
+#[derive(Clone, Copy)]
+pub(super) struct Sighting<'a> {
+    pub(super) trace: &'a Trace,
+    pub(super) is_replay: bool,
 }
 
 struct Sequence {
     inputs: Vec<InputId>,
+    /// Of replays alone. Other traces choose their inputs by the answers, which would bias it.
     tally: Tally,
 }
 
 impl Sequence {
     /// Short sequences that often succeed come first.
     fn merit(&self) -> f64 {
-        self.tally.wins as f64
-            / (self.tally.trials as f64 + 2.0)
-            / (self.inputs.len() as f64).powf(tune!("rep_len", 2.0))
+        (self.tally.wins + 1) as f64 / (self.tally.trials + 3) as f64 / (self.inputs.len() as f64).powi(2)
     }
 }
 
+/// The best sequences that end in some event.
 #[derive(Default)]
-struct Lead {
-    sequences: Vec<Sequence>,
-    /// The probability that the hypothesis gave the event when it last came.
-    chance: f64,
-    /// How often replays have brought the event, and how often they would have by chance.
-    found: f64,
-    expected: f64,
-    replays: f64,
-}
+struct Sequences(Vec<Sequence>);
 
-impl Lead {
+impl Sequences {
     /// Takes note of a trace in which the event came after `length` steps, if at all.
-    fn observe(&mut self, trace: &Trace, length: Option<usize>) {
+    fn note(&mut self, Sighting { trace, is_replay }: Sighting, length: Option<usize>) {
         let inputs = || trace.steps[..length.unwrap_or(trace.steps.len())].iter().map(|&(input, _)| input);
         let mut is_known = false;
-        for sequence in &mut self.sequences {
+        for sequence in &mut self.0 {
             if inputs().take(sequence.inputs.len()).eq(sequence.inputs.iter().copied()) {
                 let is_hit = length == Some(sequence.inputs.len());
-                sequence.tally.add(is_hit);
+                if is_replay {
+                    sequence.tally.add(is_hit);
+                }
                 is_known |= is_hit;
             }
         }
         if !is_known && length.is_some_and(|length| length > 0) {
-            self.sequences.push(Sequence { inputs: inputs().collect(), tally: Tally { wins: 1, trials: 1 } });
-            self.sequences.sort_by(|a, b| b.merit().total_cmp(&a.merit()));
-            self.sequences.truncate(SEQUENCES_PER_LEAD);
+            self.0.push(Sequence { inputs: inputs().collect(), tally: Tally::default() });
+            self.0.sort_by(|a, b| b.merit().total_cmp(&a.merit()));
+            self.0.truncate(SEQUENCES_PER_LEAD);
         }
     }
 
-    /// From 0 to 1: how much replays are worth. They are until chance explains what they find.
-    fn promise(&self) -> f64 {
-        let unexplained = 1.0
-            - tune!("lead_excess", 3.0) * (self.expected + tune!("lead_head", 3.0) * self.chance)
-                / (self.found + 1.0);
-        unexplained.max(0.0)
-            * (tune!("lead_patience", 30.0) * (self.found + 1.0) / (self.replays + 1.0)).min(1.0).sqrt()
-    }
-
-    fn replay(&mut self, inputs: usize, random: &mut Random) -> Option<Vec<InputId>> {
-        let mut draw = || self.sequences.get(random.random_range(0..self.sequences.len().max(1)));
+    fn replay(&self, inputs: InputId, random: &mut Random) -> Option<Vec<InputId>> {
+        let mut draw = || self.0.get(random.random_range(0..self.0.len().max(1)));
         let (one, other) = (draw()?, draw()?);
         let mut sequence = if one.merit() > other.merit() { one } else { other }.inputs.clone();
         let (last, place) = (*sequence.last()?, random.random_range(0..sequence.len()));
-        let any = random.random_range(0..inputs as InputId);
-        // A long sequence is mostly noise, so it is cut the more often.
-        match random.random_range(0..8 + sequence.len() / 3) {
-            0..4 => {}
-            4 => sequence.insert(place, any),
-            5 => sequence[place] = any,
-            6 => drop(sequence.drain(..place)),
-            _ => {
-                let length = 1 + (random.random::<f64>().powi(2) * sequence.len() as f64 / 3.0) as usize;
-                sequence.drain(place..sequence.len().min(place + length));
+        let any = random.random_range(0..inputs);
+        // A long sequence is mostly noise, so a piece of it is cut out the more often.
+        match random.random_range(0..10 + sequence.len() / 3) {
+            0..3 => {}
+            3 => sequence.insert(place, any),
+            4 => sequence[place] = any,
+            5 => drop(sequence.drain(..place)),
+            change => {
+                let length = 1 + (random.random::<f64>().powi(2) * (sequence.len() - place) as f64) as usize;
+                sequence.splice(place..place + length, (change < 8).then_some(any));
             }
         }
-        // The last input may strike only now and then.
         sequence.extend(std::iter::repeat_n(last, random.random_range(0..3)));
-        self.replays += 1.0;
-        self.expected += self.chance;
+        if sequence.len() < SHORT && random.random_bool(DOUBLED) {
+            sequence.extend_from_within(..);
+        }
         Some(sequence)
     }
 }
 
 #[derive(Default)]
-pub(super) struct Leads(BTreeMap<Event, Lead>);
+struct Surprise {
+    sequences: Sequences,
+    /// The probability that the hypothesis gave it when it last came.
+    chance: f64,
+    replays: f64,
+    /// How often replays have brought it, and how often they would have by chance.
+    found: f64,
+    expected: f64,
+}
+
+impl Surprise {
+    /// From 0 to 1: how much replays are worth. They are until chance explains what they find.
+    fn promise(&self) -> f64 {
+        let unexplained = 1.0 - EXCESS * (self.expected + EXCESS * self.chance) / (self.found + 1.0);
+        unexplained.max(0.0) * (REPLAYS_PER_FIND * (self.found + 1.0) / (self.replays + 1.0)).min(1.0).sqrt()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Leads {
+    wins: Sequences,
+    /// Sequences that would meet the objective if they were shorter. They count until there is a win.
+    late_wins: Sequences,
+    /// By the step that surprised.
+    surprises: BTreeMap<(InputId, OutputId), Surprise>,
+}
 
 impl Leads {
-    /// Takes note of a trace, with the `chances` that the hypothesis gave its steps. It met the objective
-    /// after `won_after` steps, if at all.
-    pub(super) fn observe(
-        &mut self,
-        trace: &Trace,
-        chances: &[f64],
-        won_after: Option<usize>,
-        is_replay: bool,
-    ) {
-        self.0.entry(Event::Win).or_default().observe(trace, won_after);
-        let surprise = chances.iter().position(|&chance| chance < tune!("surprise", 0.03));
-        let event = surprise.map(|step| Event::Surprise(trace.steps[step].0, trace.steps[step].1));
-        if let Some((step, event)) = surprise.zip(event).filter(|_| self.0.len() < MAX_LEADS) {
-            let lead = self.0.entry(event).or_default();
-            lead.chance = chances[step];
-            lead.found += f64::from(u8::from(is_replay));
-            lead.observe(trace, Some(step + 1));
+    pub(super) fn note_win(&mut self, sighting: Sighting, judgement: Judgement, objective: &mut Objective) {
+        self.wins.note(sighting, judgement.is_won.then_some(judgement.length));
+        if self.wins.0.is_empty() {
+            self.late_wins.note(sighting, objective.late_win(sighting.trace));
         }
-        if is_replay {
-            let others = self.0.iter_mut().filter(|&(&other, _)| other != Event::Win && Some(other) != event);
-            others.for_each(|(_, lead)| lead.observe(trace, None));
+    }
+
+    /// Takes note of the first surprise in a trace, by the `chances` of its events.
+    pub(super) fn note_surprise(&mut self, sighting: Sighting, chances: &[f64]) {
+        let index = chances.iter().skip(1).position(|&chance| chance < SURPRISE);
+        let step = index.map(|index| sighting.trace.steps[index]);
+        if let Some((index, step)) = index.zip(step).filter(|_| self.surprises.len() < MAX_LEADS) {
+            let surprise = self.surprises.entry(step).or_default();
+            surprise.chance = chances[index + 1];
+            surprise.found += f64::from(u8::from(sighting.is_replay));
+            surprise.sequences.note(sighting, Some(index + 1));
+        }
+        if sighting.is_replay {
+            let others = self.surprises.iter_mut().filter(|&(&other, _)| Some(other) != step);
+            others.for_each(|(_, other)| other.sequences.note(sighting, None));
         }
     }
 
     /// A successful sequence, perhaps changed.
-    pub(super) fn success(&mut self, inputs: usize, random: &mut Random) -> Option<Vec<InputId>> {
-        self.0.get_mut(&Event::Win)?.replay(inputs, random)
+    pub(super) fn success(&self, inputs: InputId, random: &mut Random) -> Option<Vec<InputId>> {
+        self.wins.replay(inputs, random).or_else(|| self.late_wins.replay(inputs, random))
     }
 
     /// A surprising sequence, perhaps changed. The less they promise, the more often there is none.
-    pub(super) fn surprise(&mut self, inputs: usize, random: &mut Random) -> Option<Vec<InputId>> {
-        let total: f64 = self.0.values().skip(1).map(Lead::promise).sum();
+    pub(super) fn surprise(&mut self, inputs: InputId, random: &mut Random) -> Option<Vec<InputId>> {
+        let total: f64 = self.surprises.values().map(Surprise::promise).sum();
         let mut point = random.random::<f64>() * total.max(1.0);
-        let drawn = self.0.values_mut().skip(1).find(|lead| {
-            point -= lead.promise();
+        let drawn = self.surprises.values_mut().find(|surprise| {
+            point -= surprise.promise();
             point < 0.0
-        });
-        drawn?.replay(inputs, random)
+        })?;
+        drawn.replays += 1.0;
+        drawn.expected += drawn.chance;
+        drawn.sequences.replay(inputs, random)
     }
 
-    /// How the successful sequences have done since they first succeeded.
-    pub(super) fn successes(&self) -> impl Iterator<Item = Tally> {
-        let sequences = self.0.get(&Event::Win).into_iter().flat_map(|lead| &lead.sequences);
-        sequences.map(|sequence| Tally { wins: sequence.tally.wins - 1, trials: sequence.tally.trials - 1 })
+    /// The sequence whose replays have surely succeeded most often, and the least rate that they allow.
+    pub(super) fn surest_success(&self) -> Option<(&[InputId], f64)> {
+        let rated =
+            self.wins.0.iter().map(|sequence| (&sequence.inputs[..], sequence.tally.interval(CONFIDENCE)[0]));
+        rated.max_by(|a, b| a.1.total_cmp(&b.1))
     }
 }

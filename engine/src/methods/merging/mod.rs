@@ -1,4 +1,7 @@
 //! The default method: Bayesian state merging, with sampling that is steered by what is still uncertain.
+//!
+//! Each round learns a hypothesis afresh. Constants without a reason of their own lie on a broad optimum
+//! over the benchmark's models and the generated ones.
 
 mod attitude;
 mod fit;
@@ -10,38 +13,36 @@ mod rounds;
 mod sampling;
 mod stopping;
 
-use std::sync::Arc;
-
-use self::attitude::Planner;
 use self::judge::BayesJudge;
-use self::leads::Leads;
+use self::leads::{Leads, Sighting};
 use self::prior::Prior;
 use self::refinement::refine;
 use self::rounds::{Round, Rounds};
-use self::sampling::Sampler;
+use self::sampling::{Mood, Sampler};
 use self::stopping::Stopping;
 use super::hypothesis::Hypothesis;
 use super::{Bench, Findings, Glance, Learner, folding};
+use crate::TooLarge;
+use crate::controller::Controller;
 use crate::objective::Judgement;
 use crate::policy::{Play, Purpose};
 use crate::trace::Trace;
-use crate::{TooLarge, tune};
+
+/// A round lets the pool grow by this share, so all rounds together cost about ten times the last.
+const ROUND: f64 = 0.1;
+/// The share for a round that is refuted, or among the last, whose strategies must still be tried.
+const SHORT_ROUND: f64 = 0.025;
+const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
 
 pub(super) fn learn(bench: &mut Bench) -> Result<Hypothesis, TooLarge> {
-    relearn(bench, &mut Prior::default(), None)
+    learn_with(bench, &mut Prior::default())
 }
 
-fn relearn(bench: &mut Bench, prior: &mut Prior, last: Option<&Hypothesis>) -> Result<Hypothesis, TooLarge> {
+fn learn_with(bench: &mut Bench, prior: &mut Prior) -> Result<Hypothesis, TooLarge> {
     let max_states = bench.max_states()?;
     prior.update(&bench.pool);
-    let fresh = folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(prior));
-    if tune!("sweeps", 2.0) == 0.0 {
-        return Ok(fresh);
-    }
-    let fresh = refine(&fresh, &bench.pool, prior, max_states);
-    let kept =
-        last.filter(|_| tune!("warm", 0.0) > 0.0).map(|last| refine(last, &bench.pool, prior, max_states));
-    Ok(kept.filter(|kept| kept.score > fresh.score).unwrap_or(fresh).hypothesis)
+    let merged = folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(prior));
+    Ok(refine(&merged, &bench.pool, prior, max_states))
 }
 
 #[derive(Default)]
@@ -50,72 +51,56 @@ pub(super) struct Merging {
     rounds: Rounds,
     leads: Leads,
     stopping: Stopping,
+    /// The steps that were in the pool before the first request, from an earlier or an interrupted run.
+    head_start: Option<u64>,
 }
 
 impl Merging {
     fn is_round_over(&self, bench: &Bench) -> bool {
-        let Some(round) = self.rounds.0.front() else { return bench.pool.steps() > 0 };
-        let began = round.began as f64;
-        let mut length = began * tune!("growth", 0.12);
-        // Short last rounds put the last strategies to the test.
-        length = length
-            .min(bench.last_step.saturating_sub(round.began) as f64 / 2.0)
-            .max(length * tune!("end", 0.25));
-        if round.is_refuted(tune!("refute", 1e-3)) {
-            length = length.min(began * tune!("hurry", 0.03));
-        }
-        bench.pool.steps() as f64 >= began + length.max(150.0)
+        let Some(round) = self.rounds.newest() else { return bench.pool.steps() > 0 };
+        let own_steps = round.began - self.head_start.unwrap_or_default();
+        let steps_left = bench.last_step.saturating_sub(round.began);
+        let wanted = if round.is_refuted() {
+            0.0
+        } else {
+            f64::min(own_steps as f64 * ROUND, steps_left as f64 / 2.0)
+        };
+        let length = wanted.max(round.began as f64 * SHORT_ROUND).max(FEWEST_STEPS_IN_ROUND);
+        (bench.pool.steps() - round.began) as f64 >= length
     }
 
     fn begin_round(&mut self, bench: &mut Bench) -> Result<(), TooLarge> {
-        let last = self.rounds.0.front();
-        let round = Round::new(relearn(bench, &mut self.prior, last.map(|last| &last.hypothesis))?, bench)?;
-        if let Some(last) = last {
-            self.stopping.review(last, &round, &self.leads, bench)?;
-        }
-        self.rounds.add(round);
+        self.rounds.add(Round::new(learn_with(bench, &mut self.prior)?, bench)?);
         Ok(())
+    }
+
+    fn mood(&self) -> Mood {
+        match (self.rounds.is_astray(), self.stopping.is_settled) {
+            (true, _) => Mood::Astray,
+            (_, true) => Mood::Settled,
+            _ => Mood::Learning,
+        }
     }
 }
 
 impl Learner for Merging {
     fn request(&mut self, bench: &mut Bench, traces: usize) -> Result<Vec<Play>, TooLarge> {
+        let head_start = *self.head_start.get_or_insert(bench.pool.steps());
         if self.is_round_over(bench) {
             self.begin_round(bench)?;
+            self.stopping.review(&self.rounds, &self.leads, head_start, bench)?;
         }
-        let Some(round) = self.rounds.0.front() else {
+        let Some(round) = self.rounds.newest() else {
             return Ok(vec![Play::new(bench.uniform(), bench.max_length, Purpose::Exploration); traces]);
         };
-        let guide = Arc::new(round.hypothesis.guide());
-        let mut sampler = Sampler {
-            guide: guide.clone(),
-            planner: Planner::new(&round.hypothesis, &guide.mdp, bench.stages()?, bench.max_length),
-            round,
-            leads: &mut self.leads,
-            is_testing: self.stopping.is_settled,
-            curious: None,
-            optimistic: None,
-        };
-        Ok((0..traces).map(|_| sampler.play(bench)).collect())
+        let mut sampler = Sampler::new(round, self.mood(), bench)?;
+        Ok((0..traces).map(|_| sampler.play(&mut self.leads, &mut bench.random)).collect())
     }
 
-    fn observe(&mut self, _: &Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
-        let mut chances = Vec::new();
-        for round in self.rounds.0.iter_mut().rev() {
-            chances = round.hypothesis.absorb(trace, &round.fallback);
-        }
-        if let Some(round) =
-            self.rounds.0.iter_mut().find(|round| purpose == Purpose::Trial { round: round.began })
-        {
-            round.tally.add(judgement.is_won);
-        }
-        let won_after = judgement.is_won.then_some(judgement.length);
-        self.leads.observe(
-            trace,
-            chances.get(1..).unwrap_or_default(),
-            won_after,
-            purpose == Purpose::Replay,
-        );
+    fn observe(&mut self, bench: &mut Bench, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+        let sighting = Sighting { trace, is_replay: purpose == Purpose::Replay };
+        self.leads.note_win(sighting, judgement, &mut bench.objective);
+        self.leads.note_surprise(sighting, &self.rounds.absorb(trace, judgement, purpose));
     }
 
     fn has_converged(&self) -> bool {
@@ -125,17 +110,21 @@ impl Learner for Merging {
     fn glance(&self) -> Glance {
         let glance =
             |round: &Round| Glance { states: round.hypothesis.labels.len(), value: Some(round.value) };
-        self.rounds.0.front().map(glance).unwrap_or_default()
+        self.rounds.newest().map(glance).unwrap_or_default()
     }
 
     fn conclude(&mut self, bench: &mut Bench) -> Result<Findings, TooLarge> {
-        if self.rounds.0.front().is_none_or(|round| bench.pool.steps() > round.began) {
+        if self.rounds.newest().is_none_or(|round| bench.pool.steps() > round.began) {
             self.begin_round(bench)?;
         }
-        let champion = self.rounds.champion(bench)?.expect("a round has begun");
-        Ok(Findings {
-            controller: (*champion.controller).clone(),
-            hypothesis: champion.hypothesis.guide().mdp,
-        })
+        let (champion, worth) = self.rounds.champion(bench)?;
+        // Where no hypothesis has caught a hidden sequence yet, the sequence itself will do.
+        let controller = match self.leads.surest_success().filter(|&(_, rate)| rate > worth) {
+            Some((sequence, _)) => {
+                Controller::scripted(sequence, bench.inputs, bench.objective.outputs().len())
+            }
+            None => Controller::clone(&champion.controller),
+        };
+        Ok(Findings { controller, hypothesis: champion.hypothesis.guide().mdp })
     }
 }

@@ -5,13 +5,12 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::pool::{Pool, Prefix};
 use crate::trace::{InputId, OutputId};
-use crate::tune;
 
 /// Of the Dirichlet process from which a state's distributions are drawn. Low, as most are nearly certain.
-pub(super) fn concentration() -> f64 {
-    tune!("alpha", 0.5)
-}
-/// The base measure's weight for outputs that have not been seen, beside the square roots of the counts.
+pub(super) const CONCENTRATION: f64 = 0.35;
+/// The base measure goes by this power of the counts, as many prefixes end in the same state.
+const FLATTENING: f64 = 0.3;
+/// The base measure's weight for outputs that have not been seen, beside the flattened counts.
 const UNSEEN_WEIGHT: f64 = 0.5;
 
 /// The base measure. A step's kind is the output before it, its input, and its output.
@@ -31,7 +30,7 @@ impl Prior {
             self.kind_of.push(entry.index() as u32);
             *entry.or_default() += 1;
         }
-        let mass = |prefixes: u32| f64::from(prefixes).powf(tune!("base_pow", 0.5));
+        let mass = |prefixes: u32| f64::from(prefixes).powf(FLATTENING);
         let mut totals: FxHashMap<(OutputId, InputId), f64> = FxHashMap::default();
         for (&(before, input, _), &prefixes) in &self.kinds {
             *totals.entry((before, input)).or_insert(UNSEEN_WEIGHT) += mass(prefixes);
@@ -40,7 +39,7 @@ impl Prior {
             .kinds
             .iter()
             .map(|(&(before, input, _), &prefixes)| mass(prefixes) / totals[&(before, input)]);
-        self.weights = shares.map(|share| concentration() * share).collect();
+        self.weights = shares.map(|share| CONCENTRATION * share).collect();
     }
 
     /// The weight of the step that `prefix` ends with.

@@ -7,18 +7,19 @@ use super::prior::Prior;
 use crate::mdp::StateId;
 use crate::methods::hypothesis::Hypothesis;
 use crate::pool::Pool;
-use crate::tune;
 
+/// Each change may open the way for another, but later sweeps find little.
+const SWEEPS: usize = 3;
+/// The log prior of a new state, beside what its edges cost.
+const NEW_STATE: f64 = -0.5;
+/// The weight of the log of a state's in-degree, as a prior.
+const POPULARITY: f64 = 0.7;
+/// A change that has lost so much on part of the traces is not tried on the rest.
+const HOPELESS: f64 = -15.0;
 /// A change must gain this much, so that rounding cannot make changes go round in circles.
 const LEAST_GAIN: f64 = 1e-3;
 
-pub(super) struct Refined {
-    pub(super) hypothesis: Hypothesis,
-    /// Its log posterior, up to a constant of the pool.
-    pub(super) score: f64,
-}
-
-pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_states: usize) -> Refined {
+pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_states: usize) -> Hypothesis {
     let mut refiner = Refiner {
         fit: Fit::new(hypothesis, pool, prior),
         max_states,
@@ -26,13 +27,10 @@ pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_st
         states: Vec::new(),
         spares: Vec::new(),
     };
-    for _ in 0..tune!("sweeps", 2.0) as usize {
+    for _ in 0..SWEEPS {
         refiner.survey();
-        let mut changes = 0;
-        if tune!("join", 1.0) > 0.0 {
-            changes +=
-                (0..refiner.fit.labels.len() as StateId).rev().filter(|&state| refiner.join(state)).count();
-        }
+        let mut changes =
+            (0..refiner.fit.labels.len() as StateId).rev().filter(|&state| refiner.join(state)).count();
         let mut links: Vec<LinkId> = refiner.entrances.iter().flatten().copied().collect();
         links.sort_by_key(|&link| std::cmp::Reverse(refiner.fit.links[link as usize].count));
         changes += links.into_iter().filter(|&link| refiner.reconsider(link)).count();
@@ -40,8 +38,7 @@ pub(super) fn refine(hypothesis: &Hypothesis, pool: &Pool, prior: &Prior, max_st
             break;
         }
     }
-    refiner.survey();
-    Refined { hypothesis: refiner.fit.hypothesis(), score: refiner.fit.ln_likelihood() + refiner.ln_prior() }
+    refiner.fit.hypothesis()
 }
 
 struct Refiner<'a> {
@@ -70,16 +67,6 @@ impl Refiner<'_> {
         }
     }
 
-    fn ln_prior(&self) -> f64 {
-        let of_output = |states: &Vec<StateId>| {
-            let links: usize = states.iter().map(|&state| self.entrances[state as usize].len()).sum();
-            let naming =
-                (links - states.len()) as f64 * tune!("naming", 1.0) * (states.len().max(1) as f64).ln();
-            states.len() as f64 * tune!("r_new", -2.0) - naming
-        };
-        self.states.iter().map(of_output).sum()
-    }
-
     fn links_to(&self, state: StateId) -> impl Iterator<Item = LinkId> {
         self.entrances[state as usize].iter().copied().filter(move |&link| {
             self.fit.links[link as usize].count > 0 && self.fit.links[link as usize].target == state
@@ -88,11 +75,11 @@ impl Refiner<'_> {
 
     /// The log prior of one more link to a state that has `others`.
     fn appeal(others: usize) -> f64 {
-        if others == 0 { tune!("r_new", -2.0) } else { tune!("r_pop", 0.5) * (others as f64).ln() }
+        if others == 0 { NEW_STATE } else { POPULARITY * (others as f64).ln() }
     }
 
     fn gain(&mut self, links: &[LinkId], target: StateId) -> Option<f64> {
-        let gain = self.fit.redirect(links, target, tune!("floor", -15.0));
+        let gain = self.fit.redirect(links, target, HOPELESS);
         self.fit.undo();
         gain
     }

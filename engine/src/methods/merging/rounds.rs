@@ -13,16 +13,29 @@ use crate::controller::Controller;
 use crate::mdp::{Mdp, StateId};
 use crate::methods::Bench;
 use crate::methods::hypothesis::Hypothesis;
+use crate::objective::Judgement;
 use crate::planner::Following;
+use crate::policy::Purpose;
 use crate::statistics::Tally;
-use crate::tune;
+use crate::trace::Trace;
+
+/// Older strategies have seen too few of the traces to compete.
+const KEPT_ROUNDS: usize = 6;
+/// One odd hypothesis among so many is outvoted.
+const JURORS: usize = 3;
+/// The weight of the least favourable hypothesis beside the mean of all, in the choice of the champion.
+const WARINESS: f64 = 0.3;
+/// Trials overrule the hypotheses at this confidence.
+const TRIAL_CONFIDENCE: f64 = 0.99;
+/// Trials refute a value when they are this unlikely by it.
+const REFUTATION: f64 = 1e-3;
 
 pub(super) struct Round {
     /// The steps in the pool when it began.
     pub(super) began: u64,
     /// Its counts are kept up to date.
     pub(super) hypothesis: Hypothesis,
-    pub(super) fallback: Vec<Option<StateId>>,
+    fallback: Vec<Option<StateId>>,
     pub(super) controller: Arc<Controller>,
     /// Plays like the controller.
     pub(super) trial: Following,
@@ -33,64 +46,102 @@ pub(super) struct Round {
 
 impl Round {
     pub(super) fn new(hypothesis: Hypothesis, bench: &mut Bench) -> Result<Self, TooLarge> {
-        let guide = Arc::new(hypothesis.guide());
-        let plan = Planner::new(&hypothesis, &guide.mdp, bench.stages()?, bench.max_length).cautious();
+        let planner = Planner::new(&hypothesis, bench)?;
+        let (plan, guide) = (planner.cautious(), planner.guide);
         let controller = Arc::new(guide.controller(&plan));
-        let value = cut_value_of(&guide.mdp, &mut bench.objective, &controller, bench.max_length)?;
-        let (fallback, trial) = (guide.fallback.clone(), Following::new(guide, plan, 0.0));
         Ok(Self {
             began: bench.pool.steps(),
             hypothesis,
-            fallback,
+            fallback: guide.fallback.clone(),
+            value: cut_value_of(&guide.mdp, &mut bench.objective, &controller, bench.max_length)?,
             controller,
-            trial,
-            value,
+            trial: Following::new(guide, plan, 0.0),
             tally: Tally::default(),
         })
     }
 
-    /// Whether the trials are less likely than `significance` by the hypothesis.
-    pub(super) fn is_refuted(&self, significance: f64) -> bool {
-        self.tally.p_value(self.value) < significance
+    pub(super) fn is_refuted(&self) -> bool {
+        refutes(self.tally, self.value)
     }
+}
+
+pub(super) fn refutes(trials: Tally, value: f64) -> bool {
+    trials.contradicts(value, REFUTATION)
 }
 
 /// The newest comes first.
 #[derive(Default)]
-pub(super) struct Rounds(pub(super) VecDeque<Round>);
+pub(super) struct Rounds(VecDeque<Round>);
 
 impl Rounds {
-    pub(super) fn add(&mut self, round: Round) {
-        self.0.push_front(round);
-        self.0.truncate(tune!("rounds", 6.0) as usize);
+    pub(super) fn newest(&self) -> Option<&Round> {
+        self.0.front()
     }
 
-    /// The round with the best strategy.
-    pub(super) fn champion(&self, bench: &mut Bench) -> Result<Option<&Round>, TooLarge> {
-        let judges: Vec<Mdp> = self
-            .0
-            .iter()
-            .take(tune!("judges", 4.0) as usize)
-            .map(|round| round.hypothesis.guide().mdp)
-            .collect();
-        let mut best: Option<(&Round, f64)> = None;
-        for round in &self.0 {
-            let mut values = Vec::new();
-            for judge in &judges {
-                values.push(cut_value_of(judge, &mut bench.objective, &round.controller, bench.max_length)?);
-            }
-            let mean = values.iter().sum::<f64>() / values.len() as f64;
-            let worst = values.iter().copied().fold(1.0, f64::min);
-            let opinion = mean + tune!("worst", 0.3) * (worst - mean);
-            let [low, high] = round.tally.interval(tune!("champ_conf", 0.99));
-            let score = opinion.clamp(low, high);
-            if tune!("log", 0.0) > 0.0 {
-                eprintln!("{} {values:.3?} {:?} {score:.3}", round.hypothesis.labels.len(), round.tally);
-            }
-            if best.is_none_or(|(_, best)| score > best) {
-                best = Some((round, score));
+    /// The round that the newest has taken over from.
+    pub(super) fn ended(&self) -> Option<&Round> {
+        self.0.get(1)
+    }
+
+    pub(super) fn add(&mut self, round: Round) {
+        self.0.push_front(round);
+        if self.0.len() > KEPT_ROUNDS {
+            // Of the two oldest, the one that has proved itself stays.
+            let proven = |index: usize| self.0[index].tally.interval(TRIAL_CONFIDENCE)[0];
+            self.0.remove(KEPT_ROUNDS - usize::from(proven(KEPT_ROUNDS) > proven(KEPT_ROUNDS - 1)));
+        }
+    }
+
+    /// Counts a trace in. Gives the chance that each of its events had by the newest hypothesis.
+    pub(super) fn absorb(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) -> Vec<f64> {
+        let mut chances = Vec::new();
+        for round in self.0.iter_mut().rev() {
+            chances.clear();
+            round.hypothesis.absorb(trace, &round.fallback, &mut chances);
+            if purpose == (Purpose::Trial { round: round.began }) {
+                round.tally.add(judgement.is_won);
             }
         }
-        Ok(best.map(|(round, _)| round))
+        chances
+    }
+
+    /// Whether the hypotheses keep promising what the target does not hold.
+    pub(super) fn is_astray(&self) -> bool {
+        let mut refuted = self.0.iter().map(Round::is_refuted);
+        refuted.next() == Some(true) || (refuted.next(), refuted.next()) == (Some(true), Some(true))
+    }
+
+    pub(super) fn jury(&self) -> Jury {
+        Jury(self.0.iter().take(JURORS).map(|round| round.hypothesis.guide().mdp).collect())
+    }
+
+    /// The round with the best strategy, and what that is thought to be worth. One must have begun.
+    pub(super) fn champion(&self, bench: &mut Bench) -> Result<(&Round, f64), TooLarge> {
+        let (jury, mut best) = (self.jury(), (&self.0[0], f64::NEG_INFINITY));
+        for round in &self.0 {
+            let values = jury.values(&round.controller, bench)?;
+            let mean = values.iter().sum::<f64>() / values.len() as f64;
+            let [low, high] = round.tally.interval(TRIAL_CONFIDENCE);
+            let worth = (mean + WARINESS * (values[0] - mean)).clamp(low, high);
+            best = if worth > best.1 { (round, worth) } else { best };
+        }
+        Ok(best)
+    }
+}
+
+/// The latest hypotheses, as judges of strategies.
+pub(super) struct Jury(Vec<Mdp>);
+
+impl Jury {
+    /// The value of `controller` on each hypothesis, the least first.
+    fn values(&self, controller: &Controller, bench: &mut Bench) -> Result<Vec<f64>, TooLarge> {
+        let value = |mdp| cut_value_of(mdp, &mut bench.objective, controller, bench.max_length);
+        let mut values = self.0.iter().map(value).collect::<Result<Vec<f64>, _>>()?;
+        values.sort_by(f64::total_cmp);
+        Ok(values)
+    }
+
+    pub(super) fn median(&self, controller: &Controller, bench: &mut Bench) -> Result<f64, TooLarge> {
+        Ok(self.values(controller, bench)?[self.0.len() / 2])
     }
 }

@@ -7,115 +7,155 @@ use rand::RngExt;
 use super::attitude::Planner;
 use super::leads::Leads;
 use super::rounds::Round;
-use crate::Random;
 use crate::methods::Bench;
-use crate::planner::{Following, Guide};
+use crate::planner::{Following, Plan};
 use crate::policy::{Play, Purpose};
 use crate::trace::InputId;
-use crate::tune;
+use crate::{Random, TooLarge};
 
+/// Each share is of the traces that the ones above have left. The rest follow an optimistic plan.
+const TRIALS: f64 = 0.12;
+const SUCCESSES: f64 = 0.1;
+/// Changed successes are the near misses that rule out shortcuts.
+const SUCCESSES_WHEN_ASTRAY: f64 = 0.6;
+const SURPRISES: f64 = 0.1;
+const WALKS: f64 = 0.12;
+const WALKS_WHEN_SETTLED: f64 = 0.5;
+const CURIOUS: f64 = 0.25;
+
+/// Each batch draws its boldness from this range, evenly on a log scale.
+const BOLDNESS: [f64; 2] = [0.065, 1.3];
+/// The share of random inputs, and the share of its value at reset below which a trace is given up.
+const OPTIMISTIC_NOISE: f64 = 0.1;
+const OPTIMISTIC_HOPE: f64 = 0.1;
+const CURIOUS_NOISE: f64 = 0.05;
+const CURIOUS_HOPE: f64 = 0.02;
 /// Exploring traces go so far past the horizon, so that the states there have a future.
 const OVERRUN: u32 = 2;
-/// A long walk, which may raise a hidden counter where no short one would.
+/// Where resets are dear they go on for as long as a reset takes, but no more than this.
+const LONGEST_OVERRUN: f64 = 1_000.0;
+/// A long walk may raise a hidden counter where no short one would. Such walks get this weight in steps.
 const LONG_WALK: u32 = 100;
+const LONG_WALK_WEIGHT: f64 = 0.4;
+/// The share of the walks in which short words repeat, and the chance of each repetition.
+const REPETITIVE_WALKS: f64 = 0.4;
+const REPETITION: f64 = 0.65;
+const LONGEST_WORD: usize = 4;
 
-/// The plays of one batch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Mood {
+    Learning,
+    /// The hypothesis has little left to ask.
+    Settled,
+    /// The hypotheses keep promising what the target does not hold.
+    Astray,
+}
+
+/// Gives the plays of one batch. It makes each plan when it is first needed.
 pub(super) struct Sampler<'a> {
-    pub(super) guide: Arc<Guide>,
-    pub(super) planner: Planner<'a>,
-    pub(super) round: &'a Round,
-    pub(super) leads: &'a mut Leads,
-    /// Whether the hypothesis has little left to ask, so that the effort goes into finding fault with it.
-    pub(super) is_testing: bool,
-    pub(super) curious: Option<Following>,
-    pub(super) optimistic: Option<Following>,
+    round: &'a Round,
+    planner: Planner<'a>,
+    mood: Mood,
+    inputs: InputId,
+    horizon: u32,
+    /// How many steps a reset takes as long as.
+    reset_cost: u32,
+    curious: Option<Following>,
+    optimistic: Option<Following>,
 }
 
-impl Sampler<'_> {
-    pub(super) fn play(&mut self, bench: &mut Bench) -> Play {
-        let (mut following, length, purpose) = self.choose(bench);
-        // A dear reset is made the most of.
-        let onwards = (bench.reset_cost * tune!("onwards", 1.0)).min(1000.0) as u32;
-        following.starts_over = onwards > OVERRUN;
-        let mut play = Play::new(Arc::new(following), length.max(bench.max_length + onwards), purpose);
-        if onwards > OVERRUN || length > bench.max_length + OVERRUN {
-            play.goes_on_from = 0;
-        } else if purpose == Purpose::Exploration {
-            play.goes_on_from = bench.max_length;
-        }
-        play
-    }
-
-    fn choose(&mut self, bench: &mut Bench) -> (Following, u32, Purpose) {
-        let (horizon, inputs, random) = (bench.max_length, bench.inputs, &mut bench.random);
-        if random.random_bool(tune!("greedy", 0.12)) {
-            return (self.round.trial.clone(), horizon, Purpose::Trial { round: self.round.began });
-        }
-        let replay = match random.random::<f64>() {
-            point if point < tune!("replay", 0.08) => self.leads.success(inputs, random),
-            point if point > 1.0 - tune!("leads", 0.15) => self.leads.surprise(inputs, random),
-            _ => None,
-        };
-        if let Some(sequence) = replay {
-            let (mut following, length) = (self.optimistic(random).clone(), sequence.len() as u32);
-            following.detour = (0, sequence);
-            return (following, length.max(horizon) + OVERRUN, Purpose::Replay);
-        }
-        let mut length = horizon + OVERRUN;
-        let following = if random.random_bool(if self.is_testing {
-            tune!("testing", 0.5)
-        } else {
-            tune!("uniform", 0.1)
-        }) {
-            // Long walks get the same share of the steps as short ones.
-            if random.random_bool(
-                (tune!("long", 1.0) * f64::from(length) / f64::from(length + LONG_WALK)).min(1.0),
-            ) {
-                length = length.max(LONG_WALK);
-            }
-            let from = if random.random_bool(0.5) { 0 } else { random.random_range(0..=horizon) };
-            let mut following = self.curious(random).clone();
-            let walk = length.max(horizon + bench.reset_cost.min(1000.0) as u32) - from;
-            following.detour = (from as usize, wander(walk as usize, inputs, random));
-            following
-        } else if random.random_bool(tune!("novel", 0.3)) {
-            self.curious(random).clone()
-        } else {
-            self.optimistic(random).clone()
-        };
-        (following, length, Purpose::Exploration)
-    }
-
-    fn curious(&mut self, random: &mut Random) -> &Following {
-        self.curious.get_or_insert_with(|| {
-            let plan = self.planner.curious(random);
-            let least_hope = tune!("n_hope", 0.02) * plan.start_value(&self.guide.mdp);
-            let mut following = Following::new(self.guide.clone(), plan, tune!("n_noise", 0.05));
-            following.least_hope = least_hope;
-            following
+impl<'a> Sampler<'a> {
+    pub(super) fn new(round: &'a Round, mood: Mood, bench: &mut Bench) -> Result<Self, TooLarge> {
+        Ok(Self {
+            round,
+            planner: Planner::new(&round.hypothesis, bench)?,
+            mood,
+            inputs: bench.inputs as InputId,
+            horizon: bench.max_length,
+            reset_cost: bench.reset_cost.min(LONGEST_OVERRUN) as u32,
+            curious: None,
+            optimistic: None,
         })
     }
 
-    fn optimistic(&mut self, random: &mut Random) -> &Following {
-        self.optimistic.get_or_insert_with(|| {
-            let boldness = tune!("bold", 3.0) * (-tune!("bold_range", 3.0) * random.random::<f64>()).exp();
-            let plan = self.planner.optimistic(boldness, random);
-            let least_hope = tune!("hope", 0.02) * plan.start_value(&self.guide.mdp);
-            let mut following = Following::new(self.guide.clone(), plan, tune!("noise", 0.08));
-            following.least_hope = least_hope;
-            following
-        })
+    pub(super) fn play(&mut self, leads: &mut Leads, random: &mut Random) -> Play {
+        let usual = self.horizon + OVERRUN;
+        let share = |usual, (mood, otherwise)| if self.mood == mood { otherwise } else { usual };
+        let successes = share(SUCCESSES, (Mood::Astray, SUCCESSES_WHEN_ASTRAY));
+        let walks = share(WALKS, (Mood::Settled, WALKS_WHEN_SETTLED));
+        if random.random_bool(TRIALS) {
+            return self.finish(
+                self.round.trial.clone(),
+                self.horizon,
+                Purpose::Trial { round: self.round.began },
+            );
+        }
+        let replay = match random.random_bool(successes) {
+            true => leads.success(self.inputs, random),
+            false => random.random_bool(SURPRISES).then(|| leads.surprise(self.inputs, random)).flatten(),
+        };
+        if let Some(mut sequence) = replay {
+            let length = usual.max((sequence.len() as u32).min(LONG_WALK + self.reset_cost) + OVERRUN);
+            sequence.resize_with(length as usize, || random.random_range(0..self.inputs));
+            let following = self.curious(random).with_detour(0, sequence);
+            return self.finish(following, length, Purpose::Replay);
+        }
+        if random.random_bool(walks) {
+            let is_long =
+                random.random_bool(LONG_WALK_WEIGHT * f64::from(usual) / f64::from(usual + LONG_WALK));
+            let length = usual.max(if is_long { LONG_WALK } else { 0 }).max(self.horizon + self.reset_cost);
+            let from = if random.random() { 0 } else { random.random_range(0..=self.horizon) };
+            let following =
+                self.curious(random).with_detour(from, wander(length - from, self.inputs, random));
+            return self.finish(following, length, Purpose::Exploration);
+        }
+        let following =
+            if random.random_bool(CURIOUS) { self.curious(random) } else { self.optimistic(random) };
+        self.finish(following, usual, Purpose::Exploration)
+    }
+
+    fn finish(&self, mut following: Following, length: u32, purpose: Purpose) -> Play {
+        following.starts_over = self.reset_cost > OVERRUN;
+        let length = if following.starts_over { length.max(self.horizon + self.reset_cost) } else { length };
+        let goes_on_from = match purpose {
+            _ if following.starts_over || length > self.horizon + OVERRUN => 0,
+            Purpose::Exploration => self.horizon,
+            _ => u32::MAX,
+        };
+        Play { goes_on_from, ..Play::new(Arc::new(following), length, purpose) }
+    }
+
+    fn curious(&mut self, random: &mut Random) -> Following {
+        let planner = &self.planner;
+        let plan = || follow(planner, planner.curious(random), CURIOUS_NOISE, CURIOUS_HOPE);
+        self.curious.get_or_insert_with(plan).clone()
+    }
+
+    fn optimistic(&mut self, random: &mut Random) -> Following {
+        let planner = &self.planner;
+        let plan = || {
+            let boldness = random.random_range(BOLDNESS[0].ln()..BOLDNESS[1].ln()).exp();
+            follow(planner, planner.optimistic(boldness, random), OPTIMISTIC_NOISE, OPTIMISTIC_HOPE)
+        };
+        self.optimistic.get_or_insert_with(plan).clone()
     }
 }
 
-/// Random inputs. In every other walk, short words come several times in a row, as counters need.
-fn wander(length: usize, inputs: usize, random: &mut Random) -> Vec<InputId> {
-    let (mut walk, repeats) = (Vec::new(), random.random_bool(tune!("pump", 0.4)));
+fn follow(planner: &Planner, plan: Plan, noise: f64, hope: f64) -> Following {
+    let least_hope = hope * plan.start_value(&planner.guide.mdp);
+    let mut following = Following::new(planner.guide.clone(), plan, noise);
+    following.least_hope = least_hope;
+    following
+}
+
+/// Random inputs. In some walks, short words come several times in a row, as counters need.
+fn wander(length: u32, inputs: InputId, random: &mut Random) -> Vec<InputId> {
+    let (mut walk, length, repeats) = (Vec::new(), length as usize, random.random_bool(REPETITIVE_WALKS));
     while walk.len() < length {
         let start = walk.len();
-        walk.extend((0..random.random_range(1..=4)).map(|_| random.random_range(0..inputs as InputId)));
+        walk.extend((0..random.random_range(1..=LONGEST_WORD)).map(|_| random.random_range(0..inputs)));
         let word = start..walk.len();
-        while repeats && walk.len() < length && random.random_bool(0.65) {
+        while repeats && walk.len() < length && random.random_bool(REPETITION) {
             walk.extend_from_within(word.clone());
         }
     }

@@ -4,83 +4,92 @@ use std::sync::Arc;
 
 use super::attitude::Planner;
 use super::leads::Leads;
-use super::rounds::Round;
+use super::rounds::{Rounds, refutes};
 use crate::TooLarge;
-use crate::checker::cut_value_of;
 use crate::controller::Controller;
 use crate::methods::Bench;
 use crate::statistics::Tally;
-use crate::tune;
+
+/// A newer strategy counts as better if it gains this share of the value, and this much of the noise on
+/// top. Where inputs tie, noise alone makes each new strategy seem the best.
+const NOTABLE_GAIN: f64 = 0.015;
+const NOISE_ALLOWANCE: f64 = 0.5;
+/// The noise itself must be below this share of the value.
+const TOLERABLE_NOISE: f64 = 0.1;
+/// One strategy must stay as good as any while the steps grow by this factor.
+const CALM_GROWTH: f64 = 2.0;
+/// Hidden states take so many steps to show: in all, and for each state that is known.
+const PATIENCE: f64 = 30_000.0;
+const PATIENCE_PER_STATE: f64 = 1_000.0;
+/// So many while the objective was never met. They try each word of five inputs from four some 80 times.
+const PATIENCE_WITHOUT_HOPE: f64 = 200_000.0;
+/// A short horizon is exhausted sooner, when each input sequence has had about so many tries.
+const TRIES_PER_SEQUENCE: f64 = 1_000.0;
+/// Traces that were taken over were not aimed at this objective, so at least this share is added.
+const OWN_SHARE: f64 = 0.1;
+/// A strategy whose trials show this rate at this confidence leaves nothing to gain.
+const NEARLY_CERTAIN: f64 = 0.98;
+const CONFIDENCE: f64 = 0.95;
 
 /// A stretch of the run over which one strategy has stayed as good as any.
 struct Calm {
+    /// The run's own steps at its start.
     since: u64,
     controller: Arc<Controller>,
-    states: usize,
-    /// The trials in it, and how many of them the hypotheses expected to be won.
-    tally: Tally,
-    expected: f64,
+    trials: Tally,
 }
 
 #[derive(Default)]
 pub(super) struct Stopping {
     calm: Option<Calm>,
+    /// Whether the hypothesis has little left to ask, so that the effort should go into finding fault with it.
     pub(super) is_settled: bool,
     pub(super) has_converged: bool,
 }
 
 impl Stopping {
-    /// Takes in the round that has just `ended`, and the `new` one.
+    /// Takes in that a round has just begun, in a run that began with `head_start` steps in the pool.
     pub(super) fn review(
         &mut self,
-        ended: &Round,
-        new: &Round,
+        rounds: &Rounds,
         leads: &Leads,
+        head_start: u64,
         bench: &mut Bench,
     ) -> Result<(), TooLarge> {
-        let (steps, states) = (bench.pool.steps(), new.hypothesis.labels.len());
-        let guide = new.hypothesis.guide();
-        let tolerance = tune!("s_tol", 0.01) * new.value;
+        let (Some(newest), Some(ended)) = (rounds.newest(), rounds.ended()) else { return Ok(()) };
+        let jury = rounds.jury();
+        let values = [jury.median(&newest.controller, bench)?, jury.median(&ended.controller, bench)?];
+        let (best, value) = if values[1] > values[0] { (ended, values[1]) } else { (newest, values[0]) };
+        let noise = Planner::new(&newest.hypothesis, bench)?.noise(&mut bench.random);
+        let tolerance = NOTABLE_GAIN * value + NOISE_ALLOWANCE * noise;
         if let Some(calm) = &mut self.calm {
-            calm.tally.wins += ended.tally.wins;
-            calm.tally.trials += ended.tally.trials;
-            calm.expected += ended.tally.trials as f64 * ended.value;
-            let value = cut_value_of(&guide.mdp, &mut bench.objective, &calm.controller, bench.max_length)?;
-            let expected = calm.expected / calm.tally.trials.max(1) as f64;
-            let disagrees = calm.tally.p_value(expected) < 0.002
-                && (calm.tally.rate() - expected).abs() > 0.03 * expected;
-            let is_outdone = leads.successes().any(|tally| tally.tail(new.value) < 1e-4);
-            let has_grown = new.value == 0.0 && states > calm.states + calm.states / 10;
-            if tune!("log", 0.0) > 0.0 {
-                eprintln!(
-                    "{steps} st {states} v {:.4} old {value:.4} since {} {disagrees} {is_outdone}",
-                    new.value, calm.since
-                );
-            }
-            if value < new.value - tune!("s_old", 2.0) * tolerance || disagrees || is_outdone || has_grown {
+            calm.trials = calm.trials + ended.tally;
+            let calm_value = jury.median(&calm.controller, bench)?;
+            let rival = leads.surest_success().map_or(value, |(_, rate)| rate.max(value));
+            if rival > calm_value + tolerance || refutes(calm.trials, calm_value) {
                 self.calm = None;
             }
         }
+        let (steps, own_steps) = (bench.pool.steps() as f64, bench.pool.steps() - head_start);
         let calm = self.calm.get_or_insert_with(|| Calm {
-            since: steps,
-            controller: new.controller.clone(),
-            states,
-            tally: Tally::default(),
-            expected: 0.0,
+            since: own_steps,
+            controller: best.controller.clone(),
+            trials: Tally::default(),
         });
-        let growth = steps as f64 / calm.since as f64;
-        let is_perfect = calm.tally.trials >= 100 && calm.tally.interval(0.95)[0] > 0.98;
-        let planner = Planner::new(&new.hypothesis, &guide.mdp, bench.stages()?, bench.max_length);
-        let regret = if growth > 1.0 { planner.regret(&mut bench.random) } else { 1.0 };
-        if tune!("log", 0.0) > 0.0 {
-            eprintln!("   regret {:.4}", regret / new.value);
-        }
-        self.is_settled = new.value == 0.0 || regret <= tolerance * growth.min(tune!("s_relax", 4.0));
-        let sequences = (bench.inputs as f64).powf(bench.max_length.into()) * f64::from(bench.max_length + 2);
-        let patience = if new.value > 0.0 { tune!("s_min", 30_000.0) } else { 200_000.0 };
-        let is_explored = steps as f64 >= patience.min(1000.0 * sequences);
-        self.has_converged =
-            is_perfect || (self.is_settled && is_explored && growth >= tune!("s_growth", 2.5));
+        let is_calm = own_steps as f64 >= (CALM_GROWTH * calm.since as f64).max(OWN_SHARE * steps);
+        let is_hopeless = newest.value == 0.0;
+        let patience = patience(is_hopeless, newest.hypothesis.labels.len(), bench);
+        self.is_settled = is_hopeless || (is_calm && steps >= patience / CALM_GROWTH);
+        self.has_converged = calm.trials.interval(CONFIDENCE)[0] > NEARLY_CERTAIN
+            || (is_calm && steps >= patience && noise <= TOLERABLE_NOISE * value);
         Ok(())
     }
+}
+
+/// The fewest steps after which the search may stop. While new states turn up, they keep growing.
+fn patience(is_hopeless: bool, states: usize, bench: &Bench) -> f64 {
+    let sequences = (bench.inputs as f64).powf(bench.max_length.into());
+    let least = if is_hopeless { PATIENCE_WITHOUT_HOPE } else { PATIENCE };
+    let exhaustive = TRIES_PER_SEQUENCE * sequences * f64::from(bench.max_length.max(1));
+    least.max(PATIENCE_PER_STATE * states as f64).min(exhaustive)
 }

@@ -1,0 +1,22 @@
+//! Whole searches on generated models, whose strategies are scored exactly.
+
+mod assumptions;
+mod claims;
+mod driver;
+mod generators;
+mod methods;
+
+use probbbc_engine::{Property, Settings};
+
+/// The paper's own test of a strategy.
+const GOOD_SHARE: f64 = 0.975;
+
+fn property(text: &str) -> Property {
+    Property::parse(text).unwrap()
+}
+
+fn settings(seed: u64, max_steps: u64) -> Settings {
+    let mut settings = Settings::default();
+    (settings.seed, settings.max_steps, settings.precision) = (seed, max_steps, 0.05);
+    settings
+}

@@ -1,0 +1,114 @@
+//! The methods find the best strategy.
+
+use probbbc_engine::{Method, Model, Stopped};
+
+use crate::driver::{drive, search, simulated};
+use crate::generators::{combination_lock, dead_lookalike, hidden_counter, random_protocol, rare_bug};
+use crate::{GOOD_SHARE, property, settings};
+
+const LEARNERS: [Method; 4] = [Method::Merging, Method::Lstar, Method::LstarUnguided, Method::Blackreach];
+
+/// With early stopping on, so that a stopping rule which gives up too soon fails too.
+#[track_caller]
+fn check(method: Method, model: impl Fn(u64) -> Model, formula: &str, max_steps: u64) {
+    let share = |seed| {
+        let (model, property, mut settings) = (model(seed), property(formula), settings(seed, max_steps));
+        settings.method = method;
+        search(&model, &property, &settings).score(&model, &property).1
+    };
+    let shares = [1, 2, 3].map(share);
+    assert!(shares.iter().sum::<f64>() / 3.0 >= GOOD_SHARE, "{method:?} on {formula}: {shares:?}");
+}
+
+#[test]
+fn every_learner_solves_a_small_protocol() {
+    for method in LEARNERS {
+        check(method, |seed| random_protocol(seed, 8, 3), "F<=6 crash", 300_000);
+    }
+}
+
+#[test]
+fn merging_needs_few_steps_for_a_larger_one() {
+    check(Method::Merging, |seed| random_protocol(seed, 20, 4), "F<=14 crash", 20_000);
+}
+
+#[test]
+fn merging_serves_every_kind_of_property() {
+    for formula in [
+        "F crash",
+        "Pmin=? [ G<=9 !crash ]",
+        "Pmin=? [ F<=6 (a | b) ]",
+        "Pmax=? [ G !crash ]",
+        "Pmax=? [ !e U crash ]",
+        "Pmax=? [ F<=6 (a & (X F<=2 b)) ]",
+    ] {
+        check(Method::Merging, |seed| random_protocol(seed, 12, 4), formula, 40_000);
+    }
+}
+
+#[test]
+fn it_opens_a_combination_lock() {
+    check(Method::Merging, combination_lock, "F<=10 crash", 150_000);
+}
+
+#[test]
+fn it_raises_a_hidden_counter() {
+    check(Method::Merging, |seed| hidden_counter(seed, 2), "F<=9 crash", 150_000);
+    check(Method::Merging, |seed| hidden_counter(seed, 3), "F<=12 crash", 150_000);
+}
+
+#[test]
+fn it_finds_a_bug_of_one_percent() {
+    check(Method::Merging, rare_bug, "F<=10 crash", 150_000);
+}
+
+#[test]
+fn e2_a_dead_state_is_told_from_the_live_one_that_it_looks_like() {
+    check(Method::Merging, dead_lookalike, "F<=14 crash", 150_000);
+}
+
+#[test]
+fn it_stops_by_itself_long_before_the_budget() {
+    let (model, property) = (random_protocol(4, 20, 4), property("F<=14 crash"));
+    let outcome = search(&model, &property, &settings(4, 5_000_000));
+    assert_eq!(outcome.conclusion.stopped, Stopped::Converged);
+    assert!(outcome.steps < 150_000, "{} steps", outcome.steps);
+    assert!(outcome.score(&model, &property).1 >= GOOD_SHARE);
+}
+
+#[test]
+fn random_testing_reports_what_uniform_inputs_achieve() {
+    let (model, property, mut settings) = (dead_lookalike(1), property("F<=3 busy"), settings(1, 50_000));
+    settings.method = Method::Random;
+    let outcome = search(&model, &property, &settings);
+    let uniform = model.value_of(&property, &probbbc_engine::Strategy::uniform(model.inputs())).unwrap();
+    let [low, high] = outcome.conclusion.interval.unwrap();
+    assert_eq!(outcome.score(&model, &property).0, uniform);
+    assert!(low < uniform && uniform < high && high < model.optimum(&property).unwrap());
+}
+
+#[test]
+fn e1_the_seed_decides() {
+    for method in LEARNERS {
+        let run = |seed| {
+            let mut settings = settings(seed, 15_000);
+            settings.method = method;
+            let outcome = search(&random_protocol(5, 12, 3), &property("F<=8 crash"), &settings);
+            format!("{} {} {:?}", outcome.steps, outcome.resets, outcome.conclusion)
+        };
+        assert_eq!(run(1), run(1));
+        assert_ne!(run(1), run(2));
+    }
+}
+
+#[test]
+fn dear_resets_are_spared() {
+    let (model, property) = (random_protocol(6, 20, 4), property("F<=10 crash"));
+    let [blind, aware] = [false, true].map(|knows_cost| {
+        let outcome =
+            drive(&property, model.inputs(), &settings(6, 500_000), (100, knows_cost), simulated(&model, 6));
+        assert!(outcome.score(&model, &property).1 >= GOOD_SHARE);
+        outcome.steps + 100 * outcome.resets
+    });
+    assert!(aware * 3 < blind * 2, "{aware} against {blind}");
+}
