@@ -72,6 +72,8 @@ impl Outcome {
     pub(crate) fn score(&self, model: &Model, property: &Property) -> (f64, f64) {
         let value = model.value_of(property, &self.conclusion.strategy).unwrap();
         let best = model.optimum(property).unwrap();
-        (value, if property.seeks_maximum() { value / best } else { (1.0 - value) / (1.0 - best) })
+        let sought =
+            |probability: f64| if property.seeks_maximum() { probability } else { 1.0 - probability };
+        (value, if sought(best) > 0.0 { sought(value) / sought(best) } else { 1.0 })
     }
 }

@@ -23,7 +23,7 @@ const EXCESS: f64 = 3.0;
 /// After so many replays for each find, it gives way to other leads.
 const REPLAYS_PER_FIND: f64 = 30.0;
 /// Sequences are many and get picked for their luck, so only this confidence proves a rate.
-const CONFIDENCE: f64 = 0.999;
+const CONFIDENCE: f64 = 0.99;
 /// A short sequence is sent twice in a row in this share of its replays, as it may strike only now and then.
 const SHORT: usize = 10;
 const DOUBLED: f64 = 0.3;
@@ -41,10 +41,14 @@ struct Sequence {
 }
 
 impl Sequence {
-    /// Short sequences that often succeed come first.
     fn merit(&self) -> f64 {
-        (self.tally.wins + 1) as f64 / (self.tally.trials + 3) as f64 / (self.inputs.len() as f64).powi(2)
+        merit((self.tally.wins + 1) as f64 / (self.tally.trials + 3) as f64, &self.inputs)
     }
+}
+
+/// Short sequences that often succeed come first.
+fn merit(rate: f64, inputs: &[InputId]) -> f64 {
+    rate / (inputs.len() as f64).powi(2)
 }
 
 /// The best sequences that end in some event.
@@ -167,10 +171,11 @@ impl Leads {
         drawn.sequences.replay(inputs, random)
     }
 
-    /// The sequence whose replays have surely succeeded most often, and the least rate that they allow.
+    /// The sequence that has the most merit for sure, and the least rate that they allow.
     pub(super) fn surest_success(&self) -> Option<(&[InputId], f64)> {
         let rated =
             self.wins.0.iter().map(|sequence| (&sequence.inputs[..], sequence.tally.interval(CONFIDENCE)[0]));
-        rated.max_by(|a, b| a.1.total_cmp(&b.1))
+        let sure_merit = |(inputs, rate): &(&[InputId], f64)| merit(*rate, inputs);
+        rated.max_by(|a, b| sure_merit(a).total_cmp(&sure_merit(b)))
     }
 }

@@ -118,11 +118,16 @@ impl Rounds {
     /// The round with the best strategy, and what that is thought to be worth. One must have begun.
     pub(super) fn champion(&self, bench: &mut Bench) -> Result<(&Round, f64), TooLarge> {
         let (jury, mut best) = (self.jury(), (&self.0[0], f64::NEG_INFINITY));
+        // Hypotheses that all promise too much are believed as far as they have been borne out.
+        let won: u64 = self.0.iter().map(|round| round.tally.wins).sum();
+        let promised: f64 = self.0.iter().map(|round| round.value * round.tally.trials as f64).sum();
+        let is_doubted = self.0.iter().filter(|round| round.is_refuted()).count() > 1;
+        let credit = if is_doubted && promised > 0.0 { (won as f64 / promised).min(1.0) } else { 1.0 };
         for round in &self.0 {
             let values = jury.values(&round.controller, bench)?;
             let mean = values.iter().sum::<f64>() / values.len() as f64;
             let [low, high] = round.tally.interval(TRIAL_CONFIDENCE);
-            let worth = (mean + WARINESS * (values[0] - mean)).clamp(low, high);
+            let worth = (credit * (mean + WARINESS * (values[0] - mean))).clamp(low, high);
             best = if worth > best.1 { (round, worth) } else { best };
         }
         Ok(best)

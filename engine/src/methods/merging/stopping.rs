@@ -8,19 +8,22 @@ use super::rounds::{Rounds, refutes};
 use crate::TooLarge;
 use crate::controller::Controller;
 use crate::methods::Bench;
+use crate::methods::hypothesis::Hypothesis;
 use crate::statistics::Tally;
 
 /// A newer strategy counts as better if it gains this share of the value, and this much of the noise on
 /// top. Where inputs tie, noise alone makes each new strategy seem the best.
 const NOTABLE_GAIN: f64 = 0.015;
-const NOISE_ALLOWANCE: f64 = 0.5;
+const NOISE_ALLOWANCE: f64 = 0.75;
 /// The noise itself must be below this share of the value.
 const TOLERABLE_NOISE: f64 = 0.1;
 /// One strategy must stay as good as any while the steps grow by this factor.
 const CALM_GROWTH: f64 = 2.0;
 /// Hidden states take so many steps to show: in all, and for each state that is known.
 const PATIENCE: f64 = 30_000.0;
-const PATIENCE_PER_STATE: f64 = 1_000.0;
+const PATIENCE_PER_STATE: f64 = 800.0;
+/// States that differ only in their probabilities take so many for each state and input that is random.
+const PATIENCE_PER_CHANCE: f64 = 600.0;
 /// So many while the objective was never met. They try each word of five inputs from four some 80 times.
 const PATIENCE_WITHOUT_HOPE: f64 = 200_000.0;
 /// A short horizon is exhausted sooner, when each input sequence has had about so many tries.
@@ -78,7 +81,7 @@ impl Stopping {
         });
         let is_calm = own_steps as f64 >= (CALM_GROWTH * calm.since as f64).max(OWN_SHARE * steps);
         let is_hopeless = newest.value == 0.0;
-        let patience = patience(is_hopeless, newest.hypothesis.labels.len(), bench);
+        let patience = patience(is_hopeless, &newest.hypothesis, bench);
         self.is_settled = is_hopeless || (is_calm && steps >= patience / CALM_GROWTH);
         self.has_converged = calm.trials.interval(CONFIDENCE)[0] > NEARLY_CERTAIN
             || (is_calm && steps >= patience && noise <= TOLERABLE_NOISE * value);
@@ -87,9 +90,13 @@ impl Stopping {
 }
 
 /// The fewest steps after which the search may stop. While new states turn up, they keep growing.
-fn patience(is_hopeless: bool, states: usize, bench: &Bench) -> f64 {
+fn patience(is_hopeless: bool, hypothesis: &Hypothesis, bench: &Bench) -> f64 {
     let sequences = (bench.inputs as f64).powf(bench.max_length.into());
     let least = if is_hopeless { PATIENCE_WITHOUT_HOPE } else { PATIENCE };
     let exhaustive = TRIES_PER_SEQUENCE * sequences * f64::from(bench.max_length.max(1));
-    least.max(PATIENCE_PER_STATE * states as f64).min(exhaustive)
+    let chances = hypothesis.cells.iter().filter(|edges| edges.len() > 1).count();
+    least
+        .max(PATIENCE_PER_STATE * hypothesis.labels.len() as f64)
+        .max(PATIENCE_PER_CHANCE * chances as f64)
+        .min(exhaustive)
 }
