@@ -38,7 +38,7 @@ fn main() {
         );
     }
     let sandbox = trap::sandbox();
-    let (_, seconds) = timed(&sandbox, &trap::spec(&trap::program(&["delay=0.002"]), 10_000), &[]);
+    timed(&sandbox, &trap::spec(&trap::program(&["delay=0.002"]), 10_000), &[]);
     let busy: f64 = sandbox.read("busy").parse().unwrap();
-    println!("process, 2 ms a step: busy {:.1}% of the time, by its own clock", 100.0 * busy / seconds);
+    println!("process, 2 ms a step: busy {:.1}% of the time, by its own clock", 100.0 * busy);
 }

@@ -1,7 +1,7 @@
 """The model in trap.dot as a program. It adds a byte to the file `tally` for each step.
 
 Flags, as NAME=VALUE:
-  delay    the seconds that a step takes; their sum goes to the file `busy` at the end
+  delay    the seconds that a step takes; the file `busy` gets the share of the time not spent waiting
   mortal   this instance exits for good after 50 steps
   crash    `exit`: a crash ends the program
   hang     the step with this number is never answered
@@ -19,9 +19,10 @@ if (is_mortal and os.path.exists("dead")) or not os.path.exists(flags.get("needs
     sys.exit("no board")
 tally = os.open("tally", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 random.seed(f"{os.environ['PROBBBC_INSTANCE']} {os.fstat(tally).st_size}")
-state, steps, busy = "idle", 0, 0.0
+state, steps, busy, first = "idle", 0, 0.0, None
 for line in sys.stdin:
     start = time.perf_counter()
+    first = first or start
     if line == "reset\n":
         state = "idle"
     else:
@@ -40,7 +41,7 @@ for line in sys.stdin:
             state = "crash" if line == "step fire\n" and random.random() < 0.8 else "idle"
         if state == "crash" and flags.get("crash") == "exit":
             sys.exit("panic: \x1b[2Jnull pointer")
-    busy += time.perf_counter() - start
     print(state, flush=True)
+    busy += time.perf_counter() - start
 with open("busy", "w") as file:
-    file.write(str(busy))
+    file.write(str(busy / (time.perf_counter() - (first or 0))))
