@@ -18,6 +18,9 @@ use crate::store::{InOrder, Totals};
 /// How often listeners hear of the run, and the journal goes to the system.
 const TICK: Duration = Duration::from_millis(100);
 
+/// Enough to keep the devices at work beside a trace some fifty times as long as most.
+const MOST_BATCHES_UNDER_WAY: usize = 16;
+
 /// Why the devices were stopped.
 pub(super) enum Halt {
     /// The search needs no more traces.
@@ -46,6 +49,8 @@ pub(super) struct Driver<'a> {
     overtakers: InOrder<Attempt>,
     /// How many outputs the search knows.
     declared: usize,
+    /// Whether the search has been asked for a batch since it last gave one.
+    has_asked: bool,
 }
 
 impl<'a> Driver<'a> {
@@ -74,6 +79,7 @@ impl<'a> Driver<'a> {
             gathered,
             overtakers,
             declared,
+            has_asked: false,
         }
     }
 
@@ -151,6 +157,7 @@ impl<'a> Driver<'a> {
                 }
                 self.batches.push_back(batch.plays.len());
                 self.rig.queue(batch.plays);
+                self.has_asked = false;
             }
             Thought::Progress { point, steps_left } => {
                 self.recorder.progress(&point, false);
@@ -175,6 +182,12 @@ impl<'a> Driver<'a> {
                 self.recorder.journal.flush()?;
                 self.answer(None);
             }
+        }
+        // With one device no trace overtakes another, so the batches follow from the seed alone.
+        let is_held_up =
+            (2..MOST_BATCHES_UNDER_WAY).contains(&self.batches.len()) && self.rig.is_running_dry();
+        if is_held_up && !mem::replace(&mut self.has_asked, true) {
+            self.thinker.ask_for_more();
         }
         Ok(())
     }

@@ -99,6 +99,11 @@ impl<'a> Rig<'a> {
         self.busy.is_empty()
     }
 
+    /// Whether there are several devices, and not a play left for each.
+    pub(super) fn is_running_dry(&self) -> bool {
+        self.live_devices() > 1 && self.floor().plays.len() < self.live_devices()
+    }
+
     pub(super) fn live_devices(&self) -> usize {
         self.idle.len() + self.busy.len()
     }

@@ -22,6 +22,11 @@ pub(super) struct Answers {
     pub(super) interruption: Option<Stopped>,
 }
 
+enum Message {
+    Answers(Answers),
+    IdleDevices,
+}
+
 pub(super) enum Thought {
     Batch(Batch),
     Progress { point: Point, steps_left: u64 },
@@ -29,7 +34,7 @@ pub(super) enum Thought {
 
 /// Dropping it abandons the search.
 pub(super) struct Thinker {
-    answers: mpsc::Sender<Answers>,
+    messages: mpsc::Sender<Message>,
     thoughts: UnboundedReceiver<Thought>,
     conclusion: oneshot::Receiver<Result<Conclusion, TooLarge>>,
 }
@@ -37,7 +42,7 @@ pub(super) struct Thinker {
 impl Thinker {
     /// Goes on with a `search` that has used these `totals`.
     pub(super) fn start(mut search: Search, totals: Totals) -> Result<Self> {
-        let (answers, incoming) = mpsc::channel();
+        let (messages, incoming) = mpsc::channel();
         let (outgoing, thoughts) = unbounded_channel();
         let (concluded, conclusion) = oneshot::channel();
         let work = move || {
@@ -48,7 +53,7 @@ impl Thinker {
         };
         (thread::Builder::new().name("search".into()).spawn(work))
             .map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))?;
-        Ok(Self { answers, thoughts, conclusion })
+        Ok(Self { messages, thoughts, conclusion })
     }
 
     /// Nothing once the search needs no more traces.
@@ -58,7 +63,12 @@ impl Thinker {
 
     pub(super) fn answer(&self, answers: Answers) {
         // A search that has ended says why in its conclusion.
-        let _ = self.answers.send(answers);
+        let _ = self.messages.send(Message::Answers(answers));
+    }
+
+    /// Asks for a batch beyond those that are usually under way.
+    pub(super) fn ask_for_more(&self) {
+        let _ = self.messages.send(Message::IdleDevices);
     }
 
     pub(super) async fn conclusion(&mut self) -> Result<Conclusion> {
@@ -70,13 +80,15 @@ impl Thinker {
 fn think(
     search: &mut Search,
     mut totals: Totals,
-    incoming: &mpsc::Receiver<Answers>,
+    incoming: &mpsc::Receiver<Message>,
     outgoing: UnboundedSender<Thought>,
 ) -> Result<Option<Stopped>, TooLarge> {
     let (mut timing, mut heard, mut under_way) = (Timing::default(), Instant::now(), 0);
     loop {
         timing.elapsed = totals.elapsed() + heard.elapsed();
-        if let Some(batch) = search.next_batch(timing)? {
+        let batch = search.next_batch(timing)?;
+        timing.has_idle_devices = false;
+        if let Some(batch) = batch {
             under_way += 1;
             let _ = outgoing.send(Thought::Batch(batch));
             continue;
@@ -85,7 +97,14 @@ fn think(
         if under_way == 0 {
             return Ok(None);
         }
-        let Ok(answers) = incoming.recv() else { return Ok(Some(Stopped::Cancelled)) };
+        let answers = match incoming.recv() {
+            Ok(Message::Answers(answers)) => answers,
+            Ok(Message::IdleDevices) => {
+                timing.has_idle_devices = true;
+                continue;
+            }
+            Err(_) => return Ok(Some(Stopped::Cancelled)),
+        };
         (totals, timing.reset_cost, heard) = (answers.totals, answers.reset_cost, Instant::now());
         answers.outputs.into_iter().for_each(|output| search.declare(output));
         search.record(&answers.attempts)?;

@@ -17,6 +17,8 @@ pub struct Timing {
     pub elapsed: Duration,
     /// How many steps a reset takes as long as. Leave it at 0 for results that depend on the seed alone.
     pub reset_cost: f64,
+    /// Whether devices stand idle, as a long trace holds up the oldest batch. One more may then be under way.
+    pub has_idle_devices: bool,
 }
 
 #[derive(Default)]

@@ -166,7 +166,7 @@ impl Search {
             return Ok(self.replay_batch());
         }
         // With two batches under way, the devices play one while the engine learns from the other.
-        if self.under_way.len() >= 2 {
+        if self.under_way.len() >= 2 && !timing.has_idle_devices {
             return Ok(None);
         }
         if self.stopped.is_none() {
