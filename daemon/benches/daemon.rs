@@ -63,7 +63,7 @@ async fn round(daemon: &Daemon, ids: &[String], label: &str) {
 async fn main() {
     let daemon = Daemon::start("");
     let spec = trap::spec(&format!("{}step_latency = '5ms'", trap::MODEL), 1_000_000);
-    // Random testing on three steps soon has seen every trace, so that any growth is the daemon's own.
+    // Random testing on three steps soon has seen every trace, so the runs themselves grow little.
     let ids: Vec<String> = (0..RUNS).map(|_| daemon.submit(&spec, &["--method", "random"])).collect();
     println!("{RUNS} runs at 5 ms a step; a status call's median and 99th percentile");
     println!("watchers    steps a second  resident MiB   median ms     99th ms");

@@ -165,7 +165,7 @@ fn a_device_that_has_changed_since_the_earlier_run_is_warned_of() {
         .probbbc(&["run", "spec.toml", "--from", "out", "--max-steps", "4000", "--json"])
         .exits(0)
         .json();
-    assert!(result["warnings"].to_string().contains("earlier run"), "{result}");
+    assert!(result["warnings"].to_string().contains("no longer behaves"), "{result}");
     assert!(result["estimate"].as_f64().unwrap() < 0.2, "{result}");
 }
 
