@@ -1,5 +1,6 @@
 //! How the default method does on generated models: hidden bugs, dear resets, and honest intervals.
 
+#[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../tests/search/driver.rs"]
 mod driver;
 #[path = "../tests/search/generators.rs"]

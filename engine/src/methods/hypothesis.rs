@@ -90,6 +90,18 @@ impl Hypothesis {
         }
     }
 
+    /// The length in nats of a description of the edges, and of the counted outputs by them.
+    pub(super) fn cost(&self) -> f64 {
+        /// About what it takes to give an edge's output, target and probability.
+        const EDGE_COST: f64 = 4.0;
+        let cost = |edges: &Vec<Edge>| -> f64 {
+            let counts = edges.iter().map(|edge| f64::from(edge.count));
+            let total: f64 = counts.clone().sum();
+            counts.map(|count| EDGE_COST + count * (total / count).ln()).sum()
+        };
+        self.cells.iter().chain([&self.start]).map(cost).sum()
+    }
+
     /// The MDP whose probabilities are in proportion to the edges' `weight`.
     pub(super) fn mdp(&self, mut weight: impl FnMut(&Edge) -> Transition) -> Mdp {
         let mut distribution = |edges: &[Edge], transitions: &mut Vec<Transition>| {

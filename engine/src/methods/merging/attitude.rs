@@ -13,7 +13,7 @@ use crate::{Random, TooLarge};
 /// How many standard errors an optimistic or a cautious plan allows for.
 const STANDARD_ERRORS: f64 = 0.75;
 /// The weight of a doubtful edge beside that of scarce samples: as a lure, and as a risk.
-const LURE_OF_DOUBT: f64 = 0.3;
+const LURE_OF_DOUBT: f64 = 0.2;
 const RISK_OF_DOUBT: f64 = 0.5;
 /// Optimism stays below certainty, so that a sure way to the goal still ranks first.
 const HIGHEST_HOPE: f64 = 0.999;

@@ -9,7 +9,7 @@ use crate::statistics::ln_pooling;
 use crate::trace::{InputId, OutputId};
 
 /// A single comparison, or the sum so far, that is this bad refuses the merge.
-const REFUSAL: f64 = -5.5;
+const REFUSAL: f64 = -7.0;
 /// The other rival is a near twin of the red node, which behaves alike in this share of the comparisons.
 /// Against a wholly new state, the many comparisons that agree would drown the few that do not.
 const LIKENESS: f64 = 0.65;

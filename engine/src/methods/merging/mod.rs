@@ -30,19 +30,32 @@ use crate::trace::Trace;
 
 /// A round lets the pool grow by this share, so all rounds together cost about ten times the last.
 const ROUND: f64 = 0.1;
+/// Up to so many steps learning is cheap, and rounds are half as long.
+const SMALL_POOL: u64 = 25_000;
 /// The share for a round that is refuted, or among the last, whose strategies must still be tried.
 const SHORT_ROUND: f64 = 0.025;
 const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
+/// One wrong merge near the root can ruin a hypothesis. It then costs this factor and so much more than the
+/// last. Smaller setbacks are let through, as always keeping the better one gets stuck.
+const MISHAP: f64 = 1.01;
+const LEAST_MISHAP: f64 = 50.0;
 
 pub(super) fn learn(bench: &mut Bench) -> Result<Hypothesis, TooLarge> {
-    learn_with(bench, &mut Prior::default())
+    learn_with(bench, &mut Prior::default(), None)
 }
 
-fn learn_with(bench: &mut Bench, prior: &mut Prior) -> Result<Hypothesis, TooLarge> {
+/// Learns afresh, unless the `last` hypothesis, whose counts are up to date, fits far better.
+fn learn_with(
+    bench: &mut Bench,
+    prior: &mut Prior,
+    last: Option<&Hypothesis>,
+) -> Result<Hypothesis, TooLarge> {
     let max_states = bench.max_states()?;
     prior.update(&bench.pool);
     let merged = folding::learn(&bench.pool, bench.inputs, max_states, &mut BayesJudge::new(prior));
-    Ok(refine(&merged, &bench.pool, prior, max_states))
+    let fresh = refine(&merged, &bench.pool, prior, max_states);
+    let better = last.filter(|last| MISHAP * last.cost() + LEAST_MISHAP < fresh.cost());
+    Ok(better.map_or(fresh, |last| refine(last, &bench.pool, prior, max_states)))
 }
 
 #[derive(Default)]
@@ -59,18 +72,21 @@ impl Merging {
     fn is_round_over(&self, bench: &Bench) -> bool {
         let Some(round) = self.rounds.newest() else { return bench.pool.steps() > 0 };
         let own_steps = round.began - self.head_start.unwrap_or_default();
+        let share = if round.began < SMALL_POOL { ROUND / 2.0 } else { ROUND };
         let steps_left = bench.last_step.saturating_sub(round.began);
         let wanted = if round.is_refuted() {
             0.0
         } else {
-            f64::min(own_steps as f64 * ROUND, steps_left as f64 / 2.0)
+            f64::min(own_steps as f64 * share, steps_left as f64 / 2.0)
         };
         let length = wanted.max(round.began as f64 * SHORT_ROUND).max(FEWEST_STEPS_IN_ROUND);
         (bench.pool.steps() - round.began) as f64 >= length
     }
 
     fn begin_round(&mut self, bench: &mut Bench) -> Result<(), TooLarge> {
-        self.rounds.add(Round::new(learn_with(bench, &mut self.prior)?, bench)?);
+        let hypothesis =
+            learn_with(bench, &mut self.prior, self.rounds.newest().map(|round| &round.hypothesis))?;
+        self.rounds.add(Round::new(hypothesis, bench)?);
         Ok(())
     }
 

@@ -23,10 +23,14 @@ use crate::trace::Trace;
 const KEPT_ROUNDS: usize = 6;
 /// One odd hypothesis among so many is outvoted.
 const JURORS: usize = 3;
-/// The weight of the least favourable hypothesis beside the mean of all, in the choice of the champion.
-const WARINESS: f64 = 0.3;
-/// Trials overrule the hypotheses at this confidence.
-const TRIAL_CONFIDENCE: f64 = 0.99;
+/// The weight of the least favourable hypothesis beside the median one, in the choice of the champion.
+const WARINESS: f64 = 0.2;
+/// A strategy that is judged by trials alone starts with so many at the rate of all strategies.
+const PRIOR_TRIALS: f64 = 10.0;
+/// Trials overrule the hypotheses at this confidence: against a strategy, and for it. Among all the rounds
+/// of a run, some have a lucky streak.
+const CONFIDENCE_AGAINST: f64 = 0.95;
+const CONFIDENCE_FOR: f64 = 0.9999;
 /// Trials refute a value when they are this unlikely by it.
 const REFUTATION: f64 = 1e-3;
 
@@ -60,6 +64,10 @@ impl Round {
         })
     }
 
+    fn proven(&self) -> f64 {
+        self.tally.interval(CONFIDENCE_FOR)[0]
+    }
+
     pub(super) fn is_refuted(&self) -> bool {
         refutes(self.tally, self.value)
     }
@@ -87,7 +95,7 @@ impl Rounds {
         self.0.push_front(round);
         if self.0.len() > KEPT_ROUNDS {
             // Of the two oldest, the one that has proved itself stays.
-            let proven = |index: usize| self.0[index].tally.interval(TRIAL_CONFIDENCE)[0];
+            let proven = |index: usize| self.0[index].proven();
             self.0.remove(KEPT_ROUNDS - usize::from(proven(KEPT_ROUNDS) > proven(KEPT_ROUNDS - 1)));
         }
     }
@@ -118,16 +126,19 @@ impl Rounds {
     /// The round with the best strategy, and what that is thought to be worth. One must have begun.
     pub(super) fn champion(&self, bench: &mut Bench) -> Result<(&Round, f64), TooLarge> {
         let (jury, mut best) = (self.jury(), (&self.0[0], f64::NEG_INFINITY));
-        // Hypotheses that all promise too much are believed as far as they have been borne out.
-        let won: u64 = self.0.iter().map(|round| round.tally.wins).sum();
-        let promised: f64 = self.0.iter().map(|round| round.value * round.tally.trials as f64).sum();
         let is_doubted = self.0.iter().filter(|round| round.is_refuted()).count() > 1;
-        let credit = if is_doubted && promised > 0.0 { (won as f64 / promised).min(1.0) } else { 1.0 };
+        let all_trials = self.0.iter().fold(Tally::default(), |sum, round| sum + round.tally);
         for round in &self.0 {
-            let values = jury.values(&round.controller, bench)?;
-            let mean = values.iter().sum::<f64>() / values.len() as f64;
-            let [low, high] = round.tally.interval(TRIAL_CONFIDENCE);
-            let worth = (credit * (mean + WARINESS * (values[0] - mean))).clamp(low, high);
+            let worth = if is_doubted {
+                // Hypotheses that keep being wrong have no say.
+                let Tally { wins, trials } = round.tally;
+                (wins as f64 + PRIOR_TRIALS * all_trials.rate()) / (trials as f64 + PRIOR_TRIALS)
+            } else {
+                let values = jury.values(&round.controller, bench)?;
+                let (median, [_, high]) =
+                    (values[values.len() / 2], round.tally.interval(CONFIDENCE_AGAINST));
+                (median + WARINESS * (values[0] - median)).clamp(round.proven(), high)
+            };
             best = if worth > best.1 { (round, worth) } else { best };
         }
         Ok(best)

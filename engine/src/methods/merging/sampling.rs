@@ -15,18 +15,21 @@ use crate::{Random, TooLarge};
 
 /// Each share is of the traces that the ones above have left. The rest follow an optimistic plan.
 const TRIALS: f64 = 0.12;
-const SUCCESSES: f64 = 0.1;
+/// So many in the last steps of the budget, whose strategies have little time to be refuted.
+const CLOSING_TRIALS: f64 = 0.4;
+const CLOSING_STEPS: u64 = 1_500;
+const SUCCESSES: f64 = 0.2;
 /// Changed successes are the near misses that rule out shortcuts.
 const SUCCESSES_WHEN_ASTRAY: f64 = 0.6;
 const SURPRISES: f64 = 0.1;
-const WALKS: f64 = 0.12;
+const WALKS: f64 = 0.15;
 const WALKS_WHEN_SETTLED: f64 = 0.5;
-const CURIOUS: f64 = 0.25;
+const CURIOUS: f64 = 0.3;
 
 /// Each batch draws its boldness from this range, evenly on a log scale.
 const BOLDNESS: [f64; 2] = [0.065, 1.3];
 /// The share of random inputs, and the share of its value at reset below which a trace is given up.
-const OPTIMISTIC_NOISE: f64 = 0.1;
+const OPTIMISTIC_NOISE: f64 = 0.07;
 const OPTIMISTIC_HOPE: f64 = 0.1;
 const CURIOUS_NOISE: f64 = 0.05;
 const CURIOUS_HOPE: f64 = 0.02;
@@ -36,7 +39,7 @@ const OVERRUN: u32 = 2;
 const LONGEST_OVERRUN: f64 = 1_000.0;
 /// A long walk may raise a hidden counter where no short one would. Such walks get this weight in steps.
 const LONG_WALK: u32 = 100;
-const LONG_WALK_WEIGHT: f64 = 0.4;
+const LONG_WALK_WEIGHT: f64 = 0.3;
 /// The share of the walks in which short words repeat, and the chance of each repetition.
 const REPETITIVE_WALKS: f64 = 0.4;
 const REPETITION: f64 = 0.65;
@@ -56,6 +59,7 @@ pub(super) struct Sampler<'a> {
     round: &'a Round,
     planner: Planner<'a>,
     mood: Mood,
+    is_closing: bool,
     inputs: InputId,
     horizon: u32,
     /// How many steps a reset takes as long as.
@@ -70,6 +74,7 @@ impl<'a> Sampler<'a> {
             round,
             planner: Planner::new(&round.hypothesis, bench)?,
             mood,
+            is_closing: bench.pool.steps() + CLOSING_STEPS > bench.last_step,
             inputs: bench.inputs as InputId,
             horizon: bench.max_length,
             reset_cost: bench.reset_cost.min(LONGEST_OVERRUN) as u32,
@@ -83,7 +88,7 @@ impl<'a> Sampler<'a> {
         let share = |usual, (mood, otherwise)| if self.mood == mood { otherwise } else { usual };
         let successes = share(SUCCESSES, (Mood::Astray, SUCCESSES_WHEN_ASTRAY));
         let walks = share(WALKS, (Mood::Settled, WALKS_WHEN_SETTLED));
-        if random.random_bool(TRIALS) {
+        if random.random_bool(if self.is_closing { CLOSING_TRIALS } else { TRIALS }) {
             return self.finish(
                 self.round.trial.clone(),
                 self.horizon,
