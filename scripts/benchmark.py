@@ -15,7 +15,8 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from statistics import geometric_mean, mean
 
@@ -31,7 +32,7 @@ class Published:
     artefact_name: str
     goal: str
     budget: int
-    means: dict[int, tuple[float, float]]
+    means: dict[int, tuple[float, float]] = field(hash=False)
 
 
 PUBLISHED = [
@@ -83,6 +84,7 @@ def answer(probbbc: str, *arguments: str | Path) -> dict[str, float]:
     return fields
 
 
+@cache
 def optimum(probbbc: str, case: Case) -> float:
     return answer(probbbc, "check", case.model, case.question)["probability"]
 
@@ -102,10 +104,11 @@ def play(probbbc: str, case: Case, method: str, budget: int, seed: int) -> Effor
     return Effort(scored["probability"] / optimum(probbbc, case), result["steps"], result["resets"])
 
 
-def least_effort(probbbc: str, case: Case, method: str, seeds: range) -> Effort:
-    """The mean effort at the first budget that is enough, or else at the paper's."""
+def least_effort(probbbc: str, case: Case, method: str, seeds: range, most_steps: int) -> Effort:
+    """The mean effort at the first budget that is enough, or else at the last."""
     rungs = [digit * 10**power for power in range(3, 8) for digit in (1, 2, 5)]
-    budgets = [rung for rung in rungs if rung < case.published.budget] + [case.published.budget]
+    last = min(most_steps, case.published.budget)
+    budgets = [rung for rung in rungs if rung < last] + [last]
     runs: list[Effort] = []
     # Random testing has the same strategy at every budget.
     for budget in budgets[:1] if method == "random" else budgets:
@@ -116,7 +119,7 @@ def least_effort(probbbc: str, case: Case, method: str, seeds: range) -> Effort:
                 break
         else:
             break
-    return Effort(*(mean(getattr(run, field) for run in runs) for field in ("share", "steps", "resets")))
+    return Effort(*(mean(getattr(run, name) for run in runs) for name in ("share", "steps", "resets")))
 
 
 def find_cases(folder: Path, pattern: str) -> list[Case]:
@@ -148,6 +151,7 @@ def main() -> None:
     parser.add_argument("--cases", default="", help="a regular expression on names such as tcp-11")
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
     parser.add_argument("--seeds", type=int, default=3, help="runs for each case and budget")
+    parser.add_argument("--most-steps", type=int, default=15_000_000, help="the largest budget to try")
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     options = parser.parse_args()
     cases, seeds = find_cases(options.models, options.cases), range(1, options.seeds + 1)
@@ -157,13 +161,18 @@ def main() -> None:
     print("|", " | ".join(heads), "|\n|", " | ".join(["---"] + ["---:"] * (len(heads) - 1)), "|")
     with ThreadPoolExecutor(options.jobs) as pool:
         jobs = [
-            [pool.submit(least_effort, options.probbbc, case, method, seeds) for method in options.methods]
+            [
+                pool.submit(least_effort, options.probbbc, case, method, seeds, options.most_steps)
+                for method in options.methods
+            ]
             for case in cases
         ]
         for case, row in zip(cases, jobs, strict=True):
             figures = [f"{optimum(options.probbbc, case):.4f}", short(case.published.budget)]
             figures += [f"{value:#.3g}" for value in case.published.means[case.bound]]
-            print("|", " | ".join([case.name, *figures, *(cell(job.result()) for job in row)]), "|", flush=True)
+            print(
+                "|", " | ".join([case.name, *figures, *(cell(job.result()) for job in row)]), "|", flush=True
+            )
 
     print(f"\nSteps as a multiple of those of `{options.methods[0]}`, geometric mean where both reach it:\n")
     paper = [Effort(1, case.published.budget, 0) for case in cases]
@@ -171,7 +180,9 @@ def main() -> None:
     first = columns.pop(options.methods[0])
     for name, column in {"the paper's budget": paper, **columns}.items():
         pairs = zip(column, first, strict=True)
-        ratios = [other.steps / own.steps for other, own in pairs if min(other.share, own.share) >= GOOD_SHARE]
+        ratios = [
+            other.steps / own.steps for other, own in pairs if min(other.share, own.share) >= GOOD_SHARE
+        ]
         if ratios:
             print(f"- {name}: {geometric_mean(ratios):.1f}, over {len(ratios)} cases")
 
