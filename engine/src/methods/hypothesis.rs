@@ -13,6 +13,10 @@ pub(super) struct Edge {
     pub(super) doubt: f32,
 }
 
+pub(super) fn samples(cell: &[Edge]) -> f64 {
+    cell.iter().map(|edge| f64::from(edge.count)).sum()
+}
+
 /// Each state shows one output.
 #[derive(Clone, Default)]
 pub(super) struct Hypothesis {
@@ -71,8 +75,7 @@ impl Hypothesis {
         const DOUBT_OF_A_GUESS: f32 = 0.5;
         let mut state = None;
         for (input, output) in trace.events() {
-            let samples =
-                1.0 + self.edges(state, input).iter().map(|edge| f64::from(edge.count)).sum::<f64>();
+            let samples = 1.0 + samples(self.edges(state, input));
             if let Some(edge) = self.edges_mut(state, input).iter_mut().find(|edge| edge.output == output) {
                 edge.count += 1;
                 chances.push(f64::from(edge.count) / samples);
@@ -102,10 +105,12 @@ impl Hypothesis {
         self.cells.iter().chain([&self.start]).map(cost).sum()
     }
 
-    /// The MDP whose probabilities are in proportion to the edges' `weight`.
-    pub(super) fn mdp(&self, mut weight: impl FnMut(&Edge) -> Transition) -> Mdp {
+    /// The MDP whose probabilities are in proportion to the edges' `weight`, which is also told the
+    /// samples of their state and input.
+    pub(super) fn mdp(&self, mut weight: impl FnMut(&Edge, f64) -> Transition) -> Mdp {
         let mut distribution = |edges: &[Edge], transitions: &mut Vec<Transition>| {
-            transitions.extend(edges.iter().map(&mut weight));
+            let samples = samples(edges);
+            transitions.extend(edges.iter().map(|edge| weight(edge, samples)));
             let total: f64 = transitions.iter().map(|transition| transition.probability).sum();
             transitions.iter_mut().for_each(|transition| transition.probability /= total);
         };
@@ -121,7 +126,7 @@ impl Hypothesis {
 
     /// The MDP of the observed frequencies, with the fallbacks.
     pub(super) fn guide(&self) -> Guide {
-        let counted = |edge: &Edge| Transition {
+        let counted = |edge: &Edge, _| Transition {
             output: edge.output,
             target: edge.target,
             probability: edge.count.into(),

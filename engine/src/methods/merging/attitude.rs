@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
+use super::shrinkage::shrunk;
 use crate::mdp::{Mdp, Transition};
 use crate::methods::Bench;
-use crate::methods::hypothesis::{Edge, Hypothesis};
+use crate::methods::hypothesis::{Edge, Hypothesis, samples};
 use crate::planner::{Guide, Plan, Prospect, Stages};
 use crate::{Random, TooLarge};
 
@@ -46,7 +47,7 @@ pub(super) struct Planner<'a> {
 impl<'a> Planner<'a> {
     pub(super) fn new(hypothesis: &'a Hypothesis, bench: &mut Bench) -> Result<Self, TooLarge> {
         let cells = hypothesis.cells.iter().map(|edges| {
-            let samples: f64 = edges.iter().map(|edge| f64::from(edge.count)).sum();
+            let samples = samples(edges);
             let doubted: f64 = edges.iter().map(|edge| f64::from(edge.count) * f64::from(edge.doubt)).sum();
             Uncertainty { scarcity: 1.0 / (samples + 1.0), doubt: doubted / samples.max(1.0) }
         });
@@ -87,7 +88,11 @@ impl<'a> Planner<'a> {
 
     /// Takes what is uncertain to be bad. A greedy plan would chase shortcuts that a wrong merge invented.
     pub(super) fn cautious(&self) -> Plan {
-        self.plan(&self.guide.mdp, 1.0, |prospect| self.cautious_worth(prospect))
+        self.cautious_on(&shrunk(self.hypothesis))
+    }
+
+    fn cautious_on(&self, mdp: &Mdp) -> Plan {
+        self.plan(mdp, 1.0, |prospect| self.cautious_worth(prospect))
     }
 
     fn cautious_worth(&self, prospect: Prospect) -> f64 {
@@ -98,14 +103,14 @@ impl<'a> Planner<'a> {
 
     /// What the cautious plan loses against each one's own, on average over MDPs that the counts allow.
     pub(super) fn noise(&self, random: &mut Random) -> f64 {
-        let plan = self.cautious();
+        let plan = self.cautious_on(&self.guide.mdp);
         let loss = |_| {
-            let mdp = self.hypothesis.mdp(|edge| draw(edge, random));
+            let mdp = self.hypothesis.mdp(|edge, _| draw(edge, random));
             let followed = self.plan(&mdp, 1.0, |prospect| {
                 let is_planned = prospect.input == plan.input(prospect.stage, prospect.state);
                 if is_planned { self.cautious_worth(prospect) } else { -1.0 }
             });
-            let best = self.plan(&mdp, 1.0, |prospect| self.cautious_worth(prospect));
+            let best = self.cautious_on(&mdp);
             (best.start_value(&mdp) - followed.start_value(&mdp)).max(0.0)
         };
         (0..DRAWS).map(loss).sum::<f64>() / DRAWS as f64

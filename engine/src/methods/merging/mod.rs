@@ -11,6 +11,7 @@ mod prior;
 mod refinement;
 mod rounds;
 mod sampling;
+mod shrinkage;
 mod stopping;
 
 use self::judge::BayesJudge;

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::attitude::Planner;
+use super::shrinkage::shrunk;
 use crate::TooLarge;
 use crate::checker::cut_value_of;
 use crate::controller::Controller;
@@ -120,7 +121,7 @@ impl Rounds {
     }
 
     pub(super) fn jury(&self) -> Jury {
-        Jury(self.0.iter().take(JURORS).map(|round| round.hypothesis.guide().mdp).collect())
+        Jury(self.0.iter().take(JURORS).map(|round| shrunk(&round.hypothesis)).collect())
     }
 
     /// The round with the best strategy, and what that is thought to be worth. One must have begun.

@@ -26,8 +26,9 @@ const WALKS: f64 = 0.15;
 const WALKS_WHEN_SETTLED: f64 = 0.5;
 const CURIOUS: f64 = 0.3;
 
-/// Each batch draws its boldness from this range, evenly on a log scale.
-const BOLDNESS: [f64; 2] = [0.065, 1.3];
+/// Each batch draws its boldness between these, evenly on a log scale.
+const LEAST_BOLDNESS: f64 = 0.065;
+const GREATEST_BOLDNESS: f64 = 2.0;
 /// The share of random inputs, and the share of its value at reset below which a trace is given up.
 const OPTIMISTIC_NOISE: f64 = 0.07;
 const OPTIMISTIC_HOPE: f64 = 0.1;
@@ -139,7 +140,7 @@ impl<'a> Sampler<'a> {
     fn optimistic(&mut self, random: &mut Random) -> Following {
         let planner = &self.planner;
         let plan = || {
-            let boldness = random.random_range(BOLDNESS[0].ln()..BOLDNESS[1].ln()).exp();
+            let boldness = random.random_range(LEAST_BOLDNESS.ln()..GREATEST_BOLDNESS.ln()).exp();
             follow(planner, planner.optimistic(boldness, random), OPTIMISTIC_NOISE, OPTIMISTIC_HOPE)
         };
         self.optimistic.get_or_insert_with(plan).clone()

@@ -1,0 +1,41 @@
+//! Estimates of the probabilities that borrow from each other (empirical Bayes).
+//!
+//! One source of chance often shows in many states. Their frequencies then differ by noise alone, and a plan
+//! would take detours to the lucky ones. So each is drawn towards the mean for its output, the more strongly
+//! the less they spread beyond what noise explains.
+
+use crate::mdp::{Mdp, Transition};
+use crate::methods::hypothesis::{Hypothesis, samples};
+
+/// Fewer frequencies say too little about their spread.
+const FEWEST_CELLS: usize = 4;
+/// The mean counts for at most so many samples, so that enough of a state's own always prevail.
+const MOST_BORROWED: f64 = 300.0;
+
+/// The mean of these counts among so many samples, and how many samples it is worth.
+fn common_rate(cells: &[(f64, f64)]) -> (f64, f64) {
+    if cells.len() < FEWEST_CELLS {
+        return (0.0, 0.0);
+    }
+    let total: f64 = cells.iter().map(|(_, samples)| samples).sum();
+    let mean = cells.iter().map(|(count, _)| count).sum::<f64>() / total;
+    let spread: f64 = cells.iter().map(|(count, samples)| (count - mean * samples).powi(2) / samples).sum();
+    // The method of moments, for the beta-binomial law.
+    let excess = spread / (mean * (1.0 - mean)) - (cells.len() - 1) as f64;
+    let leverage = total - cells.iter().map(|(_, samples)| samples * samples).sum::<f64>() / total;
+    (mean, if excess > 0.0 { (leverage / excess - 1.0).clamp(0.0, MOST_BORROWED) } else { MOST_BORROWED })
+}
+
+pub(super) fn shrunk(hypothesis: &Hypothesis) -> Mdp {
+    let mut by_output = vec![Vec::new(); hypothesis.labels.iter().max().map_or(0, |&last| last as usize + 1)];
+    for cell in hypothesis.cells.iter().filter(|cell| cell.len() > 1) {
+        let samples = samples(cell);
+        cell.iter().for_each(|edge| by_output[edge.output as usize].push((f64::from(edge.count), samples)));
+    }
+    let rates: Vec<_> = by_output.iter().map(|cells| common_rate(cells)).collect();
+    hypothesis.mdp(|edge, samples| {
+        let (mean, borrowed) = rates[edge.output as usize];
+        let probability = (f64::from(edge.count) + borrowed * mean) / (samples + borrowed);
+        Transition { output: edge.output, target: edge.target, probability }
+    })
+}
