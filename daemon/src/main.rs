@@ -2,23 +2,17 @@
 
 mod client;
 mod commands;
-mod display;
 mod error;
-mod figures;
-mod findings;
-mod junit;
-mod recipe;
+mod present;
 mod report;
+mod rpc;
 mod run;
 mod server;
 mod signals;
 mod spec;
 mod store;
-mod summary;
 mod terminal;
 mod text_file;
-mod token;
-mod wire;
 
 use std::process::ExitCode;
 

@@ -15,9 +15,8 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Status};
 
 use crate::error::{Error, Exit, Result, root_cause};
-use crate::server::DEFAULT_ADDRESS;
+use crate::rpc::{DEFAULT_ADDRESS, Token};
 use crate::text_file::read_text;
-use crate::token::Token;
 use crate::{run, terminal};
 
 const TOKEN_VARIABLE: &str = "PROBBBC_TOKEN";

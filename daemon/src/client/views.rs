@@ -4,8 +4,8 @@ use probbbc_engine::printable;
 use probbbc_proto::v1;
 use serde_json::{Value, json};
 
-use crate::display::{effort, findings, phase_name};
-use crate::figures;
+use crate::present::display::{effort, findings, phase_name};
+use crate::present::figures;
 use crate::run::Status;
 
 /// `RUN_STATE_QUEUED` as `queued`.

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::control::OneRun;
 use crate::client::{Client, Trouble};
 use crate::error::{Error, Exit, Result};
-use crate::figures::counted;
+use crate::present::figures::counted;
 use crate::store::{RunFolder, SPEC, write_atomically};
 
 #[derive(Args)]

@@ -4,6 +4,7 @@ mod check;
 mod completions;
 mod control;
 mod fetch;
+mod foreground;
 mod init;
 mod ports;
 mod probe;

@@ -6,9 +6,8 @@ use clap::Args;
 use probbbc_engine::{Property, Search, Stopped, Strategy, Verdict};
 use serde::Deserialize;
 
-use super::run::{attend, new_folder, present};
+use super::foreground::{Destination, attend};
 use crate::error::{Error, Exit, Result};
-use crate::junit::Junit;
 use crate::spec::{Overrides, Spec};
 use crate::store::{Archive, Baseline, REPLAY, RESULT, Replay, RunFolder, SPEC, STRATEGY};
 use crate::text_file::{read_strategy, read_text};
@@ -30,14 +29,8 @@ pub(super) struct Arguments {
     /// The strategy.json of a run
     #[arg(long, value_name = "FILE")]
     strategy: PathBuf,
-    /// The folder for the replay's files [default: a new one under runs/]
-    #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
-    /// Print the result as JSON, in place of the summary
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    junit: Junit,
+    destination: Destination,
     #[command(flatten)]
     overrides: Overrides,
 }
@@ -56,7 +49,7 @@ struct Earlier {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        self.junit.around(|sheet| present(self.replay()?, self.json, sheet))
+        self.destination.deliver(|| self.replay())
     }
 
     fn replay(&self) -> Result<(Archive, RunFolder)> {
@@ -67,7 +60,7 @@ impl Arguments {
         let baseline = baseline(&self.strategy, &strategy, &spec).inspect_err(|reason| {
             terminal::note(&format!("There is no earlier result to compare with: {reason}."))
         });
-        let folder = RunFolder::create(&self.out.clone().map_or_else(|| new_folder(&self.spec), Ok)?)?;
+        let folder = self.destination.folder(&self.spec)?;
         run::prepare_replay(&spec, &folder, Replay { strategy, baseline: baseline.ok() })?;
         Ok((attend(&spec, &folder, Archive::read(folder.path())?)?, folder))
     }

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::error::{Exit, Result};
-use crate::junit::Junit;
+use crate::present::junit::Junit;
+use crate::present::summary;
 use crate::store::{Archive, RunFolder};
-use crate::{report, run, summary, terminal};
+use crate::{report, run, terminal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,7 +30,7 @@ impl Arguments {
         self.junit.around(|sheet| {
             let archive = self.rebuild()?;
             sheet.enter_archive(&archive);
-            terminal::show(&format!("{}\n{}", summary::render(&archive), summary::files(&self.folder)))?;
+            terminal::show(&summary::with_files(&archive, &self.folder))?;
             Ok(Exit::Success)
         })
     }

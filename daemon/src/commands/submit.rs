@@ -8,10 +8,10 @@ use prost::Message;
 
 use crate::client::Connection;
 use crate::error::{Error, Exit, Result};
+use crate::rpc::MAX_REQUEST_BYTES;
 use crate::spec::{Document, Overrides, Target};
 use crate::terminal;
 use crate::text_file::read_text;
-use crate::wire::MAX_REQUEST_BYTES;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -8,9 +8,9 @@ use tonic::Status;
 
 use super::control::OneRun;
 use crate::client::{Client, is_lost, views};
-use crate::display::Display;
 use crate::error::{Error, Exit, Result};
-use crate::junit::{Junit, Sheet};
+use crate::present::display::Display;
+use crate::present::junit::{Junit, Sheet};
 use crate::signals::StopSignals;
 use crate::terminal;
 

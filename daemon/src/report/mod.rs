@@ -12,7 +12,7 @@ use askama::Template;
 
 use self::page::Page;
 use crate::error::{Error, Result};
-use crate::findings::Findings;
+use crate::present::findings::Findings;
 use crate::store::{Archive, PRISM_MODEL, REPORT, RunFolder};
 use crate::terminal;
 

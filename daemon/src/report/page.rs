@@ -11,9 +11,9 @@ use super::graph::Drawings;
 use super::plots::{self, Plot};
 use super::robot::Map;
 use super::traces::{self, Example};
-use crate::figures::{self, counted, probability};
-use crate::findings::{Findings, question};
-use crate::recipe::Recipe;
+use crate::present::figures::{self, counted, probability};
+use crate::present::findings::{Findings, question};
+use crate::present::recipe::Recipe;
 use crate::store::{EVIDENCE, SPEC};
 use crate::text_file::read_text;
 

@@ -2,8 +2,8 @@
 
 use plotters::prelude::*;
 
-use crate::figures;
-use crate::findings::Findings;
+use crate::present::figures;
+use crate::present::findings::Findings;
 use crate::store::Point;
 
 const SIZE: (u32, u32) = (460, 270);

@@ -11,8 +11,8 @@ use probbbc_engine::{Output, Player, Search, Settings, Timing};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::figures;
-use crate::findings::Findings;
+use crate::present::figures;
+use crate::present::findings::Findings;
 use crate::spec::Target;
 use crate::store::SPEC;
 

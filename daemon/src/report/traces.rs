@@ -2,8 +2,8 @@
 
 use probbbc_engine::{Output, Sightings, Trace};
 
-use crate::figures::{self, counted, shortened};
-use crate::findings::Findings;
+use crate::present::figures::{self, counted, shortened};
+use crate::present::findings::Findings;
 
 const SUCCESSES_SHOWN: usize = 2;
 const OTHERS_SHOWN: usize = 1;

@@ -111,31 +111,33 @@ impl<'a> Driver<'a> {
         self.controls.orders.mark_changed();
         loop {
             tokio::select! {
-                            biased;
-                            Ok(()) = self.controls.orders.changed() => {
-                                let order = *self.controls.orders.borrow_and_update();
-                                match order {
-                                    Order::Cancel => return Ok(Halt::Cancelled),
-                                    Order::Suspend => return Ok(Halt::Suspended),
-                                    Order::Go | Order::Pause => self.set_paused(order == Order::Pause),
-                                }
-                                self.publish();
-            deadline.as_mut().reset(Instant::now() + self.time_allowed().unwrap_or_default());
-                            }
-                            () = &mut deadline, if self.max_time.is_some() && self.clock.is_running() => return Ok(Halt::OutOfTime),
-                            _ = ticks.tick() => {
-                                self.recorder.tick(self.totals())?;
-                                self.publish();
-                            }
-                            thought = self.thinker.next() => match thought {
-                                Some(thought) => self.take_thought(thought),
-                                None => return Ok(Halt::Over),
-                            },
-                            event = self.rig.next() => match event? {
-                                Event::Played(played) => self.take_played(played)?,
-                                Event::Dropped(warning) => self.status.warnings.push(warning),
-                            },
-                        }
+                biased;
+                Ok(()) = self.controls.orders.changed() => {
+                    let order = *self.controls.orders.borrow_and_update();
+                    match order {
+                        Order::Cancel => return Ok(Halt::Cancelled),
+                        Order::Suspend => return Ok(Halt::Suspended),
+                        Order::Go | Order::Pause => self.set_paused(order == Order::Pause),
+                    }
+                    self.publish();
+                    deadline.as_mut().reset(Instant::now() + self.time_allowed().unwrap_or_default());
+                }
+                () = &mut deadline, if self.max_time.is_some() && self.clock.is_running() => {
+                    return Ok(Halt::OutOfTime);
+                }
+                _ = ticks.tick() => {
+                    self.recorder.tick(self.totals())?;
+                    self.publish();
+                }
+                thought = self.thinker.next() => match thought {
+                    Some(thought) => self.take_thought(thought),
+                    None => return Ok(Halt::Over),
+                },
+                event = self.rig.next() => match event? {
+                    Event::Played(played) => self.take_played(played)?,
+                    Event::Dropped(warning) => self.status.warnings.push(warning),
+                },
+            }
         }
     }
 

@@ -4,7 +4,7 @@ mod driver;
 mod recorder;
 mod reset_cost;
 mod restore;
-pub(crate) mod rig;
+mod rig;
 mod salvage;
 mod status;
 mod thinker;
@@ -21,6 +21,7 @@ use self::thinker::Thinker;
 use crate::error::{Error, Result};
 use crate::spec::Spec;
 use crate::store::{Archive, Ending, Header, Journal, LOG, Outcome, Replay, RunFolder, SPEC};
+use crate::{report, terminal};
 
 /// For what targets say on the side, and the faults of the harness.
 const MAX_LOG_BYTES: u64 = 16 << 20;
@@ -68,6 +69,15 @@ pub(crate) fn execute(
     runtime()?.block_on(go_on(spec, folder, archive, controls))
 }
 
+/// Writes the result files and then the report, if the run has ended. The report may fail.
+pub(crate) fn write_results(archive: &Archive, folder: &RunFolder) -> Result<()> {
+    archive.write_result_files(folder)?;
+    if let Err(error) = report::write(archive, folder) {
+        terminal::note(&format!("warning: {error}. The result is saved, and `probbbc report` tries again."));
+    }
+    Ok(())
+}
+
 async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: Controls) -> Result<Archive> {
     // A simulated target must not repeat the chance of the traces that are already known.
     let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
@@ -98,7 +108,7 @@ async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: 
     recorder.archive.ending = Some(ending);
     // A journal that has failed is no reason to hold back the result files.
     let journalled = recorder.journal.sync();
-    let written = recorder.archive.write_results(folder);
+    let written = write_results(&recorder.archive, folder);
     match failure {
         Some(failure) if written.is_err() => Err(failure),
         Some(_) => Ok(recorder.archive),

@@ -21,27 +21,27 @@ const LONGEST_TURN: Duration = Duration::from_millis(2);
 const ABSENCE: (Duration, u64) = (Duration::from_millis(250), 10);
 
 /// What became of a device's turn.
-pub(crate) enum Event {
+pub(super) enum Event {
     Played(Played),
     /// A device is given up, and the others go on. The text says so.
     Dropped(String),
 }
 
-pub(crate) struct Played {
+pub(super) struct Played {
     /// Counts the traces in the order in which they started. They may end in another.
-    pub(crate) number: u64,
-    pub(crate) attempt: Attempt,
-    pub(crate) fault: Option<Fault>,
+    pub(super) number: u64,
+    pub(super) attempt: Attempt,
+    pub(super) fault: Option<Fault>,
     /// What the target left behind with a final output.
-    pub(crate) evidence: Option<String>,
+    pub(super) evidence: Option<String>,
 }
 
 /// What the devices share.
-pub(crate) struct Floor {
-    pub(crate) player: Player,
+pub(super) struct Floor {
+    pub(super) player: Player,
     /// The inputs sent and the resets tried, those of unfinished traces included.
-    pub(crate) steps: u64,
-    pub(crate) resets: u64,
+    pub(super) steps: u64,
+    pub(super) resets: u64,
     pub(super) reset_cost: ResetCost,
     plays: VecDeque<Play>,
     started: u64,
@@ -60,7 +60,7 @@ enum Turn {
 }
 
 /// Dropping it gives up the traces under way. The devices must then be passed to [`close`].
-pub(crate) struct Rig<'a> {
+pub(super) struct Rig<'a> {
     floor: Rc<RefCell<Floor>>,
     idle: Vec<Seat<'a>>,
     busy: FuturesUnordered<LocalBoxFuture<'a, (Seat<'a>, Result<Turn, TooLarge>)>>,
@@ -69,7 +69,7 @@ pub(crate) struct Rig<'a> {
 }
 
 impl<'a> Rig<'a> {
-    pub(crate) fn new(devices: &'a mut [Device], player: Player) -> Self {
+    pub(super) fn new(devices: &'a mut [Device], player: Player) -> Self {
         let (plays, reset_cost, resetting) = Default::default();
         let floor =
             Floor { player, steps: 0, resets: 0, reset_cost, plays, started: 0, is_held: false, resetting };
@@ -82,11 +82,11 @@ impl<'a> Rig<'a> {
         }
     }
 
-    pub(crate) fn floor(&self) -> Ref<'_, Floor> {
+    pub(super) fn floor(&self) -> Ref<'_, Floor> {
         self.floor.borrow()
     }
 
-    pub(crate) fn queue(&mut self, plays: impl IntoIterator<Item = Play>) {
+    pub(super) fn queue(&mut self, plays: impl IntoIterator<Item = Play>) {
         self.floor.borrow_mut().plays.extend(plays);
     }
 
@@ -123,7 +123,7 @@ impl<'a> Rig<'a> {
     /// Drives the devices until something happens: for ever, if there is nothing to play.
     ///
     /// It loses nothing when it is dropped in a `select!`. It fails when the last device has died.
-    pub(crate) async fn next(&mut self) -> Result<Event> {
+    pub(super) async fn next(&mut self) -> Result<Event> {
         loop {
             if self.last_yield.elapsed() > LONGEST_TURN {
                 self.last_yield = Instant::now();
@@ -212,7 +212,7 @@ async fn take_turn(index: usize, device: &mut Device, floor: &RefCell<Floor>) ->
 }
 
 /// Releases the devices, and gives their remarks on the set-up.
-pub(crate) async fn close(devices: &mut [Device]) -> Vec<String> {
+pub(super) async fn close(devices: &mut [Device]) -> Vec<String> {
     let mut advice: Vec<String> = devices.iter().flat_map(Device::advice).collect();
     advice.sort();
     advice.dedup();

@@ -8,9 +8,9 @@ use serde::Deserialize;
 use toml::Table;
 
 use crate::error::Result;
+use crate::rpc::DEFAULT_ADDRESS;
 use crate::spec::{Document, Target};
 
-pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7323";
 const DEFAULT_DATA: &str = "probbbc-data";
 const MAX_NAME_BYTES: usize = 64;
 /// No machine serves more of anything that a limit counts.

@@ -8,8 +8,8 @@ use tonic::{Request, Status};
 
 use super::config::Config;
 use crate::error::{Error, Result};
+use crate::rpc::{DEFAULT_ADDRESS, Token};
 use crate::text_file::read_text;
-use crate::token::Token;
 
 /// Beyond loopback, a shorter token could be guessed.
 const SHORTEST_TOKEN: usize = 16;
@@ -26,7 +26,7 @@ impl Door {
         let addresses = listen.to_socket_addrs().into_iter().flatten();
         let address = addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| {
             Error::bad_input(format!(
-                "cannot listen on \"{listen}\"; write HOST:PORT, such as 127.0.0.1:7323"
+                "cannot listen on \"{listen}\"; write HOST:PORT, such as {DEFAULT_ADDRESS}"
             ))
         })?;
         let token = config.token_file.as_deref().map(Token::read).transpose()?;

@@ -69,7 +69,7 @@ impl Job {
         let folder = RunFolder::lock(&self.folder)?;
         let archive = Archive::read(&self.folder)?;
         if archive.is_complete() {
-            return archive.write_results(&folder).map(|()| archive);
+            return run::write_results(&archive, &folder).map(|()| archive);
         }
         // The config may have changed since, and so the spec is admitted afresh.
         let target = self.ticket.borrow().target.clone();

@@ -21,15 +21,15 @@ use tonic::transport::Server;
 use tonic::transport::server::{Router, TcpIncoming};
 
 use self::config::Config;
-pub(crate) use self::config::{DEFAULT_ADDRESS, Flags};
+pub(crate) use self::config::Flags;
 use self::door::Door;
 use self::job::Job;
 use self::lab::Lab;
 use self::service::Service;
 use crate::error::{Error, Result};
+use crate::rpc::MAX_REQUEST_BYTES;
 use crate::signals::StopSignals;
 use crate::terminal;
-use crate::wire::MAX_REQUEST_BYTES;
 
 /// A client that answers no ping within this time has vanished, and its streams are freed.
 const PING_INTERVAL: Duration = Duration::from_secs(30);

@@ -8,9 +8,10 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Exit, Result};
+use crate::present::summary;
 use crate::run::{Phase, Status};
+use crate::spec::Spec;
 use crate::store::{Archive, Outcome, Point, Totals, write_atomically};
-use crate::summary;
 
 pub(super) const TICKET: &str = "ticket.json";
 const FORMAT: u32 = 1;
@@ -71,7 +72,7 @@ impl Ticket {
     pub(super) fn new(
         created: u64,
         target: Option<String>,
-        spec: &crate::spec::Spec,
+        spec: &Spec,
         request: Option<RequestMark>,
     ) -> Self {
         Self {

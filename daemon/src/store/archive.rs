@@ -5,13 +5,11 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::Path;
 
-use probbbc_engine::{Attempt, Trace};
-use probbbc_engine::{Output, Stopped};
+use probbbc_engine::{Attempt, Output, Stopped, Trace};
 use serde::Serialize;
 
 use super::{Ending, Entry, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, reader};
 use crate::error::{Error, Result};
-use crate::{report, terminal};
 
 /// Enough for a smooth curve and the commonest traces.
 const MOST_KEPT_TRACES: usize = 5_000;
@@ -92,17 +90,6 @@ impl Archive {
         if counts && self.measured.len() < MOST_KEPT_TRACES {
             self.measured.push(attempt.trace.clone());
         }
-    }
-
-    /// Writes the result files and then the report, if the run has ended. The report may fail.
-    pub(crate) fn write_results(&self, folder: &RunFolder) -> Result<()> {
-        self.write_result_files(folder)?;
-        if let Err(error) = report::write(self, folder) {
-            terminal::note(&format!(
-                "warning: {error}. The result is saved, and `probbbc report` tries again."
-            ));
-        }
-        Ok(())
     }
 
     /// `result.json` comes last, as scripts wait for it.

@@ -113,6 +113,7 @@ fn no_run_overwrites_another_and_a_finished_one_is_only_shown_again() {
     sandbox.probbbc(&["run", "spec.toml", "--out", "out"]).exits(2).notes("already holds a run");
     sandbox.probbbc(&["run", "spec.toml", "--out", "."]).exits(2).notes("would overwrite");
     sandbox.probbbc(&["run", "spec.toml", "--out", "trap.dot"]).exits(2).notes("a file is in the way");
+    sandbox.probbbc(&["run", "out"]).exits(2).notes("probbbc run --resume out");
     sandbox.probbbc(&["run", "--resume", "."]).exits(2).notes("holds no run");
     sandbox.probbbc(&["run", "--resume", "out", "--seed", "2"]).exits(2);
 

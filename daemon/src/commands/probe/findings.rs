@@ -3,7 +3,7 @@
 use super::reset_check::{Sign, Verdict};
 use super::survey::{Answers, Survey};
 use super::{Examination, table};
-use crate::figures::counted;
+use crate::present::figures::counted;
 
 /// So many different faults are spelled out for each device.
 const MAX_FAULTS: usize = 8;

@@ -6,7 +6,7 @@ use probbbc_engine::Settings;
 
 use super::survey::{Answer, Survey};
 use super::table::latency;
-use crate::figures::{counted, time};
+use crate::present::figures::{counted, time};
 
 /// The time that the devices behind `surveys` need for the whole budget, in traces of `length` steps.
 pub(super) fn render(surveys: &[&Survey], settings: &Settings, length: u32) -> String {

@@ -17,7 +17,7 @@ use rand::rngs::StdRng;
 use self::reset_check::Verdict;
 use self::survey::Survey;
 use crate::error::{Error, Exit, Result};
-use crate::figures::counted;
+use crate::present::figures::counted;
 use crate::signals::StopSignals;
 use crate::spec::{Override, Overrides, Spec};
 use crate::{run, terminal};

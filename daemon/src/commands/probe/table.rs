@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::survey::{Answer, Answers, Survey};
-use crate::figures::{count, counted, time};
+use crate::present::figures::{count, counted, time};
 
 /// The rest of an input's answers are only counted.
 const MAX_ANSWERS: usize = 4;

@@ -10,7 +10,7 @@ use dagre::{EdgeLabel, LayoutOptions, NodeLabel, Point};
 
 use super::selection::Selection;
 use super::{Arrow, Graph};
-use crate::figures::{self, shortened};
+use crate::present::figures::{self, shortened};
 
 /// The size of a character of the drawing's monospaced font, in pixels.
 const CHARACTER: (f64, f64) = (7.3, 15.0);

@@ -11,7 +11,7 @@ use probbbc_engine::{Edge, Explanation};
 use self::detail::Detail;
 use self::overview::Overview;
 use self::selection::Selection;
-use crate::figures::{self, counted, shortened};
+use crate::present::figures::{self, counted, shortened};
 
 /// The table lists the transitions of the most visited states, up to about so many.
 const MOST_LISTED_EDGES: usize = 5_000;

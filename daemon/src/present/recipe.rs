@@ -2,8 +2,8 @@
 
 use probbbc_engine::{Explanation, RecipeStep, Then};
 
-use crate::figures::{self, counted};
-use crate::findings::Findings;
+use crate::present::figures::{self, counted};
+use crate::present::findings::Findings;
 use crate::store::STRATEGY;
 
 /// The rest of a step's answers share one row.

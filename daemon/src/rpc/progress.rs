@@ -7,9 +7,6 @@ use probbbc_proto::v1;
 use crate::run::{Phase, Status};
 use crate::store::{Point, Totals};
 
-/// Room for a large model, and little enough that many requests at once do no harm.
-pub(crate) const MAX_REQUEST_BYTES: usize = 4 << 20;
-
 impl From<&Status> for v1::Progress {
     fn from(status: &Status) -> Self {
         let phase = match status.phase {

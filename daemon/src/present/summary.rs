@@ -4,9 +4,9 @@ use std::path::Path;
 
 use probbbc_engine::{Output, printable};
 
-use crate::figures::{self, counted, probability};
-use crate::findings::{Findings, measurement, question};
-use crate::recipe::Recipe;
+use crate::present::figures::{self, counted, probability};
+use crate::present::findings::{Findings, measurement, question};
+use crate::present::recipe::Recipe;
 use crate::store::{Archive, EVIDENCE, REPORT, RESULT};
 
 const LABEL_WIDTH: usize = 12;
@@ -40,9 +40,9 @@ pub(crate) fn render(archive: &Archive) -> String {
     page.0
 }
 
-/// The summary's last lines, for a run whose files are in `folder`.
-pub(crate) fn files(folder: &Path) -> String {
-    let mut page = Page::default();
+/// The same, for a run whose files are in `folder`.
+pub(crate) fn with_files(archive: &Archive, folder: &Path) -> String {
+    let mut page = Page(render(archive) + "\n");
     page.lines("Files", [folder.display().to_string()]);
     if folder.join(EVIDENCE).exists() {
         page.lines(

@@ -7,8 +7,9 @@ use askama::Template;
 use clap::Args;
 
 use crate::error::{Error, Exit, Result};
+use crate::present::{findings, summary};
 use crate::store::{Archive, Outcome};
-use crate::{findings, summary, terminal};
+use crate::terminal;
 
 /// The fields of the result that become the suite's properties.
 const FIELDS: [&str; 6] = ["estimate", "interval", "confidence", "method", "seed", "steps"];

@@ -2,7 +2,7 @@
 
 use probbbc_engine::{Change, Explanation, Model, Property, Stopped, Verdict};
 
-use crate::figures::{self, counted, probability};
+use crate::present::figures::{self, counted, probability};
 use crate::store::{Archive, Ending, LOG, Outcome};
 
 /// A run that has ended.

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::present::figures;
 use crate::run::{Phase, Status};
-use crate::{figures, terminal};
+use crate::terminal;
 
 /// Log lines come this often at first, and then at a tenth of the time so far, up to the longest interval.
 const FIRST_LOG_INTERVAL: Duration = Duration::from_secs(2);

@@ -1,0 +1,138 @@
+//! What `run` and `replay` share: a run that is shown as it goes, and whose result is printed.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+use std::{fs, io, process, thread};
+
+use clap::Args;
+use tokio::sync::watch;
+
+use crate::error::{Error, Exit, Result};
+use crate::present::display::Display;
+use crate::present::junit::Junit;
+use crate::present::summary;
+use crate::run::{self, Controls, Order, Status};
+use crate::signals::StopSignals;
+use crate::spec::Spec;
+use crate::store::{Archive, RunFolder};
+use crate::terminal;
+
+/// Where runs go that are given no folder.
+const RUNS: &str = "runs";
+/// A signal sent to both a process and its group arrives twice, and must not count as impatience.
+const ECHO_TIME: Duration = Duration::from_millis(500);
+
+/// The flags that say where the result goes.
+#[derive(Args)]
+pub(super) struct Destination {
+    /// The folder for the run's files [default: a new one under runs/]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print the result as JSON, in place of the summary
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    junit: Junit,
+}
+
+impl Destination {
+    /// The folder for a new run of the spec at `path`.
+    pub(super) fn folder(&self, path: &Path) -> Result<RunFolder> {
+        RunFolder::create(&self.out.clone().map_or_else(|| new_folder(path), Ok)?)
+    }
+
+    /// Does the `work`, and presents the run that comes of it.
+    pub(super) fn deliver(&self, work: impl FnOnce() -> Result<(Archive, RunFolder)>) -> Result<Exit> {
+        self.junit.around(|sheet| {
+            let (archive, folder) = work()?;
+            sheet.enter_archive(&archive);
+            self.present(&archive, &folder)
+        })
+    }
+
+    fn present(&self, archive: &Archive, folder: &RunFolder) -> Result<Exit> {
+        let Some(result) = archive.ending.as_ref().map(|ending| &ending.result) else {
+            return Ok(Exit::Interrupted);
+        };
+        if self.json {
+            result.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
+            terminal::show_json(result)?;
+        } else {
+            terminal::show(&summary::with_files(archive, folder.path()))?;
+        }
+        hint_at_resuming(result.exit(), folder);
+        result.failure.as_ref().map_or(Ok(result.exit()), |failure| Err(Error::failure(failure)))
+    }
+}
+
+fn hint_at_resuming(exit: Exit, folder: &RunFolder) {
+    if matches!(exit, Exit::Failure | Exit::Interrupted) {
+        let folder = terminal::shell_word(&folder.path().to_string_lossy());
+        terminal::note(&format!("What was learned is saved. To go on: probbbc run --resume {folder}"));
+    }
+}
+
+/// Creates a folder that is named after the spec at `path`, and the time.
+fn new_folder(path: &Path) -> Result<PathBuf> {
+    fs::create_dir_all(RUNS).map_err(|cause| Error::disk("create", Path::new(RUNS), cause))?;
+    let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':', 'Z'], "");
+    let name = format!("{}-{}", path.file_stem().unwrap_or_default().display(), time.replace('T', "-"));
+    let mut folder = Path::new(RUNS).join(&name);
+    for number in 2.. {
+        match fs::create_dir(&folder) {
+            Ok(()) => break,
+            Err(cause) if cause.kind() != io::ErrorKind::AlreadyExists => {
+                return Err(Error::disk("create", &folder, cause));
+            }
+            Err(_) => folder.set_file_name(format!("{name}-{number}")),
+        }
+    }
+    Ok(folder)
+}
+
+/// Executes the run on another thread, while this one shows its progress and listens for signals.
+pub(super) fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> {
+    let runtime = run::runtime()?;
+    let signals = runtime.block_on(async { StopSignals::listen() })?;
+    let (orders, order_receiver) = watch::channel(Order::Go);
+    let (status_sender, status) = watch::channel(Status::default());
+    let controls = Controls { orders: order_receiver, status: status_sender };
+    terminal::note(&format!("Saving to {}", folder.path().display()));
+    thread::scope(|scope| {
+        let worker = scope.spawn(|| run::execute(spec, folder, archive, controls));
+        runtime.block_on(follow(status, &orders, signals));
+        worker.join().unwrap_or_else(|_| Err(Error::panic()))
+    })
+    .inspect_err(|error| hint_at_resuming(error.exit, folder))
+}
+
+async fn follow(
+    mut status: watch::Receiver<Status>,
+    orders: &watch::Sender<Order>,
+    mut signals: StopSignals,
+) {
+    let mut display = Display::new();
+    let mut first_signal = None;
+    loop {
+        tokio::select! {
+            changed = status.changed() => {
+                let Ok(()) = changed else { return };
+                // A copy, as a terminal that blocks must not keep the run from publishing.
+                let status = status.borrow_and_update().clone();
+                display.update(&status, None);
+            }
+            () = signals.next() => match first_signal {
+                None => {
+                    first_signal = Some(Instant::now());
+                    orders.send_replace(Order::Cancel);
+                    display.note("Stopping, and saving what was learned. Press Ctrl-C again to keep only the journal.");
+                }
+                Some(then) if then.elapsed() < ECHO_TIME => {}
+                Some(_) => {
+                    drop(display);
+                    process::exit(Exit::Interrupted as i32);
+                }
+            },
+        }
+    }
+}

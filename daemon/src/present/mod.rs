@@ -1,0 +1,8 @@
+//! A run in words and figures: for the terminal, for the report and for CI.
+
+pub(crate) mod display;
+pub(crate) mod figures;
+pub(crate) mod findings;
+pub(crate) mod junit;
+pub(crate) mod recipe;
+pub(crate) mod summary;
