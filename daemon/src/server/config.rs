@@ -66,13 +66,15 @@ pub(super) struct Limits {
     pub(super) inline_runs: usize,
     /// Watchers and downloads together.
     pub(super) streams: usize,
+    /// Open at a time, with or without the token.
+    pub(super) connections: usize,
     /// Of one run. Its memory grows with its steps.
     pub(super) max_steps: u64,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { queued_runs: 1_000, inline_runs: 64, streams: 512, max_steps: 20_000_000 }
+        Self { queued_runs: 1_000, inline_runs: 64, streams: 512, connections: 1_024, max_steps: 20_000_000 }
     }
 }
 
@@ -95,10 +97,13 @@ impl Config {
         };
         let folder = flags.config.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         let keys: Keys = document.read("", document.table.clone().into(), &[])?;
-        let Limits { queued_runs, inline_runs, streams, .. } = keys.limits;
-        for (name, limit, least) in
-            [("queued_runs", queued_runs, 0), ("inline_runs", inline_runs, 0), ("streams", streams, 1)]
-        {
+        let Limits { queued_runs, inline_runs, streams, connections, .. } = keys.limits;
+        for (name, limit, least) in [
+            ("queued_runs", queued_runs, 0),
+            ("inline_runs", inline_runs, 0),
+            ("streams", streams, 1),
+            ("connections", connections, 1),
+        ] {
             if !(least..=LARGEST_LIMIT).contains(&limit) {
                 return Err(document
                     .error(&format!("limits.{name}"), format!("must be from {least} to {LARGEST_LIMIT}")));

@@ -4,7 +4,7 @@ use probbbc_proto::v1::*;
 use tonic::Code;
 
 use crate::daemon::{Daemon, SERVE};
-use crate::support::Ended;
+use crate::support::{Ended, wait_until};
 use crate::trap::{self, MODEL, PROPERTY, spec};
 use crate::{ENDLESS, two_boards};
 
@@ -169,6 +169,16 @@ async fn the_queue_and_the_streams_have_limits() {
     drop(second);
     let is_freed = async { while watch().await.is_err() {} };
     tokio::time::timeout(std::time::Duration::from_secs(60), is_freed).await.unwrap();
+}
+
+#[test]
+fn connections_have_a_limit() {
+    let daemon = Daemon::start("[limits]\nconnections = 2");
+    let held = [(); 2].map(|()| std::net::TcpStream::connect(&daemon.address).unwrap());
+    daemon.ask(&["list"]).exits(3).notes("no answer from the daemon");
+    assert!(daemon.sandbox.read("daemon.log").contains("at their limit of 2"));
+    drop(held);
+    wait_until("a place is free", || daemon.ask(&["list"]).code == Some(0));
 }
 
 #[test]
