@@ -14,8 +14,8 @@ use super::record::{self, FORMAT, Record};
 use super::{Archive, InOrder, Totals};
 use crate::error::{Error, Result};
 
-/// The longest record holds a model and a strategy, which are far smaller.
-const MAX_LINE_BYTES: u64 = 1 << 28;
+/// The longest record holds a strategy, which may have millions of nodes.
+const MAX_LINE_BYTES: u64 = 1 << 32;
 /// The first line is short, so a file of another sort is refused at once.
 const MAX_FIRST_LINE_BYTES: u64 = 100;
 

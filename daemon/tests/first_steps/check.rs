@@ -58,6 +58,16 @@ fn a_saved_strategy_gives_the_value_again() {
 }
 
 #[test]
+fn a_strategy_is_read_past_the_limit_on_other_files() {
+    let sandbox = sandbox();
+    sandbox.probbbc(&["check", "m.dot", "F<=4 crash", "--save-strategy", "best.json"]).exits(0);
+    sandbox.write("out/strategy.json", sandbox.read("best.json") + &" ".repeat(32 << 20));
+    let check = |path| sandbox.probbbc(&["check", "m.dot", "F<=4 crash", "--strategy", path]);
+    check("out/strategy.json").exits(0).shows("is 0.34\n");
+    check("out").exits(2).notes("give out/strategy.json");
+}
+
+#[test]
 fn files_as_windows_saves_them_give_the_same_answers() {
     let sandbox = sandbox();
     let windows = |text: &str| -> Vec<u8> {
