@@ -82,7 +82,7 @@ impl<'a> Page<'a> {
                 .collect(),
             model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
             evidence: evidence(&folder.join(EVIDENCE)),
-            spec: read_text(&folder.join(SPEC)).ok(),
+            spec: read_text(&folder.join(SPEC)).ok().map(|spec| without_folder(&spec)),
         }
     }
 }
@@ -115,6 +115,11 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
         ),
     ];
     tiles.into_iter().flatten().collect()
+}
+
+/// A report is passed on, and where the spec lay is of no use to its reader.
+fn without_folder(spec: &str) -> String {
+    spec.split_inclusive('\n').filter(|line| !line.starts_with("folder = ")).collect()
 }
 
 fn evidence(path: &Path) -> Vec<String> {

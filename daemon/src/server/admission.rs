@@ -45,8 +45,9 @@ fn named_target(name: &str, config: &Config) -> Result<Target, Status> {
         Status::not_found(format!("the daemon has no target \"{name:.80}\"; {remedy}"))
     })?;
     // Clients can fetch the spec as it was run, and of the config they may see a robot's map alone.
-    let is_robot = target.kind == "robot";
-    target.keys.retain(|key, _| is_robot && key != "folder");
+    if target.kind != "robot" {
+        target.keys.clear();
+    }
     Ok(target)
 }
 
@@ -76,10 +77,6 @@ fn inline_target(document: &Document, config: &Config) -> Result<Target, Status>
             Err(deny(key, "a submitted spec cannot name a file or folder"))
         }
         Some(key) => Err(invalid(document.unknown_key("target", key, &allowed))),
-        None => {
-            let mut target = Target::check(document, "target", &keys, Path::new("/")).map_err(invalid)?;
-            target.keys.remove("folder");
-            Ok(target)
-        }
+        None => Target::check(document, "target", &keys, Path::new("/")).map_err(invalid),
     }
 }

@@ -18,7 +18,7 @@ const OWN_KEYS: &[&str] = &["kind", "folder"];
 pub(crate) struct Target {
     pub(crate) kind: &'static str,
     pub(crate) blueprint: Blueprint,
-    /// Keys that describe it from anywhere: their `folder` is absolute.
+    /// Keys that describe it from anywhere: their `folder` is absolute, or missing if they name no file.
     pub(crate) keys: Table,
 }
 
@@ -46,7 +46,11 @@ impl Target {
         })?;
         let mut keys = keys.clone();
         keys.insert("kind".into(), kind.into());
-        keys.insert("folder".into(), folder.to_string_lossy().as_ref().into());
+        if kind == "robot" || keys.contains_key("dot") {
+            keys.remove("folder");
+        } else {
+            keys.insert("folder".into(), folder.to_string_lossy().as_ref().into());
+        }
         Ok(Self { kind, blueprint, keys })
     }
 

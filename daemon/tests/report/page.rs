@@ -51,6 +51,19 @@ fn the_journal_and_the_spec_rebuild_everything_without_the_target() {
 }
 
 #[test]
+fn the_report_does_not_say_where_the_spec_lay() {
+    let (sandbox, ended) = run_on(&broker(0.5), &["--max-steps", "100"]);
+    ended.exits(0);
+    let home = sandbox.path("").file_name().unwrap().display().to_string();
+    assert!(sandbox.read("out/spec.toml").contains(&home));
+    assert!(!sandbox.read("out/report.html").contains(&home));
+
+    sandbox.probbbc(&["init", "robot"]).exits(0);
+    sandbox.probbbc(&["run", "robot.toml", "--out", "robot", "--max-steps", "100"]).exits(0);
+    assert!(!sandbox.read("robot/spec.toml").contains(&home));
+}
+
+#[test]
 fn a_killed_run_is_summed_up_and_can_still_go_on() {
     for share in [0.0005, 0.3, 0.95] {
         let (sandbox, ended) = run_on(&broker(0.5), &[]);
