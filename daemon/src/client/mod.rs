@@ -20,6 +20,7 @@ use crate::text_file::read_text;
 use crate::{run, terminal};
 
 const TOKEN_VARIABLE: &str = "PROBBBC_TOKEN";
+const CA_VARIABLE: &str = "PROBBBC_CA";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A daemon that answers no ping within this time is taken for lost.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
@@ -40,8 +41,8 @@ pub(crate) struct Connection {
     /// A file with the daemon's token; or set PROBBBC_TOKEN to the token itself
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Use TLS, and trust the certificates in this PEM file
-    #[arg(long, value_name = "FILE", env = "PROBBBC_CA")]
+    /// Use TLS, and trust the certificates in this PEM file; or set PROBBBC_CA to its path
+    #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -88,6 +89,11 @@ impl Connection {
         self.show(&views::run_json(&run), &describe(&run))
     }
 
+    /// An empty variable counts as unset, as everywhere.
+    fn ca(&self) -> Option<PathBuf> {
+        self.ca.clone().or_else(|| env::var_os(CA_VARIABLE).filter(|path| !path.is_empty()).map(Into::into))
+    }
+
     fn client(&self) -> Result<Client> {
         let endpoint = self.endpoint()?;
         let token = match (&self.token_file, env::var(TOKEN_VARIABLE)) {
@@ -98,7 +104,7 @@ impl Connection {
         let host = host(&endpoint);
         let is_local =
             host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
-        if token.is_some() && self.ca.is_none() && !is_local {
+        if token.is_some() && self.ca().is_none() && !is_local {
             terminal::note(&format!("warning: the token goes to {host} unencrypted; use TLS, with --ca"));
         }
         let client = RunServiceClient::with_interceptor(endpoint.connect_lazy(), Credentials(token));
@@ -107,13 +113,13 @@ impl Connection {
 
     fn endpoint(&self) -> Result<Endpoint> {
         let server = self.server.trim().trim_end_matches('/');
-        if server.starts_with("https://") && self.ca.is_none() {
+        if server.starts_with("https://") && self.ca().is_none() {
             return Err(Error::bad_input(
                 "TLS needs the certificate to trust; give it with --ca or PROBBBC_CA",
             ));
         }
         let address = server.trim_start_matches("https://").trim_start_matches("http://");
-        let scheme = if self.ca.is_some() { "https" } else { "http" };
+        let scheme = if self.ca().is_some() { "https" } else { "http" };
         let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok();
         let endpoint = (endpoint
             .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/"))
@@ -126,7 +132,7 @@ impl Connection {
         .timeout(CALL_TIMEOUT)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_INTERVAL);
-        let Some(ca) = &self.ca else { return Ok(endpoint) };
+        let Some(ca) = &self.ca() else { return Ok(endpoint) };
         let tls = ClientTlsConfig::new()
             .ca_certificate(Certificate::from_pem(read_text(ca)?))
             .domain_name(host(&endpoint));
@@ -139,7 +145,7 @@ impl Connection {
     fn explain(&self, status: &Status) -> Error {
         match status.code() {
             _ if is_lost(status) => {
-                let tls = if self.ca.is_some() {
+                let tls = if self.ca().is_some() {
                     "with a certificate that --ca vouches for"
                 } else {
                     "without TLS (or give --ca)"

@@ -22,7 +22,7 @@ Examples:
   probbbc replay spec.toml --strategy crash/strategy.json --property 'P<=0.01 [ F<=13 \"crash\" ]' --junit crash.xml";
 
 #[derive(Args)]
-#[command(after_help = EXAMPLES, mut_arg("method", |method| method.hide(true)))]
+#[command(after_help = EXAMPLES, mut_args = Overrides::without(&["method"]))]
 pub(super) struct Arguments {
     /// The spec, a TOML file
     spec: PathBuf,

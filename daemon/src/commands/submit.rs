@@ -9,7 +9,7 @@ use prost::Message;
 use crate::client::Connection;
 use crate::error::{Error, Exit, Result};
 use crate::rpc::MAX_REQUEST_BYTES;
-use crate::spec::{Document, Overrides, Target};
+use crate::spec::{Document, Override, Overrides, Target};
 use crate::terminal;
 use crate::text_file::read_text;
 
@@ -54,6 +54,15 @@ impl Arguments {
     fn request(&self) -> Result<StartRunRequest> {
         let (spec, overrides) = (read_text(&self.spec)?, self.overrides.list()?);
         let document = Document::parse(self.spec.display(), &spec, &overrides)?;
+        let is_lost = |given: &&Override| {
+            self.target.is_some() && given.source == "--set" && given.key.starts_with("target.")
+        };
+        if let Some(given) = overrides.iter().find(is_lost) {
+            return Err(Error::bad_input(format!(
+                "--set {:.80}: only the daemon's config can change a named target; leave out --set or --target",
+                given.key
+            )));
+        }
         let model = match (&self.target, document.table.get("target").and_then(toml::Value::as_table)) {
             (Some(name), Some(_)) => {
                 terminal::note(&format!(

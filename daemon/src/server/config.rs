@@ -96,6 +96,11 @@ impl Config {
             None => Document::parse("the config", "", &[])?,
         };
         let folder = flags.config.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        if document.table.contains_key("property") {
+            let remedy =
+                "belongs in a spec, for `probbbc submit`; a config names its targets as [targets.NAME]";
+            return Err(document.error("property", remedy));
+        }
         let keys: Keys = document.read("", document.table.clone().into(), &[])?;
         let Limits { queued_runs, inline_runs, streams, connections, .. } = keys.limits;
         for (name, limit, least) in [

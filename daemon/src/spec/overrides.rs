@@ -2,10 +2,12 @@
 
 use std::env;
 
-use clap::Args;
+use clap::{Arg, Args};
 use toml::Value;
 
+use super::keys::{SEARCH_KEYS, STATISTICS_KEYS};
 use crate::error::{Error, Result};
+use crate::terminal;
 
 const PREFIX: &str = "PROBBBC_";
 const SEPARATOR: &str = "__";
@@ -69,6 +71,14 @@ pub(crate) struct Overrides {
 }
 
 impl Overrides {
+    /// For clap's `mut_args`: hides and refuses the flags with these `names`, which a command would ignore.
+    pub(crate) fn without(names: &'static [&str]) -> impl Fn(Arg) -> Arg {
+        let refuse = |_: &str| Err::<String, _>("this command has no use for it; leave it out");
+        move |flag| {
+            if names.contains(&flag.get_id().as_str()) { flag.hide(true).value_parser(refuse) } else { flag }
+        }
+    }
+
     /// Those of the environment, and then those of the flags, which win.
     pub(crate) fn list(&self) -> Result<Vec<Override>> {
         let mut list = from_environment();
@@ -103,9 +113,20 @@ fn from_environment() -> Vec<Override> {
         let name = name.to_str()?;
         let key = name.strip_prefix(PREFIX)?.to_lowercase().replace(SEPARATOR, ".");
         let is_key = key == "property" || key.contains('.');
+        if let Some(meant) = meant_variable(&key).filter(|_| !text.is_empty()) {
+            terminal::note(&format!("warning: {name} has no effect; the variable is {meant}"));
+        }
         (is_key && !text.is_empty()).then(|| Override::new(name, &key, &text.to_string_lossy()))
     };
     let mut list: Vec<Override> = env::vars_os().filter_map(read).collect();
     list.sort_by(|a, b| a.key.cmp(&b.key));
     list
+}
+
+/// The variable that someone had in mind who left out the table, or one of the underscores after it.
+fn meant_variable(key: &str) -> Option<String> {
+    [("search", SEARCH_KEYS), ("statistics", STATISTICS_KEYS)].into_iter().find_map(|(table, keys)| {
+        let key = key.strip_prefix(&format!("{table}_")).unwrap_or(key);
+        keys.contains(&key).then(|| format!("{PREFIX}{table}{SEPARATOR}{key}").to_uppercase())
+    })
 }

@@ -8,6 +8,7 @@ use probbbc_adapters::Log;
 
 use super::{JOURNAL, MODEL, PRISM_MODEL, REPORT, RESULT, SPEC, STRATEGY};
 use crate::error::{Error, Result};
+use crate::terminal::shell_word;
 
 /// A folder that this process alone may write, until the value is dropped or the process dies.
 pub(crate) struct RunFolder {
@@ -33,7 +34,8 @@ impl RunFolder {
         {
             None => Ok(folder),
             Some(&JOURNAL) => Err(Error::bad_input(format!(
-                "{shown} already holds a run; choose another folder, or go on with `probbbc run --resume {shown}`"
+                "{shown} already holds a run; choose another folder, or go on with `probbbc run --resume {}`",
+                shell_word(&path.to_string_lossy())
             ))),
             Some(name) => Err(Error::bad_input(format!(
                 "{shown} holds a {name}, which the run would overwrite; choose another folder"

@@ -108,6 +108,22 @@ fn a_bad_override_is_blamed_on_its_source() {
 }
 
 #[test]
+fn no_setting_is_ignored_in_silence() {
+    let sandbox = trap::sandbox();
+    sandbox.write("spec.toml", model_and("[search]\nmax_steps = 10"));
+    for name in ["PROBBBC_SEED", "PROBBBC_SEARCH_SEED"] {
+        let output = sandbox.command(&["run", "spec.toml"]).env(name, "1").output().unwrap();
+        crate::support::Ended::from(output).exits(0).notes("the variable is PROBBBC_SEARCH__SEED");
+    }
+    for command in [
+        &["replay", "spec.toml", "--strategy", "strategy.json", "--method", "lstar"][..],
+        &["probe", "spec.toml", "--precision", "0.1"],
+    ] {
+        sandbox.probbbc(command).exits(2).notes("has no use for it");
+    }
+}
+
+#[test]
 fn flags_beat_the_environment_which_beats_the_spec() {
     let sandbox = trap::sandbox();
     sandbox.write("spec.toml", model_and("[search]\nseed = 1\nmethod = 'lstar'\nmax_steps = 500"));

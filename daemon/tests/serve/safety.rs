@@ -91,6 +91,9 @@ fn a_named_target_takes_nothing_from_the_spec_and_shows_nothing_of_the_config() 
 
     sandbox.write("spec.toml", spec("kind = 'process'\ncommand = ['touch', 'marker']", 100));
     ask(&["submit", "spec.toml", "--target", "bord"]).exits(2).notes("the nearest one is \"board\"");
+    ask(&["submit", "spec.toml", "--target", "board", "--set", "target.retries=0"])
+        .exits(2)
+        .notes("only the daemon's config");
     let id = ask(&["submit", "spec.toml", "--target", "board"]).exits(0).notes("takes the place").stdout;
     assert_eq!(ask(&["watch", id.trim(), "--json"]).exits(0).json()["seed"], 1);
     let files = ask(&["fetch", id.trim(), "--out", "copy", "--json"]).exits(0).json();
@@ -188,6 +191,7 @@ fn a_mistake_in_the_config_is_pointed_at() {
         ("lisen = 'x'", "lab.toml:1:1: unknown key `lisen`; the nearest known key is `listen`"),
         ("[targets.a]\nkind = 'model'\npaht = 'x'", "lab.toml:3:1: unknown key `paht`"),
         ("[targets.'a/b']\nkind = 'model'", "rename the target"),
+        (PROPERTY, "belongs in a spec"),
         ("[limits]\nstreams = 0", "lab.toml:2:11:"),
         ("key_file = 'trap.dot'", "TLS needs both"),
         ("key_file = 'trap.dot'\ncertificate_file = 'trap.dot'", "in PEM"),

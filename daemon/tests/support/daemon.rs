@@ -68,7 +68,8 @@ impl Daemon {
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.sandbox.command(arguments);
-        command.env("PROBBBC_SERVER", &self.address);
+        // Empty variables count as unset.
+        command.envs([("PROBBBC_SERVER", self.address.as_str()), ("PROBBBC_CA", ""), ("PROBBBC_TOKEN", "")]);
         command
     }
 

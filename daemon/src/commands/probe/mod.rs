@@ -35,7 +35,7 @@ Examples:
 The exit code is 3 if a device is dead. Faults in single steps are shown, and leave it at 0.";
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_args = Overrides::without(&["method", "precision", "confidence"]))]
 pub(super) struct Arguments {
     /// The spec, a TOML file. It need not have a property yet
     spec: PathBuf,
