@@ -78,7 +78,9 @@ pub(crate) fn details(run: &v1::Run) -> String {
         Some(result) => lines.push(result.summary.trim_end().into()),
         None => {
             lines.push(printable(&run.property).into());
-            lines.push(format!("{}: {}; {}", phase_name(status.phase), effort(&status), findings(&status)));
+            let is_running = run.state() == v1::RunState::Running;
+            let activity = if is_running { phase_name(status.phase).into() } else { state(run) };
+            lines.push(format!("{activity}: {}; {}", effort(&status), findings(&status)));
             lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
         }
     }

@@ -125,7 +125,7 @@ async fn follow(
                 None => {
                     first_signal = Some(Instant::now());
                     orders.send_replace(Order::Cancel);
-                    display.note("Stopping, and saving what was learned. Press Ctrl-C again to keep only the journal.");
+                    display.note("Stopping, and saving what was learned. Ctrl-C again keeps only the journal.");
                 }
                 Some(then) if then.elapsed() < ECHO_TIME => {}
                 Some(_) => {

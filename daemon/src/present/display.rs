@@ -11,7 +11,7 @@ use crate::terminal;
 /// Log lines come this often at first, and then at a tenth of the time so far, up to the longest interval.
 const FIRST_LOG_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_LOG_INTERVAL: Duration = Duration::from_secs(60);
-const TEMPLATE: &str = "{spinner} {prefix:10.bold} {bar:30} {msg}";
+const TEMPLATE: &str = "{spinner} {prefix:10.bold} {bar:60}\n{msg}";
 
 pub(crate) struct Display {
     bar: ProgressBar,
@@ -45,8 +45,10 @@ impl Display {
         self.bar.set_length(status.max_steps);
         self.bar.set_position(status.totals.steps);
         self.bar.set_prefix(activity);
-        self.bar.set_message(format!("{}\n  {}", effort(status), findings(status)));
+        self.bar.set_message(format!("  {}\n  {}", effort(status), findings(status)));
         self.bar.tick();
+        // The bar skips drawings that come fast, and after a pause no later one would make up for it.
+        self.bar.force_draw();
     }
 
     /// A line that stays.

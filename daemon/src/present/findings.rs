@@ -194,6 +194,6 @@ pub(crate) fn measurement(result: &Outcome) -> String {
         Some((estimate, interval)) => {
             format!("{estimate}   ({} interval: {interval})", figures::percent(result.confidence))
         }
-        None => "not measured: the run ended before its strategy was tried on fresh traces.".into(),
+        None => "not measured: the run ended before its strategy was tried.".into(),
     }
 }

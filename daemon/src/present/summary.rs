@@ -10,13 +10,16 @@ use crate::present::recipe::Recipe;
 use crate::store::{Archive, EVIDENCE, REPORT, RESULT};
 
 const LABEL_WIDTH: usize = 12;
-const TEXT_WIDTH: usize = 88;
+/// With its label, a line fits a terminal of 80 columns.
+const TEXT_WIDTH: usize = 68;
 /// The rest of a longer trace is left to the files.
 const MOST_STEPS_SHOWN: usize = 30;
 /// Leaves the rest of the summary room on the screen.
 const RECIPE_ROWS: usize = 20;
-/// A longer cell does not widen its column, and one of twice the line's width is cut.
+/// A longer cell does not widen its column.
 const WIDEST_COLUMN: usize = 72;
+/// A longer cell is cut.
+const LONGEST_CELL: usize = 176;
 
 /// The summary, or nothing if the run has not ended.
 pub(crate) fn render(archive: &Archive) -> String {
@@ -45,9 +48,9 @@ pub(crate) fn with_files(archive: &Archive, folder: &Path) -> String {
     let mut page = Page(render(archive) + "\n");
     page.lines("Files", [folder.display().to_string()]);
     if folder.join(EVIDENCE).exists() {
-        page.lines(
+        page.paragraph(
             "",
-            [format!("{EVIDENCE} has what the target left behind, with the traces that led there.")],
+            &format!("{EVIDENCE} has what the target left behind, with the traces that led there."),
         );
     }
     if folder.join(REPORT).exists() {
@@ -80,7 +83,7 @@ impl Page {
 
     /// The first so many `rows`, with their columns aligned.
     fn table<const COLUMNS: usize>(&mut self, rows: &[[String; COLUMNS]], most: usize, rest_is_in: &str) {
-        let cell = |text: &String| figures::shortened(text, 2 * TEXT_WIDTH);
+        let cell = |text: &String| figures::shortened(text, LONGEST_CELL);
         let shown: Vec<_> = rows.iter().take(most).map(|row| row.each_ref().map(cell)).collect();
         let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
             let lengths = shown.iter().map(|row| row[column].chars().count());
@@ -134,7 +137,7 @@ impl Page {
             shown.extend((inputs.len() > MOST_STEPS_SHOWN).then_some("... (the rest is in result.json)"));
             self.paragraph(
                 "Inputs",
-                &format!("This sequence {deed} the formula every time: {}", shown.join(", ")),
+                &format!("This sequence {deed} the formula in every measured trace: {}", shown.join(", ")),
             );
         }
         let Some(trace) = &result.shortest_trace else { return };

@@ -55,7 +55,8 @@ impl Job {
 
     fn adopt(&self, ticket: Ticket) {
         if ticket.state != self.state() {
-            tracing::info!(run = self.id, target = ticket.target, "{:?}", ticket.state);
+            let error = ticket.end.as_ref().and_then(|end| end.error.as_deref());
+            tracing::info!(run = self.id, target = ticket.target, error, "{:?}", ticket.state);
         }
         if ticket.end.is_some() {
             self.status.send_replace(ticket.status());

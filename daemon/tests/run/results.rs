@@ -10,6 +10,7 @@ use crate::trap::{self, MODEL, PROPERTY, assert_solved, spec};
 fn a_run_finds_the_best_strategy_and_explains_it() {
     let sandbox = trap::sandbox();
     let ended = sandbox.run(&spec(MODEL, 8000), &[]).exits(0);
+    assert!(ended.stdout.lines().all(|line| line.len() <= 80), "{}", ended.stdout);
     ended.shows("99.9999% interval").shows("fire").shows("max_steps = ").notes("concluding: ");
     assert_solved(&sandbox, "out");
     let result = sandbox.result();

@@ -63,6 +63,7 @@ fn runs_queue_on_one_target_and_a_cancelled_one_frees_it() {
     );
     daemon.ask(&["delete", &first]).exits(2).notes("cancel it first");
 
+    daemon.ask(&["status", &second]).exits(0).shows("queued: 0 of");
     daemon.ask(&["pause", &second]).exits(0);
     daemon.ask(&["cancel", &first]).exits(0).shows("cancelled");
     daemon.ask(&["watch", &first]).exits(130).shows("interrupted");
@@ -95,6 +96,7 @@ fn a_failed_run_frees_its_target_and_can_be_resumed() {
     assert_eq!(target(&daemon, 0)["health"], "unknown");
     let id = daemon.submit(&spec("", 6000), &["--target", "board"]);
     daemon.ask(&["watch", &id]).exits(3).notes("no board");
+    assert!(daemon.sandbox.read("daemon.log").contains("no board"));
     assert_eq!(
         [&target(&daemon, 0)["health"], &target(&daemon, 0)["holder"]],
         [&json!("down"), &Value::Null]

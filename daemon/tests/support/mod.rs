@@ -90,10 +90,11 @@ impl Ended {
         self
     }
 
-    /// Asserts that standard output holds `text`.
+    /// Asserts that standard output holds `text`, wherever the summary breaks its lines.
     #[track_caller]
     pub(crate) fn shows(self, text: &str) -> Self {
-        assert!(self.stdout.contains(text), "no {text:?} in:\n{}", self.stdout);
+        let unwrapped = self.stdout.replace("\n            ", " ");
+        assert!(self.stdout.contains(text) || unwrapped.contains(text), "no {text:?} in:\n{}", self.stdout);
         self
     }
 
