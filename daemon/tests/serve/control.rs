@@ -83,7 +83,9 @@ fn a_paused_run_sends_nothing_and_keeps_its_target() {
     daemon.wait_for_more_steps(&id);
     let paused = daemon.ask(&["pause", &id, "--json"]).exits(0).json();
     std::thread::sleep(std::time::Duration::from_millis(300));
-    assert_eq!(daemon.status(&id), paused);
+    // The model may still change, as the search takes in the last traces.
+    let later = daemon.status(&id);
+    assert_eq!((&later["steps"], &later["seconds"]), (&paused["steps"], &paused["seconds"]));
     assert_eq!(paused["steps"], daemon.sandbox.read("tally").len());
     assert_eq!(daemon.states(), ["paused", "queued"]);
     daemon.ask(&["resume", &id]).exits(0).shows("running");
@@ -123,7 +125,8 @@ fn a_run_outlives_its_watchers_and_any_client_can_attach() {
 #[tokio::test]
 async fn a_watcher_hears_the_present_state_first_and_one_that_stalls_holds_up_nothing() {
     let daemon = Daemon::start(&two_boards());
-    let id = daemon.submit(&spec("", 1000), &["--target", "left"]);
+    let id = daemon.submit(&spec("", ENDLESS), &["--target", "left"]);
+    daemon.wait_for_more_steps(&id);
     let paused = daemon.ask(&["pause", &id, "--json"]).exits(0).json();
     let mut stream =
         daemon.client().await.watch_run(WatchRunRequest { id: id.clone() }).await.unwrap().into_inner();
@@ -133,12 +136,13 @@ async fn a_watcher_hears_the_present_state_first_and_one_that_stalls_holds_up_no
     );
     // While this thread blocks, nothing reads the connection.
     daemon.ask(&["resume", &id]).exits(0);
-    wait_until("the run has finished", || daemon.states() == ["finished"]);
+    wait_until("the run is well on", || daemon.steps(&id) > paused["steps"].as_u64().unwrap() + 500);
+    daemon.ask(&["cancel", &id]).exits(0);
     let mut last = None;
     while let Some(message) = stream.message().await.unwrap() {
         last = message.run;
     }
-    assert_eq!(last.unwrap().exit_code, Some(0));
+    assert_eq!(last.unwrap().exit_code, Some(130));
 }
 
 #[test]
