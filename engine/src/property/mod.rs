@@ -6,6 +6,7 @@ mod lexer;
 mod parser;
 mod wording;
 
+use self::formula::Formula;
 use crate::monitor::{Monitor, TooLarge};
 use crate::printable;
 
@@ -51,6 +52,7 @@ enum Query {
 pub struct Property {
     text: String,
     query: Query,
+    formula: Formula,
     /// Where each of the monitor's propositions is first named.
     places: Vec<usize>,
     monitor: Monitor,
@@ -90,7 +92,7 @@ impl Property {
             tokens.iter().find(|(token, _)| names(token)).map_or(0, |(_, place)| place.start)
         };
         let places = monitor.propositions().iter().map(place).collect();
-        Ok(Self { text, query, places, monitor })
+        Ok(Self { text, query, formula, places, monitor })
     }
 
     /// The property as it was written.

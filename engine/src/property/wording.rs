@@ -1,31 +1,26 @@
 //! What a property says, for people.
 
+use super::Property;
 use super::formula::{Formula, Window};
-use super::{Property, lexer, parser};
 use crate::printable;
 
 impl Property {
     /// The formula as a clause, such as `"crash" comes within 13 steps`. Safe to print.
     pub fn in_words(&self) -> String {
-        let clause = self.formula().as_ref().and_then(clause);
-        printable(clause.as_deref().unwrap_or("the formula holds")).into_owned()
+        printable(clause(&self.formula).as_deref().unwrap_or("the formula holds")).into_owned()
     }
 
     /// Whether both ask about the same formula, in whatever spelling and with whatever threshold.
     pub fn has_formula_of(&self, other: &Self) -> bool {
-        self.formula() == other.formula()
+        self.formula == other.formula
     }
 
     /// Whether the formula is of the kind that holds until it is violated, not of the kind that comes true.
     pub fn is_invariant(&self) -> bool {
         match self.horizon() {
             None => self.monitor.is_safety() == self.seeks_maximum(),
-            Some(_) => self.formula().is_some_and(|formula| is_invariant(&formula)),
+            Some(_) => is_invariant(&self.formula),
         }
-    }
-
-    fn formula(&self) -> Option<Formula> {
-        Some(parser::parse(&lexer::tokens(&self.text).ok()?).ok()?.1)
     }
 }
 

@@ -239,3 +239,12 @@ fn a_property_file_has_names_constants_and_labels() {
         assert_refused(Property::parse_file, marked, words);
     }
 }
+
+#[test]
+fn a_property_from_a_file_is_described_with_its_constants_filled_in() {
+    let properties = Property::parse_file("const int k = 3;\nG<=k !crash;\nF<=k crash;").unwrap();
+    let [never, comes] = &properties[..] else { panic!("{properties:?}") };
+    assert_eq!(comes.in_words(), "\"crash\" comes within 3 steps");
+    assert!(comes.has_formula_of(&property("F<=3 crash")) && !comes.has_formula_of(never));
+    assert!(never.is_invariant() && !comes.is_invariant());
+}
