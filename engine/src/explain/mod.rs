@@ -11,9 +11,9 @@ pub use self::recipe::{Answer, RecipeStep, Then};
 pub use self::sightings::{Example, Sightings};
 use crate::checker::Chain;
 use crate::controller::Controller;
-use crate::mdp::{Mdp, StateId, Transition};
+use crate::mdp::{StateId, Transition};
 use crate::objective::Objective;
-use crate::trace::{InputId, OutputId, RESET};
+use crate::trace::{InputId, RESET};
 use crate::{Model, Output, Property, Strategy, StrategyError};
 
 /// What a model says of a strategy. A trace *succeeds* if it does what the property seeks.
@@ -52,20 +52,6 @@ pub struct Edge {
 }
 
 impl Model {
-    /// The same model over the target's `inputs`. A DOT file loses their order, and those without an edge.
-    #[must_use]
-    pub fn with_inputs(self, inputs: &[String]) -> Self {
-        let own = |name: &String| Some(self.inputs.iter().position(|own| own == name)? as InputId);
-        let own: Vec<Option<InputId>> = inputs.iter().map(own).collect();
-        let mut mdp = Mdp::new(inputs.len(), self.mdp.start.clone());
-        for state in 0..self.states() as StateId {
-            for input in &own {
-                mdp.push(input.iter().flat_map(|&input| self.mdp.transitions(state, input)).copied());
-            }
-        }
-        Self { mdp, inputs: inputs.to_vec(), ..self }
-    }
-
     /// What the model says of `strategy`, on traces of at most `max_length` steps.
     pub fn explain(
         &self,
@@ -73,8 +59,7 @@ impl Model {
         strategy: &Strategy,
         max_length: u32,
     ) -> Result<Explanation, StrategyError> {
-        let number = |output: Output| self.outputs.get_index_of(&output).map(|index| index as OutputId);
-        let controller = strategy.import(&self.inputs, number)?;
+        let controller = self.controller(strategy)?;
         let mut objective = Objective::new(property, &self.outputs);
         let chain = Chain::new(self, &mut objective, &controller)?;
         let flow = Flow::new(&chain, max_length);

@@ -16,6 +16,7 @@ use rand::{RngExt, SeedableRng};
 use rustc_hash::FxBuildHasher;
 
 use crate::checker::{self, Optimum};
+use crate::controller::Controller;
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::objective::Objective;
 use crate::trace::{InputId, OutputId, Outputs};
@@ -100,6 +101,20 @@ impl Model {
         text
     }
 
+    /// The same model over the target's `inputs`. A DOT file loses their order, and those without an edge.
+    #[must_use]
+    pub fn with_inputs(self, inputs: &[String]) -> Self {
+        let own = |name: &String| Some(self.inputs.iter().position(|own| own == name)? as InputId);
+        let own: Vec<Option<InputId>> = inputs.iter().map(own).collect();
+        let mut mdp = Mdp::new(inputs.len(), self.mdp.start.clone());
+        for state in 0..self.states() as StateId {
+            for input in &own {
+                mdp.push(input.iter().flat_map(|&input| self.mdp.transitions(state, input)).copied());
+            }
+        }
+        Self { mdp, inputs: inputs.to_vec(), ..self }
+    }
+
     /// The names of the inputs.
     pub fn inputs(&self) -> &[String] {
         &self.inputs
@@ -131,12 +146,16 @@ impl Model {
 
     /// The probability of the formula under `strategy`.
     pub fn value_of(&self, property: &Property, strategy: &Strategy) -> Result<f64, StrategyError> {
-        let number = |output: Output| self.outputs.get_index_of(&output).map(|index| index as OutputId);
-        let controller = strategy.import(&self.inputs, number)?;
+        let controller = self.controller(strategy)?;
         let mut objective = Objective::new(property, &self.outputs);
         let value =
             checker::value_of(&self.mdp, &mut objective, &controller, &|state| Some(self.staying(state)))?;
         Ok(property.orient(value))
+    }
+
+    pub(crate) fn controller(&self, strategy: &Strategy) -> Result<Controller, StrategyError> {
+        strategy
+            .import(&self.inputs, |output| self.outputs.get_index_of(&output).map(|index| index as OutputId))
     }
 
     /// What an input does in a state that has no edge for it.
