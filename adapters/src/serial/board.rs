@@ -191,7 +191,9 @@ impl Target for Board {
     }
 
     async fn step(&mut self, input: usize) -> Result<Output, Fault> {
-        self.wire.catch_up()?;
+        if !self.wire.was_just_drained() {
+            self.wire.catch_up()?;
+        }
         match self.wire.framer.take_unasked() {
             Some(Heard::Reply(text)) => return Err(self.unasked(&text)),
             Some(_) => return self.rebooted(Doubt::Unknown),

@@ -24,6 +24,8 @@ const READ_BYTES: usize = 4096;
 const KEPT_BYTES: usize = 16 * 1024;
 /// Bounds the work of catching up with a board that never stops talking.
 const MAX_CATCH_UP_READS: usize = 64;
+/// Less than a byte takes at 115,200 baud. What comes so late could as well cross the next request.
+const JUST_NOW: Duration = Duration::from_micros(50);
 
 pub(super) struct Wire {
     pub(super) address: Address,
@@ -34,6 +36,8 @@ pub(super) struct Wire {
     /// The gap that ends a reply.
     silence: Option<Duration>,
     buffer: Box<[u8]>,
+    /// When the latest read ended, if it left nothing behind.
+    drained_at: Option<Instant>,
     /// The last bytes that came since the latest request.
     pub(super) received: Vec<u8>,
     raw_log: Log,
@@ -49,6 +53,7 @@ impl Wire {
             silence: if let Ending::Silence(gap) = dialect.ending { Some(gap) } else { None },
             framer: Framer::new(dialect),
             buffer: vec![0; READ_BYTES].into(),
+            drained_at: None,
             received: Vec::new(),
             raw_log,
         }
@@ -59,7 +64,7 @@ impl Wire {
     }
 
     pub(super) fn close(&mut self) {
-        self.link = None;
+        (self.link, self.drained_at) = (None, None);
     }
 
     /// Opens the port if it is closed. One that has never been there is more likely a mistake in the
@@ -161,9 +166,16 @@ impl Wire {
         Ok(())
     }
 
+    /// Whether the line was read empty so recently that to catch up would only cost a system call.
+    pub(super) fn was_just_drained(&self) -> bool {
+        self.drained_at.is_some_and(|time| time.elapsed() < JUST_NOW)
+    }
+
     async fn read(&mut self) -> Result<(), Fault> {
         let Some(link) = &mut self.link else { return Err(self.lose(&io::ErrorKind::NotConnected.into())) };
         let count = link.read(&mut self.buffer).await.map_err(|error| self.lose(&error))?;
+        // A terminal hands out one byte less than its buffer of 4 KiB, so only half counts as short.
+        self.drained_at = (count < READ_BYTES / 2).then(Instant::now);
         let bytes = &self.buffer[..count];
         self.raw_log.line("received", bytes);
         self.framer.push(bytes);
