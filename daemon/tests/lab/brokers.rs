@@ -104,8 +104,10 @@ fn a_relay_that_loses_messages_fails_the_threshold() {
 #[test]
 fn a_will_that_is_not_delivered_fails_the_threshold() {
     let sandbox = Sandbox::new();
-    run_example(&sandbox, "lost-will", &["--max-steps", "5000"]).exits(1);
-    assert_eq!(sure_inputs(&sandbox)[3], "device_connect_again");
+    let flags = [&["--max-steps", "5000", "--precision", "0.1"], &SURE[..]].concat();
+    run_example(&sandbox, "lost-will", &flags).exits(1);
+    assert_interval_holds(&sandbox.result(), 0.5, 0.3);
+    assert_eq!(shortest_trace(&sandbox)[3..], ["device_drop"]);
 }
 
 #[test]
