@@ -6,6 +6,7 @@
 mod blueprint;
 mod child;
 mod device;
+mod form;
 mod kinds;
 mod lines;
 mod log;

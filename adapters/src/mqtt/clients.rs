@@ -19,6 +19,8 @@ use crate::target::{Fault, FaultKind};
 
 /// The first pause before looking again for a message that is due. Each further one is twice as long.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
+/// No more packets of a step are kept to be shown, as each holds on to its payload.
+const SHOWN_PACKETS: usize = 64;
 
 /// Why a step has no ordinary output.
 pub(super) enum Trouble {
@@ -67,7 +69,7 @@ pub(super) struct Step<'a> {
     /// A connection that no input touches, and that so shows a crash while no client is connected.
     pub(super) monitor: &'a mut Link,
     pub(super) seen: Seen,
-    /// Gets each packet that came, with its client.
+    /// Gets the first packets that came, each with its client.
     pub(super) packets: &'a mut Vec<(usize, Incoming)>,
 }
 
@@ -180,7 +182,8 @@ impl Step<'_> {
         let (name, mut packets) = (&self.plan.clients[client], Vec::new());
         let outcome = self.timing.wait(connection.link.catch_up(&mut packets)).await;
         let code = packets.iter().filter_map(|packet| self.note(client, &mut connection, packet)).last();
-        self.packets.extend(packets.into_iter().map(|packet| (client, packet)));
+        let room = SHOWN_PACKETS.saturating_sub(self.packets.len());
+        self.packets.extend(packets.into_iter().take(room).map(|packet| (client, packet)));
         let may_close = connection.is_doomed
             || connection.link.is_closing()
             || (client == self.input.client && self.input.may_close);

@@ -1,16 +1,15 @@
 //! The keys `clients` and `inputs`, and how they become a [`Plan`].
 
-use std::fmt;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use probbbc_engine::nearest;
-use serde::de::value::MapAccessDeserializer;
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 use super::codec::Version;
 use super::plan::{Action, Input, MAX_PAYLOAD_BYTES, Message, Plan, Raw};
 use crate::blueprint::SpecError;
+use crate::form::{Form, parse_hex};
 
 /// A model's states multiply with each client, so that far fewer are of use.
 const MAX_CLIENTS: usize = 32;
@@ -32,36 +31,8 @@ const STANDARD_INPUTS: [&str; 9] = [
 /// Shared by all payloads given by size. The system maps its pages only once they are read.
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; MAX_PAYLOAD_BYTES].into());
 
-/// An item of `inputs`.
-#[derive(Clone)]
-pub(super) enum Entry {
-    Standard(String),
-    Own(Box<Keys>),
-}
-
-// By hand, as an untagged enum would hide which key of a table is wrong.
-impl<'de> Deserialize<'de> for Entry {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Visitor;
-        impl<'de> de::Visitor<'de> for Visitor {
-            type Value = Entry;
-
-            fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-                formatter
-                    .write_str("a name like \"c1_connect\", or a table with `name`, `client` and `action`")
-            }
-
-            fn visit_str<E: de::Error>(self, name: &str) -> Result<Entry, E> {
-                Ok(Entry::Standard(name.into()))
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Entry, A::Error> {
-                Deserialize::deserialize(MapAccessDeserializer::new(map)).map(Entry::Own)
-            }
-        }
-        deserializer.deserialize_any(Visitor)
-    }
-}
+/// An item of `inputs`: the name of a standard input, or a table.
+pub(super) type Entry = Form<Keys>;
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -106,8 +77,12 @@ pub(super) fn plan(
     let standard: Vec<Keys> =
         clients.iter().flat_map(|client| STANDARD_INPUTS.map(|what| Keys::standard(client, what))).collect();
     let input = |entry: &Entry| match entry {
-        Entry::Own(keys) => keys.input(&clients, version),
-        Entry::Standard(name) => {
+        Form::List(_) => Err(SpecError::new(
+            "",
+            "write a name like \"c1_connect\", or a table with `name`, `client` and `action`",
+        )),
+        Form::Table(keys) => keys.input(&clients, version),
+        Form::Text(name) => {
             let names = standard.iter().map(|keys| keys.name.as_str());
             standard[find("", "standard input", name, names)?].input(&clients, version)
         }
@@ -211,13 +186,9 @@ impl Keys {
     }
 
     fn bytes(&self) -> Result<Vec<u8>, SpecError> {
-        let digits: String = self.hex.iter().flat_map(|text| text.split_whitespace()).collect();
-        let cause = match hex::decode(digits) {
-            Ok(bytes) if !bytes.is_empty() => return Ok(bytes),
-            Ok(_) => "the action \"raw\" has no bytes to send".into(),
-            Err(error) => error.to_string(),
-        };
-        Err(SpecError::new("hex", format!("{cause}; write pairs of hex digits, like hex = \"c0 00\"")))
+        let missing =
+            || SpecError::new("hex", "the action \"raw\" needs bytes to send, like hex = \"c0 00\"");
+        parse_hex("hex", self.hex.as_deref().ok_or_else(missing)?)
     }
 }
 

@@ -16,6 +16,9 @@ use super::security::Login;
 const READ_BYTES: usize = 4096;
 /// How much of a packet that makes no sense is quoted.
 const QUOTED_BYTES: usize = 16;
+/// Far more than a trace can queue for one client. A broker that sends more at one fence is flooding.
+const MAX_PACKETS: usize = 100_000;
+const MAX_PAYLOAD_BYTES_IN_ALL: usize = 256 << 20;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     fn socket(&mut self) -> &mut TcpStream;
@@ -173,8 +176,18 @@ impl Link {
 
     /// Reads and answers packets until the broker owes nothing more. All but the fences go to `packets`.
     pub(super) async fn catch_up(&mut self, packets: &mut Vec<Incoming>) -> Result<(), End> {
+        let mut payload_bytes = 0;
         while self.pings > 0 || self.awaited.is_some() {
             let packet = self.receive().await?;
+            if let Incoming::Publish(delivery) = &packet {
+                payload_bytes += delivery.payload.len();
+            }
+            if packets.len() >= MAX_PACKETS || payload_bytes > MAX_PAYLOAD_BYTES_IN_ALL {
+                let mebibytes = MAX_PAYLOAD_BYTES_IN_ALL >> 20;
+                return Err(End::Garbled(format!(
+                    "a flood of over {MAX_PACKETS} packets or {mebibytes} MiB"
+                )));
+            }
             if packet == Incoming::PingResponse {
                 self.pings = self.pings.saturating_sub(1);
                 continue;
@@ -241,4 +254,29 @@ impl Link {
 
     #[cfg(not(target_os = "linux"))]
     fn set_quick_ack(&mut self, _on: bool) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_flood_of_small_or_large_messages_is_cut_off() {
+        for (size, copies) in [(1, 1000), (1 << 20, 1)] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            let (mut broker, _) = listener.accept().await.unwrap();
+            let (mut packet, payload) = (BytesMut::new(), vec![0; size].into());
+            Version::V311.publish(&mut packet, 0, "a", &Message { payload, ..Message::default() });
+            let flood = packet.repeat(copies);
+            tokio::spawn(async move { while broker.write_all(&flood).await.is_ok() {} });
+
+            let mut link = Link::new(Box::new(socket), Version::V311, false);
+            link.ping();
+            let end = link.catch_up(&mut Vec::new()).await;
+            assert!(matches!(end, Err(End::Garbled(what)) if what.contains("flood")));
+        }
+    }
 }

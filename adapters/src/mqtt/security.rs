@@ -1,7 +1,5 @@
 //! Passwords and certificates. No message here quotes a secret, and no type here can be printed.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,9 +11,8 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::spec::Spec;
 use crate::blueprint::SpecError;
+use crate::text_file::read_text;
 
-/// Holds a system's whole bundle of authorities several times over.
-const MAX_FILE_BYTES: u64 = 4 << 20;
 const MAX_STRING_BYTES: usize = 65_535;
 
 #[derive(Clone)]
@@ -37,10 +34,8 @@ pub(super) fn login(spec: &Spec, folder: &Path) -> Result<Option<Login>, SpecErr
             Some(checked("password_env", "password", &text)?)
         }
         (None, Some(path)) => {
-            let text = String::from_utf8(read("password_file", &folder.join(path))?).map_err(|_| {
-                SpecError::new("password_file", "the file must hold the password as UTF-8 text")
-            })?;
-            Some(checked("password_file", "password", text.trim_end_matches(['\r', '\n']))?)
+            let text = read("password_file", &folder.join(path), "the password")?;
+            Some(checked("password_file", "password", text.trim_end_matches('\n'))?)
         }
     };
     match (&spec.username, password) {
@@ -83,9 +78,13 @@ pub(super) fn tls(spec: &Spec, folder: &Path, is_used: bool) -> Result<Option<Tl
         (None, None) => builder.with_no_client_auth(),
         (Some(certificate), Some(key)) => {
             let chain = certificates("certificate_file", &certificate)?;
-            let key = PrivateKeyDer::from_pem_slice(&read("key_file", &key)?).map_err(|_| {
-                SpecError::new("key_file", "the file must hold a private key in PEM, without a passphrase")
-            })?;
+            let key =
+                PrivateKeyDer::from_pem_slice(read("key_file", &key, "PEM")?.as_bytes()).map_err(|_| {
+                    SpecError::new(
+                        "key_file",
+                        "the file must hold a private key in PEM, without a passphrase",
+                    )
+                })?;
             builder.with_client_auth_cert(chain, key).map_err(|error| {
                 let remedy = "they must belong together, and the certificate must be X.509 version 3";
                 SpecError::new(
@@ -118,23 +117,19 @@ fn authorities(file: Option<&Path>) -> Result<RootCertStore, SpecError> {
 }
 
 fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, SpecError> {
-    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(key, path)?).collect();
+    let parsed: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(read(key, path, "PEM")?.as_bytes()).collect();
     parsed.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| {
         let remedy = "it must be in PEM, which begins with -----BEGIN CERTIFICATE-----";
         SpecError::new(key, format!("{path:?} holds no certificate; {remedy}"))
     })
 }
 
-fn read(key: &str, path: &Path) -> Result<Vec<u8>, SpecError> {
-    let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
-        Ok(length) if length as u64 <= MAX_FILE_BYTES => Ok(bytes),
-        Ok(_) => {
-            Err(SpecError::new(key, format!("{path:?} is larger than the limit of {MAX_FILE_BYTES} bytes")))
-        }
-        Err(error) => Err(SpecError::new(
+fn read(key: &str, path: &Path, contents: &str) -> Result<String, SpecError> {
+    read_text(path).map_err(|error| {
+        SpecError::new(
             key,
-            format!("cannot read {path:?}: {error}; paths start from the spec's folder"),
-        )),
-    }
+            format!("{error}; it must hold {contents}, and paths start from the spec's folder"),
+        )
+    })
 }

@@ -1,10 +1,9 @@
 //! The keys of `[target]` for `kind = "mqtt"`.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 use super::broker::{Broker, Keeper, PORT_PLACEHOLDER};
 use super::codec::Version;
@@ -18,6 +17,7 @@ use super::timing::Timing;
 use crate::Duration;
 use crate::blueprint::{Adapter, MAX_INSTANCES, SpecError, Supervision};
 use crate::child::Program;
+use crate::form::Form;
 
 const DEFAULT_PREFIX: &str = "probbbc";
 /// Leaves a topic of the greatest length within MQTT's limit.
@@ -26,8 +26,8 @@ const MAX_PREFIX_BYTES: usize = 500;
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Spec {
-    url: Texts,
-    version: Option<Texts>,
+    url: Form,
+    version: Option<VersionKey>,
     clients: Option<Vec<String>>,
     inputs: Option<Vec<Entry>>,
     topic_prefix: Option<String>,
@@ -45,34 +45,11 @@ pub(crate) struct Spec {
     pub(super) restart_timeout: Option<Duration>,
 }
 
-/// One text, or a list of them. A number counts as its text.
-#[derive(Clone)]
-struct Texts(Vec<String>);
-
-impl<'de> Deserialize<'de> for Texts {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Visitor;
-        impl<'de> de::Visitor<'de> for Visitor {
-            type Value = Vec<String>;
-
-            fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-                formatter.write_str("text in quotes")
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
-                Ok(vec![text.into()])
-            }
-
-            fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self::Value, E> {
-                Ok(vec![number.to_string()])
-            }
-
-            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
-                Deserialize::deserialize(de::value::SeqAccessDeserializer::new(list))
-            }
-        }
-        deserializer.deserialize_any(Visitor).map(Self)
-    }
+#[derive(Clone, Deserialize)]
+#[serde(untagged, expecting = r#"write "3.1.1" or "5", in quotes"#)]
+enum VersionKey {
+    Text(String),
+    Number(i64),
 }
 
 impl Spec {
@@ -108,12 +85,13 @@ impl Spec {
 
     fn addresses(&self) -> Result<Vec<Address>, SpecError> {
         let refuse = |message: String| SpecError::new("url", message);
-        if !(1..=MAX_INSTANCES).contains(&self.url.0.len()) {
+        let urls = self.url.texts("url")?;
+        if !(1..=MAX_INSTANCES).contains(&urls.len()) {
             return Err(refuse(format!("name from 1 to {MAX_INSTANCES} brokers")));
         }
         let passes_port = self.broker_command.iter().flatten().any(|word| word.contains(PORT_PLACEHOLDER));
         let mut addresses = Vec::new();
-        for url in &self.url.0 {
+        for url in urls {
             let address = Address::parse(url).map_err(refuse)?;
             if address.port == 0 && !passes_port {
                 return Err(refuse(format!(
@@ -132,7 +110,11 @@ impl Spec {
     }
 
     fn version(&self) -> Result<Version, SpecError> {
-        match self.version.as_ref().map(|version| version.0.join(",")).as_deref() {
+        let text = self.version.as_ref().map(|version| match version {
+            VersionKey::Text(text) => text.clone(),
+            VersionKey::Number(number) => number.to_string(),
+        });
+        match text.as_deref() {
             None | Some("3.1.1") => Ok(Version::V311),
             Some("5" | "5.0") => Ok(Version::V5),
             Some(other) => Err(SpecError::new(

@@ -68,12 +68,3 @@ pub(super) fn pattern(key: &str, text: &str) -> Result<Regex, SpecError> {
 pub(super) fn spaced_hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(" ")
 }
-
-/// Reads `01 A0 ff`, `01a0ff` or `0x01, 0xa0`.
-pub(super) fn parse_hex(key: &str, text: &str) -> Result<Vec<u8>, SpecError> {
-    let groups = text.split(|c: char| c.is_whitespace() || c == ',' || c == ':');
-    let bytes: Result<Vec<_>, _> = groups.map(|group| hex::decode(group.trim_start_matches("0x"))).collect();
-    bytes.ok().map(|groups| groups.concat()).filter(|bytes| !bytes.is_empty()).ok_or_else(|| {
-        SpecError::new(key, format!(r#"{text:?} is not hex; write two digits a byte, like "01 a0 ff""#))
-    })
-}

@@ -8,9 +8,9 @@ use regex::Regex;
 use serde::Deserialize;
 
 use super::dialect::pattern;
-use super::form::Form;
 use super::screen::NOISE;
 use crate::blueprint::{SpecError, check_proposition};
+use crate::form::Form;
 use crate::lines::MAX_LINE_BYTES;
 use crate::target::{Fault, FaultKind};
 

@@ -6,7 +6,6 @@
 mod address;
 mod board;
 mod dialect;
-mod form;
 mod framer;
 mod link;
 mod local;

@@ -12,14 +12,14 @@ use serde::Deserialize;
 
 use self::boards::BoardSpec;
 use super::board::{Board, Plan, Shared};
-use super::dialect::{Dialect, Ending, Request, parse_hex, pattern, spaced_hex};
-use super::form::Form;
+use super::dialect::{Dialect, Ending, Request, pattern, spaced_hex};
 use super::meaning::{Meaning, READY, RuleSpec};
 use super::restart::ResetSpec;
 use super::screen::decode;
 use super::settings::Settings;
 use crate::blueprint::{Adapter, SpecError, Supervision, check_proposition};
 use crate::device::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT};
+use crate::form::{Form, parse_hex};
 
 const MAX_IGNORED_PATTERNS: usize = 100;
 

@@ -50,6 +50,8 @@ fn settings() {
             "inputs = ['c1_conect']",
             "inputs[0]: there is no standard input \"c1_conect\"; the nearest is \"c1_connect\"",
         ),
+        ("inputs = [['c1_drop']]", "inputs[0]: write a name like"),
+        ("version = 3.1", "write \"3.1.1\" or \"5\", in quotes"),
         ("inputs = ['c1_drop', 'c1_drop']", "listed twice"),
         ("inputs = [{ name = 'x', client = 'c3', action = 'drop' }]", "inputs[0].client: there is no client"),
     ] {
@@ -76,9 +78,16 @@ fn inputs() {
         ("action = 'subscribe', topic = 'a/#/b'", "is no topic filter"),
         ("action = 'drop', qos = 1", "inputs[1].qos: the action \"drop\" takes no `qos`"),
         ("action = 'raw'", "inputs[1].hex: "),
-        ("action = 'raw', hex = 'c0 0'", "inputs[1].hex: Odd number"),
+        ("action = 'raw', hex = 'c0 0'", "inputs[1].hex: \"c0 0\" is not hex"),
     ] {
         check(&with_input(keys), expected);
+    }
+}
+
+#[test]
+fn raw_bytes_are_written_as_for_a_serial_target() {
+    for hex in ["c000", "C0 00", "0xc0, 0x00", "c0:00"] {
+        blueprint(&with_input(&format!("action = 'raw', hex = '{hex}'")), ".".as_ref()).expect(hex);
     }
 }
 

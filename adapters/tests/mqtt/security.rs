@@ -25,6 +25,20 @@ async fn tls_with_a_client_certificate_and_a_password_works() {
 }
 
 #[tokio::test]
+async fn a_password_and_certificates_may_be_saved_as_on_windows() {
+    let (folder, path) = credentials();
+    let (_broker, mut keys) = guarded_broker(&path);
+    for name in ["password", "lab.pem", "lab-client.pem", "lab-client.key"] {
+        let text = std::fs::read_to_string(folder.path().join(name)).unwrap();
+        let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        std::fs::write(folder.path().join(format!("{name}.txt")), text).unwrap();
+        assert!(keys.contains(&format!("/{name}")), "{keys}");
+        keys = keys.replace(&format!("/{name}"), &format!("/{name}.txt"));
+    }
+    Bench::new(&format!("{keys}\n{PATIENT}")).check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
+}
+
+#[tokio::test]
 async fn wrong_credentials_fail_on_the_first_try_with_the_cause() {
     let (_folder, path) = credentials();
     let (_broker, keys) = guarded_broker(&path);

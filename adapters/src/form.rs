@@ -11,7 +11,7 @@ use crate::blueprint::SpecError;
 
 /// Unlike an untagged enum, this lets the error of a misspelt key inside the table through.
 #[derive(Clone)]
-pub(super) enum Form<T = IgnoredAny> {
+pub(crate) enum Form<T = IgnoredAny> {
     Text(String),
     List(Vec<String>),
     Table(T),
@@ -19,7 +19,7 @@ pub(super) enum Form<T = IgnoredAny> {
 
 impl Form {
     /// The strings of `key`, which takes one or a list.
-    pub(super) fn texts(&self, key: &str) -> Result<&[String], SpecError> {
+    pub(crate) fn texts(&self, key: &str) -> Result<&[String], SpecError> {
         match self {
             Self::Text(text) => Ok(std::slice::from_ref(text)),
             Self::List(texts) => Ok(texts),
@@ -54,4 +54,13 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for FormVisitor<T> {
     fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Self::Value, A::Error> {
         T::deserialize(MapAccessDeserializer::new(table)).map(Form::Table)
     }
+}
+
+/// Reads `01 A0 ff`, `01a0ff` or `0x01, 0xa0`.
+pub(crate) fn parse_hex(key: &str, text: &str) -> Result<Vec<u8>, SpecError> {
+    let groups = text.split(|c: char| c.is_whitespace() || c == ',' || c == ':');
+    let bytes: Result<Vec<_>, _> = groups.map(|group| hex::decode(group.trim_start_matches("0x"))).collect();
+    bytes.ok().map(|groups| groups.concat()).filter(|bytes| !bytes.is_empty()).ok_or_else(|| {
+        SpecError::new(key, format!(r#"{text:?} is not hex; write two digits a byte, like "01 a0 ff""#))
+    })
 }
