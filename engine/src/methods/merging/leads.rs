@@ -22,8 +22,8 @@ const SURPRISE: f64 = 0.03;
 const EXCESS: f64 = 3.0;
 /// After so many replays for each find, it gives way to other leads.
 const REPLAYS_PER_FIND: f64 = 30.0;
-/// Sequences are many and get picked for their luck, so only this confidence proves a rate.
-const CONFIDENCE: f64 = 0.99;
+/// The risk that luck passes for a proven rate. All sequences that ever met the objective share it.
+const RISK: f64 = 0.1;
 /// A short sequence is sent twice in a row in this share of its replays, as it may strike only now and then.
 const SHORT: usize = 10;
 const DOUBLED: f64 = 0.3;
@@ -123,6 +123,8 @@ impl Surprise {
 #[derive(Default)]
 pub(super) struct Leads {
     wins: Sequences,
+    /// The traces that met the objective.
+    win_count: u64,
     /// Sequences that would meet the objective if they were shorter. They count until there is a win.
     late_wins: Sequences,
     /// By the step that surprised.
@@ -132,6 +134,7 @@ pub(super) struct Leads {
 impl Leads {
     pub(super) fn note_win(&mut self, sighting: Sighting, judgement: Judgement, objective: &mut Objective) {
         self.wins.note(sighting, judgement.is_won.then_some(judgement.length));
+        self.win_count += u64::from(judgement.is_won);
         if self.wins.0.is_empty() {
             self.late_wins.note(sighting, objective.late_win(sighting.trace));
         }
@@ -173,9 +176,28 @@ impl Leads {
 
     /// The sequence that has the most merit for sure, and the least rate that they allow.
     pub(super) fn surest_success(&self) -> Option<(&[InputId], f64)> {
+        let confidence = 1.0 - RISK / self.win_count.max(1) as f64;
         let rated =
-            self.wins.0.iter().map(|sequence| (&sequence.inputs[..], sequence.tally.interval(CONFIDENCE)[0]));
+            self.wins.0.iter().map(|sequence| (&sequence.inputs[..], sequence.tally.interval(confidence)[0]));
         let sure_merit = |(inputs, rate): &(&[InputId], f64)| merit(*rate, inputs);
         rated.max_by(|a, b| sure_merit(a).total_cmp(&sure_merit(b)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn proven_rate(tally: Tally, win_count: u64) -> f64 {
+        let wins = Sequences(vec![Sequence { inputs: vec![0, 1], tally }]);
+        Leads { wins, win_count, ..Leads::default() }.surest_success().unwrap().1
+    }
+
+    #[test]
+    fn a_streak_proves_little_among_many_sequences() {
+        // At a rate of 1/8, one sequence in 4,096 starts with four wins.
+        assert!(proven_rate(Tally { wins: 4, trials: 4 }, 4_096) < 0.125);
+        assert!(proven_rate(Tally { wins: 4, trials: 4 }, 5) > 0.3);
+        assert!(proven_rate(Tally { wins: 1_000, trials: 2_000 }, 4_096) > 0.45);
     }
 }

@@ -11,10 +11,9 @@ use crate::methods::Bench;
 use crate::methods::hypothesis::Hypothesis;
 use crate::statistics::Tally;
 
-/// A newer strategy counts as better if it gains this share of the value, and this much of the noise on
-/// top. Where inputs tie, noise alone makes each new strategy seem the best.
+/// A newer strategy counts as better if it gains this share of the value, and the noise on top. Where
+/// inputs tie, noise alone makes each new strategy seem the best.
 const NOTABLE_GAIN: f64 = 0.015;
-const NOISE_ALLOWANCE: f64 = 0.75;
 /// The noise itself must be below this share of the value.
 const TOLERABLE_NOISE: f64 = 0.1;
 /// One strategy must stay as good as any while the steps grow by this factor.
@@ -45,6 +44,8 @@ struct Calm {
 #[derive(Default)]
 pub(super) struct Stopping {
     calm: Option<Calm>,
+    /// Smoothed over the rounds, as one estimate is rough, and a low one would end a calm for nothing.
+    noise: Option<f64>,
     /// Whether the hypothesis has little left to ask, so that the effort should go into finding fault with it.
     pub(super) is_settled: bool,
     pub(super) has_converged: bool,
@@ -63,8 +64,9 @@ impl Stopping {
         let jury = rounds.jury();
         let values = [jury.median(&newest.controller, bench)?, jury.median(&ended.controller, bench)?];
         let (best, value) = if values[1] > values[0] { (ended, values[1]) } else { (newest, values[0]) };
-        let noise = Planner::new(&newest.hypothesis, bench)?.noise(&mut bench.random);
-        let tolerance = NOTABLE_GAIN * value + NOISE_ALLOWANCE * noise;
+        let estimate = Planner::new(&newest.hypothesis, bench)?.noise(&mut bench.random);
+        let noise = *self.noise.insert(estimate.midpoint(self.noise.unwrap_or(estimate)));
+        let tolerance = NOTABLE_GAIN * value + noise;
         if let Some(calm) = &mut self.calm {
             calm.trials = calm.trials + ended.tally;
             let calm_value = jury.median(&calm.controller, bench)?;
