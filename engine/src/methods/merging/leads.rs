@@ -123,7 +123,7 @@ impl Surprise {
 #[derive(Default)]
 pub(super) struct Leads {
     wins: Sequences,
-    /// The traces that met the objective.
+    /// The traces that met the objective: a bound on the sequences that share the `RISK`.
     win_count: u64,
     /// Sequences that would meet the objective if they were shorter. They count until there is a win.
     late_wins: Sequences,
