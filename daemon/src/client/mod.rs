@@ -50,18 +50,18 @@ pub(crate) struct Connection {
 }
 
 /// Why a client command failed.
-pub(crate) enum Trouble {
-    Call(Status),
+pub(crate) enum CallError {
+    Remote(Status),
     Local(Error),
 }
 
-impl From<Status> for Trouble {
+impl From<Status> for CallError {
     fn from(status: Status) -> Self {
-        Self::Call(status)
+        Self::Remote(status)
     }
 }
 
-impl From<Error> for Trouble {
+impl From<Error> for CallError {
     fn from(error: Error) -> Self {
         Self::Local(error)
     }
@@ -69,11 +69,14 @@ impl From<Error> for Trouble {
 
 impl Connection {
     /// Does `work` with a client, which connects at its first call and again after a lost connection.
-    pub(crate) fn call(&self, work: impl AsyncFnOnce(&mut Client) -> Result<Exit, Trouble>) -> Result<Exit> {
+    pub(crate) fn call(
+        &self,
+        work: impl AsyncFnOnce(&mut Client) -> Result<Exit, CallError>,
+    ) -> Result<Exit> {
         run::runtime()?.block_on(async {
             work(&mut self.client()?).await.map_err(|trouble| match trouble {
-                Trouble::Call(status) => self.explain(&status),
-                Trouble::Local(error) => error,
+                CallError::Remote(status) => self.explain(&status),
+                CallError::Local(error) => error,
             })
         })
     }

@@ -97,7 +97,7 @@ fn read(folder: &Path) -> Result<(Archive, Observations)> {
         }
         Ok(())
     })?;
-    let ending = archive.ending.take().map_or_else(|| run::salvage(folder, &archive), Ok)?;
+    let ending = archive.ending.take().map_or_else(|| run::conclude_unfinished(folder, &archive), Ok)?;
     let Some(model) = ending.model.as_deref().and_then(|text| Model::from_dot(text).ok()) else {
         let remedy = "name the folder of a `probbbc run` that has played traces";
         return Err(Error::bad_input(format!("{} holds no learned model; {remedy}", folder.display())));

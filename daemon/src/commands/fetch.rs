@@ -9,7 +9,7 @@ use probbbc_proto::v1::{DownloadFileRequest, ListFilesRequest};
 use serde_json::json;
 
 use super::control::OneRun;
-use crate::client::{Client, Trouble};
+use crate::client::{CallError, Client};
 use crate::error::{Error, Exit, Result};
 use crate::present::figures::counted;
 use crate::store::{RunFolder, SPEC, write_atomically};
@@ -53,14 +53,19 @@ impl Arguments {
     }
 
     /// The daemon writes a run's id into its spec, which so tells a copy of this run from any other.
-    async fn folder(&self, client: &mut Client) -> Result<RunFolder, Trouble> {
+    async fn folder(&self, client: &mut Client) -> Result<RunFolder, CallError> {
         let mut spec = Vec::new();
         self.download(client, SPEC, &mut spec).await?;
         let is_copy = fs::read(self.out.join(SPEC)).is_ok_and(|local| local == spec);
         Ok(if is_copy { RunFolder::lock(&self.out) } else { RunFolder::create(&self.out) }?)
     }
 
-    async fn download(&self, client: &mut Client, name: &str, sink: &mut impl Write) -> Result<(), Trouble> {
+    async fn download(
+        &self,
+        client: &mut Client,
+        name: &str,
+        sink: &mut impl Write,
+    ) -> Result<(), CallError> {
         let request = DownloadFileRequest { id: self.run.id.clone(), name: name.into() };
         let mut chunks = client.download_file(request).await?.into_inner();
         while let Some(message) = chunks.message().await? {

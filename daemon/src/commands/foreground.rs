@@ -11,7 +11,7 @@ use crate::error::{Error, Exit, Result};
 use crate::present::display::Display;
 use crate::present::junit::Junit;
 use crate::present::summary;
-use crate::run::{self, Controls, Order, Status};
+use crate::run::{self, Command, Controls, Status};
 use crate::signals::StopSignals;
 use crate::spec::Spec;
 use crate::store::{Archive, RunFolder};
@@ -91,16 +91,16 @@ pub(super) fn new_folder(path: &Path) -> Result<PathBuf> {
 }
 
 /// Executes the run on another thread, while this one shows its progress and listens for signals.
-pub(super) fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> {
+pub(super) fn run_in_foreground(spec: &Spec, folder: &RunFolder, archive: Archive) -> Result<Archive> {
     let runtime = run::runtime()?;
     let signals = runtime.block_on(async { StopSignals::listen() })?;
-    let (orders, order_receiver) = watch::channel(Order::Go);
+    let (commands, command_receiver) = watch::channel(Command::Run);
     let (status_sender, status) = watch::channel(Status::default());
-    let controls = Controls { orders: order_receiver, status: status_sender };
+    let controls = Controls { commands: command_receiver, status: status_sender };
     terminal::note(&format!("Saving to {}", folder.path().display()));
     thread::scope(|scope| {
         let worker = scope.spawn(|| run::execute(spec, folder, archive, controls));
-        runtime.block_on(follow(status, &orders, signals));
+        runtime.block_on(follow(status, &commands, signals));
         worker.join().unwrap_or_else(|_| Err(Error::panic()))
     })
     .inspect_err(|error| hint_at_resuming(error.exit, folder))
@@ -108,7 +108,7 @@ pub(super) fn attend(spec: &Spec, folder: &RunFolder, archive: Archive) -> Resul
 
 async fn follow(
     mut status: watch::Receiver<Status>,
-    orders: &watch::Sender<Order>,
+    commands: &watch::Sender<Command>,
     mut signals: StopSignals,
 ) {
     let mut display = Display::new();
@@ -124,7 +124,7 @@ async fn follow(
             () = signals.next() => match first_signal {
                 None => {
                     first_signal = Some(Instant::now());
-                    orders.send_replace(Order::Cancel);
+                    commands.send_replace(Command::Cancel);
                     display.note("Stopping, and saving what was learned. Ctrl-C again keeps only the journal.");
                 }
                 Some(then) if then.elapsed() < ECHO_TIME => {}

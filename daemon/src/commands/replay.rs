@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use probbbc_engine::{Property, Search, Stopped, Strategy, Verdict};
 use serde::Deserialize;
 
-use super::foreground::{Destination, attend};
+use super::foreground::{Destination, run_in_foreground};
 use crate::error::{Error, Exit, Result};
 use crate::spec::{Overrides, Spec};
 use crate::store::{Archive, Baseline, REPLAY, RESULT, Replay, RunFolder, SPEC, STRATEGY, file_for};
@@ -64,7 +64,7 @@ impl Arguments {
         let folder = self.destination.folder(&self.spec)?;
         let first = replays.remove(0);
         run::prepare_replay(&spec, &folder, Replay { others: replays, ..first })?;
-        Ok((attend(&spec, &folder, Archive::read(folder.path())?)?, folder))
+        Ok((run_in_foreground(&spec, &folder, Archive::read(folder.path())?)?, folder))
     }
 
     /// The strategy for the property with this index, and what it achieved before.

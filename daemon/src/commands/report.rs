@@ -39,7 +39,7 @@ impl Arguments {
         let folder = RunFolder::lock(&self.folder)?;
         let mut archive = Archive::read(&self.folder)?;
         if archive.ending.is_none() {
-            archive.ending = Some(run::salvage(&self.folder, &archive)?);
+            archive.ending = Some(run::conclude_unfinished(&self.folder, &archive)?);
             let folder = terminal::shell_word(&self.folder.to_string_lossy());
             terminal::note(&format!(
                 "This run did not come to its end. To go on: probbbc run --resume {folder}"

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::foreground::{Destination, attend};
+use super::foreground::{Destination, run_in_foreground};
 use crate::error::{Error, Exit, Result};
 use crate::run::{self, Inheritance};
 use crate::spec::{Overrides, Spec};
@@ -58,7 +58,7 @@ impl Arguments {
                     "The journal's last {bytes} bytes were cut off in mid-write, and are left out."
                 ));
             }
-            archive = attend(&spec, &folder, archive)?;
+            archive = run_in_foreground(&spec, &folder, archive)?;
         }
         Ok((archive, folder))
     }

@@ -89,6 +89,7 @@ impl Arguments {
             request_id: self.request_id.clone().unwrap_or_default(),
             model: model.unwrap_or_default(),
             overrides: overrides.collect(),
+            ..Default::default()
         })
     }
 

@@ -44,6 +44,20 @@ impl From<&Status> for v1::Progress {
     }
 }
 
+impl From<&Point> for v1::CurvePoint {
+    fn from(point: &Point) -> Self {
+        Self {
+            steps: point.steps,
+            property_index: point.property as u32,
+            is_validating: point.is_validating,
+            model_states: point.model_states as u64,
+            model_value: point.model_value,
+            estimate: point.estimate,
+            interval: point.interval.map(|[low, high]| v1::Interval { low, high }),
+        }
+    }
+}
+
 impl From<&v1::Run> for Status {
     fn from(run: &v1::Run) -> Self {
         let progress = run.progress.clone().unwrap_or_default();
@@ -57,7 +71,7 @@ impl From<&v1::Run> for Status {
         let v1::Progress { steps, resets, model_value, estimate, .. } = progress;
         Self {
             phase,
-            is_resting: false,
+            is_idle: false,
             totals: Totals {
                 steps,
                 resets,

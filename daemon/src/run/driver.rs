@@ -8,10 +8,10 @@ use std::time::Duration;
 use probbbc_engine::{Attempt, Incident, Stopped};
 use tokio::time::{self, Instant, MissedTickBehavior};
 
+use super::device_pool::{DevicePool, Event, Played};
 use super::recorder::Recorder;
-use super::rig::{Event, Played, Rig};
-use super::status::{Clock, Controls, Order, Phase, Status};
-use super::thinker::{Answers, Thinker, Thought};
+use super::search_thread::{Answers, SearchThread, SearchUpdate};
+use super::status::{Clock, Command, Controls, Phase, Status};
 use crate::error::{Error, Result};
 use crate::store::{InOrder, Totals, is_departure};
 
@@ -22,9 +22,9 @@ const TICK: Duration = Duration::from_millis(100);
 const MOST_BATCHES_UNDER_WAY: usize = 16;
 
 /// Why the devices were stopped.
-pub(super) enum Halt {
+pub(super) enum StopReason {
     /// The search needs no more traces.
-    Over,
+    Done,
     OutOfTime,
     Cancelled,
     Suspended,
@@ -32,8 +32,8 @@ pub(super) enum Halt {
 }
 
 pub(super) struct Driver<'a> {
-    rig: Rig<'a>,
-    thinker: &'a mut Thinker,
+    pool: DevicePool<'a>,
+    search_thread: &'a mut SearchThread,
     recorder: &'a mut Recorder,
     controls: &'a mut Controls,
     max_time: Option<Duration>,
@@ -46,7 +46,7 @@ pub(super) struct Driver<'a> {
     /// The sizes of the batches under way, and the first attempts of the oldest.
     batches: VecDeque<usize>,
     gathered: Vec<Attempt>,
-    overtakers: InOrder<Attempt>,
+    finished_early: InOrder<Attempt>,
     /// Those that the search has not heard of yet.
     incidents: Vec<Incident>,
     /// How many outputs the search knows.
@@ -57,19 +57,19 @@ pub(super) struct Driver<'a> {
 
 impl<'a> Driver<'a> {
     pub(super) fn new(
-        rig: Rig<'a>,
-        thinker: &'a mut Thinker,
+        pool: DevicePool<'a>,
+        search_thread: &'a mut SearchThread,
         recorder: &'a mut Recorder,
         controls: &'a mut Controls,
         max_time: Option<Duration>,
     ) -> Self {
         let (status, earlier) = (controls.status.borrow().clone(), recorder.archive.totals);
-        let declared = rig.floor().player.outputs_after(0).count();
-        let (batches, gathered, overtakers) = Default::default();
+        let declared = pool.shared().player.outputs_after(0).count();
+        let (batches, gathered, finished_early) = Default::default();
         let (clock, last_step) = (Clock::new(earlier.elapsed()), status.max_steps);
         Self {
-            rig,
-            thinker,
+            pool,
+            search_thread,
             recorder,
             controls,
             max_time,
@@ -79,7 +79,7 @@ impl<'a> Driver<'a> {
             last_step,
             batches,
             gathered,
-            overtakers,
+            finished_early,
             incidents: Vec::new(),
             declared,
             has_asked: false,
@@ -87,56 +87,56 @@ impl<'a> Driver<'a> {
     }
 
     /// Plays until there is a reason to stop, and tells the search of it.
-    pub(super) async fn drive(mut self) -> Halt {
-        let mut halt = self.play().await.unwrap_or_else(Halt::Failed);
+    pub(super) async fn drive(mut self) -> StopReason {
+        let mut reason = self.play().await.unwrap_or_else(StopReason::Failed);
         self.recorder.progress(&self.status.point, true);
         self.recorder.totals(self.totals());
         if let Err(error) = self.recorder.journal.sync_soon() {
             self.gathered.clear();
-            halt = Halt::Failed(error);
+            reason = StopReason::Failed(error);
         }
-        match halt {
-            Halt::Over | Halt::Suspended => {}
-            Halt::OutOfTime => self.answer(Some(Stopped::Budget)),
-            Halt::Cancelled => self.answer(Some(Stopped::Cancelled)),
-            Halt::Failed(_) => self.answer(Some(Stopped::Failed)),
+        match reason {
+            StopReason::Done | StopReason::Suspended => {}
+            StopReason::OutOfTime => self.answer(Some(Stopped::Budget)),
+            StopReason::Cancelled => self.answer(Some(Stopped::Cancelled)),
+            StopReason::Failed(_) => self.answer(Some(Stopped::Failed)),
         }
-        self.status.warnings.extend(self.rig.absences());
+        self.status.warnings.extend(self.pool.stuck_devices());
         self.status.phase = Phase::Concluding;
         self.publish();
-        halt
+        reason
     }
 
-    async fn play(&mut self) -> Result<Halt> {
+    async fn play(&mut self) -> Result<StopReason> {
         let mut ticks = time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut deadline = pin!(time::sleep(Duration::ZERO));
-        self.controls.orders.mark_changed();
+        self.controls.commands.mark_changed();
         loop {
             tokio::select! {
                 biased;
-                Ok(()) = self.controls.orders.changed() => {
-                    let order = *self.controls.orders.borrow_and_update();
-                    match order {
-                        Order::Cancel => return Ok(Halt::Cancelled),
-                        Order::Suspend => return Ok(Halt::Suspended),
-                        Order::Go | Order::Pause => self.set_paused(order == Order::Pause),
+                Ok(()) = self.controls.commands.changed() => {
+                    let command = *self.controls.commands.borrow_and_update();
+                    match command {
+                        Command::Cancel => return Ok(StopReason::Cancelled),
+                        Command::Suspend => return Ok(StopReason::Suspended),
+                        Command::Run | Command::Pause => self.set_paused(command == Command::Pause),
                     }
                     self.publish();
                     deadline.as_mut().reset(Instant::now() + self.time_allowed().unwrap_or_default());
                 }
                 () = &mut deadline, if self.max_time.is_some() && self.clock.is_running() => {
-                    return Ok(Halt::OutOfTime);
+                    return Ok(StopReason::OutOfTime);
                 }
                 _ = ticks.tick() => {
                     self.recorder.tick(self.totals())?;
                     self.publish();
                 }
-                thought = self.thinker.next() => match thought {
-                    Some(thought) => self.take_thought(thought),
-                    None => return Ok(Halt::Over),
+                update = self.search_thread.next() => match update {
+                    Some(update) => self.take_update(update),
+                    None => return Ok(StopReason::Done),
                 },
-                event = self.rig.next() => match event? {
+                event = self.pool.next() => match event? {
                     Event::Played(played) => self.take_played(played)?,
                     Event::Dropped(warning) => self.status.warnings.push(warning),
                 },
@@ -145,7 +145,7 @@ impl<'a> Driver<'a> {
     }
 
     fn set_paused(&mut self, is_paused: bool) {
-        self.rig.hold(is_paused);
+        self.pool.set_paused(is_paused);
         self.clock.set_running(!is_paused);
     }
 
@@ -153,18 +153,18 @@ impl<'a> Driver<'a> {
         Some(self.max_time?.saturating_sub(self.clock.elapsed()))
     }
 
-    fn take_thought(&mut self, thought: Thought) {
-        match thought {
-            Thought::Batch(batch) => {
+    fn take_update(&mut self, update: SearchUpdate) {
+        match update {
+            SearchUpdate::Batch(batch) => {
                 for announcement in &batch.announcements {
                     self.recorder.journal.validation(announcement);
                     self.recorder.archive.begin_measuring(announcement);
                 }
                 self.batches.push_back(batch.plays.len());
-                self.rig.queue(batch.plays);
+                self.pool.queue(batch.plays);
                 self.has_asked = false;
             }
-            Thought::Progress { point, steps_left } => {
+            SearchUpdate::Progress { point, steps_left } => {
                 self.recorder.progress(&point, false);
                 self.last_step = point.steps.saturating_add(steps_left);
                 self.status.phase = if point.is_validating { Phase::Validating } else { Phase::Learning };
@@ -174,15 +174,15 @@ impl<'a> Driver<'a> {
     }
 
     fn take_played(&mut self, played: Played) -> Result<()> {
-        self.recorder.played(&played, &self.rig.floor().player);
+        self.recorder.played(&played, &self.pool.shared().player);
         self.incidents.extend(self.recorder.unattributed(played.unattributed));
         if let Some(fault) = played.fault {
             self.incidents.extend(is_departure(fault.kind.name()).then_some(Incident::Departure));
             self.status.faults += 1;
             self.status.last_fault = Some(fault.message);
         }
-        self.overtakers.insert(played.number, played.attempt);
-        while let Some(attempt) = self.overtakers.pop() {
+        self.finished_early.insert(played.number, played.attempt);
+        while let Some(attempt) = self.finished_early.pop() {
             self.recorder.archive.keep(&attempt);
             self.gathered.push(attempt);
             if self.batches.pop_front_if(|size| *size == self.gathered.len()).is_some() {
@@ -192,27 +192,27 @@ impl<'a> Driver<'a> {
         }
         // With one device no trace overtakes another, so the batches follow from the seed alone.
         let is_held_up =
-            (2..MOST_BATCHES_UNDER_WAY).contains(&self.batches.len()) && self.rig.is_running_dry();
+            (2..MOST_BATCHES_UNDER_WAY).contains(&self.batches.len()) && self.pool.is_short_of_plays();
         if is_held_up && !mem::replace(&mut self.has_asked, true) {
-            self.thinker.ask_for_more();
+            self.search_thread.ask_for_more();
         }
         Ok(())
     }
 
     fn answer(&mut self, interruption: Option<Stopped>) {
-        let (totals, floor) = (self.totals(), self.rig.floor());
-        let outputs: Vec<_> = floor.player.outputs_after(self.declared).cloned().collect();
+        let (totals, shared) = (self.totals(), self.pool.shared());
+        let outputs: Vec<_> = shared.player.outputs_after(self.declared).cloned().collect();
         self.declared += outputs.len();
-        let (attempts, reset_cost) = (mem::take(&mut self.gathered), floor.reset_cost.in_steps());
+        let (attempts, reset_cost) = (mem::take(&mut self.gathered), shared.reset_cost.in_steps());
         let incidents = mem::take(&mut self.incidents);
-        self.thinker.answer(Answers { outputs, attempts, incidents, totals, reset_cost, interruption });
+        self.search_thread.answer(Answers { outputs, attempts, incidents, totals, reset_cost, interruption });
     }
 
     fn totals(&self) -> Totals {
-        let floor = self.rig.floor();
+        let shared = self.pool.shared();
         Totals {
-            steps: self.earlier.steps + floor.steps,
-            resets: self.earlier.resets + floor.resets,
+            steps: self.earlier.steps + shared.steps,
+            resets: self.earlier.resets + shared.resets,
             seconds: self.clock.elapsed().as_millis() as f64 / 1e3,
         }
     }
@@ -225,8 +225,8 @@ impl<'a> Driver<'a> {
         self.status.time_left = by_steps.into_iter().chain(self.time_allowed()).min();
         self.status.totals = totals;
         self.status.steps_per_second = speed;
-        self.status.live_devices = self.rig.live_devices();
-        self.status.is_resting = !self.clock.is_running() && self.rig.is_at_rest();
+        self.status.live_devices = self.pool.live_devices();
+        self.status.is_idle = !self.clock.is_running() && self.pool.is_idle();
         if *self.controls.status.borrow() != self.status {
             self.controls.status.send_replace(self.status.clone());
         }

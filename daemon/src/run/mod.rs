@@ -1,25 +1,25 @@
 //! One run, from its folder to its result files. `run` and `serve` differ only in who listens to it.
 
+mod device_pool;
 mod driver;
 mod ending;
 mod recorder;
 mod reset_cost;
 mod restore;
-mod rig;
-mod salvage;
+mod search_thread;
 mod status;
-mod thinker;
+mod unfinished;
 
 use probbbc_adapters::Device;
 
-use self::driver::{Driver, Halt};
+use self::device_pool::DevicePool;
+use self::driver::{Driver, StopReason};
 use self::ending::{dead_target, ending};
 use self::recorder::Recorder;
 pub(crate) use self::restore::Inheritance;
-use self::rig::Rig;
-pub(crate) use self::salvage::salvage;
-pub(crate) use self::status::{Controls, Order, Phase, Status};
-use self::thinker::Thinker;
+use self::search_thread::SearchThread;
+pub(crate) use self::status::{Command, Controls, Phase, Status};
+pub(crate) use self::unfinished::conclude_unfinished;
 use crate::error::{Error, Result};
 use crate::spec::Spec;
 use crate::store::{Archive, Header, Journal, LOG, Replay, RunFolder, SPEC};
@@ -70,7 +70,7 @@ pub(crate) fn execute(
             folder.path().display()
         )));
     }
-    runtime()?.block_on(go_on(spec, folder, archive, controls))
+    runtime()?.block_on(run_from_journal(spec, folder, archive, controls))
 }
 
 /// Writes the result files and then the report, if the run has ended. The report may fail.
@@ -82,7 +82,12 @@ pub(crate) fn write_results(archive: &Archive, folder: &RunFolder) -> Result<()>
     Ok(())
 }
 
-async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: Controls) -> Result<Archive> {
+async fn run_from_journal(
+    spec: &Spec,
+    folder: &RunFolder,
+    archive: Archive,
+    mut controls: Controls,
+) -> Result<Archive> {
     // A simulated target must not repeat the chance of the traces that are already known.
     let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
     let seed = spec.settings.seed ^ known_traces.wrapping_add(1).wrapping_mul(SEED_SPREAD);
@@ -96,21 +101,22 @@ async fn go_on(spec: &Spec, folder: &RunFolder, archive: Archive, mut controls: 
 
     let search =
         restore::search(&spec.properties.list, &spec.settings, devices.len(), folder.path(), &archive)?;
-    let rig = Rig::new(&mut devices, search.player());
+    let pool = DevicePool::new(&mut devices, search.player());
     let mut recorder = Recorder::new(folder, archive)?;
-    let mut thinker = Thinker::start(search, recorder.archive.totals)?;
-    let halt =
-        Driver::new(rig, &mut thinker, &mut recorder, &mut controls, spec.settings.max_time).drive().await;
-    let advice = rig::close(&mut devices).await;
+    let mut search_thread = SearchThread::start(search, recorder.archive.totals)?;
+    let reason = Driver::new(pool, &mut search_thread, &mut recorder, &mut controls, spec.settings.max_time)
+        .drive()
+        .await;
+    let advice = device_pool::close(&mut devices).await;
     // What a target says after its last trace counts too.
     let incidents = recorder.unattributed(devices.iter_mut().flat_map(Device::take_unattributed));
-    let failure = match halt {
-        Halt::Suspended => return recorder.journal.sync().map(|()| recorder.archive),
-        Halt::Failed(error) => Some(error),
-        Halt::Over | Halt::OutOfTime | Halt::Cancelled => None,
+    let failure = match reason {
+        StopReason::Suspended => return recorder.journal.sync().map(|()| recorder.archive),
+        StopReason::Failed(error) => Some(error),
+        StopReason::Done | StopReason::OutOfTime | StopReason::Cancelled => None,
     };
     let conclusions =
-        thinker.conclusions(&incidents).await.map_err(|error| failure.clone().unwrap_or(error))?;
+        search_thread.conclusions(&incidents).await.map_err(|error| failure.clone().unwrap_or(error))?;
     let status = controls.status.borrow().clone();
     let failure = failure.or_else(|| dead_target(&conclusions[0], &recorder.archive, &status));
     let ending = ending(conclusions, &recorder.archive, &status, &advice, failure.as_ref());

@@ -6,7 +6,7 @@ use probbbc_adapters::{Log, Unattributed};
 use probbbc_engine::{Incident, Output, Player};
 use rustc_hash::FxHashSet;
 
-use super::rig::Played;
+use super::device_pool::Played;
 use crate::error::Result;
 use crate::store::{Archive, EVIDENCE, Journal, Point, RunFolder, Totals};
 

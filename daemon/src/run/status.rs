@@ -11,9 +11,9 @@ use crate::store::{Archive, Point, Totals};
 const SPEED_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum Command {
     #[default]
-    Go,
+    Run,
     /// Finish the traces under way, and start no more.
     Pause,
     /// Stop at once, and sum up what was learned.
@@ -35,7 +35,7 @@ pub(crate) enum Phase {
 pub(crate) struct Status {
     pub(crate) phase: Phase,
     /// Whether a pause has taken hold.
-    pub(crate) is_resting: bool,
+    pub(crate) is_idle: bool,
     pub(crate) totals: Totals,
     pub(crate) max_steps: u64,
     pub(crate) steps_per_second: f64,
@@ -66,24 +66,24 @@ impl Status {
 
 /// A run's ends of its channels. A listener can neither slow it nor end it by going away.
 pub(crate) struct Controls {
-    pub(crate) orders: watch::Receiver<Order>,
+    pub(crate) commands: watch::Receiver<Command>,
     pub(crate) status: watch::Sender<Status>,
 }
 
 /// A run's own time, which stands still in a pause.
 pub(super) struct Clock {
-    banked: Duration,
+    accumulated: Duration,
     running_since: Option<Instant>,
     readings: VecDeque<(Duration, u64)>,
 }
 
 impl Clock {
     pub(super) fn new(elapsed: Duration) -> Self {
-        Self { banked: elapsed, running_since: None, readings: VecDeque::new() }
+        Self { accumulated: elapsed, running_since: None, readings: VecDeque::new() }
     }
 
     pub(super) fn elapsed(&self) -> Duration {
-        self.banked.saturating_add(self.running_since.map_or(Duration::ZERO, |since| since.elapsed()))
+        self.accumulated.saturating_add(self.running_since.map_or(Duration::ZERO, |since| since.elapsed()))
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -91,7 +91,7 @@ impl Clock {
     }
 
     pub(super) fn set_running(&mut self, is_running: bool) {
-        self.banked = self.elapsed();
+        self.accumulated = self.elapsed();
         self.running_since = is_running.then(Instant::now);
     }
 

@@ -6,63 +6,63 @@ use tokio::sync::watch;
 
 use super::admission;
 use super::config::Config;
-use super::ticket::{State, Ticket};
+use super::record::{RunRecord, State};
 use crate::error::{Error, Result};
-use crate::run::{self, Controls, Order, Status};
+use crate::run::{self, Command, Controls, Status};
 use crate::spec::Document;
 use crate::store::{Archive, RunFolder, SPEC};
 
-/// Anyone may read it at any time. Only the [`super::lab::Lab`] changes its ticket and gives it orders.
+/// Anyone may read it at any time. Only the [`super::scheduler::Scheduler`] changes its record and gives it commands.
 pub(super) struct Job {
     pub(super) id: String,
     pub(super) folder: PathBuf,
-    pub(super) ticket: watch::Sender<Ticket>,
+    pub(super) record: watch::Sender<RunRecord>,
     pub(super) status: watch::Sender<Status>,
-    pub(super) orders: watch::Sender<Order>,
+    pub(super) commands: watch::Sender<Command>,
 }
 
 impl Job {
-    pub(super) fn new(id: String, folder: PathBuf, ticket: Ticket) -> Self {
+    pub(super) fn new(id: String, folder: PathBuf, record: RunRecord) -> Self {
         // A journal that cannot be read fails the run when its turn comes.
-        let archive = ticket.has_lease.then(|| Archive::read(&folder).ok()).flatten();
-        let status = archive.map_or_else(|| ticket.status(), |archive| Status::of(&archive));
-        let orders = watch::Sender::new(order_for(&ticket));
-        Self { id, folder, ticket: watch::Sender::new(ticket), status: watch::Sender::new(status), orders }
+        let archive = record.has_lease.then(|| Archive::read(&folder).ok()).flatten();
+        let status = archive.map_or_else(|| record.status(), |archive| Status::of(&archive));
+        let commands = watch::Sender::new(command_for(&record));
+        Self { id, folder, record: watch::Sender::new(record), status: watch::Sender::new(status), commands }
     }
 
     pub(super) fn state(&self) -> State {
-        self.ticket.borrow().state
+        self.record.borrow().state
     }
 
-    /// Changes the ticket on disk, and only then for those who read it.
-    pub(super) fn amend(&self, change: impl FnOnce(&mut Ticket)) -> Result<()> {
-        let mut ticket = self.ticket.borrow().clone();
-        change(&mut ticket);
-        ticket.write(&self.folder)?;
-        self.adopt(ticket);
+    /// Changes the record on disk, and only then for those who read it.
+    pub(super) fn update(&self, change: impl FnOnce(&mut RunRecord)) -> Result<()> {
+        let mut record = self.record.borrow().clone();
+        change(&mut record);
+        record.write(&self.folder)?;
+        self.publish(record);
         Ok(())
     }
 
     /// The same for what has happened whether or not the disk takes it. A restart then goes by the journal.
-    pub(super) fn note(&self, change: impl Fn(&mut Ticket)) {
-        if let Err(error) = self.amend(&change) {
+    pub(super) fn update_or_log(&self, change: impl Fn(&mut RunRecord)) {
+        if let Err(error) = self.update(&change) {
             tracing::error!(run = self.id, "{error}");
-            let mut ticket = self.ticket.borrow().clone();
-            change(&mut ticket);
-            self.adopt(ticket);
+            let mut record = self.record.borrow().clone();
+            change(&mut record);
+            self.publish(record);
         }
     }
 
-    fn adopt(&self, ticket: Ticket) {
-        if ticket.state != self.state() {
-            let error = ticket.end.as_ref().and_then(|end| end.error.as_deref());
-            tracing::info!(run = self.id, target = ticket.target, error, "{:?}", ticket.state);
+    fn publish(&self, record: RunRecord) {
+        if record.state != self.state() {
+            let error = record.end.as_ref().and_then(|end| end.error.as_deref());
+            tracing::info!(run = self.id, target = record.target, error, "{:?}", record.state);
         }
-        if ticket.end.is_some() {
-            self.status.send_replace(ticket.status());
+        if record.end.is_some() {
+            self.status.send_replace(record.status());
         }
-        self.orders.send_replace(order_for(&ticket));
-        self.ticket.send_replace(ticket);
+        self.commands.send_replace(command_for(&record));
+        self.record.send_replace(record);
     }
 
     /// Takes the run from its journal to its end, on this thread.
@@ -73,7 +73,7 @@ impl Job {
             return run::write_results(&archive, &folder).map(|()| archive);
         }
         // The config may have changed since, and so the spec is admitted afresh.
-        let target = self.ticket.borrow().target.clone();
+        let target = self.record.borrow().target.clone();
         let spec =
             admission::check(&Document::load(&self.folder.join(SPEC), &[])?, target.as_deref(), config)
                 .map_err(|refusal| Error::bad_input(refusal.message()))?;
@@ -81,15 +81,15 @@ impl Job {
             &spec,
             &folder,
             archive,
-            Controls { orders: self.orders.subscribe(), status: self.status.clone() },
+            Controls { commands: self.commands.subscribe(), status: self.status.clone() },
         )
     }
 }
 
-fn order_for(ticket: &Ticket) -> Order {
-    match ticket.state {
-        _ if ticket.is_cancelling => Order::Cancel,
-        State::Paused => Order::Pause,
-        _ => Order::Go,
+fn command_for(record: &RunRecord) -> Command {
+    match record.state {
+        _ if record.is_cancelling => Command::Cancel,
+        State::Paused => Command::Pause,
+        _ => Command::Run,
     }
 }

@@ -5,11 +5,11 @@ mod config;
 mod connections;
 mod door;
 mod job;
-mod lab;
+mod record;
+mod registry;
+mod scheduler;
 mod service;
-mod shelf;
 mod streams;
-mod ticket;
 mod views;
 
 use std::time::Duration;
@@ -26,7 +26,7 @@ pub(crate) use self::config::Flags;
 use self::config::{Config, Limits};
 use self::door::Door;
 use self::job::Job;
-use self::lab::Lab;
+use self::scheduler::Scheduler;
 use self::service::Service;
 use crate::error::{Error, Result, root_cause};
 use crate::rpc::MAX_REQUEST_BYTES;
@@ -68,7 +68,7 @@ fn allow_more_open_files() {
 async fn listen(config: Config, door: Door) -> Result<()> {
     let mut signals = StopSignals::listen()?;
     let limits = config.limits;
-    let lab = Lab::open(config, Job::execute)?;
+    let scheduler = Scheduler::open(config, Job::execute)?;
     let cannot_listen = |cause| {
         Error::failure(format!("cannot listen on {}: {cause}; choose another with --listen", door.address))
     };
@@ -76,8 +76,8 @@ async fn listen(config: Config, door: Door) -> Result<()> {
     let address = incoming.local_addr().map_err(cannot_listen)?;
     let incoming = connections::limited(incoming, limits.connections, LONGEST_SILENCE);
     let (stop, mut is_stopping) = watch::channel(false);
-    let router = router(door, limits, Service::new(lab.clone(), is_stopping.clone())).await?;
-    terminal::show(&format!("listening on {address}")).inspect(|()| lab.begin())?;
+    let router = router(door, limits, Service::new(scheduler.clone(), is_stopping.clone())).await?;
+    terminal::show(&format!("listening on {address}")).inspect(|()| scheduler.begin())?;
 
     let stopped = async move { drop(is_stopping.wait_for(|&is_stopping| is_stopping).await) };
     let mut server = tokio::spawn(router.serve_with_incoming_shutdown(incoming, stopped));
@@ -87,7 +87,7 @@ async fn listen(config: Config, door: Door) -> Result<()> {
     };
     tracing::info!("stopping; unfinished runs go on at the next start");
     stop.send_replace(true);
-    if !tokio::task::block_in_place(|| lab.close(TIME_FOR_RUNS)) {
+    if !tokio::task::block_in_place(|| scheduler.close(TIME_FOR_RUNS)) {
         tracing::warn!("some runs did not stop in time; they too go on from their journals");
     }
     if has_broken_down {

@@ -12,10 +12,10 @@ use tonic::{Request, Response, Status};
 
 use super::admission::{self, invalid};
 use super::job::Job;
-use super::lab::{Lab, internal};
-use super::shelf;
+use super::record::{RequestFingerprint, State};
+use super::registry;
+use super::scheduler::{Scheduler, internal};
 use super::streams::{self, Stream};
-use super::ticket::{RequestMark, State};
 use super::views::{self, Detail};
 use crate::spec::{self, Document};
 
@@ -29,20 +29,20 @@ const SETTLING_TIME: Duration = Duration::from_secs(10);
 type Reply<T> = Result<Response<T>, Status>;
 
 pub(super) struct Service {
-    lab: Arc<Lab>,
+    scheduler: Arc<Scheduler>,
     checks: Arc<Semaphore>,
     streams: Arc<Semaphore>,
     is_stopping: watch::Receiver<bool>,
 }
 
 impl Service {
-    pub(super) fn new(lab: Arc<Lab>, is_stopping: watch::Receiver<bool>) -> Self {
-        let streams = Arc::new(Semaphore::new(lab.config.limits.streams));
-        Self { lab, checks: Arc::new(Semaphore::new(CHECKS_AT_ONCE)), streams, is_stopping }
+    pub(super) fn new(scheduler: Arc<Scheduler>, is_stopping: watch::Receiver<bool>) -> Self {
+        let streams = Arc::new(Semaphore::new(scheduler.config.limits.streams));
+        Self { scheduler, checks: Arc::new(Semaphore::new(CHECKS_AT_ONCE)), streams, is_stopping }
     }
 
     fn place_for_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
-        let limit = self.lab.config.limits.streams;
+        let limit = self.scheduler.config.limits.streams;
         let full = |_| {
             Status::resource_exhausted(format!(
                 "{limit} watchers and downloads are the limit; try again later"
@@ -51,19 +51,19 @@ impl Service {
         self.streams.clone().try_acquire_owned().map_err(full)
     }
 
-    /// Has the lab do its `deed` to the run with this `id`.
+    /// Has the scheduler do its `action` to the run with this `id`.
     async fn order(
         &self,
         id: &str,
-        deed: fn(&Arc<Lab>, &Job) -> Result<(), Status>,
+        action: fn(&Arc<Scheduler>, &Job) -> Result<(), Status>,
     ) -> Result<Arc<Job>, Status> {
-        let (lab, job) = (self.lab.clone(), self.lab.find(id)?);
-        blocking(move || deed(&lab, &job).map(|()| job)).await
+        let (scheduler, job) = (self.scheduler.clone(), self.scheduler.find(id)?);
+        blocking(move || action(&scheduler, &job).map(|()| job)).await
     }
 
     async fn files(&self, id: &str) -> Result<(Arc<Job>, Vec<(String, u64)>), Status> {
-        let job = self.lab.find(id)?;
-        blocking(move || shelf::files(&job).map(|files| (job, files)).map_err(internal)).await
+        let job = self.scheduler.find(id)?;
+        blocking(move || registry::files(&job).map(|files| (job, files)).map_err(internal)).await
     }
 }
 
@@ -75,18 +75,18 @@ async fn blocking<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.unwrap_or_else(panicked)
 }
 
-fn start(lab: &Arc<Lab>, request: StartRunRequest) -> Result<Arc<Job>, Status> {
+fn start(scheduler: &Arc<Scheduler>, request: StartRunRequest) -> Result<Arc<Job>, Status> {
     if request.request_id.len() > MAX_REQUEST_ID_BYTES {
         return Err(Status::invalid_argument(format!(
             "the request id is longer than {MAX_REQUEST_ID_BYTES} bytes"
         )));
     }
-    let mark = || RequestMark {
+    let fingerprint = || RequestFingerprint {
         id: request.request_id.clone(),
         checksum: crc32fast::hash(&request.encode_to_vec()),
     };
-    let mark = (!request.request_id.is_empty()).then(mark);
-    if let Some(job) = lab.retried(mark.as_ref())? {
+    let fingerprint = (!request.request_id.is_empty()).then(fingerprint);
+    if let Some(job) = scheduler.retried(fingerprint.as_ref())? {
         return Ok(job);
     }
     let named = |name: &str, default: &str| format!("{:.200}", if name.is_empty() { default } else { name });
@@ -101,8 +101,8 @@ fn start(lab: &Arc<Lab>, request: StartRunRequest) -> Result<Arc<Job>, Status> {
         keys.insert("dot".into(), request.model.into());
     }
     let target = Some(request.target).filter(|name| !name.is_empty());
-    let spec = admission::check(&document, target.as_deref(), &lab.config)?;
-    lab.start(&spec, target, mark)
+    let spec = admission::check(&document, target.as_deref(), &scheduler.config)?;
+    scheduler.start(&spec, target, fingerprint)
 }
 
 fn view(job: &Job) -> Option<Run> {
@@ -115,16 +115,16 @@ impl RunService for Service {
     type DownloadFileStream = Stream<DownloadFileResponse>;
 
     async fn start_run(&self, request: Request<StartRunRequest>) -> Reply<StartRunResponse> {
-        let (lab, turn) = (self.lab.clone(), self.checks.clone().acquire_owned().await);
+        let (scheduler, turn) = (self.scheduler.clone(), self.checks.clone().acquire_owned().await);
         let job = blocking(move || {
             let _turn = turn;
-            start(&lab, request.into_inner())
+            start(&scheduler, request.into_inner())
         });
         Ok(StartRunResponse { run: view(&*job.await?) }.into())
     }
 
     async fn get_run(&self, request: Request<GetRunRequest>) -> Reply<GetRunResponse> {
-        Ok(GetRunResponse { run: view(&*self.lab.find(&request.get_ref().id)?) }.into())
+        Ok(GetRunResponse { run: view(&*self.scheduler.find(&request.get_ref().id)?) }.into())
     }
 
     async fn list_runs(&self, request: Request<ListRunsRequest>) -> Reply<ListRunsResponse> {
@@ -137,25 +137,26 @@ impl RunService for Service {
         let first = if page_token.is_empty() { Ok(0) } else { page_token.parse() };
         let first: u64 =
             first.map_err(|_| Status::invalid_argument("the page token is not one that ListRuns gave"))?;
-        let mut jobs = self.lab.shelf.all().into_iter().filter(|job| job.ticket.borrow().created >= first);
+        let mut jobs =
+            self.scheduler.registry.all().into_iter().filter(|job| job.record.borrow().created >= first);
         let runs = jobs.by_ref().take(size).map(|job| views::run(&job, Detail::Brief)).collect();
         let next_page_token =
-            jobs.next().map(|job| job.ticket.borrow().created.to_string()).unwrap_or_default();
+            jobs.next().map(|job| job.record.borrow().created.to_string()).unwrap_or_default();
         Ok(ListRunsResponse { runs, next_page_token }.into())
     }
 
     async fn watch_run(&self, request: Request<WatchRunRequest>) -> Reply<Self::WatchRunStream> {
-        let job = self.lab.find(&request.get_ref().id)?;
+        let job = self.scheduler.find(&request.get_ref().id)?;
         Ok(streams::watch(job, self.is_stopping.clone(), self.place_for_stream()?).into())
     }
 
     async fn pause_run(&self, request: Request<PauseRunRequest>) -> Reply<PauseRunResponse> {
-        let job = self.order(&request.get_ref().id, Lab::pause).await?;
-        let (mut status, mut ticket) = (job.status.subscribe(), job.ticket.subscribe());
+        let job = self.order(&request.get_ref().id, Scheduler::pause).await?;
+        let (mut status, mut record) = (job.status.subscribe(), job.record.subscribe());
         let rest = async {
             tokio::select! {
-                _ = status.wait_for(|status| status.is_resting) => {}
-                _ = ticket.wait_for(|ticket| !ticket.has_lease || ticket.state != State::Paused) => {}
+                _ = status.wait_for(|status| status.is_idle) => {}
+                _ = record.wait_for(|record| !record.has_lease || record.state != State::Paused) => {}
             }
         };
         let _ = timeout(SETTLING_TIME, rest).await;
@@ -163,17 +164,18 @@ impl RunService for Service {
     }
 
     async fn resume_run(&self, request: Request<ResumeRunRequest>) -> Reply<ResumeRunResponse> {
-        Ok(ResumeRunResponse { run: view(&*self.order(&request.get_ref().id, Lab::resume).await?) }.into())
+        Ok(ResumeRunResponse { run: view(&*self.order(&request.get_ref().id, Scheduler::resume).await?) }
+            .into())
     }
 
     async fn cancel_run(&self, request: Request<CancelRunRequest>) -> Reply<CancelRunResponse> {
-        let job = self.order(&request.get_ref().id, Lab::cancel).await?;
-        let _ = timeout(SETTLING_TIME, job.ticket.subscribe().wait_for(|ticket| ticket.end.is_some())).await;
+        let job = self.order(&request.get_ref().id, Scheduler::cancel).await?;
+        let _ = timeout(SETTLING_TIME, job.record.subscribe().wait_for(|record| record.end.is_some())).await;
         Ok(CancelRunResponse { run: view(&job) }.into())
     }
 
     async fn delete_run(&self, request: Request<DeleteRunRequest>) -> Reply<DeleteRunResponse> {
-        self.order(&request.get_ref().id, Lab::delete).await?;
+        self.order(&request.get_ref().id, Scheduler::delete).await?;
         Ok(DeleteRunResponse {}.into())
     }
 
@@ -195,8 +197,27 @@ impl RunService for Service {
     }
 
     async fn list_targets(&self, _: Request<ListTargetsRequest>) -> Reply<ListTargetsResponse> {
-        let jobs = self.lab.shelf.all();
-        let targets = self.lab.config.targets.iter().map(|(name, target)| views::target(name, target, &jobs));
-        Ok(ListTargetsResponse { targets: targets.collect() }.into())
+        let jobs = self.scheduler.registry.all();
+        let targets =
+            self.scheduler.config.targets.iter().map(|(name, target)| views::target(name, target, &jobs));
+        Ok(ListTargetsResponse { targets: targets.collect(), ..Default::default() }.into())
+    }
+
+    async fn get_curve(&self, request: Request<GetCurveRequest>) -> Reply<GetCurveResponse> {
+        let job = self.scheduler.find(&request.get_ref().id)?;
+        let archive = blocking(move || crate::store::Archive::read(&job.folder).map_err(internal)).await?;
+        Ok(GetCurveResponse { points: archive.history.iter().map(Into::into).collect() }.into())
+    }
+
+    async fn hold_target(&self, _: Request<HoldTargetRequest>) -> Reply<HoldTargetResponse> {
+        Err(Status::unimplemented("this daemon cannot hold a target"))
+    }
+
+    async fn release_target(&self, _: Request<ReleaseTargetRequest>) -> Reply<ReleaseTargetResponse> {
+        Err(Status::unimplemented("this daemon cannot hold a target"))
+    }
+
+    async fn reload_config(&self, _: Request<ReloadConfigRequest>) -> Reply<ReloadConfigResponse> {
+        Err(Status::unimplemented("this daemon cannot reload its config"))
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use tonic::Status;
 
 use super::job::Job;
-use super::lab::stopping;
+use super::scheduler::stopping;
 use super::views::{self, Detail};
 
 const SHORTEST_GAP: Duration = Duration::from_millis(100);
@@ -26,21 +26,21 @@ pub(super) fn watch(
     is_stopping: watch::Receiver<bool>,
     place: OwnedSemaphorePermit,
 ) -> Stream<v1::WatchRunResponse> {
-    let changes = (job.ticket.subscribe(), job.status.subscribe(), is_stopping);
+    let changes = (job.record.subscribe(), job.status.subscribe(), is_stopping);
     let messages = stream::unfold(Some((job, changes, place, true)), |state| async move {
-        let (job, (mut ticket, mut status, mut is_stopping), place, is_first) = state?;
+        let (job, (mut record, mut status, mut is_stopping), place, is_first) = state?;
         if !is_first {
             sleep(SHORTEST_GAP).await;
             tokio::select! {
                 biased;
-                _ = ticket.changed() => {}
+                _ = record.changed() => {}
                 _ = is_stopping.wait_for(|&is_stopping| is_stopping) => return Some((Err(stopping()), None)),
                 _ = status.changed() => {}
             }
             status.mark_unchanged();
         }
         let run = views::run(&job, Detail::Full);
-        let next = run.exit_code.is_none().then_some((job, (ticket, status, is_stopping), place, false));
+        let next = run.exit_code.is_none().then_some((job, (record, status, is_stopping), place, false));
         Some((Ok(v1::WatchRunResponse { run: Some(run) }), next))
     });
     messages.boxed()

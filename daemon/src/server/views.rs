@@ -7,7 +7,7 @@ use probbbc_engine::Verdict;
 use probbbc_proto::v1;
 
 use super::job::Job;
-use super::ticket::{End, State};
+use super::record::{End, State};
 use crate::spec::Target;
 
 /// A target is degraded when more than one trace in so many meets a fault.
@@ -21,9 +21,9 @@ pub(super) enum Detail {
 }
 
 pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
-    let ticket = job.ticket.borrow();
+    let record = job.record.borrow();
     let time = |microseconds| (SystemTime::UNIX_EPOCH + Duration::from_micros(microseconds)).into();
-    let state = match ticket.state {
+    let state = match record.state {
         State::Queued => v1::RunState::Queued,
         State::Running => v1::RunState::Running,
         State::Paused => v1::RunState::Paused,
@@ -31,18 +31,20 @@ pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
         State::Cancelled => v1::RunState::Cancelled,
         State::Failed => v1::RunState::Failed,
     };
-    let end = ticket.end.as_ref();
+    let end = record.end.as_ref();
     v1::Run {
         id: job.id.clone(),
         state: state.into(),
-        target: ticket.target.clone().unwrap_or_default(),
-        property: ticket.property.clone(),
-        create_time: Some(time(ticket.created)),
+        target: record.target.clone().unwrap_or_default(),
+        property: record.property.clone(),
+        create_time: Some(time(record.created)),
         end_time: end.map(|end| time(end.time)),
         progress: Some((&*job.status.borrow()).into()),
         result: end.and_then(|end| result(end, detail)),
         exit_code: end.map(|end| end.exit_code),
         error: end.and_then(|end| end.error.clone()).unwrap_or_default(),
+        kind: v1::RunKind::Search.into(),
+        ..Default::default()
     }
 }
 
@@ -72,14 +74,14 @@ fn result(end: &End, detail: Detail) -> Option<v1::RunResult> {
 
 /// `jobs` are all of the daemon's.
 pub(super) fn target(name: &str, target: &Target, jobs: &[Arc<Job>]) -> v1::Target {
-    let own = || jobs.iter().filter(|job| job.ticket.borrow().target.as_deref() == Some(name));
+    let own = || jobs.iter().filter(|job| job.record.borrow().target.as_deref() == Some(name));
     let has_tried = |job: &&Arc<Job>| {
         let status = job.status.borrow();
         status.totals.resets > 0 || status.live_devices < status.devices
     };
     let last_use = |job: &&Arc<Job>| {
-        let ticket = job.ticket.borrow();
-        (ticket.has_lease, ticket.end.as_ref().map(|end| end.time))
+        let record = job.record.borrow();
+        (record.has_lease, record.end.as_ref().map(|end| end.time))
     };
     let (health, trouble) =
         own().filter(has_tried).max_by_key(last_use).map(|job| health(job)).unwrap_or_default();
@@ -87,15 +89,16 @@ pub(super) fn target(name: &str, target: &Target, jobs: &[Arc<Job>]) -> v1::Targ
         name: name.into(),
         kind: target.kind.into(),
         inputs: target.blueprint.inputs().to_vec(),
-        holder: own().find(|job| job.ticket.borrow().has_lease).map(|job| job.id.clone()).unwrap_or_default(),
+        holder: own().find(|job| job.record.borrow().has_lease).map(|job| job.id.clone()).unwrap_or_default(),
         queued_runs: own().filter(|job| job.state() == State::Queued).count() as u32,
         health: health.into(),
         trouble: trouble.unwrap_or_default(),
+        ..Default::default()
     }
 }
 
 fn health(job: &Job) -> (v1::Health, Option<String>) {
-    let error = job.ticket.borrow().end.as_ref().and_then(|end| end.error.clone());
+    let error = job.record.borrow().end.as_ref().and_then(|end| end.error.clone());
     let status = job.status.borrow();
     match status.devices - status.live_devices {
         0 if status.faults * TRACES_PER_TOLERATED_FAULT > status.totals.resets => {

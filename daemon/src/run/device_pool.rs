@@ -20,7 +20,7 @@ const LONGEST_TURN: Duration = Duration::from_millis(2);
 /// A device is absent once one reset has taken so long, and each device could have played so many traces.
 const ABSENCE: (Duration, u64) = (Duration::from_millis(250), 10);
 
-/// What became of a device's turn.
+/// What became of a device's outcome.
 pub(super) enum Event {
     Played(Played),
     /// A device is given up, and the others go on. The text says so.
@@ -40,7 +40,7 @@ pub(super) struct Played {
 }
 
 /// What the devices share.
-pub(super) struct Floor {
+pub(super) struct SharedState {
     pub(super) player: Player,
     /// The inputs sent and the resets tried, those of unfinished traces included.
     pub(super) steps: u64,
@@ -48,14 +48,14 @@ pub(super) struct Floor {
     pub(super) reset_cost: ResetCost,
     plays: VecDeque<Play>,
     started: u64,
-    is_held: bool,
+    is_paused: bool,
     /// For each device in a reset: when that began, and how many traces had started then.
     resetting: BTreeMap<usize, (Instant, u64)>,
 }
 
-type Seat<'a> = (usize, &'a mut Device);
+type NumberedDevice<'a> = (usize, &'a mut Device);
 
-enum Turn {
+enum TraceOutcome {
     Played(Played),
     /// Others took the last play while the device was resetting.
     Nothing,
@@ -63,21 +63,29 @@ enum Turn {
 }
 
 /// Dropping it gives up the traces under way. The devices must then be passed to [`close`].
-pub(super) struct Rig<'a> {
-    floor: Rc<RefCell<Floor>>,
-    idle: Vec<Seat<'a>>,
-    busy: FuturesUnordered<LocalBoxFuture<'a, (Seat<'a>, Result<Turn, TooLarge>)>>,
+pub(super) struct DevicePool<'a> {
+    shared: Rc<RefCell<SharedState>>,
+    idle: Vec<NumberedDevice<'a>>,
+    busy: FuturesUnordered<LocalBoxFuture<'a, (NumberedDevice<'a>, Result<TraceOutcome, TooLarge>)>>,
     size: usize,
     last_yield: Instant,
 }
 
-impl<'a> Rig<'a> {
+impl<'a> DevicePool<'a> {
     pub(super) fn new(devices: &'a mut [Device], player: Player) -> Self {
         let (plays, reset_cost, resetting) = Default::default();
-        let floor =
-            Floor { player, steps: 0, resets: 0, reset_cost, plays, started: 0, is_held: false, resetting };
+        let shared = SharedState {
+            player,
+            steps: 0,
+            resets: 0,
+            reset_cost,
+            plays,
+            started: 0,
+            is_paused: false,
+            resetting,
+        };
         Self {
-            floor: Rc::new(RefCell::new(floor)),
+            shared: Rc::new(RefCell::new(shared)),
             size: devices.len(),
             idle: devices.iter_mut().enumerate().collect(),
             busy: FuturesUnordered::new(),
@@ -85,26 +93,26 @@ impl<'a> Rig<'a> {
         }
     }
 
-    pub(super) fn floor(&self) -> Ref<'_, Floor> {
-        self.floor.borrow()
+    pub(super) fn shared(&self) -> Ref<'_, SharedState> {
+        self.shared.borrow()
     }
 
     pub(super) fn queue(&mut self, plays: impl IntoIterator<Item = Play>) {
-        self.floor.borrow_mut().plays.extend(plays);
+        self.shared.borrow_mut().plays.extend(plays);
     }
 
     /// While it is held, no trace starts.
-    pub(super) fn hold(&mut self, is_held: bool) {
-        self.floor.borrow_mut().is_held = is_held;
+    pub(super) fn set_paused(&mut self, is_paused: bool) {
+        self.shared.borrow_mut().is_paused = is_paused;
     }
 
-    pub(super) fn is_at_rest(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         self.busy.is_empty()
     }
 
     /// Whether there are several devices, and not a play left for each.
-    pub(super) fn is_running_dry(&self) -> bool {
-        self.live_devices() > 1 && self.floor().plays.len() < self.live_devices()
+    pub(super) fn is_short_of_plays(&self) -> bool {
+        self.live_devices() > 1 && self.shared().plays.len() < self.live_devices()
     }
 
     pub(super) fn live_devices(&self) -> usize {
@@ -112,15 +120,15 @@ impl<'a> Rig<'a> {
     }
 
     /// Warnings of the devices that are stuck in recovery, but have not yet been given up.
-    pub(super) fn absences(&self) -> Vec<String> {
-        let (floor, size) = (self.floor(), self.size);
+    pub(super) fn stuck_devices(&self) -> Vec<String> {
+        let (shared, size) = (self.shared(), self.size);
         let warning = |(index, &(since, started)): (&usize, &(Instant, u64))| {
-            let (number, missed) = (index + 1, floor.started - started);
+            let (number, missed) = (index + 1, shared.started - started);
             (since.elapsed() > ABSENCE.0 && missed > ABSENCE.1 * size as u64).then(|| {
                 format!("Device {number} of {size} was still not back from a reset at the end, and the others played the last {missed} traces without it; see {LOG}.")
             })
         };
-        floor.resetting.iter().filter_map(warning).collect()
+        shared.resetting.iter().filter_map(warning).collect()
     }
 
     /// Drives the devices until something happens: for ever, if there is nothing to play.
@@ -132,21 +140,21 @@ impl<'a> Rig<'a> {
                 self.last_yield = Instant::now();
                 tokio::task::yield_now().await;
             }
-            if self.floor().has_work() {
+            if self.shared().has_work() {
                 for (index, device) in self.idle.drain(..) {
-                    let floor = self.floor.clone();
+                    let shared = self.shared.clone();
                     self.busy.push(Box::pin(async move {
-                        let turn = take_turn(index, device, &floor).await;
-                        ((index, device), turn)
+                        let outcome = play_trace(index, device, &shared).await;
+                        ((index, device), outcome)
                     }));
                 }
             }
-            let Some((seat, turn)) = self.busy.next().await else { return future::pending().await };
-            match turn.map_err(Error::bad_input)? {
-                Turn::Died(fault) => return self.drop_device(seat.0, &fault),
-                Turn::Nothing => self.idle.push(seat),
-                Turn::Played(played) => {
-                    self.idle.push(seat);
+            let Some((numbered, outcome)) = self.busy.next().await else { return future::pending().await };
+            match outcome.map_err(Error::bad_input)? {
+                TraceOutcome::Died(fault) => return self.drop_device(numbered.0, &fault),
+                TraceOutcome::Nothing => self.idle.push(numbered),
+                TraceOutcome::Played(played) => {
+                    self.idle.push(numbered);
                     return Ok(Event::Played(played));
                 }
             }
@@ -167,42 +175,48 @@ impl<'a> Rig<'a> {
     }
 }
 
-impl Floor {
+impl SharedState {
     fn has_work(&self) -> bool {
-        !self.is_held && !self.plays.is_empty()
+        !self.is_paused && !self.plays.is_empty()
     }
 }
 
 /// The play is taken only after the reset, so that a device in trouble holds up no trace.
-async fn take_turn(index: usize, device: &mut Device, floor: &RefCell<Floor>) -> Result<Turn, TooLarge> {
-    if !floor.borrow().has_work() {
-        return Ok(Turn::Nothing);
+async fn play_trace(
+    index: usize,
+    device: &mut Device,
+    shared: &RefCell<SharedState>,
+) -> Result<TraceOutcome, TooLarge> {
+    if !shared.borrow().has_work() {
+        return Ok(TraceOutcome::Nothing);
     }
     // Ahead of the timing, as the pause after a trace says nothing of what a reset costs.
     device.linger(Duration::ZERO).await;
     let (earlier_resets, start) = (device.resets(), Instant::now());
-    let started = floor.borrow().started;
-    floor.borrow_mut().resetting.insert(index, (start, started));
+    let started = shared.borrow().started;
+    shared.borrow_mut().resetting.insert(index, (start, started));
     let reset = device.reset().await;
-    floor.borrow_mut().resetting.remove(&index);
-    floor.borrow_mut().resets += device.resets() - earlier_resets;
+    shared.borrow_mut().resetting.remove(&index);
+    shared.borrow_mut().resets += device.resets() - earlier_resets;
     let mut output = match reset {
         Ok(output) => output,
         Err(fault) => {
             device.close().await;
-            return Ok(Turn::Died(fault));
+            return Ok(TraceOutcome::Died(fault));
         }
     };
     let (number, mut playing) = {
-        let floor = &mut *floor.borrow_mut();
-        let Some(play) = floor.plays.pop_front_if(|_| !floor.is_held) else { return Ok(Turn::Nothing) };
-        floor.started += 1;
-        (floor.started - 1, floor.player.begin(play))
+        let shared = &mut *shared.borrow_mut();
+        let Some(play) = shared.plays.pop_front_if(|_| !shared.is_paused) else {
+            return Ok(TraceOutcome::Nothing);
+        };
+        shared.started += 1;
+        (shared.started - 1, shared.player.begin(play))
     };
     let ready = Instant::now();
     let fault = loop {
-        let Some(input) = floor.borrow_mut().player.observe(&mut playing, output)? else { break None };
-        floor.borrow_mut().steps += 1;
+        let Some(input) = shared.borrow_mut().player.observe(&mut playing, output)? else { break None };
+        shared.borrow_mut().steps += 1;
         match device.step(input).await {
             Ok(answer) => output = answer,
             Err(fault) => break Some(fault),
@@ -211,10 +225,10 @@ async fn take_turn(index: usize, device: &mut Device, floor: &RefCell<Floor>) ->
     let attempt = playing.end();
     // The first reset also starts or connects the target.
     if earlier_resets > 0 {
-        floor.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), attempt.steps());
+        shared.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), attempt.steps());
     }
     let (evidence, unattributed) = (device.take_evidence(), device.take_unattributed());
-    Ok(Turn::Played(Played {
+    Ok(TraceOutcome::Played(Played {
         number,
         attempt,
         fault,

@@ -13,7 +13,7 @@ use crate::run::{Phase, Status};
 use crate::spec::Spec;
 use crate::store::{Archive, Outcome, Point, Totals, write_atomically};
 
-pub(super) const TICKET: &str = "ticket.json";
+pub(super) const RECORD_FILE: &str = "ticket.json";
 const FORMAT: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ pub(super) enum State {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Ticket {
+pub(super) struct RunRecord {
     format: u32,
     /// In microseconds since 1970. No two runs share it, so it is also the order of the queue.
     pub(super) created: u64,
@@ -36,7 +36,7 @@ pub(super) struct Ticket {
     pub(super) target: Option<String>,
     pub(super) property: String,
     pub(super) max_steps: u64,
-    pub(super) request: Option<RequestMark>,
+    pub(super) request: Option<RequestFingerprint>,
     pub(super) state: State,
     /// Whether the run has got its target. It then gets it back first after a restart.
     pub(super) has_lease: bool,
@@ -46,7 +46,7 @@ pub(super) struct Ticket {
 
 /// Tells a retry from another request.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct RequestMark {
+pub(super) struct RequestFingerprint {
     pub(super) id: String,
     pub(super) checksum: u32,
 }
@@ -68,12 +68,12 @@ pub(super) fn microseconds_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as u64)
 }
 
-impl Ticket {
+impl RunRecord {
     pub(super) fn new(
         created: u64,
         target: Option<String>,
         spec: &Spec,
-        request: Option<RequestMark>,
+        request: Option<RequestFingerprint>,
     ) -> Self {
         Self {
             format: FORMAT,
@@ -94,7 +94,7 @@ impl Ticket {
         struct Version {
             format: u32,
         }
-        let path = folder.join(TICKET);
+        let path = folder.join(RECORD_FILE);
         let text = fs::read_to_string(&path).map_err(|cause| Error::disk("read", &path, cause))?;
         let damaged = |cause| Error::failure(format!("{} is damaged: {cause}", path.display()));
         match serde_json::from_str(&text).map_err(damaged)? {
@@ -107,7 +107,7 @@ impl Ticket {
     }
 
     pub(super) fn write(&self, folder: &Path) -> Result<()> {
-        write_atomically(&folder.join(TICKET), |file| file.write_all(&serde_json::to_vec_pretty(self)?))
+        write_atomically(&folder.join(RECORD_FILE), |file| file.write_all(&serde_json::to_vec_pretty(self)?))
     }
 
     /// Ends the run, with its archive if it has summed up, and without if it was cancelled in the queue.

@@ -12,7 +12,7 @@ search.max_steps = 100
 "#;
 
 fn panic_on_request(job: &Job, config: &Config) -> Result<Archive> {
-    assert!(job.ticket.borrow().request.is_none(), "a panic on purpose");
+    assert!(job.record.borrow().request.is_none(), "a panic on purpose");
     job.execute(config)
 }
 
@@ -22,15 +22,16 @@ async fn a_panic_fails_its_run_alone_and_ends_its_lease() {
     let mut config = Config { data: data.path().into(), ..Config::load(Flags::default()).unwrap() };
     let spec = admission::check(&Document::parse("spec", SPEC, &[]).unwrap(), None, &config).unwrap();
     config.targets.insert("board".into(), spec.target.clone());
-    let lab = Lab::open(config, panic_on_request).unwrap();
+    let scheduler = Scheduler::open(config, panic_on_request).unwrap();
 
-    let mark = RequestMark { id: "panic".into(), checksum: 0 };
-    let jobs = [Some(mark), None].map(|mark| lab.start(&spec, Some("board".into()), mark).unwrap());
+    let fingerprint = RequestFingerprint { id: "panic".into(), checksum: 0 };
+    let jobs = [Some(fingerprint), None]
+        .map(|fingerprint| scheduler.start(&spec, Some("board".into()), fingerprint).unwrap());
     for job in &jobs {
-        job.ticket.subscribe().wait_for(|ticket| ticket.end.is_some()).await.unwrap();
+        job.record.subscribe().wait_for(|record| record.end.is_some()).await.unwrap();
     }
     assert_eq!(jobs.each_ref().map(|job| job.state()), [State::Failed, State::Finished]);
     assert!(
-        jobs[0].ticket.borrow().end.as_ref().unwrap().error.as_ref().unwrap().contains("a bug in probbbc")
+        jobs[0].record.borrow().end.as_ref().unwrap().error.as_ref().unwrap().contains("a bug in probbbc")
     );
 }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::store::{Archive, Ending};
 
 /// The ending that the run in `folder` would have had, had it been cancelled where its journal ends.
-pub(crate) fn salvage(folder: &Path, archive: &Archive) -> Result<Ending> {
+pub(crate) fn conclude_unfinished(folder: &Path, archive: &Archive) -> Result<Ending> {
     let header = &archive.header;
     let properties = header.texts().map(|text| Property::parse(text).map_err(Error::bad_input));
     let properties = properties.collect::<Result<Vec<_>>>()?;

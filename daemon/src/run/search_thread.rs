@@ -28,37 +28,37 @@ enum Message {
     IdleDevices,
 }
 
-pub(super) enum Thought {
+pub(super) enum SearchUpdate {
     Batch(Batch),
     Progress { point: Point, steps_left: u64 },
 }
 
 /// Dropping it abandons the search.
-pub(super) struct Thinker {
+pub(super) struct SearchThread {
     messages: mpsc::Sender<Message>,
-    thoughts: UnboundedReceiver<Thought>,
+    updates: UnboundedReceiver<SearchUpdate>,
     /// The search once it needs no more traces, and how it was interrupted, if it was.
     ended: oneshot::Receiver<Result<(Search, Option<Stopped>), TooLarge>>,
 }
 
-impl Thinker {
+impl SearchThread {
     /// Goes on with a `search` that has used these `totals`.
     pub(super) fn start(mut search: Search, totals: Totals) -> Result<Self> {
         let (messages, incoming) = mpsc::channel();
-        let (outgoing, thoughts) = unbounded_channel();
+        let (outgoing, updates) = unbounded_channel();
         let (end, ended) = oneshot::channel();
         let work = move || {
-            let interruption = think(&mut search, totals, &incoming, outgoing);
+            let interruption = run_search(&mut search, totals, &incoming, outgoing);
             let _ = end.send(interruption.map(|interruption| (search, interruption)));
         };
         (thread::Builder::new().name("search".into()).spawn(work))
             .map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))?;
-        Ok(Self { messages, thoughts, ended })
+        Ok(Self { messages, updates, ended })
     }
 
     /// Nothing once the search needs no more traces.
-    pub(super) async fn next(&mut self) -> Option<Thought> {
-        self.thoughts.recv().await
+    pub(super) async fn next(&mut self) -> Option<SearchUpdate> {
+        self.updates.recv().await
     }
 
     pub(super) fn answer(&self, answers: Answers) {
@@ -81,11 +81,11 @@ impl Thinker {
 }
 
 /// Says how the search was interrupted, if it was.
-fn think(
+fn run_search(
     search: &mut Search,
     mut totals: Totals,
     incoming: &mpsc::Receiver<Message>,
-    outgoing: UnboundedSender<Thought>,
+    outgoing: UnboundedSender<SearchUpdate>,
 ) -> Result<Option<Stopped>, TooLarge> {
     let (mut timing, mut heard, mut under_way) = (Timing::default(), Instant::now(), 0);
     loop {
@@ -94,7 +94,7 @@ fn think(
         timing.has_idle_devices = false;
         if let Some(batch) = batch {
             under_way += 1;
-            let _ = outgoing.send(Thought::Batch(batch));
+            let _ = outgoing.send(SearchUpdate::Batch(batch));
             continue;
         }
         let _ = outgoing.send(progress(search, totals));
@@ -120,7 +120,7 @@ fn think(
     }
 }
 
-fn progress(search: &Search, totals: Totals) -> Thought {
+fn progress(search: &Search, totals: Totals) -> SearchUpdate {
     let progress = search.progress();
     let point = Point {
         steps: totals.steps,
@@ -133,5 +133,5 @@ fn progress(search: &Search, totals: Totals) -> Thought {
         interval: progress.interval,
         coverage: progress.coverage,
     };
-    Thought::Progress { point, steps_left: progress.steps_left }
+    SearchUpdate::Progress { point, steps_left: progress.steps_left }
 }
