@@ -35,7 +35,7 @@ const BUSY_TRACE: [&str; 10] = [
 async fn rates(nodelay: bool, is_random: bool) -> Vec<f64> {
     let broker = Mosquitto::start(&[&format!("set_tcp_nodelay {nodelay}")]);
     let mut bench = broker.bench("");
-    let inputs = bench.blueprint.inputs();
+    let inputs = bench.factory.inputs();
     let busy = BUSY_TRACE.map(|name| inputs.iter().position(|input| input == name).unwrap());
     let (mut random, mut rates) = (Pcg64::seed_from_u64(1), Vec::new());
     for _ in 0..ROUNDS {

@@ -67,7 +67,7 @@ impl Case<'_> {
     async fn target(&self) -> f64 {
         let keys = format!("kind = 'serial'\nport = '{}'\n{}", self.port.display(), self.keys);
         let mut device =
-            support::blueprint(&keys, Path::new(".")).unwrap().devices(1, &Log::default()).remove(0);
+            support::factory(&keys, Path::new(".")).unwrap().devices(1, &Log::default()).remove(0);
         device.reset().await.unwrap();
         rate(async || drop(device.step(0).await.unwrap())).await
     }

@@ -15,9 +15,9 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use crate::blueprint::SpecError;
 use crate::lines::read_line;
 use crate::log::{Log, escape};
+use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
 
 /// Enough for a backtrace.

@@ -7,15 +7,12 @@ use std::time::Duration;
 use probbbc_engine::{Output, nearest};
 use tokio::time::{sleep, timeout};
 
-use crate::blueprint::{Adapter, SpecError, Supervision, check_proposition};
+use crate::adapter::Adapter;
+use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_RETRIES, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::log::Log;
+use crate::spec_error::{SpecError, check_proposition};
 use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
 
-/// Long enough for a loaded host, short enough that a lost reply costs little.
-pub(crate) const DEFAULT_STEP_TIMEOUT: Duration = Duration::from_secs(2);
-/// Covers a board's boot or an interpreter's start.
-pub(crate) const DEFAULT_RESET_TIMEOUT: Duration = Duration::from_secs(10);
-const DEFAULT_RETRIES: u32 = 3;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 /// A target that resets but finishes no trace this often in a row is as good as dead. If even half of
@@ -33,7 +30,7 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    pub(crate) fn new(adapter: &Adapter, keys: &Supervision) -> Result<Self, SpecError> {
+    pub(crate) fn new(adapter: &Adapter, keys: &FaultPolicy) -> Result<Self, SpecError> {
         keys.propositions.iter().flatten().try_for_each(|name| check_proposition("propositions", name))?;
         keys.on_timeout.iter().try_for_each(|name| check_proposition("on_timeout", name))?;
         let deadline = |key: &str, given: Option<crate::Duration>, default: Duration| match given {

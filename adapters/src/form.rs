@@ -7,7 +7,7 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 /// Unlike an untagged enum, this lets the error of a misspelt key inside the table through.
 #[derive(Clone)]

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use probbbc_engine::Model;
 use serde::Deserialize;
 
-use crate::blueprint::{Adapter, Duration, SpecError};
+use crate::adapter::Adapter;
+use crate::duration::Duration;
 use crate::simulated::{self, Latency};
+use crate::spec_error::SpecError;
 use crate::text_file::read_text;
 
 #[derive(Clone, Deserialize)]

@@ -10,10 +10,11 @@ use serde::Deserialize;
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::process::{ChildStdin, ChildStdout};
 
-use crate::blueprint::{Adapter, SpecError, check_proposition};
+use crate::adapter::Adapter;
 use crate::child::{Program, Running};
 use crate::lines::{MAX_LINE_BYTES, read_line};
 use crate::log::{Log, escape};
+use crate::spec_error::{SpecError, check_proposition};
 use crate::target::{Fault, FaultKind, Target};
 
 /// How long the program gets to clean up after its input is closed.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use probbbc_engine::{Model, Output, Simulation};
 
-use crate::blueprint::Adapter;
+use crate::adapter::Adapter;
 use crate::target::{Fault, Target};
 
 /// How long the simulation takes to answer, so that it can stand in for a slow device.

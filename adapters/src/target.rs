@@ -13,7 +13,7 @@ pub(crate) trait Target: Send {
     /// Brings the box to its initial state, and connects first if need be.
     async fn reset(&mut self) -> Result<Output, Fault>;
 
-    /// Sends the input with this index in the blueprint's list.
+    /// Sends the input with this index in the adapter's list.
     async fn step(&mut self, input: usize) -> Result<Output, Fault>;
 
     /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while

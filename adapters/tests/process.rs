@@ -1,4 +1,4 @@
-//! The `process` target, and through it the supervision that all targets share.
+//! The `process` target, and through it the fault handling that all targets share.
 
 mod support;
 
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
-use probbbc_adapters::{Blueprint, Device, FaultKind, Log};
+use probbbc_adapters::{Device, FaultKind, Log, TargetFactory};
 use tempfile::TempDir;
 
 const DEVICE: &str = r#"
@@ -34,26 +34,26 @@ const CHATTER: usize = 3;
 const FLOOD: usize = 4;
 const FORK: usize = 5;
 
-fn target(script: &str, keys: &str) -> (TempDir, Blueprint) {
+fn target(script: &str, keys: &str) -> (TempDir, TargetFactory) {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("device.sh"), script).unwrap();
     let keys = format!("kind = 'process'\ncommand = ['sh', 'device.sh']\n{keys}");
-    let blueprint = support::blueprint(&keys, folder.path()).unwrap();
-    (folder, blueprint)
+    let factory = support::factory(&keys, folder.path()).unwrap();
+    (folder, factory)
 }
 
 async fn started(keys: &str) -> (TempDir, Device) {
-    let (folder, blueprint) = target(DEVICE, &format!("{FAULTY}\n{keys}"));
+    let (folder, factory) = target(DEVICE, &format!("{FAULTY}\n{keys}"));
     let log = Log::new(fs::File::create(folder.path().join("log")).unwrap(), 10_000);
-    let mut device = blueprint.devices(1, &log).remove(0);
+    let mut device = factory.devices(1, &log).remove(0);
     device.reset().await.unwrap();
     (folder, device)
 }
 
 #[tokio::test]
 async fn conforms() {
-    let (_folder, blueprint) = target(DEVICE, r#"inputs = ["switch on", "ask", "quiet"]"#);
-    support::conforms(&blueprint, &[("ask", "off"), ("switch on", "ack on"), ("quiet", ""), ("ask", "on")])
+    let (_folder, factory) = target(DEVICE, r#"inputs = ["switch on", "ask", "quiet"]"#);
+    support::conforms(&factory, &[("ask", "off"), ("switch on", "ack on"), ("quiet", ""), ("ask", "on")])
         .await;
 }
 
@@ -97,8 +97,8 @@ async fn an_undeclared_word_is_a_fault() {
 
 #[tokio::test]
 async fn a_target_that_stays_dead_is_given_up() {
-    let (folder, blueprint) = target("echo try >> tries; exit 1", "inputs = ['a']\nretries = 2");
-    let fault = blueprint.devices(1, &Log::default())[0].reset().await.unwrap_err();
+    let (folder, factory) = target("echo try >> tries; exit 1", "inputs = ['a']\nretries = 2");
+    let fault = factory.devices(1, &Log::default())[0].reset().await.unwrap_err();
     assert_eq!(fault.kind, FaultKind::Fatal);
     assert_eq!(fs::read_to_string(folder.path().join("tries")).unwrap().lines().count(), 3);
 
@@ -139,7 +139,7 @@ fn bad_keys_are_refused() {
         ("command = ['x']\ninputs = ['a']\nstep_timeout = 'soon'", "not a duration"),
         ("command = ['x']\ninputs = ['a']\ninstances = 0", "instances: must be from 1"),
     ] {
-        let message = support::blueprint(&format!("kind = 'process'\n{keys}"), ".".as_ref()).unwrap_err();
+        let message = support::factory(&format!("kind = 'process'\n{keys}"), ".".as_ref()).unwrap_err();
         assert!(message.contains(words), "{message}");
     }
 }

@@ -33,7 +33,7 @@ async fn two_hundred_thousand_steps_leave_no_more_files_open() {
         });
     });
     let keys = "kind = 'serial'\nport = 'port'\ninputs = ['up']\nreset.command = ['true']";
-    let mut device = support::blueprint(keys, folder.path()).unwrap().devices(1, &Log::default()).remove(0);
+    let mut device = support::factory(keys, folder.path()).unwrap().devices(1, &Log::default()).remove(0);
 
     let (mut counts, mut faults) = (Vec::new(), 0);
     while device.steps() < STEPS {

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::connection::Connection;
 use super::connector::{ConnectError, Connector};
 use super::packet::Connect;
-use crate::blueprint::Instance;
+use crate::adapter::Instance;
 use crate::child::{Program, Running};
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};

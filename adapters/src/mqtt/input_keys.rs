@@ -7,8 +7,9 @@ use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::packet::Version;
-use crate::blueprint::{Duration, SpecError};
+use crate::duration::Duration;
 use crate::form::Form;
+use crate::spec_error::SpecError;
 
 /// The value of `inputs`: the name of a set, or a list of names and tables.
 #[derive(Clone)]

@@ -13,8 +13,9 @@ use super::packet::{Ack, Connect, Filter, NEVER, Publish, SHARE_PREFIX, Subscrip
 use super::plan::{Action, Input, Message, Part, Plan};
 use super::reason_code::Code;
 use super::timing::LONGEST_WAIT;
-use crate::blueprint::{Duration, SpecError};
+use crate::duration::Duration;
 use crate::form::{Form, parse_hex};
+use crate::spec_error::SpecError;
 
 /// A model's states multiply with each client, so that far fewer are of use.
 const MAX_CLIENTS: usize = 32;

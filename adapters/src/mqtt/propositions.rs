@@ -7,7 +7,7 @@ use probbbc_engine::Output;
 use super::packet::{Ack, Publish};
 use super::plan::{Message, Plan};
 use super::reason_code::Code;
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 /// Declares constants, and a list of them that cannot fall out of step.
 macro_rules! names {

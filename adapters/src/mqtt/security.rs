@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
 use super::codec::Login;
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 use crate::text_file::read_text;
 
 const MAX_STRING_BYTES: usize = 65_535;

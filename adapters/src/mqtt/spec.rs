@@ -20,9 +20,12 @@ use super::security::{self, SecurityKeys};
 use super::target::BrokerTarget;
 use super::timing::{Timing, TimingKeys};
 use super::{inputs, propositions};
-use crate::blueprint::{Adapter, Duration, MAX_INSTANCES, SpecError, Supervision};
+use crate::adapter::{Adapter, MAX_INSTANCES};
 use crate::child::Program;
+use crate::duration::Duration;
+use crate::fault_policy::FaultPolicy;
 use crate::form::Form;
+use crate::spec_error::SpecError;
 
 /// Every step pings every connection, so this only ends the connections of a run that has vanished.
 const DEFAULT_KEEP_ALIVE_SECONDS: u16 = 300;
@@ -63,7 +66,7 @@ enum VersionKey {
 }
 
 impl Spec {
-    pub(crate) fn prepare(&self, supervision: &Supervision, folder: &Path) -> Result<Adapter, SpecError> {
+    pub(crate) fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let addresses = self.addresses()?;
         let version = self.version()?;
         let mut plan = inputs::plan(self.clients.as_deref(), self.inputs.as_ref(), version)?;
@@ -72,7 +75,7 @@ impl Spec {
         let propositions = Some(propositions::all(&plan)?);
         let Self { settle, delivery_timeout, restart_timeout, .. } = *self;
         let timing =
-            Timing::new(&TimingKeys { settle, delivery_timeout, restart_timeout }, &plan, supervision)?;
+            Timing::new(&TimingKeys { settle, delivery_timeout, restart_timeout }, &plan, fault_policy)?;
         let topic_prefix = prefix("topic_prefix", self.topic_prefix.as_deref())?;
         let id_prefix = prefix("client_id_prefix", self.client_id_prefix.as_deref())?;
         let Self { username, password_env, password_file, ca_file, certificate_file, key_file, .. } = self;

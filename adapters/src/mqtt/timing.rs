@@ -5,7 +5,9 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::plan::{Input, Plan};
-use crate::blueprint::{self, SpecError, Supervision};
+use crate::duration;
+use crate::fault_policy::FaultPolicy;
+use crate::spec_error::SpecError;
 
 /// A loaded host rarely stalls for this long, and a real hang costs no more.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(2);
@@ -18,9 +20,9 @@ pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 /// The spec's keys for waiting.
 pub(super) struct TimingKeys {
-    pub(super) settle: Option<blueprint::Duration>,
-    pub(super) delivery_timeout: Option<blueprint::Duration>,
-    pub(super) restart_timeout: Option<blueprint::Duration>,
+    pub(super) settle: Option<duration::Duration>,
+    pub(super) delivery_timeout: Option<duration::Duration>,
+    pub(super) restart_timeout: Option<duration::Duration>,
 }
 
 #[derive(Clone, Copy)]
@@ -35,9 +37,9 @@ pub(super) struct Timing {
 }
 
 impl Timing {
-    pub(super) fn new(keys: &TimingKeys, plan: &Plan, supervision: &Supervision) -> Result<Self, SpecError> {
-        let step = supervision.step_timeout.map(|it| it.0);
-        let wait = |key: &str, given: Option<blueprint::Duration>, default| match given {
+    pub(super) fn new(keys: &TimingKeys, plan: &Plan, fault_policy: &FaultPolicy) -> Result<Self, SpecError> {
+        let step = fault_policy.step_timeout.map(|it| it.0);
+        let wait = |key: &str, given: Option<duration::Duration>, default| match given {
             Some(given) if given.0 > LONGEST_WAIT => Err(SpecError::new(key, "must be at most a minute")),
             given => Ok(given.map_or(default, |it| it.0)),
         };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 pub(super) const WALL: char = '#';
 pub(super) const START: char = 'S';

@@ -1,7 +1,7 @@
 //! The robot's world, and how it moves there.
 
 use super::legend::{Ground, HOLE, Legend, START, WALL};
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 /// Rows, and columns. The largest map then loads in about a second.
 const MAX_SIDE: usize = 200;

@@ -11,8 +11,10 @@ use serde::Deserialize;
 
 use self::legend::{Legend, Terrain};
 pub use self::map::RobotMap;
-use crate::blueprint::{Adapter, Duration, SpecError};
+use crate::adapter::Adapter;
+use crate::duration::Duration;
 use crate::simulated::{self, Latency};
+use crate::spec_error::SpecError;
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,11 +28,11 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
-    pub(crate) fn prepare(&self) -> Result<Adapter, SpecError> {
+    pub(crate) fn prepare(&self) -> Result<(Adapter, RobotMap), SpecError> {
         let map = RobotMap::parse(&self.map, Legend::new(&self.terrains)?)?;
         let model = Model::from_dot(&dot(&map)).map_err(|error| SpecError::new("map", error.message))?;
         let latency = Latency::new(self.step_latency, self.reset_latency);
-        Ok(Adapter { robot_map: Some(map), ..simulated::adapter(model, latency, self.instances) })
+        Ok((simulated::adapter(model, latency, self.instances), map))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crc::{CRC_16_MODBUS, Crc};
 
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 static MODBUS: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
 

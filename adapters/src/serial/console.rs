@@ -10,9 +10,9 @@ use super::connection::Connection;
 use super::echo::Echo;
 use super::protocol::{Protocol, Request};
 use super::settings::Settings;
-use crate::blueprint::SpecError;
-use crate::device::DEFAULT_RESET_TIMEOUT;
+use crate::fault_policy::DEFAULT_RESET_TIMEOUT;
 use crate::log::Log;
+use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
 
 /// A board's console as lines of text, without echo, colours or other controls.

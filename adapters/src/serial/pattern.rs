@@ -2,7 +2,7 @@
 
 use regex::{Regex, RegexBuilder};
 
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 /// Ample for a pattern over one reply, and small enough that a thousand of them fit in memory.
 const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;

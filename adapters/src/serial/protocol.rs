@@ -9,7 +9,7 @@ use super::checksum::Checksum;
 use super::pattern::{pattern, spaced_hex, without_white_space};
 use super::replies::ReplyRules;
 use super::terminal::NOISE;
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 /// How Linux and most RTOS loggers begin a line: `[   12.345678]`, `[00:00:01.234,567]`.
 static TIME_STAMP: LazyLock<Regex> =

@@ -11,9 +11,9 @@ use serde::Deserialize;
 use super::number::NumberType;
 use super::pattern::pattern;
 use super::terminal::NOISE;
-use crate::blueprint::{SpecError, check_proposition};
 use crate::form::{Form, parse_hex};
 use crate::lines::MAX_LINE_BYTES;
+use crate::spec_error::{SpecError, check_proposition};
 use crate::target::{Fault, FaultKind};
 
 const MAX_RULES: usize = 1_000;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio_serial::{DataBits, FlowControl, Parity, StopBits};
 
-use crate::blueprint::SpecError;
+use crate::spec_error::SpecError;
 
 const DEFAULT_BAUD: u32 = 115_200;
 

@@ -24,9 +24,10 @@ use super::pattern::pattern;
 use super::protocol::{Ending, Ignore, Prompt, Protocol};
 use super::replies::{READY, ReplyRules, RuleSpec};
 use super::settings::Settings;
-use crate::blueprint::{Adapter, SpecError, Supervision, check_proposition};
-use crate::device::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT};
+use crate::adapter::Adapter;
+use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::form::Form;
+use crate::spec_error::{SpecError, check_proposition};
 
 /// A board that has been quiet for a second after its reply seldom has more to say about it.
 const DEFAULT_LINGER: Duration = Duration::from_secs(1);
@@ -70,7 +71,7 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
-    pub(crate) fn prepare(&self, supervision: &Supervision, folder: &Path) -> Result<Adapter, SpecError> {
+    pub(crate) fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let protocol = self.protocol()?;
         let (names, inputs) = self.inputs()?;
         let step_latency = self.silence.map(|gap| gap.0).unwrap_or_default();
@@ -81,13 +82,13 @@ impl Spec {
             settings: if self.binary { self.settings()?.for_binary_data() } else { self.settings()? },
             inputs,
             rules: protocol.rules.clone(),
-            declared: (supervision.propositions.as_ref())
+            declared: (fault_policy.propositions.as_ref())
                 .map(|names| names.iter().chain(&observations).cloned().collect()),
             on_reboot: self.on_reboot.as_deref().map(|name| Output::parse(name).into_final()),
             on_disconnect: self.on_disconnect.as_deref().map(Output::parse),
-            on_timeout: supervision.on_timeout.as_deref().map(Output::parse),
-            step_timeout: timeout(supervision.step_timeout, DEFAULT_STEP_TIMEOUT),
-            reset_timeout: timeout(supervision.reset_timeout, DEFAULT_RESET_TIMEOUT),
+            on_timeout: fault_policy.on_timeout.as_deref().map(Output::parse),
+            step_timeout: timeout(fault_policy.step_timeout, DEFAULT_STEP_TIMEOUT),
+            reset_timeout: timeout(fault_policy.reset_timeout, DEFAULT_RESET_TIMEOUT),
             settle: self.settle.map(|time| time.0).unwrap_or_default(),
             linger: self.linger.map_or(DEFAULT_LINGER, |time| time.0),
             speaks_line_protocol: self.speaks_line_protocol(),

@@ -156,7 +156,7 @@ async fn a_broker_that_cannot_be_had_is_explained() {
 async fn each_url_is_a_device_and_a_crash_stays_on_its_own() {
     let (mut first, second) = (Mosquitto::start(&[]), Mosquitto::start(&[]));
     let urls = format!("url = ['mqtt://127.0.0.1:{}', 'mqtt://127.0.0.1:{}']", first.port, second.port);
-    let mut devices = Bench::new(&format!("{urls}\n{PATIENT}")).blueprint.devices(1, &Log::default());
+    let mut devices = Bench::new(&format!("{urls}\n{PATIENT}")).factory.devices(1, &Log::default());
     for device in &mut devices {
         device.reset().await.unwrap();
     }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::path::Path;
 
-use probbbc_adapters::{Blueprint, Device, Log};
+use probbbc_adapters::{Device, Log, TargetFactory};
 use probbbc_engine::Output;
 use tempfile::TempDir;
 
@@ -19,22 +19,22 @@ impl Mosquitto {
     }
 }
 
-pub(crate) fn blueprint(keys: &str, folder: &Path) -> Result<Blueprint, String> {
-    support::blueprint(&format!("kind = 'mqtt'\n{keys}"), folder)
+pub(crate) fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String> {
+    support::factory(&format!("kind = 'mqtt'\n{keys}"), folder)
 }
 
 pub(crate) struct Bench {
     pub(crate) device: Device,
-    pub(crate) blueprint: Blueprint,
+    pub(crate) factory: TargetFactory,
     pub(crate) folder: TempDir,
 }
 
 impl Bench {
     pub(crate) fn new(keys: &str) -> Self {
         let folder = TempDir::new().unwrap();
-        let blueprint = blueprint(keys, folder.path()).unwrap();
+        let factory = factory(keys, folder.path()).unwrap();
         let log = Log::new(File::create(folder.path().join("log")).unwrap(), 1 << 20);
-        Self { device: blueprint.devices(1, &log).remove(0), blueprint, folder }
+        Self { device: factory.devices(1, &log).remove(0), factory, folder }
     }
 
     /// A Mosquitto, owned by the device, behind a relay that always adds `fault`.
@@ -44,9 +44,9 @@ impl Bench {
     }
 
     pub(crate) async fn step(&mut self, input: &str) -> String {
-        let index = self.blueprint.inputs().iter().position(|name| name == input).expect(input);
+        let index = self.factory.inputs().iter().position(|name| name == input).expect(input);
         let output = self.device.step(index).await.unwrap();
-        let known = self.blueprint.propositions().unwrap();
+        let known = self.factory.propositions().unwrap();
         assert!(output.propositions().all(|name| known.contains(name)), "{output} was not announced");
         assert_eq!(output.is_final(), output.holds("crash"));
         let is_judgement = |name: &str| {

@@ -1,15 +1,15 @@
 //! What each input shows.
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT, blueprint, rich_inputs};
+use crate::fixtures::{Bench, Mosquitto, PATIENT, factory, rich_inputs};
 use crate::support;
 
 #[tokio::test]
 async fn a_url_alone_gives_the_standard_inputs_and_conforms() {
     let broker = Mosquitto::start(&[]);
-    let blueprint = blueprint(&format!("{}\n{PATIENT}", broker.url()), ".".as_ref()).unwrap();
+    let factory = factory(&format!("{}\n{PATIENT}", broker.url()), ".".as_ref()).unwrap();
     let of_c1 = "c1_connect c1_connect_will c1_subscribe c1_unsubscribe c1_publish c1_publish_retained \
                  c1_clear_retained c1_disconnect c1_drop";
-    assert_eq!(blueprint.inputs().join(" "), format!("{of_c1} {}", of_c1.replace("c1", "c2")));
+    assert_eq!(factory.inputs().join(" "), format!("{of_c1} {}", of_c1.replace("c1", "c2")));
     let script = [
         ("c1_connect", "c1_connack c1_online"),
         ("c1_subscribe", "c1_online c1_suback c1_subscribed"),
@@ -17,7 +17,7 @@ async fn a_url_alone_gives_the_standard_inputs_and_conforms() {
         ("c2_publish_retained", "c1_message c1_online c1_subscribed c2_has_will c2_online retained_stored"),
         ("c2_drop", "c1_online c1_subscribed c1_will c2_closed retained_stored"),
     ];
-    support::conforms(&blueprint, &script).await;
+    support::conforms(&factory, &script).await;
 }
 
 const IN_BOTH_VERSIONS: &[(&str, &str)] = &[

@@ -3,12 +3,12 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::fixtures::blueprint;
+use crate::fixtures::factory;
 
 const URL: &str = "url = 'mqtt://127.0.0.1:1'";
 
 fn check(keys: &str, expected: &str) {
-    let error = blueprint(keys, ".".as_ref()).expect_err(keys);
+    let error = factory(keys, ".".as_ref()).expect_err(keys);
     assert!(error.contains(expected) && !error.contains("hunter2"), "{keys} gave: {error}");
 }
 
@@ -126,7 +126,7 @@ fn inputs_of_version_5() {
 #[test]
 fn raw_bytes_are_written_as_for_a_serial_target() {
     for hex in ["c000", "C0 00", "0xc0, 0x00", "c0:00"] {
-        blueprint(&with_input(&format!("action = 'raw', hex = '{hex}'")), ".".as_ref()).expect(hex);
+        factory(&with_input(&format!("action = 'raw', hex = '{hex}'")), ".".as_ref()).expect(hex);
     }
 }
 
@@ -139,7 +139,7 @@ proptest! {
     fn any_bytes_make_a_raw_input(hex in "(3[0-7] 0[0-9] )?([03e][0-9a-f] ?){1,12}", five: bool) {
         let version = if five { "version = 5" } else { "" };
         let keys = with_input(&format!("action = 'raw', hex = '{hex}'"));
-        let outcome = blueprint(&format!("{keys}\n{version}"), ".".as_ref());
+        let outcome = factory(&format!("{keys}\n{version}"), ".".as_ref());
         prop_assert!(outcome.is_ok());
     }
 }

@@ -2,7 +2,7 @@
 
 use probbbc_adapters::FaultKind;
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, blueprint};
+use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, factory};
 use crate::lab::credentials::{PASSWORD, WRONG_PASSWORD, credentials, guarded_broker};
 
 fn without(keys: &str, parts: &[&str]) -> String {
@@ -90,7 +90,7 @@ fn unfit_files_are_refused_before_the_run() {
         ),
     ];
     for (keys, place, cause) in cases {
-        let error = blueprint(&format!("url = 'mqtts://localhost:1'\n{keys}"), folder.path()).unwrap_err();
+        let error = factory(&format!("url = 'mqtts://localhost:1'\n{keys}"), folder.path()).unwrap_err();
         assert!(error.starts_with(place) && error.contains(cause) && !error.contains(PASSWORD), "{error}");
     }
 }

@@ -11,7 +11,7 @@ const TRACE_LENGTH: usize = 25;
 
 /// The inputs of each trace, with their outputs.
 pub(crate) async fn walk(bench: &mut Bench, steps: usize) -> Vec<Vec<(String, String)>> {
-    let (mut random, mut inputs) = (Pcg64::seed_from_u64(5), bench.blueprint.inputs().to_vec());
+    let (mut random, mut inputs) = (Pcg64::seed_from_u64(5), bench.factory.inputs().to_vec());
     // Mosquitto 2.0.11 really loses the will after a second CONNECT, and mishandles overlapping subscriptions.
     inputs.retain(|input| !input.ends_with("second_connect") && !input.ends_with("subscribe_rooms"));
     let mut traces = Vec::new();

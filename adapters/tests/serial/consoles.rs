@@ -172,7 +172,7 @@ async fn an_instrument_answers_only_queries() {
         }
     });
     let keys = "reset = { send = '*RST', reply = false }\ninputs = { ask = 'ON?', on = { send = 'ON', reply = false } }";
-    support::conforms(&desk.blueprint(keys), &[("ask", "no"), ("on", ""), ("ask", "yes")]).await;
+    support::conforms(&desk.factory(keys), &[("ask", "no"), ("on", ""), ("ask", "yes")]).await;
 
     let keys = "reset = { send = '*RST', reply = false }\ninputs.on = 'ON'\nstep_timeout = '50ms'";
     let outputs = play(&mut desk.device(keys), &[0]).await;

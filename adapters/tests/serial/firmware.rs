@@ -20,10 +20,10 @@ replies = { ok = '^OK', error = '^ERR' }
 #[tokio::test]
 async fn the_logger_hangs_at_random_although_every_trace_begins_with_a_reboot() {
     let (qemu, port) = emulator();
-    let blueprint = Desk::empty().blueprint_at(port.to_str().unwrap(), LOGGER);
-    support::conforms(&blueprint, &[("sample", "error"), ("sync", "ok")]).await;
+    let factory = Desk::empty().factory_at(port.to_str().unwrap(), LOGGER);
+    support::conforms(&factory, &[("sample", "error"), ("sync", "ok")]).await;
 
-    let mut device = blueprint.devices(1, &Log::default()).remove(0);
+    let mut device = factory.devices(1, &Log::default()).remove(0);
     let mut reboots = 0;
     for _ in 0..400 {
         device.reset().await.unwrap();

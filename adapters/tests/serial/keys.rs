@@ -74,7 +74,7 @@ fn a_mistake_is_refused_with_its_key_and_a_remedy() {
     for (keys, expected) in cases {
         let mut table: toml::Table = "kind = 'serial'\nport = 'p'\ninputs = ['a']".parse().unwrap();
         table.extend(keys.parse::<toml::Table>().unwrap());
-        let message = support::blueprint(&table.to_string(), Path::new(".")).expect_err(keys);
+        let message = support::factory(&table.to_string(), Path::new(".")).expect_err(keys);
         assert!(message.contains(expected), "{keys}: {message}");
     }
 }

@@ -19,7 +19,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use probbbc_adapters::{Blueprint, Device, Fault, Log, Unattributed};
+use probbbc_adapters::{Device, Fault, Log, TargetFactory, Unattributed};
 use tempfile::TempDir;
 
 use lab::pty::{Plugged, Port, plug};
@@ -79,17 +79,17 @@ impl Desk {
         self.folder.path().join(name)
     }
 
-    fn blueprint_at(&self, port: &str, keys: &str) -> Blueprint {
-        support::blueprint(&format!("kind = 'serial'\nport = '{port}'\n{keys}"), self.folder.path()).unwrap()
+    fn factory_at(&self, port: &str, keys: &str) -> TargetFactory {
+        support::factory(&format!("kind = 'serial'\nport = '{port}'\n{keys}"), self.folder.path()).unwrap()
     }
 
-    fn blueprint(&self, keys: &str) -> Blueprint {
-        self.blueprint_at("port", keys)
+    fn factory(&self, keys: &str) -> TargetFactory {
+        self.factory_at("port", keys)
     }
 
     fn device(&self, keys: &str) -> Device {
         let log = Log::new(File::create(self.path("log")).unwrap(), 100_000);
-        self.blueprint(keys).devices(1, &log).remove(0)
+        self.factory(keys).devices(1, &log).remove(0)
     }
 
     /// A device for a counter, with further `keys`, that has been reset.

@@ -10,7 +10,7 @@ use crate::lab::pty::Counter;
 use crate::*;
 
 fn device_at(desk: &Desk, url: &str, keys: &str) -> Device {
-    desk.blueprint_at(url, keys).devices(1, &Log::default()).remove(0)
+    desk.factory_at(url, keys).devices(1, &Log::default()).remove(0)
 }
 
 #[tokio::test]
@@ -18,7 +18,7 @@ async fn ser2net_serves_one_run_at_a_time() {
     for scheme in ["tcp", "rfc2217"] {
         let desk = Desk::with(Counter::serve_plainly);
         let (server, url) = ser2net(&desk.path("port"), scheme);
-        support::conforms(&desk.blueprint_at(&url, COUNTER), SCRIPT).await;
+        support::conforms(&desk.factory_at(&url, COUNTER), SCRIPT).await;
 
         let mut first = device_at(&desk, &url, &format!("{COUNTER}\nreset_timeout = '1s'\nretries = 2"));
         counts_from_reset(&mut first).await;

@@ -42,7 +42,7 @@ mild = { match = 'T=(\S+)', at_least = 10, at_most = 50 }
 
 #[tokio::test]
 async fn the_line_protocol_needs_only_port_and_inputs() {
-    support::conforms(&Desk::with(Counter::serve_plainly).blueprint(COUNTER), SCRIPT).await;
+    support::conforms(&Desk::with(Counter::serve_plainly).factory(COUNTER), SCRIPT).await;
 }
 
 #[tokio::test]
@@ -79,7 +79,7 @@ async fn binary_frames_go_out_as_hex_and_come_back_as_hex() {
     let keys = "binary = true\nsilence = '50ms'\necho = true\nreset.hex = 'ff00'
         inputs = { low.hex = 'FF 0d', high.hex = '0xff, 0x11' }
         replies = { zero = '^0a 00', big = { match = '^0a (.. ..)$', above = 4096 } }";
-    support::conforms(&desk.blueprint(keys), &[("high", "big"), ("low", "")]).await;
+    support::conforms(&desk.factory(keys), &[("high", "big"), ("low", "")]).await;
 }
 
 #[tokio::test]
@@ -109,7 +109,7 @@ async fn boot_noise_is_skipped_and_logged() {
                 port.say(format!("{answer}\n"));
             });
         });
-        support::conforms(&desk.blueprint(COUNTER), SCRIPT).await;
+        support::conforms(&desk.factory(COUNTER), SCRIPT).await;
         desk.counter("").await;
         assert!(desk.log().contains(r"\xfe\u{0}\x81"), "{}", desk.log());
     };
@@ -131,7 +131,7 @@ async fn a_reply_may_come_byte_by_byte() {
             }
         });
     });
-    support::conforms(&desk.blueprint(COUNTER), &[("up", "5€ n1"), ("quiet", "5€")]).await;
+    support::conforms(&desk.factory(COUNTER), &[("up", "5€ n1"), ("quiet", "5€")]).await;
 }
 
 #[tokio::test]
@@ -146,7 +146,7 @@ async fn line_ends_echo_prompts_colours_and_logs_change_nothing() {
         });
         let prompt = if prompt.is_empty() { String::new() } else { format!("prompt = '{prompt}'") };
         let keys = format!("{COUNTER}\n{prompt}\necho = true\nignore = '^\\[\\d+\\]'");
-        support::conforms(&desk.blueprint(&keys), SCRIPT).await;
+        support::conforms(&desk.factory(&keys), SCRIPT).await;
     };
     join_all(["\r", "\n", "\r\n"].into_iter().flat_map(|end| [check(end, ""), check(end, "sh$ ")])).await;
 }
@@ -156,7 +156,7 @@ async fn an_echo_of_the_line_protocol_needs_no_key() {
     let desk = Desk::with(|port| {
         Counter::serve(port, |port, request, answer| port.say(format!("{request}\r\n{answer}\r\n")))
     });
-    support::conforms(&desk.blueprint(COUNTER), SCRIPT).await;
+    support::conforms(&desk.factory(COUNTER), SCRIPT).await;
 }
 
 #[tokio::test]
@@ -199,7 +199,7 @@ async fn each_board_of_a_list_is_a_device_of_its_own() {
         "boards = [{ port = 'a' }, { port = 'b', reset.command = ['sh', '-c', 'touch $PROBBBC_INSTANCE'] }]";
     for boards in ["port = ['a', 'b']", own] {
         let keys = format!("kind = 'serial'\n{COUNTER}\n{boards}");
-        let mut devices = support::blueprint(&keys, desk.folder.path()).unwrap().devices(1, &Log::default());
+        let mut devices = support::factory(&keys, desk.folder.path()).unwrap().devices(1, &Log::default());
         counts_from_reset(&mut devices[0]).await;
         counts_from_reset(&mut devices[1]).await;
         assert_eq!(devices[0].step(UP).await.unwrap().text(), "n4");

@@ -1,15 +1,15 @@
-use probbbc_adapters::Blueprint;
+use probbbc_adapters::TargetFactory;
 use probbbc_engine::Property;
 
 use crate::support;
 
-fn robot(map: &str, keys: &str) -> Result<Blueprint, String> {
-    support::blueprint(&format!("kind = 'robot'\nmap = '''\n{map}\n'''\n{keys}"), ".".as_ref())
+fn robot(map: &str, keys: &str) -> Result<TargetFactory, String> {
+    support::factory(&format!("kind = 'robot'\nmap = '''\n{map}\n'''\n{keys}"), ".".as_ref())
 }
 
 #[tokio::test]
 async fn conforms() {
-    let blueprint = robot("  S # G\n  ~ . m\n  O . .", "terrains.water.symbol = '~'\nterrains.mud.slip = 0");
+    let factory = robot("  S # G\n  ~ . m\n  O . .", "terrains.water.symbol = '~'\nterrains.mud.slip = 0");
     let script = [
         ("north", "floor"),
         ("east", "floor"),
@@ -23,7 +23,7 @@ async fn conforms() {
         ("west", "hole"),
         ("east", "hole"),
     ];
-    support::conforms(&blueprint.unwrap(), &script).await;
+    support::conforms(&factory.unwrap(), &script).await;
 }
 
 #[test]
@@ -36,8 +36,8 @@ fn it_slips_to_either_side_of_the_ground_that_it_leaves() {
         ("#O#\nS~G\n#O#", "terrains.ice = { symbol = '~', slip = 0.3 }", "F goal", 0.7),
         ("S\nG", "terrains.floor.slip = 0.5", "X goal", 0.5),
     ] {
-        let blueprint = robot(map, keys).unwrap();
-        let value = blueprint.model().unwrap().optimum(&Property::parse(property).unwrap()).unwrap();
+        let factory = robot(map, keys).unwrap();
+        let value = factory.model().unwrap().optimum(&Property::parse(property).unwrap()).unwrap();
         assert!((value - expected).abs() < 1e-9, "{map}: {value}");
     }
 }

@@ -93,7 +93,7 @@ impl Arguments {
     }
 
     fn known_model(&self, target: &Target) -> Result<Model> {
-        target.blueprint.model().cloned().ok_or_else(|| {
+        target.factory.model().cloned().ok_or_else(|| {
             let remedy = "use `probbbc run`, and check the model.dot that it learns";
             Error::bad_input(format!("{}: this target has no known model; {remedy}", self.model.display()))
         })

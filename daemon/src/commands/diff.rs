@@ -67,7 +67,7 @@ impl Arguments {
         let folder = RunFolder::create(&self.out.clone().map_or_else(|| new_folder(Path::new("diff")), Ok)?)?;
         let runs = [(self.first.as_path(), &first), (self.second.as_path(), &second)];
         let known =
-            runs.map(|(run, _)| Target::load(&run.join(SPEC), &[]).ok()?.blueprint.propositions().cloned());
+            runs.map(|(run, _)| Target::load(&run.join(SPEC), &[]).ok()?.factory.propositions().cloned());
         let comparison = Comparison::new(runs, known, &diff, self.confidence, folder.path());
         for entry in &comparison.differences {
             folder.write_json(&entry.strategy, &entry.difference.strategy)?;

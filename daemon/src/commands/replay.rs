@@ -75,7 +75,7 @@ impl Arguments {
             None => self.strategy.clone(),
         };
         let strategy = read_strategy(&path)?;
-        Search::replay(property, spec.target.blueprint.inputs(), &spec.settings, &strategy, None)
+        Search::replay(property, spec.target.factory.inputs(), &spec.settings, &strategy, None)
             .map_err(|error| Error::bad_input(format!("{}: {error}", path.display())))?;
         let baseline = baseline(&path, &strategy, property, spec).inspect_err(|reason| {
             let subject = name.map(|name| format!(" for {name}")).unwrap_or_default();

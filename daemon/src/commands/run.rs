@@ -71,7 +71,7 @@ impl Arguments {
             )));
         }
         let spec = Spec::load(path, &self.overrides.list()?)?;
-        let inherit = |earlier: &Path| Inheritance::read(earlier, spec.target.blueprint.inputs());
+        let inherit = |earlier: &Path| Inheritance::read(earlier, spec.target.factory.inputs());
         let inheritance = self.from.as_deref().map(inherit).transpose()?.unwrap_or_default();
         let folder = self.destination.folder(path)?;
         run::prepare(&spec, "", &folder, &inheritance)?;

@@ -67,7 +67,7 @@ impl Map {
     pub(super) fn new(findings: &Findings, folder: &Path) -> Option<Self> {
         let is_robot = findings.archive.header.kind == "robot";
         let target = is_robot.then(|| Target::load(&folder.join(SPEC), &[]))?.ok()?;
-        let map = target.blueprint.robot_map()?;
+        let map = target.factory.robot_map()?;
         let walks = walk(map, findings)?;
         let share = |count: u64| count as f64 / walks.traces.max(1) as f64;
         let moves =

@@ -92,7 +92,7 @@ async fn run_from_journal(
     let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
     let seed = spec.settings.seed ^ known_traces.wrapping_add(1).wrapping_mul(SEED_SPREAD);
     let log = folder.log(LOG, MAX_LOG_BYTES);
-    let mut devices = spec.target.blueprint.devices(seed, &log);
+    let mut devices = spec.target.factory.devices(seed, &log);
     controls.status.send_replace(Status {
         devices: devices.len(),
         live_devices: devices.len(),

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use probbbc_adapters::Supervision;
+use probbbc_adapters::FaultPolicy;
 use probbbc_engine::nearest;
 use toml::Table;
 use tonic::Status;
@@ -71,7 +71,7 @@ fn inline_target(document: &Document, config: &Config) -> Result<Target, Status>
     if config.limits.inline_runs == 0 {
         return Err(deny("kind", "this daemon takes no inline targets"));
     }
-    let allowed = [own_keys, SIMULATION_KEYS, Supervision::KEYS].concat();
+    let allowed = [own_keys, SIMULATION_KEYS, FaultPolicy::KEYS].concat();
     match keys.keys().find(|key| !allowed.contains(&key.as_str())) {
         Some(key) if FILE_KEYS.contains(&key.as_str()) => {
             Err(deny(key, "a submitted spec cannot name a file or folder"))

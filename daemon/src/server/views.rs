@@ -88,7 +88,7 @@ pub(super) fn target(name: &str, target: &Target, jobs: &[Arc<Job>]) -> v1::Targ
     v1::Target {
         name: name.into(),
         kind: target.kind.into(),
-        inputs: target.blueprint.inputs().to_vec(),
+        inputs: target.factory.inputs().to_vec(),
         holder: own().find(|job| job.record.borrow().has_lease).map(|job| job.id.clone()).unwrap_or_default(),
         queued_runs: own().filter(|job| job.state() == State::Queued).count() as u32,
         health: health.into(),

@@ -43,7 +43,7 @@ impl Spec {
         let keys = Keys::read(document)?;
         let mut settings = keys.settings(document)?;
         let target = target(keys.target.as_ref())?;
-        let known = target.blueprint.propositions();
+        let known = target.factory.propositions();
         settings.knows_propositions = known.is_some();
         Ok(Self { properties: Properties::read(document, known)?, target, settings })
     }

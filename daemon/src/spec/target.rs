@@ -2,7 +2,7 @@
 
 use std::path::{self, Path};
 
-use probbbc_adapters::{Blueprint, Supervision, TargetSpec};
+use probbbc_adapters::{FaultPolicy, TargetFactory, TargetSpec};
 use probbbc_engine::nearest;
 use toml::{Table, Value};
 
@@ -17,7 +17,7 @@ const OWN_KEYS: &[&str] = &["kind", "folder"];
 #[derive(Clone)]
 pub(crate) struct Target {
     pub(crate) kind: &'static str,
-    pub(crate) blueprint: Blueprint,
+    pub(crate) factory: TargetFactory,
     /// Keys that describe it from anywhere: their `folder` is absolute, or missing if they name no file.
     pub(crate) keys: Table,
 }
@@ -36,12 +36,12 @@ impl Target {
 
         let for_adapters = keys.clone().into_iter().filter(|(key, _)| !OWN_KEYS.contains(&key.as_str()));
         let (shared, own): (Vec<_>, Vec<_>) =
-            for_adapters.partition(|(key, _)| Supervision::KEYS.contains(&key.as_str()));
+            for_adapters.partition(|(key, _)| FaultPolicy::KEYS.contains(&key.as_str()));
         let tagged = Table::from_iter([(kind.to_owned(), Value::Table(Table::from_iter(own)))]);
         let spec: TargetSpec =
-            document.read(place, tagged.into(), &[OWN_KEYS, Supervision::KEYS].concat())?;
-        let supervision = document.read(place, Table::from_iter(shared).into(), &[])?;
-        let blueprint = spec.prepare(&supervision, &folder).map_err(|error| {
+            document.read(place, tagged.into(), &[OWN_KEYS, FaultPolicy::KEYS].concat())?;
+        let fault_policy = document.read(place, Table::from_iter(shared).into(), &[])?;
+        let factory = spec.prepare(&fault_policy, &folder).map_err(|error| {
             document.error(format!("{place}.{}", error.key).trim_end_matches('.'), &error.message)
         })?;
         let mut keys = keys.clone();
@@ -51,7 +51,7 @@ impl Target {
         } else {
             keys.insert("folder".into(), folder.to_string_lossy().as_ref().into());
         }
-        Ok(Self { kind, blueprint, keys })
+        Ok(Self { kind, factory, keys })
     }
 
     /// The kind that `keys` name. Nothing else of them is looked at.

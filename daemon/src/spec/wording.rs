@@ -1,6 +1,6 @@
 //! Puts the complaints of the TOML parser and of serde into a user's words.
 
-use probbbc_adapters::Supervision;
+use probbbc_adapters::FaultPolicy;
 use probbbc_engine::nearest;
 
 use super::keys::{SEARCH_KEYS, STATISTICS_KEYS};
@@ -83,7 +83,7 @@ pub(super) fn unknown_key<'a>(name: &str, key: &str, known: impl IntoIterator<It
         (&["property"], "at the top, before the first table"),
         (SEARCH_KEYS, "under [search]"),
         (STATISTICS_KEYS, "under [statistics]"),
-        (Supervision::KEYS, "in the target's table"),
+        (FaultPolicy::KEYS, "in the target's table"),
         (&["kind"], "in the target's table"),
     ];
     let is_shallow = key.matches('.').count() <= 1;

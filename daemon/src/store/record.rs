@@ -83,7 +83,7 @@ impl Header {
             property: spec.properties.list[0].text().into(),
             properties: spec.properties.named().map(|(name, text)| (name.clone(), text.into())).collect(),
             kind: spec.target.kind.into(),
-            inputs: spec.target.blueprint.inputs().to_vec(),
+            inputs: spec.target.factory.inputs().to_vec(),
             method: method.name().into(),
             seed,
             max_steps,

@@ -25,7 +25,7 @@ fn every_key_is_in_the_manual() {
         (
             "serial",
             &[
-                "blueprint",
+                "fault_policy",
                 "serial/spec",
                 "serial/spec/boards",
                 "serial/spec/inputs",
@@ -33,7 +33,7 @@ fn every_key_is_in_the_manual() {
                 "serial/replies",
             ][..],
         ),
-        ("mqtt", &["blueprint", "mqtt/spec", "mqtt/input_keys"]),
+        ("mqtt", &["fault_policy", "mqtt/spec", "mqtt/input_keys"]),
     ];
     for (kind, files) in sources {
         let page = page(kind);

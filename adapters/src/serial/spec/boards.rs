@@ -7,10 +7,11 @@ use serde::Deserialize;
 
 use super::Spec;
 use super::reset::{Place, ResetSpec, check_control_lines};
-use crate::blueprint::{MAX_INSTANCES, SpecError};
+use crate::adapter::MAX_INSTANCES;
 use crate::serial::address::Address;
 use crate::serial::config::{BoardConfig, DialogueStep, HardReset, Reset};
 use crate::serial::protocol::Protocol;
+use crate::spec_error::SpecError;
 
 /// What may differ between the boards of one run.
 #[derive(Clone, Default, Deserialize)]

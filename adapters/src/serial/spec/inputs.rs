@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Spec;
-use crate::blueprint::SpecError;
 use crate::form::{Form, parse_hex};
 use crate::serial::protocol::{Input, Request};
+use crate::spec_error::SpecError;
 
 /// The long form of an entry of `inputs`.
 #[derive(Clone, Default, Deserialize)]

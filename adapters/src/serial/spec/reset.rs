@@ -9,13 +9,13 @@ use serde::de::{MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::Spec;
-use crate::blueprint::SpecError;
 use crate::child::Program;
 use crate::serial::address::Address;
 use crate::serial::config::DialogueStep;
 use crate::serial::pattern::pattern;
 use crate::serial::restart::Restart;
 use crate::serial::settings::ControlLine;
+use crate::spec_error::SpecError;
 
 /// Outlasts the capacitor on the reset pin of common boards.
 const DEFAULT_HOLD: Duration = Duration::from_millis(100);

@@ -62,7 +62,7 @@ struct Examination {
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
         let (spec, trace_length) = self.load()?;
-        let inputs = spec.target.blueprint.inputs();
+        let inputs = spec.target.factory.inputs();
         let log = if self.verbose { Log::new(io::stderr(), MAX_LOG_BYTES) } else { Log::default() };
         let (input_count, rounds) =
             (counted(inputs.len() as u64, "input"), counted(self.rounds.into(), "round"));
@@ -106,11 +106,11 @@ impl Arguments {
 
     /// Also returns whether a signal cut it short.
     async fn examine_all(&self, spec: &Spec, log: &Log) -> Result<(Vec<Examination>, bool)> {
-        let (blueprint, seed) = (&spec.target.blueprint, spec.settings.seed);
+        let (factory, seed) = (&spec.target.factory, spec.settings.seed);
         let mut signals = StopSignals::listen()?;
-        let mut devices = blueprint.devices(seed, log);
+        let mut devices = factory.devices(seed, log);
         let mut examinations: Vec<_> =
-            devices.iter().map(|_| Examination::new(blueprint.inputs().len())).collect();
+            devices.iter().map(|_| Examination::new(factory.inputs().len())).collect();
         let work = examinations.iter_mut().zip(&mut devices).map(async |(examination, device)| {
             examination.verdict = examine(&mut examination.survey, device, self.rounds, seed).await;
         });

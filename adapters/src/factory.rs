@@ -1,0 +1,103 @@
+//! A checked description of a target, from which its devices are built.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use probbbc_engine::Model;
+
+use crate::adapter::{Adapter, Instance, MAX_INSTANCES};
+use crate::device::{Device, Rules};
+use crate::fault_policy::FaultPolicy;
+use crate::log::Log;
+use crate::robot::RobotMap;
+use crate::spec_error::SpecError;
+
+const MAX_INPUTS: usize = 1_000;
+
+/// A checked target, which builds its [`Device`]s. Nothing is opened or started until a device is first reset.
+#[derive(Clone)]
+pub struct TargetFactory {
+    adapter: Arc<Adapter>,
+    rules: Arc<Rules>,
+    propositions: Option<BTreeSet<String>>,
+    robot_map: Option<Arc<RobotMap>>,
+}
+
+impl TargetFactory {
+    pub(crate) fn new(adapter: Adapter, fault_policy: &FaultPolicy) -> Result<Self, SpecError> {
+        check_inputs(&adapter.inputs)?;
+        if !(1..=MAX_INSTANCES).contains(&adapter.instances) {
+            return Err(SpecError::new("instances", format!("must be from 1 to {MAX_INSTANCES}")));
+        }
+        let rules = Rules::new(&adapter, fault_policy)?;
+        let propositions =
+            rules.declared.clone().or_else(|| adapter.propositions.clone()).map(|mut known| {
+                known.extend(fault_policy.on_timeout.iter().chain(&adapter.on_gone).cloned());
+                known
+            });
+        Ok(Self { adapter: Arc::new(adapter), rules: Arc::new(rules), propositions, robot_map: None })
+    }
+
+    pub(crate) fn with_robot_map(self, map: RobotMap) -> Self {
+        Self { robot_map: Some(Arc::new(map)), ..self }
+    }
+
+    /// The names of the inputs. A step takes an index into this list.
+    pub fn inputs(&self) -> &[String] {
+        &self.adapter.inputs
+    }
+
+    /// Every proposition that the target can show, where that is known beforehand.
+    pub fn propositions(&self) -> Option<&BTreeSet<String>> {
+        self.propositions.as_ref()
+    }
+
+    /// The true model of a simulated target.
+    pub fn model(&self) -> Option<&Model> {
+        self.adapter.model.as_deref()
+    }
+
+    /// The map of a `robot` target.
+    pub fn robot_map(&self) -> Option<&RobotMap> {
+        self.robot_map.as_deref()
+    }
+
+    /// One device for each instance of the target. Simulated ones draw from `seed`.
+    pub fn devices(&self, seed: u64, log: &Log) -> Vec<Device> {
+        (0..self.adapter.instances)
+            .map(|index| {
+                let log = if self.adapter.instances > 1 { log.for_instance(index) } else { log.clone() };
+                let seed = seed.wrapping_add((index as u64) << 32);
+                let target = (self.adapter.build)(Instance { index, seed, log: log.clone() });
+                Device::new(target, self.rules.clone(), log)
+            })
+            .collect()
+    }
+}
+
+impl fmt::Debug for TargetFactory {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("TargetFactory").field("inputs", &self.inputs()).finish_non_exhaustive()
+    }
+}
+
+fn check_inputs(inputs: &[String]) -> Result<(), SpecError> {
+    let refuse = |message: String| Err(SpecError::new("inputs", message));
+    if inputs.is_empty() {
+        return refuse("the target has no inputs; name at least one".into());
+    }
+    if inputs.len() > MAX_INPUTS {
+        return refuse(format!("{} inputs are more than the limit of {MAX_INPUTS}", inputs.len()));
+    }
+    let mut seen = BTreeSet::new();
+    for input in inputs {
+        if input.trim().is_empty() || input.contains(char::is_control) {
+            return refuse(format!("{input:?} cannot name an input: write visible text on one line"));
+        }
+        if !seen.insert(input) {
+            return refuse(format!("the input {input:?} is listed twice; remove one"));
+        }
+    }
+    Ok(())
+}
