@@ -6,8 +6,8 @@ use std::path::Path;
 
 use probbbc_engine::printable;
 
-/// An excerpt shows so many characters on either side of the place at fault.
-const EXCERPT_REACH: usize = 60;
+/// How many characters an excerpt shows on either side of the mistake.
+const EXCERPT_RADIUS: usize = 60;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -86,14 +86,14 @@ impl Error {
         let before = before.rsplit('\n').next().unwrap_or_default();
         let column = before.chars().count() + 1;
         let shown = |part: String| printable(&part.replace('\t', " ")).into_owned();
-        let before = shown(before.chars().skip(column.saturating_sub(EXCERPT_REACH + 1)).collect());
-        let after = shown(after.lines().next().unwrap_or_default().chars().take(EXCERPT_REACH).collect());
+        let before = shown(before.chars().skip(column.saturating_sub(EXCERPT_RADIUS + 1)).collect());
+        let after = shown(after.lines().next().unwrap_or_default().chars().take(EXCERPT_RADIUS).collect());
         let indent = " ".repeat(before.chars().count());
         Self::bad_input(format!("{source}:{line}:{column}: {message}\n    {before}{after}\n    {indent}^"))
     }
 }
 
-/// The innermost of a chain of errors, which is the one that says something.
+/// The innermost of a chain of errors, which is the most specific one.
 pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }

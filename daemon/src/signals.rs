@@ -4,7 +4,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::error::{Error, Result};
 
-/// While there is one, Ctrl-C and SIGTERM no longer end the process. It needs a runtime.
+/// Once this is created, inside a Tokio runtime, Ctrl-C and SIGTERM no longer end the process.
 pub(crate) struct StopSignals {
     interrupt: Signal,
     terminate: Signal,
@@ -18,7 +18,8 @@ impl StopSignals {
         Ok(Self {
             interrupt: listen(SignalKind::interrupt())?,
             terminate: listen(SignalKind::terminate())?,
-            // A limit on file size then fails the write, as a full disk does.
+            // With SIGXFSZ handled, a write past the limit on file size fails as on a full disk, and does
+            // not kill the process.
             _file_too_large: listen(SignalKind::from_raw(nix::libc::SIGXFSZ))?,
         })
     }

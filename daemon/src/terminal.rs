@@ -1,4 +1,4 @@
-//! The standard streams. Nothing written here can steer a terminal, and a closed pipe is no error.
+//! The standard streams. Control characters are escaped on the way out, and a closed pipe is no error.
 
 use std::io::{self, Write};
 
@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 
 /// Writes a result to standard output, and ends its last line.
 pub(crate) fn show(text: &str) -> Result<()> {
-    write_out(&harmless(text))
+    write_out(&escape_controls(text))
 }
 
 /// Writes a result to standard output as JSON, on one line.
@@ -26,11 +26,11 @@ pub(crate) fn show_json(value: &impl Serialize) -> Result<()> {
 /// Writes progress, a warning or an error to standard error, and ends its last line.
 pub(crate) fn note(text: &str) {
     // There is nowhere left to report a failure of standard error.
-    let _ = io::stderr().write_all(harmless(text).as_bytes());
+    let _ = io::stderr().write_all(escape_controls(text).as_bytes());
 }
 
-/// `text` with all that could steer a terminal escaped, but for its line ends.
-pub(crate) fn harmless(text: &str) -> String {
+/// `text` with its control characters escaped, except for line ends.
+pub(crate) fn escape_controls(text: &str) -> String {
     text.lines().map(|line| format!("{}\n", printable(line))).collect()
 }
 

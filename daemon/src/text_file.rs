@@ -20,7 +20,7 @@ pub(crate) fn read_model(path: &Path) -> Result<Model> {
 }
 
 pub(crate) fn read_strategy(path: &Path) -> Result<Strategy> {
-    if let Some(strategy) = as_written(path) {
+    if let Some(strategy) = read_utf8_strategy(path) {
         return Ok(strategy);
     }
     if path.join(STRATEGY).is_file() {
@@ -33,9 +33,10 @@ pub(crate) fn read_strategy(path: &Path) -> Result<Strategy> {
     })
 }
 
-/// A strategy that probbbc wrote can be read whatever its size, so this goes round the limit on text files.
-fn as_written(path: &Path) -> Option<Strategy> {
-    // A pipe could not be read a second time.
+/// Reads a strategy that is plain UTF-8, as probbbc writes it. Those may be of any size, so this avoids
+/// `read_text` and its limit.
+fn read_utf8_strategy(path: &Path) -> Option<Strategy> {
+    // Only regular files: if this attempt fails, the caller reads the path again, which a pipe does not allow.
     let file = path.is_file().then(|| File::open(path))?.ok()?;
     serde_json::from_reader(BufReader::new(file)).ok()
 }

@@ -4,8 +4,8 @@ use probbbc_engine::printable;
 use probbbc_proto::v1;
 use serde_json::{Value, json};
 
-use crate::present::display::{self, phase_name};
 use crate::present::figures;
+use crate::progress_display::{self, phase_name};
 use crate::run::Status;
 
 /// `RUN_STATE_QUEUED` as `queued`.
@@ -81,7 +81,7 @@ pub(crate) fn details(run: &v1::Run) -> String {
             lines.push(printable(&run.property).into());
             let is_running = run.state() == v1::RunState::Running;
             let activity = if is_running { phase_name(status.phase).into() } else { state(run) };
-            lines.push(format!("{activity}: {}", display::lines(&status).join("; ")));
+            lines.push(format!("{activity}: {}", progress_display::lines(&status).join("; ")));
             lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
         }
     }

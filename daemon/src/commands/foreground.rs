@@ -8,9 +8,9 @@ use clap::Args;
 use tokio::sync::watch;
 
 use crate::error::{Error, Exit, Result};
-use crate::present::display::Display;
 use crate::present::junit::Junit;
 use crate::present::summary;
+use crate::progress_display::ProgressDisplay;
 use crate::run::{self, Command, Controls, Status};
 use crate::signals::StopSignals;
 use crate::spec::Spec;
@@ -43,9 +43,9 @@ impl Destination {
 
     /// Does the `work`, and presents the run that comes of it.
     pub(super) fn deliver(&self, work: impl FnOnce() -> Result<(Archive, RunFolder)>) -> Result<Exit> {
-        self.junit.around(|sheet| {
+        self.junit.record_outcome_of(|recorder| {
             let (archive, folder) = work()?;
-            sheet.enter_archive(&archive);
+            recorder.record_archive(&archive);
             self.present(&archive, &folder)
         })
     }
@@ -111,7 +111,7 @@ async fn follow(
     commands: &watch::Sender<Command>,
     mut signals: StopSignals,
 ) {
-    let mut display = Display::new();
+    let mut display = ProgressDisplay::new();
     let mut first_signal = None;
     loop {
         tokio::select! {

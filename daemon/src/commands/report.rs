@@ -27,9 +27,9 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        self.junit.around(|sheet| {
+        self.junit.record_outcome_of(|recorder| {
             let archive = self.rebuild()?;
-            sheet.enter_archive(&archive);
+            recorder.record_archive(&archive);
             terminal::show(&summary::with_files(&archive, &self.folder))?;
             Ok(Exit::Success)
         })

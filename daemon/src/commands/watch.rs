@@ -9,8 +9,8 @@ use tonic::Status;
 use super::control::OneRun;
 use crate::client::{Client, is_lost, views};
 use crate::error::{Error, Exit, Result};
-use crate::present::display::Display;
-use crate::present::junit::{Junit, Sheet};
+use crate::present::junit::{Junit, JunitRecorder};
+use crate::progress_display::ProgressDisplay;
 use crate::signals::StopSignals;
 use crate::terminal;
 
@@ -28,11 +28,11 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        self.junit.around(|sheet| watch(self.run, sheet))
+        self.junit.record_outcome_of(|recorder| watch(self.run, recorder))
     }
 }
 
-fn watch(OneRun { id, connection }: OneRun, sheet: &mut Sheet) -> Result<Exit> {
+fn watch(OneRun { id, connection }: OneRun, recorder: &mut JunitRecorder) -> Result<Exit> {
     connection.call(async |client| {
         let mut signals = StopSignals::listen()?;
         let run = tokio::select! {
@@ -44,7 +44,7 @@ fn watch(OneRun { id, connection }: OneRun, sheet: &mut Sheet) -> Result<Exit> {
             return Ok(Exit::Interrupted);
         };
         if let (Some(result), Ok(outcome)) = (&run.result, serde_json::from_value(views::result_json(&run))) {
-            sheet.enter(&outcome, crate::run::Status::from(&run).totals.seconds, result.summary.clone());
+            recorder.record(&outcome, crate::run::Status::from(&run).totals.seconds, result.summary.clone());
         }
         let text = match &run.result {
             Some(result) => format!("{}\nTo get its files: probbbc fetch {id} --out DIR", result.summary),
@@ -58,7 +58,7 @@ fn watch(OneRun { id, connection }: OneRun, sheet: &mut Sheet) -> Result<Exit> {
 
 /// The run once it has ended. A connection that was there and is lost is tried again.
 async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
-    let mut watcher = Watcher { display: Display::new(), is_attached: false, lost_since: None };
+    let mut watcher = Watcher { display: ProgressDisplay::new(), is_attached: false, lost_since: None };
     loop {
         let trouble = match watcher.attach(client, id).await {
             Ok(run) => return Ok(run),
@@ -77,7 +77,7 @@ async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
 }
 
 struct Watcher {
-    display: Display,
+    display: ProgressDisplay,
     is_attached: bool,
     lost_since: Option<Instant>,
 }

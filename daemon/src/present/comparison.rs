@@ -7,7 +7,7 @@ use probbbc_engine::{AnswerCount, Diff, Difference, Output, Property};
 use serde::Serialize;
 
 use super::figures::{self, counted};
-use super::summary::Page;
+use super::summary::LabelledText;
 use crate::store::{Archive, REPORT, SPEC, STRATEGY};
 use crate::terminal::shell_word;
 
@@ -34,7 +34,7 @@ pub(crate) struct Comparison<'a> {
 pub(crate) struct Run<'a> {
     pub(crate) folder: String,
     steps: u64,
-    /// Those that the other run lacks.
+    /// The inputs that the other run lacks.
     own_inputs: Vec<&'a str>,
     #[serde(skip)]
     pub(crate) archive: &'a Archive,
@@ -44,9 +44,9 @@ pub(crate) struct Run<'a> {
 pub(crate) struct Entry<'a> {
     #[serde(flatten)]
     pub(crate) difference: &'a Difference,
-    /// The name of its file.
+    /// The file name of the strategy that shows the difference.
     pub(crate) strategy: String,
-    /// The replays that confirm it. The second says whether the probability has changed.
+    /// Two `replay` commands, one for each target. The second says whether the probability has changed.
     pub(crate) commands: Vec<String>,
 }
 
@@ -66,7 +66,7 @@ impl<'a> Comparison<'a> {
             let replay = |run: usize, strategy: &Path, property: &str| {
                 let (spec, strategy) = (word(&runs[run].0.join(SPEC)), word(strategy));
                 let declared =
-                    declaration(known[run].as_ref(), runs[1 - run].1, property).unwrap_or_default();
+                    propositions_flag(known[run].as_ref(), runs[1 - run].1, property).unwrap_or_default();
                 format!(
                     "probbbc replay {spec} --strategy {strategy} --property {}{declared}",
                     shell_word(property)
@@ -131,45 +131,50 @@ impl<'a> Comparison<'a> {
     }
 
     pub(crate) fn summary(&self) -> String {
-        let mut page = Page::default();
+        let mut output = LabelledText::default();
         for (letter, run) in LETTERS.iter().zip(&self.runs) {
-            page.lines(letter, [format!("{} ({})", run.folder, run.description())]);
+            output.lines(letter, [format!("{} ({})", run.folder, run.description())]);
         }
-        page.paragraph("Result", &[vec![self.headline()], self.caveats()].concat().join(" "));
+        output.paragraph("Result", &[vec![self.headline()], self.caveats()].concat().join(" "));
         for (entry, number) in self.differences.iter().zip(1..) {
-            page.blank_line();
+            output.blank_line();
             let mut rows: Vec<_> =
                 entry.steps().map(|(input, output)| [input.into(), format!("-> {output}")]).collect();
-            page.lines(&format!("Difference {number}"), [String::new()]);
+            output.lines(&format!("Difference {number}"), [String::new()]);
             rows.push([
                 entry.last_input().into(),
                 entry.common().map_or("->".into(), |it| format!("-> {it}, and")),
             ]);
             let too_many = rows.len().saturating_sub(MOST_ROWS);
-            page.lines(
+            output.lines(
                 "",
                 (too_many > 0).then(|| format!("  ... (the first {too_many} steps are in {REPORT})")),
             );
-            page.table(&rows[too_many..], MOST_ROWS, REPORT);
+            output.table(&rows[too_many..], MOST_ROWS, REPORT);
             let heading = [LETTERS[0], LETTERS[1], "answer"].map(String::from);
-            page.table(&[heading].into_iter().chain(entry.answers()).collect::<Vec<_>>(), MOST_ROWS, REPORT);
+            output.table(
+                &[heading].into_iter().chain(entry.answers()).collect::<Vec<_>>(),
+                MOST_ROWS,
+                REPORT,
+            );
         }
-        page.blank_line();
+        output.blank_line();
         if let Some(entry) = self.differences.first().filter(|entry| !entry.commands.is_empty()) {
-            page.paragraph(
+            output.paragraph(
                 "Confirm",
                 &format!("These replay the first. {REPORT} has the commands for each."),
             );
-            page.lines("", entry.commands.iter().cloned());
+            output.lines("", entry.commands.iter().cloned());
         }
-        page.lines("Files", [self.folder.display().to_string()]);
-        page.lines("Report", [self.folder.join(REPORT).display().to_string()]);
-        page.into_text()
+        output.lines("Files", [self.folder.display().to_string()]);
+        output.lines("Report", [self.folder.join(REPORT).display().to_string()]);
+        output.into_text()
     }
 }
 
-/// The flag that lets a spec take a `property` with propositions that only the `other` run's target has.
-fn declaration(known: Option<&BTreeSet<String>>, other: &Archive, property: &str) -> Option<String> {
+/// The `--set` flag that a replay needs if `property` names propositions that only the `other` run's target
+/// has. Without it, the spec would refuse them as unknown.
+fn propositions_flag(known: Option<&BTreeSet<String>>, other: &Archive, property: &str) -> Option<String> {
     let known = known?;
     Property::parse(property).ok()?.check_propositions(known).err()?;
     let names = known.iter().map(String::as_str).chain(other.outputs.iter().flat_map(Output::propositions));

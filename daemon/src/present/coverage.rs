@@ -42,7 +42,7 @@ fn failures(coverage: &Coverage) -> Option<String> {
     Some(text)
 }
 
-/// For the summary and the report. With a `goal`, it also says what is missing of that.
+/// The coverage as a paragraph, for the summary and the report. It also names what is missing of the `goal`.
 pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Option<String> {
     if coverage.states == 0 {
         return None;
@@ -69,7 +69,7 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
     ))
 }
 
-/// For the progress line.
+/// The coverage in a few words, for the progress line.
 pub(crate) fn brief(coverage: &Coverage) -> Option<String> {
     let chance = coverage.chance.filter(|_| coverage.states > 0)?;
     let sequences = (coverage.sequence_length > 1)

@@ -12,7 +12,7 @@ pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
-/// Three decimals, or as many as it takes not to pass for 0 or 1.
+/// With three decimals, or with more if the value would otherwise look like 0 or 1.
 pub(crate) fn probability(value: f64) -> String {
     format!("{value:.*}", decimals(value))
 }
@@ -53,7 +53,7 @@ pub(crate) fn rough_share(value: f64) -> String {
     }
 }
 
-/// `text`, safe to print, and cut to so many characters.
+/// `text`, safe to print, and cut to at most `longest` characters.
 pub(crate) fn shortened(text: &str, longest: usize) -> String {
     let text = probbbc_engine::printable(text);
     if text.chars().nth(longest).is_none() { text.into() } else { format!("{text:.*}…", longest - 1) }

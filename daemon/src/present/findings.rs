@@ -12,17 +12,17 @@ pub(crate) struct Findings<'a> {
     pub(crate) ending: &'a Ending,
     pub(crate) result: &'a Outcome,
     pub(crate) property: Property,
-    /// If it is one of a spec's `[properties]`.
+    /// The property's name, if it is one of a spec's `[properties]`.
     pub(crate) name: Option<&'a str>,
 }
 
 impl<'a> Findings<'a> {
-    /// Of the only property, or of the one that matters most.
+    /// The findings on the run's only property, or on the most urgent of several.
     pub(crate) fn of(archive: &'a Archive) -> Option<Self> {
         Self::new(archive, archive.ending.as_ref()?)
     }
 
-    /// Of each of a spec's `[properties]`. There are none for a spec with one `property`.
+    /// The findings on each of a spec's `[properties]`. There are none for a spec with one `property`.
     pub(crate) fn of_each(archive: &'a Archive) -> Vec<Self> {
         let each = archive.ending.iter().flat_map(|ending| &ending.each);
         each.filter_map(|ending| Self::new(archive, ending)).collect()
@@ -44,7 +44,7 @@ impl<'a> Findings<'a> {
         self.archive.measured.get(self.ending.measurement?)
     }
 
-    /// The first of the traces behind the estimate.
+    /// The traces behind the estimate, or the first of them if the archive did not keep all.
     pub(crate) fn measured_traces(&self) -> &'a [Trace] {
         let traces = self.measured().map_or(&[][..], |measured| &measured.traces);
         &traces[..traces.len().min(self.result.validation_traces as usize)]
@@ -62,7 +62,7 @@ impl<'a> Findings<'a> {
         Some(Model::from_dot(self.ending.model.as_ref()?).ok()?.with_inputs(&self.archive.header.inputs))
     }
 
-    /// Nothing if the model is too large for it.
+    /// What the strategy does on `model`. None if the model is too large to work that out.
     pub(crate) fn explain(&self, model: &Model) -> Option<Explanation> {
         model.explain(&self.property, &self.ending.strategy, self.max_length()).ok()
     }
@@ -75,8 +75,8 @@ impl<'a> Findings<'a> {
         }
     }
 
-    /// What a trace does to the formula if it succeeds.
-    pub(crate) fn deed(&self) -> &'static str {
+    /// The verb for a trace that the search looks for: it "satisfies" or "violates" the formula.
+    pub(crate) fn success_verb(&self) -> &'static str {
         if self.property.seeks_maximum() { "satisfies" } else { "violates" }
     }
 
@@ -150,10 +150,10 @@ impl<'a> Findings<'a> {
         Some(format!("The budget was too small for {goal}; {setting} would be enough."))
     }
 
-    /// What the search has ruled out. For a failed threshold that is beside the point.
+    /// What the search has ruled out. None for a failed threshold, where a failure was found.
     pub(crate) fn coverage(&self) -> Option<String> {
         let (result, goal) = (self.result, self.archive.header.coverage.or_defaults(self.max_length()));
-        // Only a run that seeks a pass, or has found nothing, aims at the goal.
+        // Only a run with a threshold, or one that has found nothing, tries to reach the coverage goal.
         let goal = (result.verdict.is_some() || result.shortest_trace.is_none()).then_some(goal);
         coverage::paragraph(result.coverage.as_ref().filter(|_| result.verdict != Some(Verdict::Fail))?, goal)
     }
@@ -178,7 +178,7 @@ impl<'a> Findings<'a> {
         ))
     }
 
-    /// What the estimate is, and what it is not.
+    /// Sentences on how to read the estimate.
     pub(crate) fn caveats(&self) -> Vec<String> {
         let (result, mut caveats) = (self.result, Vec::new());
         if result.estimate.is_some() {

@@ -22,8 +22,8 @@ pub(crate) struct Junit {
     junit: Option<PathBuf>,
 }
 
-/// Where a command enters its result.
-pub(crate) struct Sheet {
+/// Collects a command's result for the file.
+pub(crate) struct JunitRecorder {
     is_wanted: bool,
     suite: Option<Suite>,
 }
@@ -40,48 +40,51 @@ struct Suite {
 #[derive(Default)]
 struct Case {
     name: String,
-    /// The target is at fault.
+    /// Set if the threshold failed.
     failure: Option<String>,
-    /// There is no answer: the kind of reason, and the reason.
+    /// Set if there is no verdict: the type of the error, and its message.
     error: Option<(&'static str, String)>,
     summary: String,
 }
 
 impl Junit {
-    /// Executes the `command`, and writes the result that it enters, or else its error.
+    /// Executes the `command`, and writes the result that it records, or else its error.
     ///
     /// The file is written beforehand too. A bad path then costs no device time, and a process that is
     /// killed leaves no earlier pass behind.
-    pub(crate) fn around(&self, command: impl FnOnce(&mut Sheet) -> Result<Exit>) -> Result<Exit> {
+    pub(crate) fn record_outcome_of(
+        &self,
+        command: impl FnOnce(&mut JunitRecorder) -> Result<Exit>,
+    ) -> Result<Exit> {
         self.write(&Suite::without_result(
             "interrupted",
             "probbbc was stopped before it had a result".into(),
         ))?;
-        let mut sheet = Sheet { is_wanted: self.junit.is_some(), suite: None };
-        let exit = command(&mut sheet);
+        let mut recorder = JunitRecorder { is_wanted: self.junit.is_some(), suite: None };
+        let exit = command(&mut recorder);
         let error = exit.as_ref().err().map(|error| Suite::without_result("error", error.to_string()));
-        let written = sheet.suite.or(error).map_or(Ok(()), |suite| self.write(&suite));
+        let written = recorder.suite.or(error).map_or(Ok(()), |suite| self.write(&suite));
         exit.and_then(|exit| written.map(|()| exit))
     }
 
     fn write(&self, suite: &Suite) -> Result<()> {
         let Some(path) = &self.junit else { return Ok(()) };
-        // XML cannot hold control characters or these two, not even escaped.
-        let xml = terminal::harmless(&suite.render().map_err(Error::failure)?);
+        // XML cannot hold control characters or U+FFFE and U+FFFF, not even escaped.
+        let xml = terminal::escape_controls(&suite.render().map_err(Error::failure)?);
         let xml = xml.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
         (path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(path, xml)))
             .map_err(|cause| Error::disk("write", path, cause))
     }
 }
 
-impl Sheet {
-    pub(crate) fn enter_archive(&mut self, archive: &Archive) {
+impl JunitRecorder {
+    pub(crate) fn record_archive(&mut self, archive: &Archive) {
         if let Some(ending) = archive.ending.as_ref().filter(|_| self.is_wanted) {
-            self.enter(&ending.result, archive.totals.seconds, summary::render(archive));
+            self.record(&ending.result, archive.totals.seconds, summary::render(archive));
         }
     }
 
-    pub(crate) fn enter(&mut self, result: &Outcome, seconds: f64, summary: String) {
+    pub(crate) fn record(&mut self, result: &Outcome, seconds: f64, summary: String) {
         let fields = |prefix: &str, result: &Outcome| {
             let values = serde_json::to_value(result).unwrap_or_default();
             FIELDS.map(|name| (format!("{prefix}{name}"), values[name].to_string().replace('"', "")))
@@ -115,7 +118,7 @@ impl Suite {
         (self.cases.len(), count(|case| case.failure.is_some()), count(|case| case.error.is_some()))
     }
 
-    /// The properties share their traces, and so the time.
+    /// Each test case gets an equal part of the run's time, as the properties share their traces.
     fn seconds_of_each(&self) -> f64 {
         (self.seconds * 1e3 / self.cases.len() as f64).round() / 1e3
     }

@@ -2,7 +2,6 @@
 
 pub(crate) mod comparison;
 pub(crate) mod coverage;
-pub(crate) mod display;
 pub(crate) mod figures;
 pub(crate) mod findings;
 pub(crate) mod junit;

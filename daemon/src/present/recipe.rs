@@ -6,21 +6,21 @@ use crate::present::figures::{self, counted};
 use crate::present::findings::Findings;
 use crate::store::STRATEGY;
 
-/// The rest of a step's answers share one row.
+/// A step has at most this many rows. If it has more answers, the rarest share the last row.
 const MOST_ANSWERS: usize = 5;
 /// A recipe does not end in a step that adds less than this share to its success.
 const LEAST_GAIN: f64 = 0.002;
-/// Stands where only the strategy says how to go on.
+/// Marks a row whose continuation is not in the recipe, but only in `strategy.json`.
 const AND_SO_ON: &str = "...";
 
 pub(crate) struct Recipe {
-    /// What following it achieves.
+    /// A sentence on how often following the recipe succeeds.
     pub(crate) preface: String,
     pub(crate) steps: Vec<Step>,
 }
 
 pub(crate) struct Step {
-    /// Unless it is reset.
+    /// None for the reset.
     pub(crate) input: Option<String>,
     pub(crate) rows: Vec<Row>,
 }
@@ -29,14 +29,14 @@ pub(crate) struct Row {
     pub(crate) answer: String,
     pub(crate) chance: String,
     pub(crate) then: String,
-    /// The step that it leads to.
+    /// The step to link to, if the row leads to another than this one or the next.
     pub(crate) next: Option<usize>,
     pub(crate) is_success: bool,
 }
 
 impl Recipe {
-    /// The steps up to the first chance of success, and more while they fit into so many `rows`. There are
-    /// none if the model knows no way, or the strategy is random.
+    /// The steps up to the first that can succeed, and further ones while the table has at most `rows` rows.
+    /// None if the model knows no way, or the strategy is random.
     pub(crate) fn new(findings: &Findings, explanation: &Explanation, rows: usize) -> Option<Self> {
         let all = &explanation.recipe;
         let mut length = all.iter().position(|step| step.success > 0.0)? + 1;
@@ -44,7 +44,7 @@ impl Recipe {
             steps.iter().map(|step| step.answers.len().min(MOST_ANSWERS)).sum()
         };
         for end in length + 1..=all.len() {
-            // A path that is cut off before it pays would only distract.
+            // The recipe ends only at a step that adds to the chance of success.
             if height(&all[..end]) <= rows && all[end - 1].success > all[end - 2].success * (1.0 + LEAST_GAIN)
             {
                 length = end;
@@ -62,7 +62,7 @@ impl Recipe {
         let preface = format!(
             "By the model, a trace that follows these steps {} the formula in {own} of tries.{rest} \
              Start again after {}.",
-            findings.deed(),
+            findings.success_verb(),
             counted(findings.max_length().into(), "input"),
         );
         Some(Self { preface, steps })

@@ -18,7 +18,7 @@ const TEXT_WIDTH: usize = 68;
 const MOST_STEPS_SHOWN: usize = 30;
 /// Leaves the rest of the summary room on the screen.
 const RECIPE_ROWS: usize = 20;
-/// The others get only their clause and inputs, so that the verdict stays within reach on the screen.
+/// Further violations are shown without their packets, so that the verdict does not scroll far away.
 const VIOLATIONS_WITH_PACKETS: usize = 5;
 const MOST_PACKETS_SHOWN: usize = 24;
 /// A longer cell does not widen its column.
@@ -29,24 +29,24 @@ const LONGEST_CELL: usize = 176;
 /// The summary, or nothing if the run has not ended.
 pub(crate) fn render(archive: &Archive) -> String {
     let Some(findings) = Findings::of(archive) else { return String::new() };
-    let (mut page, each) = (Page::default(), Findings::of_each(archive));
+    let (mut output, each) = (LabelledText::default(), Findings::of_each(archive));
     if each.is_empty() {
-        page.property(&findings);
-        page.run(&findings, findings.warnings());
-        return page.0;
+        output.property(&findings);
+        output.run(&findings, findings.warnings());
+        return output.0;
     }
     let row = |it: &Findings| {
         [verdict_word(it.result).into(), it.name.unwrap_or_default().into(), question(it.result)]
     };
-    page.lines("Properties", [format!("{} in one run:", each.len())]);
-    page.table(&each.iter().map(row).collect::<Vec<_>>(), each.len(), RESULT);
+    output.lines("Properties", [format!("{} in one run:", each.len())]);
+    output.table(&each.iter().map(row).collect::<Vec<_>>(), each.len(), RESULT);
     for findings in &each {
-        page.0.push('\n');
-        page.property(findings);
+        output.0.push('\n');
+        output.property(findings);
     }
-    page.0.push('\n');
-    page.run(&findings, each.iter().flat_map(Findings::warnings).collect::<IndexSet<_>>());
-    page.0
+    output.0.push('\n');
+    output.run(&findings, each.iter().flat_map(Findings::warnings).collect::<IndexSet<_>>());
+    output.0
 }
 
 /// The part of a `summary` that is about the property with this `name`.
@@ -54,26 +54,27 @@ pub(crate) fn part_of<'a>(summary: &'a str, name: &str) -> Option<&'a str> {
     summary.split("\n\n").find(|part| part.starts_with(&format!("{:LABEL_WIDTH$}{name}: ", "Property")))
 }
 
-/// The same, for a run whose files are in `folder`.
+/// The summary, followed by where the run's files are.
 pub(crate) fn with_files(archive: &Archive, folder: &Path) -> String {
-    let mut page = Page(render(archive) + "\n");
-    page.lines("Files", [folder.display().to_string()]);
+    let mut output = LabelledText(render(archive) + "\n");
+    output.lines("Files", [folder.display().to_string()]);
     if folder.join(EVIDENCE).exists() {
-        page.paragraph(
+        output.paragraph(
             "",
             &format!("{EVIDENCE} has what the target left behind, with the traces that led there."),
         );
     }
     if folder.join(REPORT).exists() {
-        page.lines("Report", [folder.join(REPORT).display().to_string()]);
+        output.lines("Report", [folder.join(REPORT).display().to_string()]);
     }
-    page.0
+    output.0
 }
 
+/// Text in two columns: a short label, and the lines that belong to it.
 #[derive(Default)]
-pub(super) struct Page(String);
+pub(super) struct LabelledText(String);
 
-impl Page {
+impl LabelledText {
     fn property(&mut self, findings: &Findings) {
         let name = findings.name.map(|name| format!("{name}: ")).unwrap_or_default();
         self.lines("Property", [format!("{name}{}", printable(&question(findings.result)))]);
@@ -125,7 +126,7 @@ impl Page {
         self.lines(label, lines);
     }
 
-    /// The first so many `rows`, with their columns aligned.
+    /// Adds at most `most` of the `rows` as a table, and says that the rest is in the file `rest_is_in`.
     pub(super) fn table<const COLUMNS: usize>(
         &mut self,
         rows: &[[String; COLUMNS]],
@@ -203,20 +204,20 @@ impl Page {
     }
 
     fn example(&mut self, findings: &Findings) {
-        let (result, deed) = (findings.result, findings.deed());
+        let (result, verb) = (findings.result, findings.success_verb());
         if let Some(inputs) = result.counterexample.as_ref().filter(|inputs| !inputs.is_empty()) {
             let mut shown: Vec<&str> = inputs.iter().take(MOST_STEPS_SHOWN).map(String::as_str).collect();
             shown.extend((inputs.len() > MOST_STEPS_SHOWN).then_some("... (the rest is in result.json)"));
             self.paragraph(
                 "Inputs",
-                &format!("This sequence {deed} the formula in every measured trace: {}", shown.join(", ")),
+                &format!("This sequence {verb} the formula in every measured trace: {}", shown.join(", ")),
             );
         }
         let Some(trace) = &result.shortest_trace else { return };
         let steps = trace.steps.iter().map(|step| (step.input.as_str(), &step.output));
         let row = |(input, output): (&str, &String)| [input.into(), format!("-> {}", Output::parse(output))];
         let rows: Vec<_> = [("(reset)", &trace.start)].into_iter().chain(steps).map(row).collect();
-        self.lines("Example", [format!("The shortest trace seen that {deed} the formula:")]);
+        self.lines("Example", [format!("The shortest trace seen that {verb} the formula:")]);
         self.table(&rows, MOST_STEPS_SHOWN + 1, RESULT);
     }
 }

@@ -1,10 +1,10 @@
 //! `report.html`, one file that needs no network and runs no script, and the PRISM export.
 
+mod example_traces;
 mod graph;
 mod page;
 mod plots;
-mod robot;
-mod traces;
+mod robot_map;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -27,10 +27,10 @@ struct SideBySide<'a> {
 /// The page of `probbbc diff`.
 pub(crate) fn side_by_side(comparison: &Comparison) -> Result<String> {
     let html = SideBySide { comparison, letters: LETTERS }.render().map_err(Error::failure)?;
-    Ok(terminal::harmless(&html))
+    Ok(terminal::escape_controls(&html))
 }
 
-/// Writes the files, if the run has ended. They follow from its `archive` and the spec in its `folder`.
+/// Writes the files, if the run has ended. They are made from its `archive` and the spec in its `folder`.
 pub(crate) fn write(archive: &Archive, folder: &RunFolder) -> Result<()> {
     let Some(findings) = Findings::of(archive) else { return Ok(()) };
     let each = Findings::of_each(archive);
@@ -41,13 +41,13 @@ pub(crate) fn write(archive: &Archive, folder: &RunFolder) -> Result<()> {
         }
         let html =
             Page::new(findings, &each, model.as_ref(), folder.path()).render().map_err(Error::failure)?;
-        folder.write(&report, &terminal::harmless(&html))
+        folder.write(&report, &terminal::escape_controls(&html))
     };
     let write = || {
         each.iter().try_for_each(|it| write_one(it, [PRISM_MODEL, REPORT].map(|file| it.file(file))))?;
         write_one(&findings, [PRISM_MODEL, REPORT].map(String::from))
     };
-    // A fault in a drawing library must not take the run's result with it.
+    // A panic in a drawing library must not cost the run its result.
     catch_unwind(AssertUnwindSafe(write))
         .unwrap_or_else(|_| Err(Error::failure("the report could not be drawn, which is a bug in probbbc")))
 }

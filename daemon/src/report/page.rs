@@ -7,19 +7,19 @@ use std::path::Path;
 use askama::Template;
 use probbbc_engine::{Model, Sightings};
 
+use super::example_traces::{self, Example};
 use super::graph::Drawings;
 use super::plots::{self, Plot};
-use super::robot::Map;
-use super::traces::{self, Example};
+use super::robot_map::Map;
 use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
 use crate::store::{EVIDENCE, REPORT, SPEC};
 use crate::text_file::read_text;
 
-/// About a page.
+/// A recipe of this many rows fills about one printed page.
 const RECIPE_ROWS: usize = 45;
-/// Enough for the first crash or two.
+/// This much of `evidence.log` holds the first crash or two.
 const EVIDENCE_LINES: usize = 30;
 const EVIDENCE_BYTES: u64 = 8_000;
 
@@ -30,7 +30,7 @@ pub(super) struct Page<'a> {
     question: String,
     /// The run's properties, if it has several.
     overview: Vec<PropertyRow>,
-    /// Each with a class for its colour, a word, and the meaning.
+    /// The verdict and a replay's change: each as a CSS class, a word, and a sentence.
     judgements: Vec<(&'static str, &'static str, String)>,
     tiles: Vec<Tile>,
     recipe: Option<Recipe>,
@@ -44,7 +44,7 @@ pub(super) struct Page<'a> {
 
 struct PropertyRow {
     name: String,
-    /// The file of its own report, unless that is this page.
+    /// The file of the property's own report, unless that is this page.
     link: Option<String>,
     question: String,
     class: &'static str,
@@ -69,7 +69,7 @@ impl<'a> Page<'a> {
         let explanation = model.and_then(|model| findings.explain(model));
         let measured = findings.measured_traces();
         let sightings = Sightings::new(property, &archive.outputs, measured, max_length).unwrap_or_default();
-        let courses = plots::Courses {
+        let curves = plots::Curves {
             measured: &sightings.course,
             expected: explanation.as_ref().map_or(&[], |explanation| &explanation.course),
             random: &model.and_then(|model| model.random_course(property, max_length)).unwrap_or_default(),
@@ -93,10 +93,10 @@ impl<'a> Page<'a> {
                 .as_ref()
                 .and_then(|explanation| Recipe::new(findings, explanation, RECIPE_ROWS)),
             map: Map::new(findings, folder),
-            examples: traces::examples(findings, measured, &sightings),
+            examples: example_traces::examples(findings, measured, &sightings),
             plots: plots::over_steps(findings)
                 .into_iter()
-                .chain(plots::over_horizon(findings, &courses))
+                .chain(plots::over_horizon(findings, &curves))
                 .collect(),
             model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
             evidence: evidence(&folder.join(EVIDENCE)),
@@ -145,7 +145,7 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     tiles.into_iter().flatten().collect()
 }
 
-/// A report is passed on, and where the spec lay is of no use to its reader.
+/// Drops the key `folder`. Reports are sent to others, who should not see the paths of this machine.
 fn without_folder(spec: &str) -> String {
     spec.split_inclusive('\n').filter(|line| !line.starts_with("folder = ")).collect()
 }

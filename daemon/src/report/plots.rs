@@ -9,7 +9,7 @@ use crate::store::Point;
 const SIZE: (u32, u32) = (460, 270);
 /// More points than pixels would show nothing more.
 const MOST_POINTS: usize = 400;
-/// The axis ends this far above the highest value.
+/// The vertical axis ends at the highest value times this factor.
 const HEADROOM: f64 = 1.12;
 
 pub(super) struct Plot {
@@ -20,9 +20,10 @@ pub(super) struct Plot {
     pub(super) caption: String,
 }
 
-/// What a line stands for. Its number goes out as its colour, which the style sheet replaces.
+/// What a part of a plot shows. The number is written into the SVG as a marker colour, by which the style
+/// sheet finds the part and gives it its real colour.
 #[derive(Clone, Copy)]
-enum Ink {
+enum Role {
     Text = 1,
     Grid = 2,
     Measured = 3,
@@ -33,16 +34,16 @@ enum Ink {
     Interval = 8,
 }
 
-impl Ink {
+impl Role {
     fn colour(self) -> RGBColor {
         RGBColor(0, 0, self as u8)
     }
 }
 
-type Line = (Ink, &'static str, Vec<(f64, f64)>);
+type Line = (Role, &'static str, Vec<(f64, f64)>);
 
 /// The probability after each number of steps.
-pub(super) struct Courses<'a> {
+pub(super) struct Curves<'a> {
     pub(super) measured: &'a [f64],
     pub(super) expected: &'a [f64],
     pub(super) random: &'a [f64],
@@ -51,7 +52,7 @@ pub(super) struct Courses<'a> {
 pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
     let result = findings.result;
     let (all, is_own) = (&findings.archive.history, |point: &&Point| point.property == findings.ending.index);
-    // While a pilot runs, the estimate is still provisional.
+    // Points before the final measurement are provisional, also those of a trial measurement.
     let (before, after) =
         all.split_at(findings.measured().map_or(all.len(), |measured| measured.first_point));
     let mut history: Vec<Point> = before.iter().filter(is_own).cloned().collect();
@@ -69,11 +70,11 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
     };
     let learning = if findings.is_replay() { &[] } else { learning };
     let lines = vec![
-        (Ink::Interval, "interval", band(learning)),
-        (Ink::Interval, "interval", band(measuring)),
-        (Ink::Model, "best by the model", line(learning, &|point| point.model_value)),
-        (Ink::Provisional, "provisional estimate", line(learning, &|point| point.estimate)),
-        (Ink::Measured, "measured", line(measuring, &|point| point.estimate)),
+        (Role::Interval, "interval", band(learning)),
+        (Role::Interval, "interval", band(measuring)),
+        (Role::Model, "best by the model", line(learning, &|point| point.model_value)),
+        (Role::Provisional, "provisional estimate", line(learning, &|point| point.estimate)),
+        (Role::Measured, "measured", line(measuring, &|point| point.estimate)),
     ];
     let caption = match findings.is_replay() {
         true => "Only the interval at the end is a claim.",
@@ -84,19 +85,18 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
     plot("Over the run", "device steps", result.steps as f64, lines, findings, caption.into())
 }
 
-pub(super) fn over_horizon(findings: &Findings, courses: &Courses) -> Option<Plot> {
-    let decided =
-        courses.measured.len().max(courses.expected.len()).max(courses.random.len()).checked_sub(1)?;
+pub(super) fn over_horizon(findings: &Findings, curves: &Curves) -> Option<Plot> {
+    let decided = curves.measured.len().max(curves.expected.len()).max(curves.random.len()).checked_sub(1)?;
     let last = findings.property.horizon().map_or(decided, |horizon| horizon as usize).max(1);
-    // A course ends early where every trace is decided by then.
+    // A curve ends as soon as every trace is decided, and keeps its last value from there on.
     let line = |course: &[f64]| -> Vec<(f64, f64)> {
         let steps = (0..last).step_by(last.div_ceil(MOST_POINTS)).chain([last]);
         steps.filter_map(|step| Some((step as f64, *course.get(step).or(course.last())?))).collect()
     };
     let lines = vec![
-        (Ink::Random, "random testing, by the model", line(courses.random)),
-        (Ink::Measured, "the strategy, measured", line(courses.measured)),
-        (Ink::Model, "the strategy, by the model", line(courses.expected)),
+        (Role::Random, "random testing, by the model", line(curves.random)),
+        (Role::Measured, "the strategy, measured", line(curves.measured)),
+        (Role::Model, "the strategy, by the model", line(curves.expected)),
     ];
     let state = if findings.property.is_invariant() { "is not yet violated" } else { "has come true" };
     let caption = format!("The share of traces in which the formula {state} after so many steps.");
@@ -113,10 +113,10 @@ fn plot(
     caption: String,
 ) -> Option<Plot> {
     lines.retain(|(.., points)| !points.is_empty());
-    let is_line = |(ink, ..): &&Line| !matches!(ink, Ink::Interval);
+    let is_line = |(role, ..): &&Line| !matches!(role, Role::Interval);
     lines.iter().filter(is_line).find(|(.., points)| points.len() > 1)?;
     if let Some(threshold) = findings.property.threshold() {
-        lines.push((Ink::Threshold, "threshold", vec![(0.0, threshold), (last, threshold)]));
+        lines.push((Role::Threshold, "threshold", vec![(0.0, threshold), (last, threshold)]));
     }
     let values = lines.iter().filter(is_line).flat_map(|(.., points)| points).map(|&(_, value)| value);
     let highest = values.chain(findings.result.interval.map(|[_, high]| high)).fold(0.0, f64::max);
@@ -124,7 +124,7 @@ fn plot(
     let mut svg = String::new();
     draw(&mut svg, unit, (last.max(1.0), top), &lines).ok()?;
     let mut legend: Vec<_> =
-        lines.iter().rev().map(|&(ink, meaning, _)| (format!("ink{}", ink as u8), meaning)).collect();
+        lines.iter().rev().map(|&(role, meaning, _)| (format!("role{}", role as u8), meaning)).collect();
     legend.dedup();
     Some(Plot { title, svg, legend, caption })
 }
@@ -143,21 +143,21 @@ fn draw(
     let whole =
         |steps: &f64| if steps.fract() == 0.0 { figures::count(*steps as u64) } else { String::new() };
     (chart.configure_mesh().disable_x_mesh().max_light_lines(0))
-        .bold_line_style(Ink::Grid.colour())
-        .axis_style(Ink::Grid.colour())
-        .label_style(("sans-serif", 15).into_font().color(&Ink::Text.colour()))
+        .bold_line_style(Role::Grid.colour())
+        .axis_style(Role::Grid.colour())
+        .label_style(("sans-serif", 15).into_font().color(&Role::Text.colour()))
         .x_labels(if last < 1_000.0 { 11 } else { 6 })
         .y_labels(7)
         .x_label_formatter(&whole)
         .x_desc(unit)
         .draw()?;
-    for (ink, _, points) in lines {
+    for (role, _, points) in lines {
         let points: Vec<_> = points.iter().map(|&(x, y)| (x, y.min(top))).collect();
-        let end = points.last().filter(|_| matches!(ink, Ink::Measured));
-        chart.draw_series(end.map(|&end| Circle::new(end, 4, ink.colour().filled())))?;
-        match ink {
-            Ink::Interval => chart.draw_series([Polygon::new(points, ink.colour())])?,
-            _ => chart.draw_series([PathElement::new(points, ink.colour())])?,
+        let end = points.last().filter(|_| matches!(role, Role::Measured));
+        chart.draw_series(end.map(|&end| Circle::new(end, 4, role.colour().filled())))?;
+        match role {
+            Role::Interval => chart.draw_series([Polygon::new(points, role.colour())])?,
+            _ => chart.draw_series([PathElement::new(points, role.colour())])?,
         };
     }
     Ok(area.present()?)

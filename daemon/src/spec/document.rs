@@ -1,16 +1,18 @@
-//! A TOML file with overrides laid over it, which knows where each of its values came from.
+//! A TOML file with its overrides applied. It remembers where each value came from, for error messages.
 
 use std::cell::LazyCell;
 use std::fmt::Display;
+use std::path::Path;
 
 use config::{Config, File, FileFormat};
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
+use super::messages::{self, Mistake};
 use super::overrides::Override;
-use super::wording::{self, Complaint};
 use crate::error::{Error, Result};
+use crate::text_file::read_text;
 
 /// Far above any real spec, and small enough to be refused at once.
 const MAX_BYTES: usize = 8 << 20;
@@ -21,11 +23,15 @@ pub(crate) struct Document {
     name: String,
     text: String,
     overrides: Vec<Override>,
-    /// The values that hold, overrides included.
+    /// The values, with the overrides applied.
     pub(crate) table: Table,
 }
 
 impl Document {
+    pub(crate) fn load(path: &Path, overrides: &[Override]) -> Result<Self> {
+        Self::parse(path.display(), &read_text(path)?, overrides)
+    }
+
     /// Reads `text`, which messages call `name`. Later `overrides` win over earlier ones.
     pub(crate) fn parse(name: impl Display, text: &str, overrides: &[Override]) -> Result<Self> {
         if text.len() > MAX_BYTES {
@@ -37,16 +43,18 @@ impl Document {
         let text = text.trim_start_matches('\u{feff}');
         let written: Table = text.parse().map_err(|error: toml::de::Error| {
             let offset = error.span().map_or(0, |span| span.start);
-            Error::pointing(&name, text, offset, wording::syntax(error.message(), text, offset))
+            Error::pointing(&name, text, offset, messages::syntax(error.message(), text, offset))
         })?;
-        // A key at the top that is not plain is unknown, and will be refused as such.
-        let has_layers = !overrides.is_empty() && written.keys().all(|key| is_plain(key));
-        let mut table = if has_layers { layered(text, overrides)? } else { written };
-        table.iter_mut().for_each(|(_, value)| make_whole(value));
+        // `config` must see only bare keys at the top level. Any other key there is unknown, and is
+        // refused later, so the overrides do not matter then.
+        let has_layers = !overrides.is_empty() && written.keys().all(|key| is_bare_key(key));
+        let mut table = if has_layers { with_overrides(text, overrides)? } else { written };
+        table.iter_mut().for_each(|(_, value)| floats_to_integers(value));
         Ok(Self { name: name.to_string(), text: text.into(), overrides: overrides.to_vec(), table })
     }
 
-    /// Reads `value`, which stands at `key`. `siblings` are further keys that its table may hold.
+    /// Deserialises `value`, which stands at `key`. `siblings` are keys that the same table may hold but that
+    /// `T` does not read. They are suggested in place of an unknown key.
     pub(crate) fn read<T: DeserializeOwned>(&self, key: &str, value: Value, siblings: &[&str]) -> Result<T> {
         serde_path_to_error::deserialize(value).map_err(|error| {
             let path = error.path().iter().filter_map(|segment| match segment {
@@ -58,9 +66,9 @@ impl Document {
             let siblings = if path.len() <= 1 { siblings } else { &[] };
             let key = format!("{key}{}", path.concat());
             let key = key.trim_start_matches('.');
-            match wording::complaint(error.inner().message(), key, siblings) {
-                Complaint::AboutKey(message) => self.error_at(key, Part::Key, &message),
-                Complaint::AboutValue(message) => self.error(key, message),
+            match messages::from_serde(error.inner().message(), key, siblings) {
+                Mistake::InKey(message) => self.error_at(key, Part::Key, &message),
+                Mistake::InValue(message) => self.error(key, message),
             }
         })
     }
@@ -73,7 +81,7 @@ impl Document {
     /// The table at `place` holds the key `name`, which is none of the `known` ones.
     pub(crate) fn unknown_key(&self, place: &str, name: &str, known: &[&str]) -> Error {
         let key = format!("{place}.{name}");
-        self.error_at(&key, Part::Key, &wording::unknown_key(name, &key, known.iter().copied()))
+        self.error_at(&key, Part::Key, &messages::unknown_key(name, &key, known.iter().copied()))
     }
 
     /// A mistake at the character with index `character` of `value`, which is the text at `key`.
@@ -83,7 +91,7 @@ impl Document {
             return Error::pointing(source, value, offset, message);
         }
         let span = self.span(key, Part::Value).unwrap_or_default();
-        // Past the opening quote, the text stands there as it is, unless it was written with escapes.
+        // The value can be found in the file after its opening quote, unless it was written with escapes.
         match self.text.get(span.start + 1..span.end).and_then(|written| written.find(value)) {
             Some(start) => Error::pointing(&self.name, &self.text, span.start + 1 + start + offset, message),
             None => {
@@ -103,17 +111,17 @@ impl Document {
 
     /// Whether a flag or a variable has set `key`, or a key below it.
     pub(super) fn is_overridden(&self, key: &str) -> bool {
-        self.overrides.iter().any(|given| below(&given.key, key).is_some())
+        self.overrides.iter().any(|given| path_below(&given.key, key).is_some())
     }
 
-    /// The flag or variable that set `key`, or that brought its table into being.
+    /// The flag or variable that set `key`, or that created the table at `key` by setting a key in it.
     fn source_of(&self, key: &str) -> Option<&str> {
         let is_written = LazyCell::new(|| {
             let root = DeTable::parse(&self.text).map(|root| DeValue::Table(root.into_inner()));
-            root.is_ok_and(|root| descend(&root, key, Part::Key).is_some_and(|(_, is_whole)| is_whole))
+            root.is_ok_and(|root| find_span(&root, key, Part::Key).is_some_and(|(_, is_whole)| is_whole))
         });
         let covers = |given: &&Override| {
-            below(key, &given.key).is_some() || (below(&given.key, key).is_some() && !*is_written)
+            path_below(key, &given.key).is_some() || (path_below(&given.key, key).is_some() && !*is_written)
         };
         self.overrides.iter().rfind(covers).map(|given| given.source.as_str())
     }
@@ -121,7 +129,7 @@ impl Document {
     /// Where `key` is written, or else the nearest table around it.
     fn span(&self, key: &str, part: Part) -> Option<Span> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
-        descend(&root, key, part).map(|(span, _)| span)
+        find_span(&root, key, part).map(|(span, _)| span)
     }
 }
 
@@ -133,18 +141,18 @@ enum Part {
     Value,
 }
 
-/// What is left of `path` below `parent`, if it lies there.
-fn below<'a>(path: &'a str, parent: &str) -> Option<&'a str> {
+/// The rest of `path` after `parent`, or None if `path` is neither `parent` nor inside it.
+fn path_below<'a>(path: &'a str, parent: &str) -> Option<&'a str> {
     let rest = path.strip_prefix(parent)?;
     rest.strip_prefix('.').or((rest.is_empty() || rest.starts_with('[')).then_some(rest))
 }
 
-/// The span of the deepest part of `path` that is written, and whether that is all of it.
-fn descend(value: &DeValue<'_>, path: &str, part: Part) -> Option<(Span, bool)> {
+/// The span of the longest prefix of `path` that the file contains, and whether that is the whole path.
+fn find_span(value: &DeValue<'_>, path: &str, part: Part) -> Option<(Span, bool)> {
     let (span, inner, rest) = match value {
         DeValue::Table(table) => {
             let found =
-                table.iter().filter_map(|(key, value)| Some((key, value, below(path, key.get_ref())?)));
+                table.iter().filter_map(|(key, value)| Some((key, value, path_below(path, key.get_ref())?)));
             let (key, value, rest) = found.min_by_key(|(.., rest)| rest.len())?;
             (if part == Part::Key { key.span() } else { value.span() }, value, rest)
         }
@@ -158,22 +166,23 @@ fn descend(value: &DeValue<'_>, path: &str, part: Part) -> Option<(Span, bool)> 
     if rest.is_empty() {
         Some((span, true))
     } else {
-        descend(inner.get_ref(), rest, part).or(Some((span, false)))
+        find_span(inner.get_ref(), rest, part).or(Some((span, false)))
     }
 }
 
-/// `config` reads keys as paths, in which an index could ask for any amount of memory.
-pub(super) fn is_plain(key: &str) -> bool {
+/// Whether TOML takes `key` without quotes. Only such keys may reach the `config` crate: it reads a key
+/// like `a[4000000000]` as an index, and would allocate a list of that length.
+pub(super) fn is_bare_key(key: &str) -> bool {
     !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
 }
 
-fn layered(text: &str, overrides: &[Override]) -> Result<Table> {
+fn with_overrides(text: &str, overrides: &[Override]) -> Result<Table> {
     if overrides.len() > MAX_OVERRIDES {
         return Err(Error::bad_input(format!("there are more overrides than the limit of {MAX_OVERRIDES}")));
     }
     let mut layers = Config::builder().add_source(File::from_str(text, FileFormat::Toml));
     for given @ Override { source, key, .. } in overrides {
-        if key.split('.').count() > MAX_KEY_DEPTH || !key.split('.').all(is_plain) {
+        if key.split('.').count() > MAX_KEY_DEPTH || !key.split('.').all(is_bare_key) {
             let remedy = "write plain names with dots between them, such as search.seed";
             return Err(Error::bad_input(format!("{source}: `{key:.80}` is not a key; {remedy}")));
         }
@@ -183,14 +192,14 @@ fn layered(text: &str, overrides: &[Override]) -> Result<Table> {
     layers.build().and_then(Config::try_deserialize).map_err(Error::bad_input)
 }
 
-/// Turns `1e5` into the whole number that it is. Whatever takes a fraction takes a whole number too.
-fn make_whole(value: &mut Value) {
+/// Turns floats without a fraction, such as `1e5`, into integers. Keys that want a float take those too.
+fn floats_to_integers(value: &mut Value) {
     match value {
         Value::Float(number) if number.fract() == 0.0 && number.abs() < i64::MAX as f64 => {
             *value = Value::Integer(*number as i64);
         }
-        Value::Array(items) => items.iter_mut().for_each(make_whole),
-        Value::Table(table) => table.iter_mut().for_each(|(_, value)| make_whole(value)),
+        Value::Array(items) => items.iter_mut().for_each(floats_to_integers),
+        Value::Table(table) => table.iter_mut().for_each(|(_, value)| floats_to_integers(value)),
         _ => {}
     }
 }

@@ -7,27 +7,14 @@ use probbbc_engine::Settings;
 use serde::Deserialize;
 use toml::{Table, Value};
 
-use super::Document;
+use super::document::Document;
 use crate::error::{Error, Result};
-
-pub(super) const SEARCH_KEYS: &[&str] = &[
-    "method",
-    "seed",
-    "max_steps",
-    "max_time",
-    "stop_early",
-    "max_trace_length",
-    "comparison_traces",
-    "comparison_significance",
-    "witness_significance",
-];
-pub(super) const STATISTICS_KEYS: &[&str] = &["precision", "confidence"];
 
 /// Far more than a machine's memory could learn from.
 const MAX_STEPS: u64 = 1_000_000_000_000;
 const MAX_TRACE_LENGTH: u64 = 100_000;
 const MAX_COMPARISON_TRACES: u64 = 10_000_000;
-/// Even with two inputs, longer sequences would be millions.
+/// Even a target with two inputs has millions of sequences that are longer than this.
 const MAX_SEQUENCE_LENGTH: u64 = 20;
 const CHANCES: RangeInclusive<f64> = 0.000_001..=1.0;
 const PRECISIONS: RangeInclusive<f64> = 0.000_01..=0.5;
@@ -157,7 +144,7 @@ fn whole_number(value: &Value) -> Option<u64> {
 }
 
 /// The tables `[search]` and `[statistics]` that give these `settings` whatever the defaults are.
-pub(super) fn spelled_out(settings: &Settings) -> Table {
+pub(super) fn explicit_tables(settings: &Settings) -> Table {
     let whole = |number: u64| i64::try_from(number).map_or(number.to_string().into(), Value::Integer);
     let table = |entries: Vec<(&str, Value)>| {
         Value::Table(entries.into_iter().map(|(key, value)| (key.to_owned(), value)).collect())
@@ -179,7 +166,7 @@ pub(super) fn spelled_out(settings: &Settings) -> Table {
             ("witness_significance", settings.witness_significance.into()),
         ]);
     }
-    // A figure that is given binds the verdict, so these defaults are not spelled out.
+    // The defaults of `coverage` are left out, because a figure that a spec gives must be reached for a pass.
     search.extend(
         Table::try_from(settings.coverage).ok().filter(|it| !it.is_empty()).map(|it| ("coverage", it.into())),
     );

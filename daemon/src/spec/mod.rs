@@ -1,11 +1,12 @@
 //! Reads a spec, and checks all of it before anything is started.
 
 mod document;
+mod key_names;
 mod keys;
+mod messages;
 mod overrides;
 mod properties;
 mod target;
-mod wording;
 
 use std::path::Path;
 
@@ -19,7 +20,7 @@ pub(crate) use self::properties::Properties;
 pub(crate) use self::target::Target;
 use crate::error::Result;
 
-/// The questions, the target to ask them of, and how to go about it.
+/// A checked spec: the properties, the target, and the settings of the search.
 #[derive(Clone)]
 pub(crate) struct Spec {
     pub(crate) properties: Properties,
@@ -35,7 +36,8 @@ impl Spec {
         Self::check(&document, |keys| own_target(&document, keys, path))
     }
 
-    /// Checks `document`. Its target is what `target` makes of the table `[target]`, which may be missing.
+    /// Checks `document`. The function `target` gets the table `[target]`, if there is one, and gives the
+    /// target to use. So the daemon can put one of its own in that place.
     pub(crate) fn check(
         document: &Document,
         target: impl FnOnce(Option<&Table>) -> Result<Target>,
@@ -55,17 +57,18 @@ impl Spec {
         lengths.max().unwrap_or_default()
     }
 
-    /// A spec that repeats this one from any folder, with the seed and every default spelled out.
+    /// The text of a spec that repeats this run from any folder, with the seed and every default written out.
     pub(crate) fn to_toml(&self) -> String {
         let mut text = self.properties.to_toml();
         if !self.target.keys.is_empty() {
             text += &format!("\n[target]\n{}\n", assignments(&self.target.keys).join("\n"));
         }
-        format!("{text}\n{}", keys::spelled_out(&self.settings))
+        format!("{text}\n{}", keys::explicit_tables(&self.settings))
     }
 }
 
-/// `key = value` for each entry. The library would move tables to the end, and so reorder a target's inputs.
+/// A line `key = value` for each entry. The `toml` crate would move tables to the end, and so reorder a
+/// target's inputs.
 fn assignments(table: &Table) -> Vec<String> {
     fn inline(value: &Value) -> String {
         match value {
@@ -75,17 +78,11 @@ fn assignments(table: &Table) -> Vec<String> {
         }
     }
     let assignment = |(key, value): (&String, &Value)| {
+        // The crate quotes a key only as part of a table, so this prints `KEY = 0` and drops the zero.
         let with_zero = Table::from_iter([(key.clone(), 0.into())]).to_string();
         format!("{}{}", with_zero.strip_suffix("0\n").unwrap_or_default(), inline(value))
     };
     table.iter().map(assignment).collect()
-}
-
-impl Document {
-    pub(crate) fn load(path: &Path, overrides: &[Override]) -> Result<Self> {
-        let text = crate::text_file::read_text(path)?;
-        Self::parse(path.display(), &text, overrides)
-    }
 }
 
 impl Target {
@@ -96,6 +93,7 @@ impl Target {
     }
 }
 
+/// Checks the table `[target]` of the spec at `path`.
 fn own_target(document: &Document, keys: Option<&Table>, path: &Path) -> Result<Target> {
     let keys = keys.ok_or_else(|| {
         document

@@ -5,7 +5,7 @@ use std::env;
 use clap::{Arg, Args};
 use toml::Value;
 
-use super::keys::{SEARCH_KEYS, STATISTICS_KEYS};
+use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS};
 use crate::error::{Error, Result};
 use crate::terminal;
 
@@ -27,7 +27,7 @@ impl Override {
         Self { source: source.into(), key: key.into(), text: text.into() }
     }
 
-    /// The text counts as TOML where it is that, and as plain text otherwise.
+    /// The text parsed as a TOML value, or else as a string. A property or a date is always a string.
     pub(super) fn value(&self) -> Value {
         let is_meant = |value: &Value| self.key != "property" && !value.is_datetime();
         self.text.trim().parse().ok().filter(is_meant).unwrap_or_else(|| self.text.as_str().into())
@@ -79,7 +79,7 @@ impl Overrides {
         }
     }
 
-    /// Those of the environment, and then those of the flags, which win.
+    /// The overrides from the environment, and then those from the flags, which win.
     pub(crate) fn list(&self) -> Result<Vec<Override>> {
         let mut list = from_environment();
         for setting in &self.set {
@@ -113,7 +113,7 @@ fn from_environment() -> Vec<Override> {
         let name = name.to_str()?;
         let key = name.strip_prefix(PREFIX)?.to_lowercase().replace(SEPARATOR, ".");
         let is_key = key == "property" || key.contains('.');
-        if let Some(meant) = meant_variable(&key).filter(|_| !text.is_empty()) {
+        if let Some(meant) = intended_variable(&key).filter(|_| !text.is_empty()) {
             terminal::note(&format!("warning: {name} has no effect; the variable is {meant}"));
         }
         (is_key && !text.is_empty()).then(|| Override::new(name, &key, &text.to_string_lossy()))
@@ -123,8 +123,8 @@ fn from_environment() -> Vec<Override> {
     list
 }
 
-/// The variable that someone had in mind who left out the table, or one of the underscores after it.
-fn meant_variable(key: &str) -> Option<String> {
+/// The right name for a variable that lacks its table, or one of the two underscores after it.
+fn intended_variable(key: &str) -> Option<String> {
     [("search", SEARCH_KEYS), ("statistics", STATISTICS_KEYS)].into_iter().find_map(|(table, keys)| {
         let key = key.strip_prefix(&format!("{table}_")).unwrap_or(key);
         keys.contains(&key).then(|| format!("{PREFIX}{table}{SEPARATOR}{key}").to_uppercase())

@@ -1,4 +1,4 @@
-//! The questions of a spec: one `property`, or several `[properties]` with names.
+//! The properties of a spec: one `property`, or several `[properties]` with names.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -6,11 +6,11 @@ use std::path::Path;
 use probbbc_engine::{MAX_PROPERTIES, Property, PropertyError};
 use toml::{Table, Value};
 
-use super::document::{Document, is_plain};
+use super::document::{Document, is_bare_key};
 use crate::error::{Error, Result};
 use crate::text_file::read_text;
 
-/// Names become parts of file names.
+/// A property's name becomes part of file names, whose length is limited.
 const LONGEST_NAME: usize = 64;
 const EXAMPLE: &str = "no_crash = 'P<=0.01 [ F<=10 \"crash\" ]'";
 
@@ -23,7 +23,7 @@ pub(crate) struct Properties {
 }
 
 impl Properties {
-    /// Reads the keys. Where the target's propositions are `known`, no other may be named.
+    /// Reads `property` or `properties`. If the target's propositions are `known`, a formula may name no other.
     pub(super) fn read(document: &Document, known: Option<&BTreeSet<String>>) -> Result<Self> {
         let parse = |key: &str, value: &Value| {
             let text: String = document.read(key, value.clone(), &[])?;
@@ -62,12 +62,12 @@ impl Properties {
         self.names.iter().zip(self.list.iter().map(Property::text))
     }
 
-    /// On one line, for a list of runs.
+    /// The property, or the names of several, for a list of runs.
     pub(crate) fn title(&self) -> String {
         if self.names.is_empty() { self.list[0].text().into() } else { self.names.join(", ") }
     }
 
-    /// The lines that give them in a spec.
+    /// The properties as lines of a spec.
     pub(super) fn to_toml(&self) -> String {
         if self.names.is_empty() {
             return format!("property = {}\n", Value::from(self.list[0].text()));
@@ -89,7 +89,7 @@ fn table<'a>(document: &Document, value: &'a Value) -> Result<&'a Table> {
     let mut seen = BTreeSet::new();
     for name in table.keys() {
         let refuse = |cause: &str| Err(document.error(&format!("properties.{name}"), cause));
-        if !is_plain(name) || name.len() > LONGEST_NAME {
+        if !is_bare_key(name) || name.len() > LONGEST_NAME {
             return refuse(&format!("a name has up to {LONGEST_NAME} ASCII letters, digits, `_` and `-`"));
         }
         if !seen.insert(name.to_lowercase()) {
@@ -100,12 +100,12 @@ fn table<'a>(document: &Document, value: &'a Value) -> Result<&'a Table> {
 }
 
 impl Document {
-    /// Where `properties` names a PRISM property file, puts a table of that file's properties in its place,
-    /// and returns that. A relative path starts from `folder`.
+    /// If `properties` names a PRISM property file, replaces it with a table of that file's properties,
+    /// and returns the table. A relative path starts from `folder`.
     pub(crate) fn read_property_file(&mut self, folder: &Path) -> Result<Option<Value>> {
         let Some(Value::String(path)) = self.table.get("properties") else { return Ok(None) };
         let has_own_formula =
-            self.table.get("property").and_then(Value::as_str).is_some_and(|it| !is_plain(it));
+            self.table.get("property").and_then(Value::as_str).is_some_and(|it| !is_bare_key(it));
         if has_own_formula {
             return Ok(None);
         }
@@ -117,7 +117,7 @@ impl Document {
         };
         let mut table = Table::new();
         for (property, number) in Property::parse_file(&text).map_err(pointing)?.iter().zip(1..) {
-            let plain = |name: &str| name.replace(|c: char| !is_plain(c.encode_utf8(&mut [0; 4])), "_");
+            let plain = |name: &str| name.replace(|c: char| !is_bare_key(c.encode_utf8(&mut [0; 4])), "_");
             let name =
                 property.name().filter(|name| !name.is_empty()).map_or(format!("property_{number}"), plain);
             if table.insert(name.clone(), property.standalone_text().into()).is_some() {

@@ -6,7 +6,7 @@ use probbbc_adapters::{FaultPolicy, TargetFactory, TargetSpec};
 use probbbc_engine::nearest;
 use toml::{Table, Value};
 
-use super::Document;
+use super::document::Document;
 use crate::error::Result;
 
 const KINDS: &[&str] = &["robot", "model", "process", "serial", "mqtt"];
@@ -18,7 +18,7 @@ const OWN_KEYS: &[&str] = &["kind", "folder"];
 pub(crate) struct Target {
     pub(crate) kind: &'static str,
     pub(crate) factory: TargetFactory,
-    /// Keys that describe it from anywhere: their `folder` is absolute, or missing if they name no file.
+    /// The target's keys, usable from any working folder: `folder` is absolute, or left out if no file is named.
     pub(crate) keys: Table,
 }
 
@@ -54,7 +54,7 @@ impl Target {
         Ok(Self { kind, factory, keys })
     }
 
-    /// The kind that `keys` name. Nothing else of them is looked at.
+    /// The kind that `keys` name. The other keys are not checked, so no file is read.
     pub(crate) fn kind(document: &Document, place: &str, keys: &Table) -> Result<&'static str> {
         let choices = KINDS.join(", ");
         let Some(given) = keys.get("kind") else {

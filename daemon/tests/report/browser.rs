@@ -12,18 +12,18 @@ const LIGHT: &str = "--blink-settings=preferredColorScheme=1";
 const DARK: &str = "--blink-settings=preferredColorScheme=0";
 
 /// Measures the page as it was laid out, and replaces it with the findings.
-const SURVEY: &str = r#"<script>addEventListener("load", () => {
+const MEASURING_SCRIPT: &str = r#"<script>addEventListener("load", () => {
   const all = selector => [...document.querySelectorAll(selector)];
   const luminance = colour => colour.match(/[\d.]+/g).slice(0, 3).map(part => (part / 255) ** 2.2)
     .reduce((sum, part, index) => sum + part * [0.2126, 0.7152, 0.0722][index], 0.05);
-  const paper = luminance(getComputedStyle(document.body).backgroundColor);
-  const contrast = colour => Math.max(paper / luminance(colour), luminance(colour) / paper);
+  const background = luminance(getComputedStyle(document.body).backgroundColor);
+  const contrast = colour => Math.max(background / luminance(colour), luminance(colour) / background);
   const boxes = all(".graph rect").map(box => box.getBoundingClientRect()).filter(box => box.height > 5);
   const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
   const spills = text => text.getBBox().width > text.parentNode.querySelector("rect").getBBox().width + 1;
   const findings = {
     text: document.body.innerText,
-    isDark: paper < 0.5,
+    isDark: background < 0.5,
     contrast: Math.min(
       ...all("body :not(svg, svg *, script)").map(it => contrast(getComputedStyle(it).color)),
       ...all(".plot text, .graph g:not(.success) text").map(it => contrast(getComputedStyle(it).fill)),
@@ -62,12 +62,13 @@ fn chromium(sandbox: &Sandbox, file: &str, flags: &[&str]) -> String {
     Ended::from(output).exits(0).stdout
 }
 
-/// The findings on a copy of the report that may run scripts. Asserts that it is legible and self-contained.
+/// Asserts that the report is legible and self-contained, and gives the measurements. They are taken on a
+/// copy without the Content-Security-Policy, which would block the script.
 #[track_caller]
-fn survey(sandbox: &Sandbox, scheme: &str) -> Value {
+fn measure_report(sandbox: &Sandbox, scheme: &str) -> Value {
     let html = sandbox.read("out/report.html");
     assert!(html.contains("http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'"));
-    sandbox.write("copy.html", html.replace("http-equiv", "name") + SURVEY);
+    sandbox.write("copy.html", html.replace("http-equiv", "name") + MEASURING_SCRIPT);
     let page = chromium(sandbox, "copy.html", &[scheme, "--dump-dom"]);
     let bytes = page.split_once("FINDINGS").unwrap().1.split_once("END").unwrap().0.split(',');
     let found: Value =
@@ -99,7 +100,7 @@ fn the_robots_report_is_whole_in_light_in_dark_and_on_paper() {
     let texts =
         ["\"goal\" comes within", &estimate, "Random testing", "go on", "No trace was discarded", "seed = 1"];
     for scheme in [LIGHT, DARK] {
-        let found = survey(&sandbox, scheme);
+        let found = measure_report(&sandbox, scheme);
         assert_says(found["text"].as_str().unwrap(), &texts);
         for (selector, least) in [
             (".plot", 2),
@@ -131,7 +132,8 @@ fn a_model_of_200_states_is_legible() {
     }
     let (sandbox, ended) = run_on(&(model + "}"), &["--property", "F<=12 crash", "--max-steps", "60000"]);
     ended.exits(0);
-    let (states, found) = (sandbox.result()["model_states"].as_u64().unwrap(), survey(&sandbox, LIGHT));
+    let (states, found) =
+        (sandbox.result()["model_states"].as_u64().unwrap(), measure_report(&sandbox, LIGHT));
     let count = |selector: &str| found["counts"][selector].as_u64().unwrap();
     assert!(
         states >= 190 && count(".state") > 15 && count(".state.success") >= 1,
@@ -145,7 +147,7 @@ fn a_failed_threshold_says_so_in_plain_words() {
     let (sandbox, ended) = run_on(&broker(0.5), &["--property", "P<=0.1 [ F<=3 crash ]"]);
     ended.exits(1);
     let texts = ["FAIL: the most harmful strategy found drives the probability above 0.1", "threshold"];
-    assert_says(survey(&sandbox, DARK)["text"].as_str().unwrap(), &texts);
+    assert_says(measure_report(&sandbox, DARK)["text"].as_str().unwrap(), &texts);
 }
 
 #[test]
@@ -153,7 +155,7 @@ fn hostile_names_stay_text() {
     let property = format!("F<=9 (crash & !\"{}\")", HOSTILE_OUTPUTS[0]);
     let (sandbox, ended) = run_on(&hostile(), &["--property", &property]);
     ended.exits(0);
-    let found = survey(&sandbox, LIGHT);
+    let found = measure_report(&sandbox, LIGHT);
     let text = found["text"].as_str().unwrap();
     assert_says(text, &HOSTILE_INPUTS);
     assert_says(text, &[&property, "\\u{1b}[2J\\u{202e}", "(nothing)", "&#60; \\ _x__y_"]);

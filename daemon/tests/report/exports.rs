@@ -1,7 +1,9 @@
+//! The exported models, as AALpy and Storm read them.
+
 use serde_json::{Value, json};
 
 use crate::support::{Sandbox, project_path};
-use crate::{HOSTILE_INPUTS, HOSTILE_OUTPUTS, broker, foreign, hostile, run_on};
+use crate::{HOSTILE_INPUTS, HOSTILE_OUTPUTS, broker, hostile, run_on, third_party};
 
 #[track_caller]
 fn assert_agrees(found: &Value, sandbox: &Sandbox) {
@@ -18,20 +20,20 @@ fn aalpy_and_storm_get_our_value_for_the_robot() {
     let flags = ["--seed", "1", "--max-steps", "20000", "--out", "out", "--property", property];
     sandbox.probbbc(&[&["run", spec.to_str().unwrap()], &flags[..]].concat()).exits(0);
     assert!(sandbox.result()["model_value"].as_f64().unwrap() > 0.5);
-    assert_agrees(&foreign(&sandbox, &["aalpy", "out/model.dot", "goal", "8"]), &sandbox);
-    assert_agrees(&foreign(&sandbox, &["storm", "out/model.prism", property]), &sandbox);
+    assert_agrees(&third_party(&sandbox, &["aalpy", "out/model.dot", "goal", "8"]), &sandbox);
+    assert_agrees(&third_party(&sandbox, &["storm", "out/model.prism", property]), &sandbox);
 }
 
 #[test]
-fn they_do_so_with_hostile_names_too() {
+fn aalpy_and_storm_get_our_value_with_hostile_names() {
     let property = r#"Pmax=? [ F<=9 "crash" ]"#;
     let (sandbox, ended) = run_on(&hostile(), &["--property", &format!("{property}\n")]);
     ended.exits(0);
     assert!(sandbox.result()["model_value"].as_f64().unwrap() > 0.3);
-    assert_agrees(&foreign(&sandbox, &["storm", "out/model.prism", property]), &sandbox);
+    assert_agrees(&third_party(&sandbox, &["storm", "out/model.prism", property]), &sandbox);
     assert!(sandbox.read("out/model.prism").contains("// The label _init stands for: init\n"));
 
-    let found = foreign(&sandbox, &["aalpy", "out/model.dot", "crash", "9"]);
+    let found = third_party(&sandbox, &["aalpy", "out/model.dot", "crash", "9"]);
     assert_agrees(&found, &sandbox);
     let sorted = |mut names: Vec<&str>| {
         names.sort_unstable();
@@ -48,7 +50,7 @@ fn storm_gets_our_value_where_reset_is_random() {
         .replace("__start0 -> idle", "__start0 -> idle [label=0.7]; __start0 -> online [label=0.3]");
     let (sandbox, ended) = run_on(&model, &[]);
     ended.exits(0);
-    let found = foreign(&sandbox, &["storm", "out/model.prism", r#"Pmax=? [ F<=3 "crash" ]"#]);
+    let found = third_party(&sandbox, &["storm", "out/model.prism", r#"Pmax=? [ F<=3 "crash" ]"#]);
     assert_agrees(&found, &sandbox);
     assert_eq!(found["starts"], 2);
 }
@@ -58,6 +60,6 @@ fn storm_knows_a_proposition_that_was_never_seen() {
     let (model, property) = (broker(1e-12), r#"Pmin=? [ G<=3 !"crash" ]"#);
     let (sandbox, ended) = run_on(&model, &["--property", property]);
     ended.exits(0);
-    let found = foreign(&sandbox, &["storm", "out/model.prism", r#"Pmax=? [ F<=3 "crash" ]"#]);
+    let found = third_party(&sandbox, &["storm", "out/model.prism", r#"Pmax=? [ F<=3 "crash" ]"#]);
     assert_eq!((&found["value"], &sandbox.result()["model_value"]), (&json!(0.0), &json!(1.0)));
 }

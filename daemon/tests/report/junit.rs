@@ -1,12 +1,14 @@
+//! The verdict as JUnit XML.
+
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::daemon::Daemon;
 use crate::support::{Sandbox, wait_until};
-use crate::{HOSTILE_INPUTS, SPEC, broker, foreign, hostile, run_on, trap};
+use crate::{HOSTILE_INPUTS, SPEC, broker, hostile, run_on, third_party, trap};
 
 pub(crate) fn junit(sandbox: &Sandbox) -> Value {
-    foreign(sandbox, &["junit", "ci/verdict.xml"])
+    third_party(sandbox, &["junit", "ci/verdict.xml"])
 }
 
 pub(crate) const JUNIT: [&str; 2] = ["--junit", "ci/verdict.xml"];

@@ -6,8 +6,8 @@ mod daemon;
 mod diff;
 mod exports;
 mod junit;
-mod page;
 mod replay;
+mod summary;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../support/trap.rs"]
@@ -19,7 +19,7 @@ use serde_json::Value;
 use support::deadline::Finish;
 use support::{Ended, Sandbox, project_path};
 
-/// Once connected, each publication crashes it with this probability.
+/// The model of a broker. Once a client is connected, each publication crashes it with the probability `crash`.
 fn broker(crash: f64) -> String {
     format!(
         r#"digraph {{ __start0 -> idle; idle -> online [label="connect:1"]; online -> idle [label="connect:1"]
@@ -64,10 +64,10 @@ fn hostile() -> String {
     text + "}"
 }
 
-/// What `foreign.py` makes of its `arguments`, with other people's libraries.
-fn foreign(sandbox: &Sandbox, arguments: &[&str]) -> Value {
+/// Runs `third_party.py`, which reads our files with AALpy, Storm or a JUnit reader, and gives its findings.
+fn third_party(sandbox: &Sandbox, arguments: &[&str]) -> Value {
     let output = Command::new(project_path("target/venvs/report/bin/python"))
-        .arg(project_path("daemon/tests/report/foreign.py"))
+        .arg(project_path("daemon/tests/report/third_party.py"))
         .args(arguments)
         .current_dir(sandbox.path(""))
         .env("PYTHONUTF8", "1")

@@ -1,9 +1,11 @@
+//! `probbbc replay`.
+
 use std::fs;
 
 use serde_json::{Value, json};
 
 use crate::junit::{JUNIT, junit};
-use crate::page::cut_journal;
+use crate::summary::cut_journal;
 use crate::support::{Ended, Sandbox};
 use crate::{broker, run_on};
 

@@ -8,8 +8,8 @@ use dagre::graph::Graph as Layout;
 use dagre::layout::types::LabelPos;
 use dagre::{EdgeLabel, LayoutOptions, NodeLabel, Point};
 
+use super::digraph::{Arrow, Graph};
 use super::selection::Selection;
-use super::{Arrow, Graph};
 use crate::present::figures::{self, shortened};
 
 /// The size of a character of the drawing's monospaced font, in pixels.
@@ -20,7 +20,7 @@ const MOST_OUTPUT_LINES: usize = 4;
 const MOST_LABEL_LINES: usize = 3;
 const RESET: &str = "reset";
 /// The layout takes some hundredths of a second. If it ever hangs, the report goes without it.
-const PATIENCE: Duration = Duration::from_secs(20);
+const LAYOUT_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Lengths are in pixels.
 pub(crate) struct Detail {
@@ -48,7 +48,7 @@ pub(crate) struct Line {
 
 impl Block {
     fn new(class: &'static str, lines: Vec<(&'static str, String)>, padding: f64) -> Self {
-        // From here on lie the scripts whose characters are twice as wide.
+        // Characters from U+2E80 on, mostly Chinese, Japanese and Korean, are twice as wide.
         let columns =
             |text: &str| text.chars().map(|character| if character < '\u{2e80}' { 1.0 } else { 2.0 }).sum();
         let width = lines.iter().map(|(_, text)| columns(text)).fold(0.0, f64::max) * CHARACTER.0;
@@ -56,7 +56,7 @@ impl Block {
         Self { class, lines, size, ..Self::default() }
     }
 
-    /// Each line's height on the page, its class and its text.
+    /// Each line's vertical position, its class and its text.
     pub(crate) fn placed_lines(&self) -> impl Iterator<Item = (f64, &str, &str)> {
         let top = self.centre.1 - (self.lines.len() as f64 - 1.0) * CHARACTER.1 / 2.0;
         (0..)
@@ -89,11 +89,11 @@ impl Detail {
             .name("layout".into())
             .spawn(move || sender.send(lay_out(states, links)).is_ok())
             .ok()?;
-        receiver.recv_timeout(PATIENCE).ok()?
+        receiver.recv_timeout(LAYOUT_TIMEOUT).ok()?
     }
 }
 
-/// An arrow that has no place yet.
+/// An arrow before the layout has placed it.
 struct Link {
     ends: [String; 2],
     share: f64,
@@ -113,7 +113,7 @@ fn state_block(graph: &Graph, state: usize, shows_unused: bool) -> Block {
     if let Some(arrow) = graph.arrows.get(&(Some(state), state)) {
         lines.extend(label_lines(graph, arrow, shows_unused, "↻ "));
     }
-    let tooltip = format!("s{state}: {}", graph.output(state, super::LONGEST_LISTED_NAME));
+    let tooltip = format!("s{state}: {}", graph.output(state, super::digraph::LONGEST_LISTED_NAME));
     Block { tooltip, ..Block::new(graph.class(state), lines, PADDING) }
 }
 
@@ -140,8 +140,8 @@ fn label_lines(
 }
 
 fn lay_out(mut states: Vec<Block>, links: Vec<Link>) -> Option<Detail> {
-    /// The busiest arrows are kept this many times as short and straight as the idle ones.
-    const PULL: f64 = 8.0;
+    /// Added to the weight of the most used arrows. The layout keeps heavier arrows shorter and straighter.
+    const EXTRA_WEIGHT: f64 = 8.0;
     let mut layout = Layout::with_options(dagre::graph::GraphOptions {
         directed: true,
         multigraph: true,
@@ -151,7 +151,7 @@ fn lay_out(mut states: Vec<Block>, links: Vec<Link>) -> Option<Detail> {
         layout.set_node(index.to_string(), Some(NodeLabel { width, height, ..NodeLabel::default() }));
     }
     for Link { ends: [from, to], share, label } in &links {
-        let ((width, height), weight) = (label.size, 1 + (PULL * share) as i32);
+        let ((width, height), weight) = (label.size, 1 + (EXTRA_WEIGHT * share) as i32);
         let edge = EdgeLabel { width, height, weight, labelpos: LabelPos::Center, ..EdgeLabel::default() };
         layout.set_edge(from, to, Some(edge), None);
     }

@@ -1,15 +1,15 @@
 //! The whole model at a glance: a dot for each state, in columns by its distance from reset.
 
-use super::Graph;
+use super::digraph::Graph;
 
 const WIDTH: f64 = 920.0;
 const MARGIN: f64 = 14.0;
-/// The space between the dots of a column, unless that would make the drawing higher than the next.
+/// The space between the dots of a column. It shrinks if the drawing would exceed `GREATEST_HEIGHT`.
 const ROW: f64 = 16.0;
 const GREATEST_HEIGHT: f64 = 560.0;
 /// More unused transitions would merge into a grey mass. Then only those that first reach a state are drawn.
 const MOST_FAINT_LINES: usize = 300;
-/// A transition that fewer traces take counts as unused.
+/// A transition that a smaller share of the traces takes counts as unused.
 const RAREST: f64 = 0.002;
 
 /// Lengths are in pixels.
@@ -48,9 +48,9 @@ impl Overview {
         for (&(from, to), arrow) in &graph.arrows {
             let Some(from) = from.filter(|&from| from != to) else { continue };
             if arrow.uses >= RAREST {
-                used.push((bow(centres[from], centres[to]), 0.5 + 3.0 * arrow.uses.min(1.0).sqrt()));
+                used.push((curved_path(centres[from], centres[to]), 0.5 + 3.0 * arrow.uses.min(1.0).sqrt()));
             } else if has_every_transition || parents[to] == Some(from) {
-                faint += &bow(centres[from], centres[to]);
+                faint += &curved_path(centres[from], centres[to]);
             }
         }
         let radius = (row.min(step) / 4.0).max(1.0);
@@ -59,7 +59,7 @@ impl Overview {
                 centre,
                 radius: radius + 3.0 * graph.visits[state].min(1.0).sqrt(),
                 class: graph.class(state),
-                tooltip: format!("s{state}: {}", graph.output(state, super::LONGEST_LISTED_NAME)),
+                tooltip: format!("s{state}: {}", graph.output(state, super::digraph::LONGEST_LISTED_NAME)),
             })
             .collect();
         dots.sort_by_key(|dot| dot.class != "unused");
@@ -96,9 +96,9 @@ fn columns(graph: &Graph) -> (Vec<Vec<usize>>, Vec<Option<usize>>) {
 }
 
 /// A path that bends a little, so that it clears the one that comes back, and the dots in between.
-fn bow(from: (f64, f64), to: (f64, f64)) -> String {
+fn curved_path(from: (f64, f64), to: (f64, f64)) -> String {
     const BEND: f64 = 0.08;
-    // Within a column it has to bend more.
+    // A path within one column must bend more to clear the dots between its ends.
     let bend = if from.0 == to.0 { 3.0 * BEND } else { BEND };
     let control =
         (from.0.midpoint(to.0) + bend * (to.1 - from.1), from.1.midpoint(to.1) - bend * (to.0 - from.0));

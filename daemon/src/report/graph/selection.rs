@@ -3,17 +3,17 @@
 use indexmap::IndexSet;
 use probbbc_engine::Then;
 
-use super::{Arrow, Graph};
+use super::digraph::{Arrow, Graph};
 
 /// Past these, the labels of a drawing as wide as the page get too small, and its layout too slow.
 const MOST_STATES: usize = 22;
 const MOST_ARROWS: usize = 36;
 /// The likeliest successful path is drawn in full, up to this length.
 const LONGEST_PATH: usize = 40;
-/// A state or an arrow that fewer traces see is left out.
+/// An arrow that a smaller share of the traces takes is left out.
 const RAREST: f64 = 0.004;
 
-/// An arrow's ends. Reset is no state.
+/// An arrow's source and destination. The source of an arrow of reset is None.
 pub(super) type Ends = (Option<usize>, usize);
 
 pub(super) struct Selection {
@@ -32,11 +32,11 @@ impl Selection {
             return Self { is_whole: true, ..selection };
         }
         selection.add_likeliest_path(graph);
-        // Successes weigh as much as all traces together, however rare they are.
+        // The successful traces together count as much as all traces, so that rare successes are drawn too.
         let scale = 1.0 / graph.explanation.success.max(f64::MIN_POSITIVE);
         let weight = |arrow: &Arrow| arrow.uses.max(arrow.successful_uses * scale);
         while selection.arrows.len() < MOST_ARROWS.max(selection.states.len())
-            && let Some(ends) = selection.heaviest_open(graph, weight)
+            && let Some(ends) = selection.heaviest_next_arrow(graph, weight)
         {
             selection.add(ends);
         }
@@ -48,7 +48,7 @@ impl Selection {
         self.arrows.insert(ends);
     }
 
-    /// The recipe begins with it.
+    /// Adds the likeliest successful path, which is the one that the recipe begins with.
     fn add_likeliest_path(&mut self, graph: &Graph) {
         let mut from = None;
         for (index, step) in graph.explanation.recipe.iter().enumerate().take(LONGEST_PATH) {
@@ -64,8 +64,8 @@ impl Selection {
         }
     }
 
-    /// The heaviest arrow that leaves what is chosen so far, and for whose end there is room.
-    fn heaviest_open(&self, graph: &Graph, weight: impl Fn(&Arrow) -> f64) -> Option<Ends> {
+    /// The heaviest arrow not yet chosen that leaves a chosen state, if there is room for its destination.
+    fn heaviest_next_arrow(&self, graph: &Graph, weight: impl Fn(&Arrow) -> f64) -> Option<Ends> {
         let sources = self.states.iter().copied().map(Some).chain([None]);
         let leaving =
             sources.flat_map(|from| graph.leaving(from).map(move |(to, arrow)| ((from, to), arrow)));

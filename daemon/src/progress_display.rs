@@ -13,7 +13,7 @@ const FIRST_LOG_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_LOG_INTERVAL: Duration = Duration::from_secs(60);
 const TEMPLATE: &str = "{spinner} {prefix:10.bold} {bar:60}\n{msg}";
 
-pub(crate) struct Display {
+pub(crate) struct ProgressDisplay {
     bar: ProgressBar,
     started: Instant,
     last_line: Option<(Instant, &'static str)>,
@@ -21,15 +21,15 @@ pub(crate) struct Display {
     has_shown_fault: bool,
 }
 
-impl Display {
+impl ProgressDisplay {
     pub(crate) fn new() -> Self {
         let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
         let bar = ProgressBar::new(0).with_style(style);
         Self { bar, started: Instant::now(), last_line: None, warnings_shown: 0, has_shown_fault: false }
     }
 
-    /// Shows `status`. A run that is not at work says what it is `instead`: "queued", or "paused".
-    pub(crate) fn update(&mut self, status: &Status, instead: Option<&'static str>) {
+    /// Shows `status`. For a run that is not at work, `idle_reason` is "queued" or "paused".
+    pub(crate) fn update(&mut self, status: &Status, idle_reason: Option<&'static str>) {
         for warning in status.warnings.iter().skip(self.warnings_shown) {
             self.note(&format!("warning: {warning}"));
         }
@@ -38,7 +38,7 @@ impl Display {
             self.note(&format!("warning: a trace was discarded: {fault}"));
             self.has_shown_fault = true;
         }
-        let activity = instead.unwrap_or(phase_name(status.phase));
+        let activity = idle_reason.unwrap_or(phase_name(status.phase));
         if self.bar.is_hidden() {
             return self.log(activity, status);
         }
@@ -47,11 +47,11 @@ impl Display {
         self.bar.set_prefix(activity);
         self.bar.set_message(format!("  {}", lines(status).join("\n  ")));
         self.bar.tick();
-        // The bar skips drawings that come fast, and after a pause no later one would make up for it.
+        // The bar skips updates that follow each other quickly, and a paused run sends no further one.
         self.bar.force_draw();
     }
 
-    /// A line that stays.
+    /// Prints a line above the bar, where later updates do not erase it.
     pub(crate) fn note(&self, text: &str) {
         self.bar.suspend(|| terminal::note(text));
     }
@@ -66,7 +66,7 @@ impl Display {
     }
 }
 
-impl Drop for Display {
+impl Drop for ProgressDisplay {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

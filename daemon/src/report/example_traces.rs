@@ -7,32 +7,32 @@ use crate::present::findings::Findings;
 
 const SUCCESSES_SHOWN: usize = 2;
 const OTHERS_SHOWN: usize = 1;
-/// A longer trace loses its middle.
+/// The steps between these are left out of a long trace.
 const STEPS_SHOWN_AT_EACH_END: usize = 20;
 const LONGEST_NAME: usize = 200;
 
-/// How many times in a row, the input and its output.
+/// How often the step is repeated, its input, and its output.
 type Step = (usize, String, String);
 
 pub(super) struct Example {
     pub(super) title: String,
     pub(super) is_success: bool,
-    /// From reset on.
+    /// The first step is the reset.
     pub(super) steps: Vec<Step>,
 }
 
 /// The shortest success of the run, and the commonest of the `measured` traces.
 pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sightings) -> Vec<Example> {
-    let (archive, deed) = (findings.archive, findings.deed());
+    let (archive, verb) = (findings.archive, findings.success_verb());
     let mut examples = Vec::new();
     if let Some(trace) = &findings.result.shortest_trace {
         let steps = trace.steps.iter().map(|step| (step.input.as_str(), Output::parse(&step.output)));
         let length = counted(trace.steps.len() as u64, "step");
-        let title = format!("The shortest that {deed} the formula: {length}");
+        let title = format!("The shortest that {verb} the formula: {length}");
         examples.push(Example {
             title,
             is_success: true,
-            steps: spelled_out(Output::parse(&trace.start), steps),
+            steps: displayed_steps(Output::parse(&trace.start), steps),
         });
     }
     let successes = sightings.examples.iter().filter(|seen| seen.is_success).take(SUCCESSES_SHOWN);
@@ -42,7 +42,7 @@ pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sigh
         let step = |&(input, answer): &(u16, u32)| {
             (archive.header.inputs[usize::from(input)].as_str(), output(answer))
         };
-        let steps = spelled_out(output(trace.start), trace.steps.iter().map(step));
+        let steps = displayed_steps(output(trace.start), trace.steps.iter().map(step));
         let share =
             format!("{} of {}", figures::count(seen.count), counted(measured.len() as u64, "measured trace"));
         let title = match (seen.is_cut, seen.is_success) {
@@ -58,7 +58,7 @@ pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sigh
     examples
 }
 
-fn spelled_out<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<Step> {
+fn displayed_steps<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<Step> {
     let played: Vec<_> = steps.collect();
     let step = |times, (input, output): &(&str, Output)| {
         (times, shortened(input, LONGEST_NAME), shortened(&output.to_string(), LONGEST_NAME))

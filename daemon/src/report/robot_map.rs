@@ -23,11 +23,12 @@ const RAREST_MOVE: f64 = 0.005;
 /// A larger map is cut down to the cells that the robot visits, and a margin.
 const LARGEST_WHOLE_SIDE: usize = 32;
 const MARGIN: usize = 2;
-/// The terrains that have a colour of their own. Others take turns with so many more.
+/// The terrains that have a colour of their own. Other terrains share `SPARE_COLOURS` further ones.
 const BUILT_IN: [&str; 7] = ["wall", "floor", "grass", "sand", "mud", "hole", "goal"];
 const SPARE_COLOURS: usize = 4;
-/// In cells: how far an arrow keeps to the right, so that it clears the one that comes back, and from the centres.
-const LANE: f64 = 0.11;
+/// How far an arrow is shifted to its right, in cells, so that it clears the arrow in the other direction.
+const SIDE_OFFSET: f64 = 0.11;
+/// How far an arrow begins and ends from the centre of a cell, in cells.
 const GAP: f64 = 0.2;
 
 type Cell = (usize, usize);
@@ -37,9 +38,9 @@ pub(super) struct Map {
     pub(super) rows: Range<usize>,
     pub(super) columns: Range<usize>,
     pub(super) terrains: Vec<Terrain>,
-    /// The outline of each, and how strongly it is drawn.
+    /// Each arrow's outline and opacity.
     pub(super) arrows: Vec<(String, f64)>,
-    /// Where, and what.
+    /// Each label's row, column and text.
     pub(super) labels: Vec<(usize, usize, String)>,
     pub(super) traces: String,
 }
@@ -51,7 +52,7 @@ pub(super) struct Terrain {
 }
 
 #[derive(Default)]
-struct Walks {
+struct Paths {
     traces: u64,
     moves: BTreeMap<(Cell, Cell), u64>,
     ends: BTreeMap<Cell, u64>,
@@ -68,15 +69,15 @@ impl Map {
         let is_robot = findings.archive.header.kind == "robot";
         let target = is_robot.then(|| Target::load(&folder.join(SPEC), &[]))?.ok()?;
         let map = target.factory.robot_map()?;
-        let walks = walk(map, findings)?;
-        let share = |count: u64| count as f64 / walks.traces.max(1) as f64;
+        let paths = simulate(map, findings)?;
+        let share = |count: u64| count as f64 / paths.traces.max(1) as f64;
         let moves =
-            walks.moves.iter().filter(|&(&(from, to), &count)| from != to && share(count) >= RAREST_MOVE);
+            paths.moves.iter().filter(|&(&(from, to), &count)| from != to && share(count) >= RAREST_MOVE);
         let visited = || moves.clone().map(|(&(_, to), _)| to).chain([map.start()]);
-        let rows = span(map.rows(), visited().map(|cell| cell.0));
-        let columns = span(map.columns(), visited().map(|cell| cell.1));
+        let rows = visible_range(map.rows(), visited().map(|cell| cell.0));
+        let columns = visible_range(map.columns(), visited().map(|cell| cell.1));
         let mut labels = vec![(map.start().0, map.start().1, "start".into())];
-        for (&(row, column), &count) in &walks.ends {
+        for (&(row, column), &count) in &paths.ends {
             if matches!(map.ground((row, column)), Some("goal" | "hole")) {
                 labels.push((row, column, figures::rough_share(share(count))));
             }
@@ -87,7 +88,7 @@ impl Map {
                 .clone()
                 .map(|(&(from, to), &count)| arrow(from, to, share(count).min(1.0)))
                 .collect(),
-            traces: figures::counted(walks.traces, "trace"),
+            traces: figures::counted(paths.traces, "trace"),
             rows,
             columns,
             labels,
@@ -95,14 +96,14 @@ impl Map {
     }
 }
 
-fn walk(map: &RobotMap, findings: &Findings) -> Option<Walks> {
+fn simulate(map: &RobotMap, findings: &Findings) -> Option<Paths> {
     let (property, inputs) = (&findings.property, &findings.archive.header.inputs);
     let mut settings = Settings::default();
     settings.max_steps = SIMULATED_STEPS.max(findings.max_length().into());
     (settings.stop_early, settings.max_trace_length) = (false, findings.max_length());
     let mut search = Search::replay(property, inputs, &settings, &findings.ending.strategy, None).ok()?;
     let (mut player, mut random) = (Player::new(property, search.outputs()), StdRng::seed_from_u64(0));
-    let mut walks = Walks::default();
+    let mut paths = Paths::default();
     while let Some(batch) = search.next_batch(Timing::default()).ok()? {
         let mut attempts = Vec::new();
         for play in batch.plays {
@@ -114,21 +115,21 @@ fn walk(map: &RobotMap, findings: &Findings) -> Option<Walks> {
                     point < 0.0
                 });
                 let next = drawn.or(moves.last())?.0;
-                *walks.moves.entry((cell, next)).or_default() += 1;
+                *paths.moves.entry((cell, next)).or_default() += 1;
                 cell = next;
             }
-            walks.traces += 1;
-            *walks.ends.entry(cell).or_default() += 1;
+            paths.traces += 1;
+            *paths.ends.entry(cell).or_default() += 1;
             attempts.push(playing.end());
         }
         player.outputs_after(search.outputs().count()).for_each(|output| search.declare(output.clone()));
         search.record(&attempts).ok()?;
     }
-    Some(walks)
+    Some(paths)
 }
 
-/// The rows or the columns to draw, of so many.
-fn span(side: usize, visited: impl Iterator<Item = usize> + Clone) -> Range<usize> {
+/// The rows or the columns to draw, of a map that has `side` of them.
+fn visible_range(side: usize, visited: impl Iterator<Item = usize> + Clone) -> Range<usize> {
     match visited.clone().min().zip(visited.max()) {
         Some((first, last)) if side > LARGEST_WHOLE_SIDE => {
             first.saturating_sub(MARGIN)..side.min(last + MARGIN + 1)
@@ -162,8 +163,8 @@ fn arrow(from: Cell, to: Cell, share: f64) -> (String, f64) {
     let outline =
         [(GAP, shaft), (neck, shaft), (neck, head), (tip, 0.0), (neck, -head), (neck, -shaft), (GAP, -shaft)];
     let corners = outline.map(|(along, across)| {
-        let x = from.1 as f64 + 0.5 + along * right - (across + LANE) * down;
-        let y = from.0 as f64 + 0.5 + along * down + (across + LANE) * right;
+        let x = from.1 as f64 + 0.5 + along * right - (across + SIDE_OFFSET) * down;
+        let y = from.0 as f64 + 0.5 + along * down + (across + SIDE_OFFSET) * right;
         format!("{x:.3},{y:.3}")
     });
     (corners.join(" "), 0.5 + 0.5 * share.sqrt())

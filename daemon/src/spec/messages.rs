@@ -1,12 +1,12 @@
-//! Puts the complaints of the TOML parser and of serde into a user's words.
+//! Rewrites the errors of the TOML parser and of serde so that they name the cause and the remedy.
 
 use probbbc_adapters::FaultPolicy;
 use probbbc_engine::nearest;
 
-use super::keys::{SEARCH_KEYS, STATISTICS_KEYS};
+use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS};
 
-/// Below this similarity a key is no slip of the pen, and all known ones are listed.
-const LEAST_LIKENESS: f64 = 0.8;
+/// An unknown key that is less similar than this to any known one is no typo, so all known keys are listed.
+const LEAST_SIMILARITY: f64 = 0.8;
 /// How serde names a type, and how a spec's author would.
 const TYPE_NAMES: &[(&str, &str)] = &[
     ("a string", "text in quotes"),
@@ -23,9 +23,9 @@ const TYPE_NAMES: &[(&str, &str)] = &[
     ("usize", "a whole number, 0 or more"),
 ];
 
-pub(super) enum Complaint {
-    AboutKey(String),
-    AboutValue(String),
+pub(super) enum Mistake {
+    InKey(String),
+    InValue(String),
 }
 
 /// The message for a syntax error at the byte `offset` of `text`.
@@ -49,20 +49,20 @@ pub(super) fn syntax(message: &str, text: &str, offset: usize) -> String {
     format!("{}; {remedy}", message.trim().replace('\n', ", "))
 }
 
-/// What serde's `message` about `key` means. `siblings` are known keys that serde was not told of.
-pub(super) fn complaint(message: &str, key: &str, siblings: &[&str]) -> Complaint {
+/// Rewrites serde's `message` about `key`. `siblings` are known keys that serde was not told of.
+pub(super) fn from_serde(message: &str, key: &str, siblings: &[&str]) -> Mistake {
     if let Some(rest) = message.strip_prefix("unknown field `") {
         let (name, expected) = rest.rsplit_once("`, expected ").unwrap_or((rest, ""));
         let known = expected.split('`').skip(1).step_by(2).chain(siblings.iter().copied());
-        return Complaint::AboutKey(unknown_key(name, key, known));
+        return Mistake::InKey(unknown_key(name, key, known));
     }
     if let Some(name) = message.strip_prefix("missing field ") {
         let place = if key.is_empty() { "at the top".into() } else { format!("under `{key}`") };
-        return Complaint::AboutKey(format!("the key {name} is missing; add it {place}"));
+        return Mistake::InKey(format!("the key {name} is missing; add it {place}"));
     }
     let mismatch = ["invalid type: ", "invalid value: "].iter().find_map(|start| message.strip_prefix(start));
     let Some((found, expected)) = mismatch.and_then(|rest| rest.rsplit_once(", expected ")) else {
-        return Complaint::AboutValue(message.into());
+        return Mistake::InValue(message.into());
     };
     let named = TYPE_NAMES.iter().find(|(name, _)| *name == expected).map(|&(_, words)| words);
     let expected = named.unwrap_or(if expected.starts_with("struct ") { "a table" } else { expected });
@@ -74,12 +74,12 @@ pub(super) fn complaint(message: &str, key: &str, siblings: &[&str]) -> Complain
             .trim_start_matches("integer ")
             .trim_start_matches("string "),
     };
-    Complaint::AboutValue(format!("{found:.80} will not do; write {expected}"))
+    Mistake::InValue(format!("{found:.80} will not do; write {expected}"))
 }
 
 /// The message for the key `name`, whose whole path is `key`.
 pub(super) fn unknown_key<'a>(name: &str, key: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let homes: [(&[&str], &str); 5] = [
+    let right_places: [(&[&str], &str); 5] = [
         (&["property"], "at the top, before the first table"),
         (SEARCH_KEYS, "under [search]"),
         (STATISTICS_KEYS, "under [statistics]"),
@@ -87,11 +87,11 @@ pub(super) fn unknown_key<'a>(name: &str, key: &str, known: impl IntoIterator<It
         (&["kind"], "in the target's table"),
     ];
     let is_shallow = key.matches('.').count() <= 1;
-    let home = homes.iter().find(|(keys, _)| is_shallow && keys.contains(&name));
+    let right_place = right_places.iter().find(|(keys, _)| is_shallow && keys.contains(&name));
     let known: Vec<&str> = known.into_iter().collect();
-    let remedy = match (home, nearest(name, known.iter().copied())) {
-        (Some((_, home)), _) => format!("it belongs {home}"),
-        (None, Some(nearest)) if strsim::jaro(name, nearest) >= LEAST_LIKENESS => {
+    let remedy = match (right_place, nearest(name, known.iter().copied())) {
+        (Some((_, right_place)), _) => format!("it belongs {right_place}"),
+        (None, Some(nearest)) if strsim::jaro(name, nearest) >= LEAST_SIMILARITY => {
             format!("the nearest known key is `{nearest}`")
         }
         (None, Some(nearest)) => {
