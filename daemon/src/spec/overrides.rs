@@ -1,15 +1,17 @@
 //! The flags and environment variables that override a spec's keys.
 
 use std::env;
+use std::ffi::OsString;
 
 use clap::{Arg, Args};
+use config::{Environment, Source};
 use toml::Value;
 
 use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS};
 use crate::error::{Error, Result};
 use crate::terminal;
 
-const PREFIX: &str = "PROBBBC_";
+const PREFIX: &str = "PROBBBC";
 const SEPARATOR: &str = "__";
 
 /// A value for one key, from outside the file.
@@ -81,7 +83,7 @@ impl Overrides {
 
     /// The overrides from the environment, and then those from the flags, which win.
     pub(crate) fn list(&self) -> Result<Vec<Override>> {
-        let mut list = from_environment();
+        let mut list = from_environment()?;
         for setting in &self.set {
             let (key, text) = setting.split_once('=').ok_or_else(|| {
                 Error::bad_input(format!("--set {setting}: write KEY=VALUE, such as search.seed=7"))
@@ -108,25 +110,38 @@ impl Overrides {
 }
 
 /// `PROBBBC_PROPERTY` and each `PROBBBC_TABLE__KEY`. Others, such as `PROBBBC_SERVER`, are not the spec's.
-fn from_environment() -> Vec<Override> {
-    let read = |(name, text): (std::ffi::OsString, std::ffi::OsString)| {
-        let name = name.to_str()?;
-        let key = name.strip_prefix(PREFIX)?.to_lowercase().replace(SEPARATOR, ".");
-        let is_key = key == "property" || key.contains('.');
-        if let Some(meant) = intended_variable(&key).filter(|_| !text.is_empty()) {
-            terminal::note(&format!("warning: {name} has no effect; the variable is {meant}"));
+///
+/// `config` reads the variables here, and lays them over the file in `Document`. They cannot go straight from
+/// the one to the other, because `submit` sends them to the daemon, and an error names the variable at fault.
+fn from_environment() -> Result<Vec<Override>> {
+    // `config` would refuse any of our variables that is not UTF-8, also one that holds a path.
+    let lossy = |text: OsString| text.to_string_lossy().into_owned();
+    let variables = env::vars_os().map(|(name, text)| (lossy(name), lossy(text))).collect();
+    let environment = Environment::with_prefix(PREFIX).prefix_separator("_").separator(SEPARATOR);
+    let mut values =
+        environment.ignore_empty(true).source(Some(variables)).collect().map_err(Error::bad_input)?;
+    values.sort_keys();
+    let mut list = Vec::new();
+    for (key, value) in values {
+        if let Some(intended) = intended_key(&key) {
+            let (given, intended) = (variable_for(&key), variable_for(&intended));
+            terminal::note(&format!("warning: {given} has no effect; the variable is {intended}"));
         }
-        (is_key && !text.is_empty()).then(|| Override::new(name, &key, &text.to_string_lossy()))
-    };
-    let mut list: Vec<Override> = env::vars_os().filter_map(read).collect();
-    list.sort_by(|a, b| a.key.cmp(&b.key));
-    list
+        if key == "property" || key.contains('.') {
+            list.push(Override::new(variable_for(&key), &key, &value.to_string()));
+        }
+    }
+    Ok(list)
 }
 
-/// The right name for a variable that lacks its table, or one of the two underscores after it.
-fn intended_variable(key: &str) -> Option<String> {
+fn variable_for(key: &str) -> String {
+    format!("{PREFIX}_{}", key.replace('.', SEPARATOR).to_uppercase())
+}
+
+/// The key that was meant by a variable that lacks its table, or one of the two underscores after it.
+fn intended_key(key: &str) -> Option<String> {
     [("search", SEARCH_KEYS), ("statistics", STATISTICS_KEYS)].into_iter().find_map(|(table, keys)| {
         let key = key.strip_prefix(&format!("{table}_")).unwrap_or(key);
-        keys.contains(&key).then(|| format!("{PREFIX}{table}{SEPARATOR}{key}").to_uppercase())
+        keys.contains(&key).then(|| format!("{table}.{key}"))
     })
 }
