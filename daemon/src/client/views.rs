@@ -5,6 +5,7 @@ use probbbc_proto::v1;
 use serde_json::{Value, json};
 
 use crate::present::figures;
+use crate::present::table::Layout;
 use crate::progress_display::{self, phase_name};
 use crate::run::Status;
 
@@ -132,14 +133,7 @@ pub(crate) fn target_table(targets: &[v1::Target]) -> String {
 }
 
 fn table<const WIDTH: usize>(head: [&str; WIDTH], rows: impl Iterator<Item = [String; WIDTH]>) -> String {
-    let cell = |text: String| printable(unless_empty(&text).unwrap_or("-")).into_owned();
+    let cell = |text: String| unless_empty(&text).unwrap_or("-").to_owned();
     let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows.map(|row| row.map(cell))).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or_default() + 2;
-    let widths: Vec<usize> = (0..WIDTH).map(width).collect();
-    let line = |row: &[String; WIDTH]| {
-        let cells: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        format!("{}\n", cells.trim_end())
-    };
-    rows.iter().map(line).collect()
+    Layout::PLAIN.render(&rows)
 }

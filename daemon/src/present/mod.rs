@@ -7,3 +7,4 @@ pub(crate) mod findings;
 pub(crate) mod junit;
 pub(crate) mod recipe;
 pub(crate) mod summary;
+pub(crate) mod table;

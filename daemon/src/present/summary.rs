@@ -9,6 +9,7 @@ use probbbc_engine::{Output, printable};
 use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
+use crate::present::table::Layout;
 use crate::store::{Archive, EVIDENCE, REPORT, RESULT};
 
 const LABEL_WIDTH: usize = 12;
@@ -21,8 +22,7 @@ const RECIPE_ROWS: usize = 20;
 /// Further violations are shown without their packets, so that the verdict does not scroll far away.
 const VIOLATIONS_WITH_PACKETS: usize = 5;
 const MOST_PACKETS_SHOWN: usize = 24;
-/// A longer cell does not widen its column.
-const WIDEST_COLUMN: usize = 72;
+const TABLE: Layout = Layout { widest_column: 72, ..Layout::PLAIN };
 /// A longer cell is cut.
 const LONGEST_CELL: usize = 176;
 
@@ -135,15 +135,7 @@ impl LabelledText {
     ) {
         let cell = |text: &String| figures::shortened(text, LONGEST_CELL);
         let shown: Vec<_> = rows.iter().take(most).map(|row| row.each_ref().map(cell)).collect();
-        let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
-            let lengths = shown.iter().map(|row| row[column].chars().count());
-            lengths.filter(|&length| length <= WIDEST_COLUMN).max().unwrap_or_default()
-        });
-        for row in &shown {
-            let line: String =
-                row.iter().zip(widths).map(|(text, width)| format!("  {text:width$}")).collect();
-            self.lines("", [line.trim_end().into()]);
-        }
+        self.lines("", TABLE.lines(&shown).iter().map(|line| format!("  {line}")));
         self.lines("", (rows.len() > most).then(|| format!("  ... (the rest is in {rest_is_in})")));
     }
 

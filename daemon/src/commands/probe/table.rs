@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use super::survey::{Answer, Answers, Survey};
 use crate::present::figures::{count, counted, time};
+use crate::present::table::Layout;
 
 /// The rest of an input's answers are only counted.
 const MAX_ANSWERS: usize = 4;
 /// Longer replies lose their middle, as line ends and prompts matter most.
 const MAX_RAW_CHARACTERS: usize = 120;
-/// A longer cell pushes the rest of its row aside, and leaves the other rows alone.
-const MAX_COLUMN_WIDTH: usize = 44;
+const TABLE: Layout = Layout { widest_column: 44, right_aligned: &[1, 2] };
 
 type Row = [String; 5];
 
@@ -25,14 +25,7 @@ pub(super) fn render(survey: &Survey, inputs: &[String]) -> String {
     if rows[1..].iter().all(|row| row[4].is_empty()) {
         rows[0][4].clear();
     }
-    let widths = [0, 1, 2, 3].map(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_COLUMN_WIDTH)
-    });
-    let line = |[input, times, latency, output, raw]: &Row| {
-        let [a, b, c, d] = widths;
-        format!("{input:a$}  {times:>b$}  {latency:>c$}  {output:d$}  {raw}").trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
+    TABLE.render(&rows)
 }
 
 fn rows_of(name: &str, answers: &Answers) -> Vec<Row> {
