@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Measures the device steps and resets that each method needs on the models of the ProbBBC paper.
 
-A method gets budgets of 1,000, 2,000, 5,000, 10,000 steps and so on, up to the paper's own. What it
-needs is the first budget at which its strategies reach 97.5% of the optimum, on average over the seeds.
+A method gets budgets of 1,000, 2,000, 5,000, 10,000 steps and so on, up to the paper's own. It is said
+to need the first budget at which its strategies reach 97.5% of the optimum, on average over the seeds.
 Each strategy is scored exactly, by `probbbc check --strategy`. Prints a Markdown table.
 """
 
@@ -25,8 +25,11 @@ METHODS = ["merging", "lstar", "lstar-unguided", "blackreach", "random"]
 
 
 @dataclass(frozen=True)
-class Published:
-    """A model, and the paper's mean probabilities for ProbBBC and ProbBlackReach by the n of F[0,n)."""
+class PaperModel:
+    """One of the paper's models.
+
+    `means` maps each bound n of F[0,n) to the paper's mean probabilities for ProbBBC and ProbBlackReach.
+    """
 
     name: str
     artefact_name: str
@@ -36,27 +39,27 @@ class Published:
 
 
 PUBLISHED = [
-    Published("slot", "slot_machine_r5", "Pr10", 15_000_000,
+    PaperModel("slot", "slot_machine_r5", "Pr10", 15_000_000,
               {5: (0.0821, 0.0823), 8: (0.328, 0.321), 11: (0.459, 0.440), 14: (0.492, 0.482),
                17: (0.507, 0.480)}),
-    Published("slot-limited", "slot_machine_reduce_v2", "Pr10", 7_000_000,
+    PaperModel("slot-limited", "slot_machine_reduce_v2", "Pr10", 7_000_000,
               {5: (0.0814, 0.0825), 8: (0.331, 0.322), 11: (0.461, 0.438), 14: (0.495, 0.427),
                17: (0.509, 0.448)}),
-    Published("mqtt", "mqtt", "c1_crash", 3_000_000,
+    PaperModel("mqtt", "mqtt", "c1_crash", 3_000_000,
               {5: (0.343, 0.344), 8: (0.522, 0.520), 11: (0.645, 0.650), 14: (0.745, 0.747),
                17: (0.808, 0.815)}),
-    Published("tcp", "tcp", "crash", 1_200_000,
+    PaperModel("tcp", "tcp", "crash", 1_200_000,
               {5: (0.190, 0.190), 8: (0.410, 0.410), 11: (0.569, 0.569), 14: (0.688, 0.684),
                17: (0.768, 0.771)}),
-    Published("grid-small", "first_grid", "goal", 4_000_000, {10: (0.617, 0.569)}),
-    Published("grid-large", "second_grid", "goal", 1_500_000, {13: (0.672, 0.0683)}),
-    Published("shared-coin", "shared_coin", "finished", 4_000_000, {14: (0.125, 0.109), 20: (0.251, 0.218)}),
+    PaperModel("grid-small", "first_grid", "goal", 4_000_000, {10: (0.617, 0.569)}),
+    PaperModel("grid-large", "second_grid", "goal", 1_500_000, {13: (0.672, 0.0683)}),
+    PaperModel("shared-coin", "shared_coin", "finished", 4_000_000, {14: (0.125, 0.109), 20: (0.251, 0.218)}),
 ]  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Case:
-    published: Published
+    published: PaperModel
     bound: int
     model: Path
 
@@ -71,12 +74,14 @@ class Case:
 
 @dataclass(frozen=True)
 class Effort:
+    """What a run cost, and the `share` of the optimal probability that its strategy reached."""
+
     share: float
     steps: float
     resets: float
 
 
-def answer(probbbc: str, *arguments: str | Path) -> dict[str, float]:
+def run_for_json(probbbc: str, *arguments: str | Path) -> dict[str, float]:
     done = subprocess.run([probbbc, *arguments, "--json"], capture_output=True, text=True, check=False)
     if done.returncode != 0:
         sys.exit(f"probbbc {arguments[0]} ended with code {done.returncode}: {done.stderr[-500:]}")
@@ -86,35 +91,38 @@ def answer(probbbc: str, *arguments: str | Path) -> dict[str, float]:
 
 @cache
 def optimum(probbbc: str, case: Case) -> float:
-    return answer(probbbc, "check", case.model, case.question)["probability"]
+    return run_for_json(probbbc, "check", case.model, case.question)["probability"]
 
 
-def play(probbbc: str, case: Case, method: str, budget: int, seed: int) -> Effort:
+def measure(probbbc: str, case: Case, method: str, budget: int, seed: int) -> Effort:
     with tempfile.TemporaryDirectory() as scratch:
         spec, out = Path(scratch, "spec.toml"), Path(scratch, "run")
-        # A coarse precision, as the steps for finding the strategy are what is compared.
+        # The precision is coarse, so that the steps go to finding the strategy and not to measuring it.
         spec.write_text(
             f"property = '{case.question}'\n"
             f'[target]\nkind = "model"\npath = {json.dumps(str(case.model.resolve()))}\n'
             f'[search]\nmethod = "{method}"\nseed = {seed}\nmax_steps = {budget}\nstop_early = false\n'
             "[statistics]\nprecision = 0.1\n"
         )
-        result = answer(probbbc, "run", spec, "--out", out)
-        scored = answer(probbbc, "check", case.model, case.question, "--strategy", out / "strategy.json")
+        result = run_for_json(probbbc, "run", spec, "--out", out)
+        scored = run_for_json(
+            probbbc, "check", case.model, case.question, "--strategy", out / "strategy.json"
+        )
     return Effort(scored["probability"] / optimum(probbbc, case), result["steps"], result["resets"])
 
 
 def least_effort(probbbc: str, case: Case, method: str, seeds: range, most_steps: int) -> Effort:
-    """The mean effort at the first budget that is enough, or else at the last."""
-    rungs = [digit * 10**power for power in range(3, 8) for digit in (1, 2, 5)]
+    """The mean effort at the first budget whose strategies are good enough, or else at the largest."""
+    round_numbers = [digit * 10**power for power in range(3, 8) for digit in (1, 2, 5)]
     last = min(most_steps, case.published.budget)
-    budgets = [rung for rung in rungs if rung < last] + [last]
+    budgets = [number for number in round_numbers if number < last] + [last]
     runs: list[Effort] = []
     # Random testing has the same strategy at every budget.
     for budget in budgets[:1] if method == "random" else budgets:
         runs = []
         for seed in seeds:
-            runs.append(play(probbbc, case, method, budget, seed))
+            runs.append(measure(probbbc, case, method, budget, seed))
+            # Try the next budget once even optimal strategies on the other seeds could not save the mean.
             if sum(1 - run.share for run in runs) > (1 - GOOD_SHARE) * len(seeds):
                 break
         else:
@@ -133,15 +141,15 @@ def find_cases(folder: Path, pattern: str) -> list[Case]:
     return [case for case in cases if re.search(pattern, case.name)]
 
 
-def short(count: float) -> str:
+def abbreviated(count: float) -> str:
     unit, suffix = (1e6, "M") if count >= 995_000 else (1e3, "k") if count >= 995 else (1, "")
     return f"{float(f'{count / unit:.2g}'):g}{suffix}"
 
 
-def cell(effort: Effort) -> str:
+def table_cell(effort: Effort) -> str:
     if effort.share < GOOD_SHARE:
         return f"({effort.share:.0%})"
-    return f"{short(effort.steps)} / {short(effort.resets)}"
+    return f"{abbreviated(effort.steps)} / {abbreviated(effort.resets)}"
 
 
 def main() -> None:
@@ -156,9 +164,9 @@ def main() -> None:
     options = parser.parse_args()
     cases, seeds = find_cases(options.models, options.cases), range(1, options.seeds + 1)
 
-    heads = ["case", "optimum", "paper: steps", "paper: ProbBBC", "paper: ProbBlackReach"]
-    heads += [f"`{method}`" for method in options.methods]
-    print("|", " | ".join(heads), "|\n|", " | ".join(["---"] + ["---:"] * (len(heads) - 1)), "|")
+    headings = ["case", "optimum", "paper: steps", "paper: ProbBBC", "paper: ProbBlackReach"]
+    headings += [f"`{method}`" for method in options.methods]
+    print("|", " | ".join(headings), "|\n|", " | ".join(["---"] + ["---:"] * (len(headings) - 1)), "|")
     with ThreadPoolExecutor(options.jobs) as pool:
         jobs = [
             [
@@ -168,10 +176,13 @@ def main() -> None:
             for case in cases
         ]
         for case, row in zip(cases, jobs, strict=True):
-            figures = [f"{optimum(options.probbbc, case):.4f}", short(case.published.budget)]
+            figures = [f"{optimum(options.probbbc, case):.4f}", abbreviated(case.published.budget)]
             figures += [f"{value:#.3g}" for value in case.published.means[case.bound]]
             print(
-                "|", " | ".join([case.name, *figures, *(cell(job.result()) for job in row)]), "|", flush=True
+                "|",
+                " | ".join([case.name, *figures, *(table_cell(job.result()) for job in row)]),
+                "|",
+                flush=True,
             )
 
     print(f"\nSteps as a multiple of those of `{options.methods[0]}`, geometric mean where both reach it:\n")

@@ -7,8 +7,8 @@ that now hold. Print anything else to standard error, which goes to the run's lo
 import random
 import sys
 
-# Seeded once, so that a run can be repeated. Seeding at each reset would take the chance away.
-chance = random.Random(1)
+# Seeded once, so that a run can be repeated. Seeding at each reset would give every trace the same draws.
+generator = random.Random(1)
 
 
 class Gateway:
@@ -20,12 +20,12 @@ class Gateway:
         match self.state, name:
             case "offline", "connect":
                 # The bug: the backlog is sent before the connection is ready.
-                self.state = "crash" if self.has_backlog and chance.random() < 0.4 else "online"
+                self.state = "crash" if self.has_backlog and generator.random() < 0.4 else "online"
                 self.has_backlog = False
             case "offline", "send":
                 return "offline refused"
             case "online", "send":
-                self.has_backlog = chance.random() < 0.3
+                self.has_backlog = generator.random() < 0.3
                 return "online queued" if self.has_backlog else "online ack"
             case "online", "disconnect":
                 self.state = "offline"

@@ -30,7 +30,7 @@ LOOPBACK = "127.0.0.1"
 class Packet:
     def __init__(self, header: bytes, body: bytes) -> None:
         self.kind, self.flags = header[0] >> 4, header[0] & 0x0F
-        self.body, self.whole = body, header + body
+        self.body, self.encoded = body, header + body
 
     def is_will(self) -> bool:
         topic_length = int.from_bytes(self.body[:2], "big")
@@ -53,42 +53,44 @@ class Fault:
     def __init__(self, name: str, probability: float, draws: str | None) -> None:
         self.name, self.probability, self.draws = name, probability, draws
 
-    def strikes(self) -> bool:
+    def occurs(self) -> bool:
         if self.draws is None:
             return random.random() < self.probability
-        with open(self.draws, "ab") as tally:
-            tally.write(b".")
-            return random.Random(tally.tell()).random() < self.probability
+        # Each draw adds a byte to the file. The file's length seeds the draw, and survives a restart.
+        with open(self.draws, "ab") as counter:
+            counter.write(b".")
+            return random.Random(counter.tell()).random() < self.probability
 
 
 class Relay:
-    """One client's connection. Each direction says how many copies of a packet to pass on."""
+    """One client's connection. `to_broker` and `to_client` say how many copies of a packet to pass on."""
 
     def __init__(self, client: socket.socket, port: int, broker: subprocess.Popen[bytes], fault: Fault):
         self.client, self.broker, self.fault = client, broker, fault
         self.upstream = socket.create_connection((LOOPBACK, port))
-        self.progress = 0
+        self.stages_seen = 0
 
     def run(self) -> None:
         with self.client, self.upstream:
-            back = threading.Thread(target=pump, args=(self.upstream, self.client, self.to_client))
-            back.start()
-            pump(self.client, self.upstream, self.to_broker)
-            back.join()
+            downstream = threading.Thread(target=forward, args=(self.upstream, self.client, self.to_client))
+            downstream.start()
+            forward(self.client, self.upstream, self.to_broker)
+            downstream.join()
 
     def completes_sequence(self, packet: Packet) -> bool:
+        """Whether `packet` is the last of: a connection with a will, a subscription, a retained message."""
         stages = [
             packet.kind == CONNECT and packet.body[CONNECT_FLAGS_OFFSET] & WILL_FLAG,
             packet.kind == SUBSCRIBE,
             packet.kind == PUBLISH and packet.flags & RETAIN_FLAG,
         ]
-        if self.progress == len(stages) or not stages[self.progress]:
+        if self.stages_seen == len(stages) or not stages[self.stages_seen]:
             return False
-        self.progress += 1
-        return self.progress == len(stages)
+        self.stages_seen += 1
+        return self.stages_seen == len(stages)
 
     def to_broker(self, packet: Packet) -> int:
-        if self.fault.name in ("crash", "cut") and self.completes_sequence(packet) and self.fault.strikes():
+        if self.fault.name in ("crash", "cut") and self.completes_sequence(packet) and self.fault.occurs():
             if self.fault.name == "cut":
                 raise ConnectionAbortedError
             print("killing Mosquitto: a will, a subscription, then a retained message", flush=True)
@@ -103,16 +105,16 @@ class Relay:
             "repeat": packet.kind == PUBLISH,
             "mute": packet.kind == SUBACK,
         }
-        if applies.get(self.fault.name) and self.fault.strikes():
+        if applies.get(self.fault.name) and self.fault.occurs():
             return 2 if self.fault.name == "repeat" else 0
         return 1
 
 
-def pump(source: socket.socket, sink: socket.socket, copies: Callable[[Packet], int]) -> None:
+def forward(source: socket.socket, sink: socket.socket, copies: Callable[[Packet], int]) -> None:
     with contextlib.suppress(OSError), source.makefile("rb") as stream:
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for packet in packets(stream):
-            sink.sendall(packet.whole * copies(packet))
+            sink.sendall(packet.encoded * copies(packet))
     with contextlib.suppress(OSError):
         sink.shutdown(socket.SHUT_WR)
 

@@ -9,7 +9,7 @@ from pymodbus.server import StartSerialServer
 
 
 def exit_with_the_terminal() -> None:
-    """pymodbus would keep trying to open it again."""
+    """Ends the server once its terminal has closed. pymodbus would keep trying to reopen the terminal."""
     watcher = select.poll()
     watcher.register(0, select.POLLHUP)
     watcher.poll()
