@@ -1,0 +1,88 @@
+"""How a run ends: with a result, or with an error."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+# pytest leaves the frames of a module that says this out of its tracebacks.
+__tracebackhide__ = True
+
+# Passed or without a threshold, failed, and undecided. Any other code means that the run did not finish.
+FINISHED_EXIT_CODES = (0, 1, 4)
+BAD_INPUT = 2
+FAILURE = 3
+
+
+class Error(Exception):
+    """A run was refused, failed or was cancelled, so it has no verdict.
+
+    `exit_code` is what the command line would have ended with: 2 for a mistake in the request, 3 for a
+    failure of the target or the daemon, and 130 for a cancelled run.
+    """
+
+    def __init__(self, message: str, exit_code: int = FAILURE) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
+class Verdict(StrEnum):
+    """The answer to a threshold. Only `PASS` is true, so `assert result.verdict` means what it says."""
+
+    PASS = "pass"
+    FAIL = "fail"
+    INCONCLUSIVE = "inconclusive"
+
+    def __bool__(self) -> bool:
+        return self is Verdict.PASS
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """What a finished run found. It is true only if it has passed."""
+
+    json: dict[str, Any]
+    """All of `result.json`."""
+    summary: str
+    """The text that `probbbc run` prints, with the recipe."""
+    folder: Path | None = None
+    """The files of a local run. For a daemon's run, call `Run.fetch`."""
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """None without a threshold. Of several properties, the worst verdict."""
+        verdict = self.json["verdict"]
+        return None if verdict is None else Verdict(verdict)
+
+    @property
+    def passed(self) -> bool:
+        """False for a failed threshold, an undecided one, and a property without one."""
+        return self.verdict is Verdict.PASS
+
+    @property
+    def estimate(self) -> float | None:
+        """The measured probability of the best strategy. None if the budget left no trace to measure it."""
+        estimate: float | None = self.json["estimate"]
+        return estimate
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The confidence interval around the estimate."""
+        interval = self.json["interval"]
+        return None if interval is None else (interval[0], interval[1])
+
+    def assert_passed(self) -> None:
+        """Raises an AssertionError with the summary, unless the run has passed."""
+        if not self.passed:
+            reason = {
+                Verdict.FAIL: "the threshold failed",
+                Verdict.INCONCLUSIVE: "the threshold is undecided",
+                None: "the property has no threshold to pass; write one, such as P<=0.01 [ ... ]",
+            }[self.verdict]
+            raise AssertionError(f"{reason}\n\n{self.summary}")
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return f"Result(verdict={self.json['verdict']!r}, estimate={self.estimate}, interval={self.interval})"

@@ -1,0 +1,120 @@
+"""Runs on a real daemon."""
+
+import json
+import os
+import signal
+import subprocess
+import threading
+from pathlib import Path
+
+import probbbc
+import pytest
+from conftest import FAILS, PASSES, spec, wait_until
+
+ENDLESS = {"search.stop_early": False}
+TOKEN = "a-token-for-this-test"
+
+
+def status(daemon, run):
+    command = [os.environ["PROBBBC"], "status", run.id, "--json", f"--server={daemon.address}"]
+    return json.loads(subprocess.check_output(command))
+
+
+def make_certificate(name):
+    """As docs/daemon.md does it."""
+    command = (
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN=lab "
+        "-addext subjectAltName=DNS:localhost,IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE "
+        f"-keyout {name}.key -out {name}.pem"
+    )
+    subprocess.run(command.split(), check=True, capture_output=True)
+
+
+def test_token_and_tls(start_daemon, monkeypatch):
+    Path("token").write_text(f"{TOKEN}\r\n", "utf-8-sig")
+    make_certificate("lab")
+    make_certificate("other")
+    address = start_daemon("token_file = 'token'\ncertificate_file = 'lab.pem'\nkey_file = 'lab.key'").address
+
+    def gate(*arguments, **keywords):
+        with probbbc.Client(*arguments, **keywords) as lab:
+            return lab.submit(spec(PASSES), "board-1").wait()
+
+    assert gate(address, token_file="token", ca="lab.pem")
+    assert gate(f"https://{address}/", token=TOKEN, ca=Path("lab.pem"))
+    for keywords, message, code in [
+        ({"ca": "lab.pem"}, "token", 2),
+        ({"ca": "lab.pem", "token": "wrong"}, "token", 2),
+        ({"ca": "lab.pem", "token": f"{TOKEN} é"}, "one word", 2),
+        ({"ca": "token", "token": TOKEN}, "holds no certificate", 2),
+        ({"ca": "other.pem", "token": TOKEN}, "vouches", 3),
+        ({"token": TOKEN}, "give `ca`", 3),
+    ]:
+        with pytest.raises(probbbc.Error, match=message) as caught:
+            gate(address, **keywords)
+        assert caught.value.exit_code == code
+        assert TOKEN not in str(caught.value)
+    for name, value in {"SERVER": address, "TOKEN": TOKEN, "CA": "lab.pem"}.items():
+        monkeypatch.setenv(f"PROBBBC_{name}", value)
+    assert gate()
+
+
+def test_mistakes(lab):
+    with pytest.raises(probbbc.Error, match="board-1"):
+        lab.submit(spec(PASSES), "bord-1")
+    with pytest.raises(probbbc.Error, match="only the daemon's config"):
+        lab.submit(spec(PASSES), "board-1", overrides={"target.step_timeout": "1s"})
+    with pytest.raises(probbbc.Error, match="cannot be empty"):
+        lab.submit(spec(PASSES, kind="model", path="model.dot"), "")
+    with pytest.raises(probbbc.Error, match="HOST:PORT"):
+        probbbc.Client("lab")
+    with pytest.raises(TypeError, match="wait"):
+        assert lab.submit(spec(FAILS), "board-1")
+
+
+def test_a_failed_or_cancelled_run_is_an_error(lab):
+    with pytest.raises(probbbc.Error, match="failed") as caught:
+        lab.submit(spec(PASSES), "dead").wait()
+    assert caught.value.exit_code == 3
+    run = lab.submit(spec(PASSES), "slow", overrides=ENDLESS)
+    run.cancel()
+    with pytest.raises(probbbc.Error, match="cancelled") as caught:
+        run.wait()
+    assert caught.value.exit_code == 130
+
+
+def test_a_wait_that_times_out_or_is_interrupted_frees_the_target(daemon, lab):
+    late = lab.submit(spec(PASSES), "slow", overrides=ENDLESS)
+    with pytest.raises(TimeoutError, match=late.id):
+        late.wait(timeout=0.2)
+    interrupted = lab.submit(spec(PASSES), "slow", overrides=ENDLESS)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
+        interrupted.wait()
+    assert [status(daemon, run)["state"] for run in (late, interrupted)] == ["cancelled"] * 2
+
+
+def test_a_wait_outlasts_a_killed_daemon(daemon, lab):
+    run = lab.submit(spec(PASSES), "slow", overrides={**ENDLESS, "search.max_steps": 600})
+    wait_until(lambda: status(daemon, run)["steps"] > 0)
+    restart = threading.Timer(0.2, lambda: (daemon.kill(), daemon.start()))
+    restart.start()
+    assert run.wait(timeout=120).passed
+    restart.join()
+
+
+def test_a_daemon_that_is_gone_is_an_error(daemon, lab):
+    daemon.kill()
+    with pytest.raises(probbbc.Error, match=f"no answer from the daemon at {daemon.address}"):
+        lab.submit(spec(PASSES), "board-1")
+
+
+def test_fetch_overwrites_only_its_own_copy(lab):
+    run, other = (lab.submit(spec(FAILS), "board-1") for _ in range(2))
+    result = run.wait()
+    run.cancel()
+    assert run.fetch("out") == run.fetch("out")
+    assert json.loads(Path("out/result.json").read_text()) == result.json
+    with pytest.raises(probbbc.Error, match="not from this run"):
+        other.fetch("out")
