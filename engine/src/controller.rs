@@ -14,7 +14,7 @@ pub(crate) struct Node {
     pub(crate) fallback: Option<u32>,
 }
 
-/// A finite-state controller. Once an output leads nowhere, it sends random inputs.
+/// A finite-state controller. After an output for which it has no next node, it sends random inputs.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Controller {
     pub(crate) random_inputs: Vec<InputId>,
@@ -50,7 +50,8 @@ impl Controller {
         look_up(&node.next, output).or_else(|| look_up(&self.fallbacks[node.fallback? as usize], output))
     }
 
-    /// The first of a trace's `outputs` that leads nowhere, unless the controller has come to its end by then.
+    /// The first of a trace's `outputs` for which the controller has no next node. Outputs after a node that
+    /// has no successors at all do not count, as the strategy ends there by design.
     pub(crate) fn first_unknown(&self, mut outputs: impl Iterator<Item = OutputId>) -> Option<OutputId> {
         let output = outputs.next().filter(|_| !self.nodes.is_empty())?;
         let Some(mut node) = self.first(output) else { return Some(output) };

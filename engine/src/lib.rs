@@ -8,6 +8,7 @@ mod controller;
 mod coverage;
 mod diff;
 mod explain;
+mod formula;
 mod mdp;
 mod methods;
 mod model;
@@ -27,11 +28,11 @@ mod trace;
 
 pub use coverage::{Coverage, CoverageGoal};
 pub use diff::{AnswerCount, Diff, Difference, Observations};
-pub use explain::{Answer, Edge, Example, Explanation, RecipeStep, Sightings, Then};
+pub use explain::{Answer, Edge, Example, Explanation, NextAction, RecipeStep, TraceSummary};
 pub use model::{Model, ModelError, Simulation};
 pub use monitor::TooLarge;
 pub use output::Output;
-pub use player::{Player, Playing};
+pub use player::{ActiveTrace, Player};
 pub use policy::Play;
 pub use property::{Property, PropertyError};
 pub use search::{
@@ -42,5 +43,16 @@ pub use strategy::{Strategy, StrategyError};
 pub use text::{nearest, printable};
 pub use trace::{Attempt, Trace};
 
-/// Its numbers are the same on every platform and in every release of its crate.
+/// The former name of [`TraceSummary`].
+#[deprecated(note = "renamed to `TraceSummary`")]
+pub type Sightings = TraceSummary;
+/// The former name of [`ActiveTrace`].
+#[deprecated(note = "renamed to `ActiveTrace`")]
+pub type Playing = ActiveTrace;
+// A re-export and not a type alias, because `use Then::Done` does not work through a type alias.
+#[deprecated(note = "renamed to `NextAction`")]
+pub use explain::NextAction as Then;
+
+/// The random generator. It gives the same numbers on every platform and in every release of `rand_pcg`,
+/// so a seed repeats a run.
 type Random = rand_pcg::Pcg64Mcg;

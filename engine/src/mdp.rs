@@ -11,7 +11,13 @@ pub(crate) struct Transition {
     pub(crate) probability: f64,
 }
 
-/// An input without transitions is not on offer in that state: nothing is known of it.
+/// The transition by which `state` stays as it is. `labels` has the output of each state.
+pub(crate) fn self_loop(labels: &[OutputId], state: StateId) -> Transition {
+    Transition { output: labels[state as usize], target: state, probability: 1.0 }
+}
+
+/// The transitions of each pair of a state and an input, which is called a cell. An empty cell means that
+/// the input is not available in that state, or that nothing is known of it.
 #[derive(Clone, Debug)]
 pub(crate) struct Mdp {
     /// What reset leads to.
@@ -33,7 +39,8 @@ impl Mdp {
         self.offsets.push(self.transitions.len() as u32);
     }
 
-    /// Multiplies each probability by the `factor` for its cell and output. What is missing then counts as lost.
+    /// Multiplies each probability by the `factor` for its cell and output. The checker counts the
+    /// probability that is then missing from a cell as a loss.
     pub(crate) fn scale(&mut self, factor: impl Fn(usize, OutputId) -> f64) {
         for (cell, bounds) in self.offsets.windows(2).enumerate() {
             let transitions = &mut self.transitions[bounds[0] as usize..bounds[1] as usize];

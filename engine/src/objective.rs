@@ -4,7 +4,7 @@ use crate::monitor::{Monitor, Reading, Stage, TooLarge, WON, is_decided};
 use crate::trace::{OutputId, Outputs, Trace};
 use crate::{Output, Property};
 
-/// What a trace did for the objective.
+/// Whether a trace met the objective, and when that was decided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Judgement {
     pub(crate) is_won: bool,
@@ -14,7 +14,7 @@ pub(crate) struct Judgement {
     pub(crate) length: usize,
 }
 
-/// What is to be maximised, and the outputs that it has met.
+/// The monitor of the formula whose probability is to be maximised, with a number for each output seen.
 pub(crate) struct Objective {
     pub(crate) monitor: Monitor,
     outputs: Outputs,
@@ -44,7 +44,7 @@ impl Objective {
         &self.outputs
     }
 
-    /// What the monitor makes of each output.
+    /// Each output, reduced to the formula's propositions.
     pub(crate) fn readings(&self) -> &[Reading] {
         &self.readings
     }
@@ -53,7 +53,7 @@ impl Objective {
         self.monitor.next(stage, self.readings[output as usize])
     }
 
-    /// The worth of a trace that is never decided.
+    /// What a trace that is never decided counts as: 1 for a safety objective, and else 0.
     pub(crate) fn undecided_value(&self) -> f64 {
         f64::from(u8::from(self.monitor.is_safety()))
     }

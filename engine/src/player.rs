@@ -8,19 +8,20 @@ use crate::policy::{Cursor, Play};
 use crate::trace::{Attempt, InputId, OutputId, Trace};
 use crate::{Output, Property, Random};
 
-/// No model with more distinct outputs could be learned. Past it, memory must not grow with the run.
+/// No model with more distinct outputs could be learned. Further outputs are reduced to the propositions that
+/// the properties name, so that memory does not grow with the run.
 pub(crate) const MAX_OUTPUTS: usize = 5_000;
 /// Stands for the propositions that are dropped from an output past the limit.
 const UNLISTED: &str = "(unlisted)";
 
 /// Numbers the outputs, and follows the monitor to see when a trace ends. One serves all of a run's devices.
 pub struct Player {
-    /// One for each property. They all number the outputs alike.
+    /// One objective for each property. They all give an output the same number.
     objectives: Vec<Objective>,
 }
 
 /// A trace under way.
-pub struct Playing {
+pub struct ActiveTrace {
     play: Play,
     trace: Trace,
     cursor: Cursor,
@@ -52,33 +53,32 @@ impl Player {
     }
 
     /// Starts a trace. The first thing to observe is the output of reset.
-    pub fn begin(&self, play: Play) -> Playing {
+    pub fn begin(&self, play: Play) -> ActiveTrace {
         let watched =
             self.objectives.iter().enumerate().filter(|(index, _)| play.properties >> index & 1 == 1);
         let stages = watched.map(|(index, objective)| (index, objective.monitor.start())).collect();
         let random = Random::seed_from_u64(play.seed);
-        Playing { play, trace: Trace::default(), cursor: Cursor::default(), random, stages, sent: None }
+        ActiveTrace { play, trace: Trace::default(), cursor: Cursor::default(), random, stages, sent: None }
     }
 
     /// Takes the target's answer, and gives the index of the input to send next, unless the trace is over.
-    pub fn observe(&mut self, playing: &mut Playing, output: Output) -> Result<Option<usize>, TooLarge> {
+    pub fn observe(&mut self, active: &mut ActiveTrace, output: Output) -> Result<Option<usize>, TooLarge> {
         let is_final = output.is_final();
         let output = self.number(output);
-        match playing.sent.take() {
-            None => playing.trace.start = output,
-            Some(input) => playing.trace.steps.push((input, output)),
+        match active.sent.take() {
+            None => active.trace.start = output,
+            Some(input) => active.trace.steps.push((input, output)),
         }
-        for (index, stage) in &mut playing.stages {
+        for (index, stage) in &mut active.stages {
             *stage = self.objectives[*index].next(*stage, output)?;
         }
-        let length = playing.trace.steps.len() as u32;
+        let length = active.trace.steps.len() as u32;
         let is_settled =
-            playing.stages.iter().all(|&(_, stage)| is_decided(stage)) && length < playing.play.goes_on_from;
-        if !is_final && !is_settled && length < playing.play.max_length {
-            playing.sent =
-                playing.play.policy.choose(&playing.trace, &mut playing.cursor, &mut playing.random);
+            active.stages.iter().all(|&(_, stage)| is_decided(stage)) && length < active.play.goes_on_from;
+        if !is_final && !is_settled && length < active.play.max_length {
+            active.sent = active.play.policy.choose(&active.trace, &mut active.cursor, &mut active.random);
         }
-        Ok(playing.sent.map(usize::from))
+        Ok(active.sent.map(usize::from))
     }
 
     fn number(&mut self, mut output: Output) -> OutputId {
@@ -97,7 +97,7 @@ impl Player {
     }
 }
 
-impl Playing {
+impl ActiveTrace {
     /// Ends the trace. If an input is still unanswered, it counts as having met a fault.
     pub fn end(self) -> Attempt {
         Attempt { trace: self.trace, faulty_input: self.sent }

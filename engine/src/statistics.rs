@@ -25,7 +25,7 @@ impl Tally {
         exact_interval(self.wins as f64, self.trials as f64, confidence)
     }
 
-    /// An interval that holds whenever and why ever the trials were stopped: the rates that Robbins's
+    /// An interval that is valid under any rule for stopping the trials. It holds the rates that Robbins's
     /// mixture martingale, with Jeffreys's prior, has not ruled out.
     pub(crate) fn anytime_interval(self, confidence: f64) -> [f64; 2] {
         let (wins, losses) = (self.wins as f64, (self.trials - self.wins) as f64);
@@ -45,7 +45,7 @@ impl Tally {
 
     /// Whether the tally is both significantly and notably far from `rate`.
     pub(crate) fn contradicts(self, rate: f64, significance: f64) -> bool {
-        /// With enough trials, any learned rate is significantly off. This share of it matters.
+        /// With enough trials, any learned rate is significantly off. So the gap must also be this share of it.
         const NOTABLE_GAP: f64 = 0.1;
         (rate - self.rate()).abs() > NOTABLE_GAP * rate.max(self.rate()) && self.p_value(rate) < significance
     }
@@ -67,7 +67,8 @@ impl std::ops::Add for Tally {
 
 /// The regularised incomplete beta function.
 fn beta_tail(a: f64, b: f64, x: f64) -> f64 {
-    /// Past this the library's continued fraction stops short, and the normal law is as good.
+    /// For larger parameters, the continued fraction in `statrs` stops before it has converged, and the
+    /// normal approximation is as exact.
     const LARGEST_EXACT: f64 = 20_000.0;
     if a.min(b) < LARGEST_EXACT {
         return beta_reg(a, b, x);
@@ -146,8 +147,8 @@ pub(crate) fn ln_pooling(weight: f64, these: u32, those: u32) -> f64 {
 
 /// Whether any of the comparisons shows a difference. Each has two counts for each outcome.
 pub(crate) fn any_differ(comparisons: impl Iterator<Item = Vec<(u32, u32)>>) -> bool {
-    /// The log Bayes factor, over what the number of comparisons explains, at which two samples differ.
-    /// Equal ones get there less than once in ten thousand times.
+    /// Two samples differ if their log Bayes factor exceeds this, plus the log of the number of comparisons.
+    /// Samples of one distribution get there less than once in ten thousand times.
     const DIFFERENCE: f64 = 10.0;
     /// Jeffreys's prior.
     const WEIGHT: f64 = 0.5;

@@ -32,7 +32,7 @@ struct Node {
     fallback: Option<u32>,
 }
 
-/// Refuses another format at once, as its other fields may mean anything.
+/// Refuses a file of another format before its other fields are read, as they may mean something else.
 fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     match u32::deserialize(deserializer)? {
         FORMAT => Ok(FORMAT),

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 /// Longer names are compared by their beginnings, as the edit distance takes quadratic time.
 const LONGEST_COMPARED_NAME: usize = 64;
-/// Comparing this many takes a moment at worst.
+/// Only this many candidates are compared, so that a message about a huge model still comes at once.
 const MOST_CANDIDATES: usize = 10_000;
 
 /// The candidate that `name` is most likely a misspelling of.

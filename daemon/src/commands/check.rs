@@ -49,7 +49,7 @@ struct Answer<'a> {
 
 impl Arguments {
     pub(crate) fn execute(self) -> Result<Exit> {
-        let (model, properties) = self.question()?;
+        let (model, properties) = self.model_and_properties()?;
         let strategy = self.strategy.as_deref().map(read_strategy).transpose()?;
         if let Some(path) = &self.save_strategy {
             save_strategy(&model, &properties, path)?;
@@ -72,7 +72,7 @@ impl Arguments {
         Ok(exit)
     }
 
-    fn question(&self) -> Result<(Model, Vec<Property>)> {
+    fn model_and_properties(&self) -> Result<(Model, Vec<Property>)> {
         let is_spec = has_ending(&self.model, &["toml"]);
         let model = match (&self.property, is_spec) {
             (None, false) => {
@@ -119,10 +119,10 @@ impl Arguments {
     }
 }
 
-/// What `argument` says, or what the file of that name does.
+/// The property that `argument` spells out, or the properties in the file that it names.
 fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
     let path = Path::new(argument);
-    // A lone word is a proposition, whatever files lie about.
+    // A lone word is a proposition, even if a file of that name exists.
     let is_file =
         has_ending(path, &["props", "pctl", "ltl"]) || (argument.contains(['.', '/']) && path.exists());
     let (source, text) = if is_file { (argument, read_text(path)?) } else { ("property", argument.into()) };
@@ -153,7 +153,8 @@ fn save_strategy(model: &Model, properties: &[Property], path: &Path) -> Result<
     fs::write(path, json + "\n").map_err(|error| Error::disk("write", path, error))
 }
 
-/// A least probability is one minus a greatest, so its noise does not shrink with it.
+/// Rounds a greatest probability to significant digits, and a least one to decimals. A least probability is
+/// computed as one minus a greatest, so its rounding error does not shrink with its size.
 fn rounded(probability: f64, property: &Property) -> f64 {
     let text = if property.seeks_maximum() {
         format!("{probability:.*e}", DIGITS - 1)

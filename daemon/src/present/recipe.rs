@@ -1,6 +1,6 @@
 //! A recipe as a table, for the summary and the report.
 
-use probbbc_engine::{Explanation, RecipeStep, Then};
+use probbbc_engine::{Explanation, NextAction, RecipeStep};
 
 use crate::present::figures::{self, counted};
 use crate::present::findings::Findings;
@@ -78,25 +78,27 @@ fn step(all: &[RecipeStep], index: usize, length: usize) -> Step {
         answer: answer.output.to_string(),
         chance: figures::rough_share(answer.probability),
         then: match &answer.then {
-            Then::Done => "done".into(),
-            &Then::Step(next) if next == index => "repeat".into(),
-            &Then::Step(next) if next >= length => elsewhere(all[next].input.as_deref().unwrap_or_default()),
-            &Then::Step(next) if next == index + 1 => "go on".into(),
-            Then::Step(next) => format!("go to {next}"),
-            Then::Send(input) => elsewhere(input),
-            Then::Random => "send random inputs".into(),
-            Then::GiveUp => "start again".into(),
+            NextAction::Done => "done".into(),
+            &NextAction::Step(next) if next == index => "repeat".into(),
+            &NextAction::Step(next) if next >= length => {
+                elsewhere(all[next].input.as_deref().unwrap_or_default())
+            }
+            &NextAction::Step(next) if next == index + 1 => "go on".into(),
+            NextAction::Step(next) => format!("go to {next}"),
+            NextAction::Send(input) => elsewhere(input),
+            NextAction::Random => "send random inputs".into(),
+            NextAction::GiveUp => "start again".into(),
         },
         next: match answer.then {
-            Then::Step(next) if next < length && !(index..=index + 1).contains(&next) => Some(next),
+            NextAction::Step(next) if next < length && !(index..=index + 1).contains(&next) => Some(next),
             _ => None,
         },
-        is_success: answer.then == Then::Done,
+        is_success: answer.then == NextAction::Done,
     };
     let others = (!rest.is_empty()).then(|| Row {
         answer: "(any other)".into(),
         chance: figures::rough_share(rest.iter().map(|answer| answer.probability).sum()),
-        then: match rest.iter().all(|answer| answer.then == Then::GiveUp) {
+        then: match rest.iter().all(|answer| answer.then == NextAction::GiveUp) {
             true => "start again".into(),
             false => AND_SO_ON.into(),
         },

@@ -1,6 +1,6 @@
 //! Picks the traces that the report shows.
 
-use probbbc_engine::{Output, Sightings, Trace};
+use probbbc_engine::{Output, Trace, TraceSummary};
 
 use crate::present::figures::{self, counted, shortened};
 use crate::present::findings::Findings;
@@ -22,7 +22,11 @@ pub(super) struct Example {
 }
 
 /// The shortest success of the run, and the commonest of the `measured` traces.
-pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sightings) -> Vec<Example> {
+pub(super) fn examples(
+    findings: &Findings,
+    measured: &[Trace],
+    trace_summary: &TraceSummary,
+) -> Vec<Example> {
     let (archive, verb) = (findings.archive, findings.success_verb());
     let mut examples = Vec::new();
     if let Some(trace) = &findings.result.shortest_trace {
@@ -35,8 +39,8 @@ pub(super) fn examples(findings: &Findings, measured: &[Trace], sightings: &Sigh
             steps: displayed_steps(Output::parse(&trace.start), steps),
         });
     }
-    let successes = sightings.examples.iter().filter(|seen| seen.is_success).take(SUCCESSES_SHOWN);
-    let others = sightings.examples.iter().filter(|seen| !seen.is_success).take(OTHERS_SHOWN);
+    let successes = trace_summary.examples.iter().filter(|seen| seen.is_success).take(SUCCESSES_SHOWN);
+    let others = trace_summary.examples.iter().filter(|seen| !seen.is_success).take(OTHERS_SHOWN);
     for seen in successes.chain(others) {
         let (trace, output) = (&measured[seen.index], |output: u32| archive.outputs[output as usize].clone());
         let step = |&(input, answer): &(u16, u32)| {

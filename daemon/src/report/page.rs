@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use askama::Template;
-use probbbc_engine::{Model, Sightings};
+use probbbc_engine::{Model, TraceSummary};
 
 use super::example_traces::{self, Example};
 use super::graph::Drawings;
@@ -68,9 +68,10 @@ impl<'a> Page<'a> {
         let (archive, property, max_length) = (findings.archive, &findings.property, findings.max_length());
         let explanation = model.and_then(|model| findings.explain(model));
         let measured = findings.measured_traces();
-        let sightings = Sightings::new(property, &archive.outputs, measured, max_length).unwrap_or_default();
+        let trace_summary =
+            TraceSummary::new(property, &archive.outputs, measured, max_length).unwrap_or_default();
         let curves = plots::Curves {
-            measured: &sightings.course,
+            measured: &trace_summary.course,
             expected: explanation.as_ref().map_or(&[], |explanation| &explanation.course),
             random: &model.and_then(|model| model.random_course(property, max_length)).unwrap_or_default(),
         };
@@ -93,7 +94,7 @@ impl<'a> Page<'a> {
                 .as_ref()
                 .and_then(|explanation| Recipe::new(findings, explanation, RECIPE_ROWS)),
             map: Map::new(findings, folder),
-            examples: example_traces::examples(findings, measured, &sightings),
+            examples: example_traces::examples(findings, measured, &trace_summary),
             plots: plots::over_steps(findings)
                 .into_iter()
                 .chain(plots::over_horizon(findings, &curves))

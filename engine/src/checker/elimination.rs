@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::game::{Edge, Vertex};
+use super::graph::{Edge, Vertex};
 
 /// Keeps the equations to a few hundred megabytes.
 const MAX_ENTRIES: usize = 5_000_000;
@@ -16,14 +16,16 @@ const UPDATES_PER_STATE: usize = 10;
 /// A state's equation, without its loop to itself.
 #[derive(Default)]
 struct Row {
+    /// The probability of a step to each other state of the chain.
     inner: FxHashMap<usize, f64>,
-    /// The probability of leaving the chain, and its share that wins.
+    /// The probability of leaving the chain in one step.
     leaving: f64,
+    /// The probability of leaving it in one step and then meeting the objective.
     winning: f64,
 }
 
-/// The value of each of `states`, when all other states have their `known` values. There is none if
-/// the `updates` that are left run out.
+/// The value of each of `states`, when all other states have their `known` values. Each update of
+/// an equation is subtracted from `updates`, and the result is `None` if they run out.
 pub(super) fn chain_values<'a>(
     states: &[Vertex],
     edges: impl Fn(Vertex) -> &'a [Edge],

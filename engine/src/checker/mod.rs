@@ -1,19 +1,19 @@
 //! The probabilistic model checker.
 
-mod chain;
 mod elimination;
 mod end_components;
-mod game;
+mod graph;
+mod induced_chain;
 mod product;
-mod values;
+mod solver;
 
 use indexmap::IndexSet;
 
-pub(crate) use self::chain::{Chain, Move};
 use self::end_components::Quotient;
-use self::game::{Edge, Game, Vertex};
+use self::graph::{Edge, Graph, Vertex};
+pub(crate) use self::induced_chain::{InducedChain, LabelledEdge};
 use self::product::Product;
-use self::values::Solution;
+use self::solver::Solution;
 use crate::controller::{Controller, Node, NodeId, Table};
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::monitor::{TooLarge, WON, is_decided};
@@ -28,7 +28,7 @@ pub(crate) struct Optimum {
 impl Optimum {
     pub(crate) fn new(mdp: &Mdp, objective: &mut Objective) -> Result<Self, TooLarge> {
         let product = Product::new(mdp, objective, None, &|_| None)?;
-        let solution = solve(&product.game, objective.monitor.is_safety())?;
+        let solution = solve(&product.graph, objective.monitor.is_safety())?;
         Ok(Self { product, solution })
     }
 
@@ -57,23 +57,23 @@ impl Optimum {
             let choice = self.solution.choices[vertex as usize]?;
             let input = self.product.inputs[choice];
             let transitions = mdp.transitions(self.product.state(vertex), input);
-            let next = table(&mut vertices, transitions, self.product.game.edges(choice))?;
+            let next = table(&mut vertices, transitions, self.product.graph.edges(choice))?;
             controller.nodes.push(Node { input, next, fallback: None });
         }
         Some(controller)
     }
 }
 
-/// The probability of the objective under `controller`. An input that is not on offer in a state does what
-/// `idle` gives for it, and loses if that is nothing.
+/// The probability of the objective under `controller`. `missing_input` gives the transition for an input
+/// that a state lacks. If it gives none, the objective is lost there.
 pub(crate) fn value_of(
     mdp: &Mdp,
     objective: &mut Objective,
     controller: &Controller,
-    idle: &dyn Fn(StateId) -> Option<Transition>,
+    missing_input: &dyn Fn(StateId) -> Option<Transition>,
 ) -> Result<f64, TooLarge> {
-    let product = Product::new(mdp, objective, Some(controller), idle)?;
-    Ok(product.start_value(&solve(&product.game, objective.monitor.is_safety())?.values))
+    let product = Product::new(mdp, objective, Some(controller), missing_input)?;
+    Ok(product.start_value(&solve(&product.graph, objective.monitor.is_safety())?.values))
 }
 
 /// The probability of the objective under `controller` when traces are cut after `max_length` steps.
@@ -86,7 +86,7 @@ pub(crate) fn cut_value_of(
     /// Less undecided mass than this changes nothing that a run could measure.
     const NEGLIGIBLE: f64 = 1e-12;
     let product = Product::new(mdp, objective, Some(controller), &|_| None)?;
-    let mut mass = vec![0.0; product.game.states()];
+    let mut mass = vec![0.0; product.graph.states()];
     let mut present: Vec<Edge> = product.start.clone();
     let mut won = 0.0;
     for _ in 0..max_length {
@@ -94,7 +94,7 @@ pub(crate) fn cut_value_of(
         for (vertex, share) in present.drain(..).filter(|&(_, share)| share > NEGLIGIBLE) {
             won += if vertex == WON { share } else { 0.0 };
             for &(target, probability) in
-                product.game.choices(vertex).flat_map(|choice| product.game.edges(choice))
+                product.graph.choices(vertex).flat_map(|choice| product.graph.edges(choice))
             {
                 if mass[target as usize] == 0.0 {
                     reached.push(target);
@@ -105,20 +105,22 @@ pub(crate) fn cut_value_of(
         present
             .extend(reached.into_iter().map(|vertex| (vertex, std::mem::take(&mut mass[vertex as usize]))));
     }
-    let worth =
+    let value =
         |vertex: Vertex| if is_decided(vertex) { f64::from(vertex) } else { objective.undecided_value() };
-    Ok((won + present.iter().map(|&(vertex, share)| share * worth(vertex)).sum::<f64>()).min(1.0))
+    Ok((won + present.iter().map(|&(vertex, share)| share * value(vertex)).sum::<f64>()).min(1.0))
 }
 
-fn solve(game: &Game, staying_wins: bool) -> Result<Solution, TooLarge> {
-    let component = game.components(|_| true);
-    let goes_on = |state: Vertex| {
-        let mut edges = game.choices(state).flat_map(|choice| game.edges(choice));
+/// The greatest probability of winning from each state. `staying_wins` says how a path counts that is never
+/// decided.
+fn solve(graph: &Graph, staying_wins: bool) -> Result<Solution, TooLarge> {
+    let component = graph.components(|_| true);
+    let is_on_no_cycle = |state: Vertex| {
+        let mut edges = graph.choices(state).flat_map(|choice| graph.edges(choice));
         edges.all(|&(target, _)| component[target as usize] != component[state as usize])
     };
-    if (0..game.states() as Vertex).all(goes_on) {
-        return values::solve(game, &component);
+    if (0..graph.states() as Vertex).all(is_on_no_cycle) {
+        return solver::solve(graph, &component);
     }
-    let quotient = Quotient::new(game, staying_wins);
-    Ok(quotient.expand(game, &values::solve(&quotient.game, &quotient.game.components(|_| true))?))
+    let quotient = Quotient::new(graph, staying_wins);
+    Ok(quotient.expand(graph, &solver::solve(&quotient.graph, &quotient.graph.components(|_| true))?))
 }

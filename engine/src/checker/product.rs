@@ -3,42 +3,42 @@
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
-use super::game::{Edge, Game, Vertex};
+use super::graph::{Edge, Graph, Vertex};
 use crate::controller::{Controller, NodeId};
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::monitor::{Stage, TooLarge, WON, is_decided};
 use crate::objective::Objective;
 use crate::trace::InputId;
 
-/// States count as this many transitions, after the memory that they take.
+/// A state takes about as much memory as this many transitions.
 const STATE_WEIGHT: usize = 4;
 /// Keeps the product, while it is built, under 200 MB.
 const MAX_SIZE: usize = 8_000_000;
 const FIRST_UNDECIDED: Vertex = WON + 1;
 
 /// A state of the MDP, a stage of the monitor and a node of the controller.
-type Place = (StateId, Stage, Option<NodeId>);
+type ProductState = (StateId, Stage, Option<NodeId>);
 
 pub(super) struct Product {
-    pub(super) game: Game,
-    /// One edge for each transition of reset, as with every choice.
+    pub(super) graph: Graph,
+    /// One edge for each transition of reset, in the same order.
     pub(super) start: Vec<Edge>,
     /// The input behind each choice, where there is no controller.
     pub(super) inputs: Vec<InputId>,
-    places: IndexSet<Place, FxBuildHasher>,
+    states: IndexSet<ProductState, FxBuildHasher>,
 }
 
 impl Product {
-    /// With a `controller` the product is a Markov chain, and an input that is not on offer does what
-    /// `idle` gives for the state.
+    /// With a `controller` the product is a Markov chain, and `missing_input` gives the transition for an
+    /// input that a state lacks. If it gives none, the objective is lost there.
     pub(super) fn new(
         mdp: &Mdp,
         objective: &mut Objective,
         controller: Option<&Controller>,
-        idle: &dyn Fn(StateId) -> Option<Transition>,
+        missing_input: &dyn Fn(StateId) -> Option<Transition>,
     ) -> Result<Self, TooLarge> {
         let mut product =
-            Self { game: Game::new(), start: Vec::new(), inputs: Vec::new(), places: IndexSet::default() };
+            Self { graph: Graph::new(), start: Vec::new(), inputs: Vec::new(), states: IndexSet::default() };
         for transition in &mdp.start {
             let stage = objective.next(objective.monitor.start(), transition.output)?;
             let node = controller.and_then(|controller| controller.first(transition.output));
@@ -47,7 +47,7 @@ impl Product {
         }
         let mut edges = Vec::new();
         while let Some(&(state, stage, node)) =
-            product.places.get_index(product.game.states() - FIRST_UNDECIDED as usize)
+            product.states.get_index(product.graph.states() - FIRST_UNDECIDED as usize)
         {
             let mut send =
                 |product: &mut Self, edges: &mut Vec<Edge>, transitions: &[Transition], weight: f64| {
@@ -68,44 +68,46 @@ impl Product {
                 let inputs = planned.as_ref().map_or(&controller.random_inputs[..], |planned| planned);
                 let weight = 1.0 / inputs.len() as f64;
                 for &input in inputs {
-                    match (mdp.transitions(state, input), idle(state)) {
+                    match (mdp.transitions(state, input), missing_input(state)) {
                         ([], None) => edges.push((crate::monitor::LOST, weight)),
-                        ([], Some(idle)) => send(&mut product, &mut edges, &[idle], weight)?,
+                        ([], Some(missing_input)) => {
+                            send(&mut product, &mut edges, &[missing_input], weight)?
+                        }
                         (transitions, _) => send(&mut product, &mut edges, transitions, weight)?,
                     }
                 }
-                product.game.push_choice(edges.drain(..));
+                product.graph.push_choice(edges.drain(..));
             } else {
                 for input in mdp.inputs().filter(|&input| !mdp.transitions(state, input).is_empty()) {
                     send(&mut product, &mut edges, mdp.transitions(state, input), 1.0)?;
-                    product.game.push_choice(edges.drain(..));
+                    product.graph.push_choice(edges.drain(..));
                     product.inputs.push(input);
                 }
             }
-            product.game.end_state();
-            if product.game.edge_count() + STATE_WEIGHT * product.places.len() > MAX_SIZE {
+            product.graph.end_state();
+            if product.graph.edge_count() + STATE_WEIGHT * product.states.len() > MAX_SIZE {
                 return Err(TooLarge::Product(MAX_SIZE));
             }
         }
         Ok(product)
     }
 
-    fn vertex(&mut self, place: Place) -> Vertex {
-        if is_decided(place.1) {
-            place.1
+    fn vertex(&mut self, product_state: ProductState) -> Vertex {
+        if is_decided(product_state.1) {
+            product_state.1
         } else {
-            self.places.insert_full(place).0 as Vertex + FIRST_UNDECIDED
+            self.states.insert_full(product_state).0 as Vertex + FIRST_UNDECIDED
         }
     }
 
     /// The state of the MDP at an undecided `vertex`.
     pub(super) fn state(&self, vertex: Vertex) -> StateId {
-        self.places[(vertex - FIRST_UNDECIDED) as usize].0
+        self.states[(vertex - FIRST_UNDECIDED) as usize].0
     }
 
     /// The node of the controller at an undecided `vertex`, unless its inputs are random.
     pub(super) fn node(&self, vertex: Vertex) -> Option<NodeId> {
-        self.places[(vertex - FIRST_UNDECIDED) as usize].2
+        self.states[(vertex - FIRST_UNDECIDED) as usize].2
     }
 
     pub(super) fn start_value(&self, values: &[f64]) -> f64 {

@@ -26,9 +26,9 @@ impl Observations {
 /// An input, or reset, and its answer.
 pub(super) type Step = (InputId, OutputId);
 /// A state of each model, or none before reset.
-type Pair = Option<[StateId; 2]>;
-/// The index of a pair of states together with an input.
-pub(super) type Place = usize;
+type StatePair = Option<[StateId; 2]>;
+/// The index of a pair of states together with an input. Answers are counted for each cell.
+pub(super) type Cell = usize;
 /// For each answer, how often each run got it.
 pub(super) type Answers = BTreeMap<OutputId, [u64; 2]>;
 
@@ -73,13 +73,13 @@ impl Transitions {
 }
 
 pub(super) struct Counts {
-    /// Those that both targets take.
+    /// The inputs that both targets take.
     pub(super) inputs: Vec<String>,
     pub(super) outputs: Outputs,
     /// Each run's traces, up to the first input that the other target lacks.
     traces: [Vec<Vec<Step>>; 2],
     models: [Transitions; 2],
-    places: IndexMap<(Pair, InputId), Answers, FxBuildHasher>,
+    cells: IndexMap<(StatePair, InputId), Answers, FxBuildHasher>,
 }
 
 impl Counts {
@@ -99,47 +99,47 @@ impl Counts {
             run.traces.iter().map(|trace| trace.events().map_while(step).collect()).collect()
         });
         let models = runs.map(|run| Transitions::new(&run.model, &inputs, &outputs));
-        let mut counts = Self { inputs, outputs, traces, models, places: IndexMap::default() };
-        let mut places = IndexMap::<_, Answers, _>::default();
+        let mut counts = Self { inputs, outputs, traces, models, cells: IndexMap::default() };
+        let mut cells = IndexMap::<_, Answers, _>::default();
         for (run, traces) in counts.traces.iter().enumerate() {
             for (pair, (input, output)) in traces.iter().flat_map(|trace| counts.follow(trace)) {
-                places.entry((pair, input)).or_default().entry(output).or_default()[run] += 1;
+                cells.entry((pair, input)).or_default().entry(output).or_default()[run] += 1;
             }
         }
-        counts.places = places;
+        counts.cells = cells;
         counts
     }
 
-    fn next(&self, pair: Pair, step: Step) -> Option<Pair> {
+    fn next(&self, pair: StatePair, step: Step) -> Option<StatePair> {
         let state = |run: usize| self.models[run].0.get(&(pair.map(|it| it[run]), step)).copied();
         Some(Some([state(0)?, state(1)?]))
     }
 
-    /// Each step with the pair in which it was taken, until one leaves a model.
-    fn follow<'a>(&'a self, trace: &'a [Step]) -> impl Iterator<Item = (Pair, Step)> + 'a {
-        trace.iter().scan(Some(None), |pair: &mut Option<Pair>, &step| {
+    /// Each step with the pair of states in which it was taken, up to the first step that a model lacks.
+    fn follow<'a>(&'a self, trace: &'a [Step]) -> impl Iterator<Item = (StatePair, Step)> + 'a {
+        trace.iter().scan(Some(None), |pair: &mut Option<StatePair>, &step| {
             let current = (*pair)?;
             *pair = self.next(current, step);
             Some((current, step))
         })
     }
 
-    pub(super) fn answers(&self, place: Place) -> &Answers {
-        &self.places[place]
+    pub(super) fn answers(&self, cell: Cell) -> &Answers {
+        &self.cells[cell]
     }
 
-    pub(super) fn input(&self, place: Place) -> InputId {
-        self.places.get_index(place).map_or(RESET, |((_, input), _)| *input)
+    pub(super) fn input(&self, cell: Cell) -> InputId {
+        self.cells.get_index(cell).map_or(RESET, |((_, input), _)| *input)
     }
 
-    /// The places that both runs have tried.
-    pub(super) fn compared(&self) -> impl Iterator<Item = Place> {
-        (0..self.places.len()).filter(|place| !totals(self.answers(*place)).contains(&0))
+    /// The cells that both runs have tried.
+    pub(super) fn compared(&self) -> impl Iterator<Item = Cell> {
+        (0..self.cells.len()).filter(|cell| !totals(self.answers(*cell)).contains(&0))
     }
 
-    /// The place of each step.
-    pub(super) fn places_along(&self, steps: &[Step]) -> Vec<Place> {
-        self.follow(steps).filter_map(|(pair, (input, _))| self.places.get_index_of(&(pair, input))).collect()
+    /// The cell of each step.
+    pub(super) fn cells_along(&self, steps: &[Step]) -> Vec<Cell> {
+        self.follow(steps).filter_map(|(pair, (input, _))| self.cells.get_index_of(&(pair, input))).collect()
     }
 
     /// What the runs got for `input` after exactly this `history`.
@@ -152,9 +152,9 @@ impl Counts {
         answers
     }
 
-    /// The shortest history after which `run` really got `output` at `place`.
-    pub(super) fn shortest_seen(&self, run: usize, place: Place, output: OutputId) -> Option<&[Step]> {
-        let ((pair, input), _) = self.places.get_index(place)?;
+    /// The shortest history after which `run` really got `output` at `cell`.
+    pub(super) fn shortest_seen(&self, run: usize, cell: Cell, output: OutputId) -> Option<&[Step]> {
+        let ((pair, input), _) = self.cells.get_index(cell)?;
         let seen = self.traces[run].iter().filter_map(|trace| {
             Some(&trace[..self.follow(trace).position(|it| it == (*pair, (*input, output)))?])
         });
@@ -167,8 +167,8 @@ impl Counts {
         while let Some(pair) = queue.pop_front() {
             let history: Vec<Step> = reached[&pair].clone();
             for input in (0..self.inputs.len() as InputId).chain([RESET]) {
-                let Some((place, _, answers)) = self.places.get_full(&(pair, input)) else { continue };
-                paths.insert(place, pair);
+                let Some((cell, _, answers)) = self.cells.get_full(&(pair, input)) else { continue };
+                paths.insert(cell, pair);
                 // Of equally short ways, the likeliest is the quickest to confirm.
                 let mut outputs: Vec<_> = answers.iter().collect();
                 outputs.sort_by_key(|(_, counts)| std::cmp::Reverse(counts[0] + counts[1]));
@@ -184,26 +184,27 @@ impl Counts {
     }
 }
 
-/// The shortest history that leads to each place.
+/// The shortest history that leads to each cell.
 pub(super) struct Paths {
-    pairs: FxHashMap<Place, Pair>,
-    histories: FxHashMap<Pair, Vec<Step>>,
+    pairs: FxHashMap<Cell, StatePair>,
+    histories: FxHashMap<StatePair, Vec<Step>>,
 }
 
 impl Paths {
-    /// Each place was counted on a way from reset, so it has one.
-    pub(super) fn history(&self, place: Place) -> &[Step] {
-        &self.histories[&self.pairs[&place]]
+    /// Every cell was counted on a trace from reset, so every cell has a history.
+    pub(super) fn history(&self, cell: Cell) -> &[Step] {
+        &self.histories[&self.pairs[&cell]]
     }
 }
 
-/// How often each run tried a place.
+/// How often each run tried a cell.
 pub(super) fn totals(answers: &Answers) -> [u64; 2] {
     [0, 1].map(|run| answers.values().map(|counts| counts[run]).sum())
 }
 
-/// How much more of the second run's answers than of the first's were `output`, if both have any.
-pub(super) fn gain(answers: &Answers, output: OutputId) -> Option<f64> {
+/// The share of `output` among the second run's answers, minus its share among the first run's. It is `None`
+/// if a run has no answers.
+pub(super) fn share_increase(answers: &Answers, output: OutputId) -> Option<f64> {
     let (counts, totals) = (answers.get(&output).copied().unwrap_or_default(), totals(answers));
     let share = |run: usize| counts[run] as f64 / totals[run] as f64;
     (!totals.contains(&0)).then(|| share(1) - share(0))

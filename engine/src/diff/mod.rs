@@ -17,9 +17,9 @@ pub use self::witness::{AnswerCount, Difference};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Diff {
-    /// One for each sort of difference, the shortest first.
+    /// One for each kind of difference, the shortest first.
     pub differences: Vec<Difference>,
-    /// How many further sorts were found, beyond the number asked for.
+    /// How many further kinds were found, beyond the number asked for.
     pub left_out: usize,
     /// The pairs of a state and an input that both runs tried.
     pub compared: usize,
@@ -33,20 +33,20 @@ impl Diff {
         let counts = Counts::new(runs);
         let (mut found, unproven) = significance::test(&counts, 1.0 - confidence);
         let paths = counts.shortest_paths();
-        found.sort_by_key(|(place, _)| paths.history(*place).len());
-        let (mut sorts, mut differences, mut left_out) = (BTreeSet::new(), Vec::new(), 0);
-        for (place, output) in found {
-            let sort = witness::sort_of(&counts, place);
-            if sorts.contains(&sort) {
+        found.sort_by_key(|(cell, _)| paths.history(*cell).len());
+        let (mut kinds, mut differences, mut left_out) = (BTreeSet::new(), Vec::new(), 0);
+        for (cell, output) in found {
+            let kind = witness::kind_of(&counts, cell);
+            if kinds.contains(&kind) {
                 continue;
             }
             if differences.len() == most {
                 left_out += 1;
             } else {
-                let Some(difference) = Difference::new(&counts, &paths, place, output) else { continue };
+                let Some(difference) = Difference::new(&counts, &paths, cell, output) else { continue };
                 differences.push(difference);
             }
-            sorts.insert(sort);
+            kinds.insert(kind);
         }
         differences.sort_by_key(|difference| difference.inputs.len());
         Self { differences, left_out, compared: counts.compared().count(), unproven }

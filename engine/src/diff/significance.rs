@@ -3,17 +3,18 @@
 use statrs::distribution::{DiscreteCDF, Hypergeometric};
 use statrs::function::factorial::ln_binomial;
 
-use super::counts::{Counts, Place, gain, totals};
+use super::counts::{Cell, Counts, share_increase, totals};
 use crate::trace::OutputId;
 
-/// The places that differ, each with the answer that shows it best; and how many may but are unproven.
+/// The cells that differ, each with the answer that shows it best. Also the number of cells at which the
+/// runs share no answer, but have too few traces to prove a difference.
 ///
-/// Each answer at each place gets Fisher's exact test. They share `risk` by Tarone's rule: a test that could
+/// Each answer at each cell gets Fisher's exact test. They share `risk` by Tarone's rule: a test that could
 /// not succeed with any outcome, for want of traces or of a second answer, takes no share.
-pub(super) fn test(counts: &Counts, risk: f64) -> (Vec<(Place, OutputId)>, usize) {
-    let places: Vec<Place> = counts.compared().filter(|place| counts.answers(*place).len() > 1).collect();
+pub(super) fn test(counts: &Counts, risk: f64) -> (Vec<(Cell, OutputId)>, usize) {
+    let cells: Vec<Cell> = counts.compared().filter(|cell| counts.answers(*cell).len() > 1).collect();
     let mut least_possible = Vec::new();
-    for answers in places.iter().map(|place| counts.answers(*place)) {
+    for answers in cells.iter().map(|cell| counts.answers(*cell)) {
         let [first, second] = totals(answers);
         // With two answers, the two tests are one.
         let tests = if answers.len() == 2 { 1 } else { answers.len() };
@@ -25,23 +26,27 @@ pub(super) fn test(counts: &Counts, risk: f64) -> (Vec<(Place, OutputId)>, usize
     let level = risk / (1..=least_possible.len()).find(is_enough).unwrap_or(1) as f64;
 
     let (mut found, mut unproven) = (Vec::new(), 0);
-    for place in places {
-        let answers = counts.answers(place);
+    for cell in cells {
+        let answers = counts.answers(cell);
         let differing = answers.iter().filter(|(_, own)| p_value(**own, totals(answers)) <= level);
         // What the second target does more often comes first, as that is what a new version has changed.
-        let gain = |output: &OutputId| gain(answers, *output).unwrap_or_default();
-        match differing.map(|(output, _)| *output).max_by(|a, b| gain(a).total_cmp(&gain(b))) {
-            Some(output) => found.push((place, output)),
+        let share_increase = |output: &OutputId| share_increase(answers, *output).unwrap_or_default();
+        match differing
+            .map(|(output, _)| *output)
+            .max_by(|a, b| share_increase(a).total_cmp(&share_increase(b)))
+        {
+            Some(output) => found.push((cell, output)),
             None => unproven += usize::from(answers.values().all(|own| own.contains(&0))),
         }
     }
     (found, unproven)
 }
 
-/// Two-sided, for an answer that the runs got so many times of so many.
+/// The two-sided p-value of Fisher's test, for an answer that the two runs got `first` and `second` times in
+/// their `totals` of tries.
 fn p_value([first, second]: [u64; 2], totals: [u64; 2]) -> f64 {
     let (all, hits) = (totals[0] + totals[1], first + second);
-    // The chance of so few in one run, which is the run with the lower share.
+    // The tail is that of the run with the lower share: the chance that it gets the answer this seldom.
     let is_first_lower =
         u128::from(first) * u128::from(totals[1]) <= u128::from(second) * u128::from(totals[0]);
     let (fewer, draws) = if is_first_lower { (first, totals[0]) } else { (second, totals[1]) };

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::counts::{Answers, Counts, Paths, Place, Step, gain, totals};
+use super::counts::{Answers, Cell, Counts, Paths, Step, share_increase, totals};
 use crate::controller::{Controller, Node, NodeId, Table};
 use crate::trace::{InputId, OutputId, RESET};
 use crate::{Property, Strategy};
@@ -36,36 +36,41 @@ pub struct AnswerCount {
     pub counts: [u64; 2],
 }
 
-/// Differences of one sort have the same input, and differ in the same propositions.
-pub(super) fn sort_of(counts: &Counts, place: Place) -> (InputId, [BTreeSet<&str>; 2]) {
-    let answers = counts.answers(place);
-    let by_gain = |a: &&OutputId, b: &&OutputId| {
-        gain(answers, **a).partial_cmp(&gain(answers, **b)).expect("both tried it")
+/// Differences of one kind have the same input, and differ in the same propositions.
+pub(super) fn kind_of(counts: &Counts, cell: Cell) -> (InputId, [BTreeSet<&str>; 2]) {
+    let answers = counts.answers(cell);
+    let by_increase = |a: &&OutputId, b: &&OutputId| {
+        share_increase(answers, **a).partial_cmp(&share_increase(answers, **b)).expect("both tried it")
     };
-    let [first, second] = [answers.keys().min_by(by_gain), answers.keys().max_by(by_gain)].map(|output| {
-        output.into_iter().flat_map(|it| counts.outputs[*it as usize].propositions()).collect::<BTreeSet<_>>()
-    });
-    (counts.input(place), [&first - &second, &second - &first])
+    let [first, second] =
+        [answers.keys().min_by(by_increase), answers.keys().max_by(by_increase)].map(|output| {
+            output
+                .into_iter()
+                .flat_map(|it| counts.outputs[*it as usize].propositions())
+                .collect::<BTreeSet<_>>()
+        });
+    (counts.input(cell), [&first - &second, &second - &first])
 }
 
 impl Difference {
-    /// Gives nothing if the traces that took the very same way speak against it, as when both models have
-    /// merged states that differ, and the runs came there by different ways.
-    pub(super) fn new(counts: &Counts, paths: &Paths, place: Place, output: OutputId) -> Option<Self> {
-        let (answers, input) = (counts.answers(place), counts.input(place));
-        let expected = gain(answers, output)?;
-        let is_borne_out = |history: &&[Step]| {
+    /// The difference in `output` at `cell`. It is `None` if the traces with exactly the reported history
+    /// contradict it. That happens when both models have merged states that differ, and the two runs reached
+    /// them by different histories.
+    pub(super) fn new(counts: &Counts, paths: &Paths, cell: Cell, output: OutputId) -> Option<Self> {
+        let (answers, input) = (counts.answers(cell), counts.input(cell));
+        let expected = share_increase(answers, output)?;
+        let is_confirmed = |history: &&[Step]| {
             let exact = counts.answers_after(history, input);
             // A few traces may well miss a rare answer.
-            let is_telling = totals(&exact).iter().all(|total| *total as f64 * expected.abs() >= 1.0);
-            !is_telling || gain(&exact, output).is_none_or(|found| found * expected > 0.0)
+            let has_enough_traces = totals(&exact).iter().all(|total| *total as f64 * expected.abs() >= 1.0);
+            !has_enough_traces || share_increase(&exact, output).is_none_or(|found| found * expected > 0.0)
         };
-        let seen = || counts.shortest_seen(usize::from(expected > 0.0), place, output);
+        let seen = || counts.shortest_seen(usize::from(expected > 0.0), cell, output);
         let history =
-            Some(paths.history(place)).filter(is_borne_out).or_else(|| seen().filter(is_borne_out))?;
+            Some(paths.history(cell)).filter(is_confirmed).or_else(|| seen().filter(is_confirmed))?;
         let steps = [history, &[(input, output)]].concat();
         let along: Vec<&Answers> =
-            counts.places_along(&steps).into_iter().map(|it| counts.answers(it)).collect();
+            counts.cells_along(&steps).into_iter().map(|it| counts.answers(it)).collect();
 
         let text = |output: OutputId| counts.outputs[output as usize].text().to_owned();
         let mut answers: Vec<_> =
@@ -82,7 +87,7 @@ impl Difference {
     }
 }
 
-/// Goes on with the next input after each answer that was seen on the way.
+/// The strategy that sends the inputs of `steps` in order, after any answer that was seen on the way.
 fn strategy(counts: &Counts, steps: &[Step], along: &[&Answers]) -> Strategy {
     let table = |index: usize| -> Table {
         along[index]
@@ -97,7 +102,8 @@ fn strategy(counts: &Counts, steps: &[Step], along: &[&Answers]) -> Strategy {
     Strategy::export(&controller, &counts.inputs, &counts.outputs)
 }
 
-/// Holds on the traces that get the answers of `steps`, and on none with another answer that was seen there.
+/// A property that holds on the traces that get the answers of `steps`, and on no trace that gets
+/// another of the answers that were seen on the way.
 fn property(counts: &Counts, steps: &[Step], along: &[&Answers]) -> Option<String> {
     let names = |output: OutputId| counts.outputs[output as usize].propositions().collect::<BTreeSet<_>>();
     let at_position = |(position, (step, answers)): (usize, (&Step, &&Answers))| {

@@ -1,15 +1,15 @@
 //! What a strategy does, in forms that a person can take in.
 
-mod flow;
 mod recipe;
-mod sightings;
+mod trace_summary;
+mod transient;
 
 use rustc_hash::FxHashMap;
 
-use self::flow::Flow;
-pub use self::recipe::{Answer, RecipeStep, Then};
-pub use self::sightings::{Example, Sightings};
-use crate::checker::Chain;
+pub use self::recipe::{Answer, NextAction, RecipeStep};
+pub use self::trace_summary::{Example, TraceSummary};
+use self::transient::Transient;
+use crate::checker::InducedChain;
 use crate::controller::Controller;
 use crate::mdp::{StateId, Transition};
 use crate::objective::Objective;
@@ -61,25 +61,31 @@ impl Model {
     ) -> Result<Explanation, StrategyError> {
         let controller = self.controller(strategy)?;
         let mut objective = Objective::new(property, &self.outputs);
-        let chain = Chain::new(self, &mut objective, &controller)?;
-        let flow = Flow::new(&chain, max_length);
+        let chain = InducedChain::new(&self.mdp, &self.labels, &mut objective, &controller)?;
+        let transient = Transient::new(&chain, max_length);
         let values = chain.values(&objective)?;
-        let success = flow.success(&objective);
-        let traffic = Traffic { model: self, chain: &chain, visits: &flow.visits, values: &values };
+        let success = transient.success(&objective);
+        let usage = StrategyUsage { model: self, chain: &chain, visits: &transient.visits, values: &values };
         Ok(Explanation {
-            recipe: recipe::write(&traffic, &mut objective, max_length, success)?,
+            recipe: recipe::write(&usage, &mut objective, max_length, success)?,
             success,
-            course: course(property, &flow.decided),
+            course: course(property, &transient.decided),
             states: (0..self.states() as StateId).map(|state| self.output_of(state).clone()).collect(),
-            edges: traffic.edges(),
+            edges: usage.edges(),
         })
     }
 
     /// The [`Explanation::course`] of uniformly random inputs, unless the model is too large for it.
     pub fn random_course(&self, property: &Property, max_length: u32) -> Option<Vec<f64>> {
         let controller = Controller::uniform(self.inputs.len());
-        let chain = Chain::new(self, &mut Objective::new(property, &self.outputs), &controller).ok()?;
-        Some(course(property, &Flow::new(&chain, max_length).decided))
+        let chain = InducedChain::new(
+            &self.mdp,
+            &self.labels,
+            &mut Objective::new(property, &self.outputs),
+            &controller,
+        )
+        .ok()?;
+        Some(course(property, &Transient::new(&chain, max_length).decided))
     }
 
     fn output_of(&self, state: StateId) -> &Output {
@@ -87,7 +93,7 @@ impl Model {
     }
 }
 
-/// The shares of traces in which the objective is lost and won, by the number of the monitor's stage.
+/// The shares of traces in which the objective is lost and won, at the indices `LOST` and `WON`.
 type Decided = [f64; 2];
 
 fn course(property: &Property, decided: &[Decided]) -> Vec<f64> {
@@ -97,16 +103,16 @@ fn course(property: &Property, decided: &[Decided]) -> Vec<f64> {
     decided.iter().map(|decided| share(decided).clamp(0.0, 1.0)).collect()
 }
 
-/// Where the traces of a strategy go, and how they fare from there.
-struct Traffic<'a> {
+/// How often a strategy's traces visit each vertex of its chain, and how likely they succeed from there.
+struct StrategyUsage<'a> {
     model: &'a Model,
-    chain: &'a Chain<'a>,
+    chain: &'a InducedChain<'a>,
     visits: &'a [f64],
     values: &'a [f64],
 }
 
-impl Traffic<'_> {
-    /// Reset, and each vertex at which an input is sent, with how often.
+impl StrategyUsage<'_> {
+    /// Reset (as `None`) and each vertex at which an input is sent, with its mean number of visits in a trace.
     fn sources(&self) -> impl Iterator<Item = (Option<u32>, f64)> {
         let visited = (0..).zip(self.visits).filter(|&(_, &visits)| visits > 0.0);
         [(None, 1.0)].into_iter().chain(visited.map(|(vertex, &visits)| (Some(vertex), visits)))
@@ -115,8 +121,8 @@ impl Traffic<'_> {
     fn edges(&self) -> Vec<Edge> {
         let mut totals = FxHashMap::<(StateId, InputId, StateId), [f64; 3]>::default();
         for (vertex, visits) in self.sources() {
-            let state = vertex.map_or(0, |vertex| self.chain.place(vertex).0);
-            for step in self.chain.moves(vertex) {
+            let state = vertex.map_or(0, |vertex| self.chain.state_and_input(vertex).0);
+            for step in self.chain.labelled_edges(vertex) {
                 let [uses, successful, successes] =
                     totals.entry((state, step.input, step.state)).or_default();
                 let share = visits * step.probability;

@@ -1,11 +1,6 @@
 //! An MDP with names, as users read and write it.
 
-mod dot_graph;
-mod dot_lexer;
-mod dot_probability;
-mod dot_read;
-mod dot_text;
-mod dot_write;
+mod dot;
 mod prism;
 
 use std::collections::BTreeSet;
@@ -17,7 +12,7 @@ use rustc_hash::FxBuildHasher;
 
 use crate::checker::{self, Optimum};
 use crate::controller::Controller;
-use crate::mdp::{Mdp, StateId, Transition};
+use crate::mdp::{Mdp, StateId, Transition, self_loop};
 use crate::objective::Objective;
 use crate::trace::{InputId, OutputId, Outputs};
 use crate::{Output, Property, Random, Strategy, StrategyError, TooLarge, printable};
@@ -90,14 +85,14 @@ impl Model {
 
     /// Reads an MDP or a Mealy machine, in AALpy's or LearnLib's convention.
     pub fn from_dot(text: &str) -> Result<Self, ModelError> {
-        dot_read::read(text)
+        dot::read::read(text)
     }
 
     /// The model in AALpy's DOT convention.
     pub fn to_dot(&self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.
-        let _ = dot_write::write(self, &mut text);
+        let _ = dot::write::write(self, &mut text);
         text
     }
 
@@ -148,19 +143,15 @@ impl Model {
     pub fn value_of(&self, property: &Property, strategy: &Strategy) -> Result<f64, StrategyError> {
         let controller = self.controller(strategy)?;
         let mut objective = Objective::new(property, &self.outputs);
-        let value =
-            checker::value_of(&self.mdp, &mut objective, &controller, &|state| Some(self.staying(state)))?;
+        let value = checker::value_of(&self.mdp, &mut objective, &controller, &|state| {
+            Some(self_loop(&self.labels, state))
+        })?;
         Ok(property.orient(value))
     }
 
     pub(crate) fn controller(&self, strategy: &Strategy) -> Result<Controller, StrategyError> {
         strategy
             .import(&self.inputs, |output| self.outputs.get_index_of(&output).map(|index| index as OutputId))
-    }
-
-    /// What an input does in a state that has no edge for it.
-    pub(crate) fn staying(&self, state: StateId) -> Transition {
-        Transition { output: self.labels[state as usize], target: state, probability: 1.0 }
     }
 }
 

@@ -97,7 +97,7 @@ fn identifiers<'a>(
     Ok(identifiers)
 }
 
-/// One line of ASCII, as the readers differ on all else.
+/// `text` as one line of ASCII, as PRISM and Storm treat other characters differently.
 fn comment(text: &str) -> String {
     let ascii = |character: char| match character.is_ascii() {
         true => character.to_string(),
@@ -108,7 +108,7 @@ fn comment(text: &str) -> String {
 
 /// The condition that holds in `states`. It is a balanced tree, as readers recurse over its depth.
 fn any_of(states: &[StateId]) -> String {
-    /// So many fit on a screen or two, and on any stack.
+    /// A chain of this many terms is still readable, and overflows no parser's stack.
     const LONGEST_CHAIN: usize = 64;
     if states.len() > LONGEST_CHAIN {
         let (left, right) = states.split_at(states.len() / 2);

@@ -6,26 +6,28 @@ mod terms;
 use indexmap::IndexSet;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use self::progression::{Demand, Progression, demand_of};
+use self::progression::{Dnf, Progression, dnf_of};
 use self::terms::{FALSE, TRUE, Terms};
 use crate::Output;
-use crate::property::formula::Formula;
+use crate::formula::Formula;
 
 const MAX_STAGES: usize = 100_000;
 
 /// The propositions of the formula that hold, one bit each.
 type Letter = u64;
 
-/// A state of the monitor: what the objective still demands.
+/// A state of the monitor. It stands for the formula that the rest of the trace must satisfy.
 pub(crate) type Stage = u32;
+/// The stage in which the objective is violated, whatever follows.
 pub(crate) const LOST: Stage = 0;
+/// The stage in which the objective is met, whatever follows.
 pub(crate) const WON: Stage = 1;
 
 pub(crate) fn is_decided(stage: Stage) -> bool {
     stage <= WON
 }
 
-/// An output, as far as the monitor cares.
+/// An output, reduced to the formula's propositions and to whether it ends the trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Reading {
     letter: Letter,
@@ -56,34 +58,36 @@ pub enum TooLarge {
 #[derive(Clone)]
 pub(crate) struct Monitor {
     progression: Progression,
-    stages: IndexSet<Demand, FxBuildHasher>,
-    moves: FxHashMap<(Stage, Reading), Stage>,
+    stages: IndexSet<Dnf, FxBuildHasher>,
+    /// The transitions that have been computed so far.
+    transitions: FxHashMap<(Stage, Reading), Stage>,
     start: Stage,
     horizon: Option<u32>,
     is_safety: bool,
 }
 
 impl Monitor {
-    /// The monitor of `formula`, or of its negation if it is not to hold.
+    /// The monitor of `formula` if `holds`, and else of its negation.
     pub(crate) fn new(formula: &Formula, holds: bool) -> Result<Self, String> {
         let mut terms = Terms::new();
         let objective = terms.add(formula)[usize::from(!holds)];
         if terms.propositions.len() > Letter::BITS as usize {
             return Err(format!("the formula names more than the limit of {} propositions", Letter::BITS));
         }
-        let reach = terms.reach(objective, &mut FxHashMap::default());
-        if reach.has_unbounded_until && reach.has_unbounded_release {
+        let lookahead = terms.lookahead(objective, &mut FxHashMap::default());
+        if lookahead.has_unbounded_until && lookahead.has_unbounded_release {
             return Err("this formula mixes \"eventually\" and \"for ever\", so finite traces cannot judge it; bound one of them, as in G (F<=10 \"a\")".into());
         }
-        let mut stages: IndexSet<_, _> = [FALSE, TRUE].map(demand_of).into_iter().collect();
-        let start = stages.insert_full(demand_of(objective)).0 as Stage;
+        let mut stages: IndexSet<_, _> = [FALSE, TRUE].map(dnf_of).into_iter().collect();
+        let start = stages.insert_full(dnf_of(objective)).0 as Stage;
         Ok(Self {
             progression: Progression::new(terms),
             stages,
-            moves: FxHashMap::default(),
+            transitions: FxHashMap::default(),
             start,
-            horizon: (!reach.has_unbounded_until && !reach.has_unbounded_release).then_some(reach.steps),
-            is_safety: reach.has_unbounded_release,
+            horizon: (!lookahead.has_unbounded_until && !lookahead.has_unbounded_release)
+                .then_some(lookahead.steps),
+            is_safety: lookahead.has_unbounded_release,
         })
     }
 
@@ -129,35 +133,35 @@ impl Monitor {
         if is_decided(stage) {
             return Ok(stage);
         }
-        if let Some(&next) = self.moves.get(&(stage, reading)) {
+        if let Some(&next) = self.transitions.get(&(stage, reading)) {
             return Ok(next);
         }
         let next = if reading.is_final {
-            self.repeat(stage, reading)?
+            self.verdict_if_repeated(stage, reading)?
         } else {
             self.progress(stage, reading.letter)?
         };
-        self.moves.insert((stage, reading), next);
+        self.transitions.insert((stage, reading), next);
         Ok(next)
     }
 
     fn progress(&mut self, stage: Stage, letter: Letter) -> Result<Stage, TooLarge> {
-        let demand = self.progression.after(&self.stages[stage as usize], letter)?;
-        let next = self.stages.insert_full(demand).0;
+        let dnf = self.progression.after(&self.stages[stage as usize], letter)?;
+        let next = self.stages.insert_full(dnf).0;
         if next < MAX_STAGES { Ok(next as Stage) } else { Err(TooLarge::Monitor) }
     }
 
     /// The verdict if `reading` comes again for ever.
-    fn repeat(&mut self, mut stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
+    fn verdict_if_repeated(&mut self, mut stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
         let mut visited = FxHashSet::default();
         while !is_decided(stage) && visited.insert(stage) {
-            stage = match self.moves.get(&(stage, reading)) {
+            stage = match self.transitions.get(&(stage, reading)) {
                 Some(&verdict) => verdict,
                 None => self.next(stage, Reading { is_final: false, ..reading })?,
             };
         }
         let verdict = if is_decided(stage) { stage } else { self.is_safety.into() };
-        self.moves.extend(visited.into_iter().map(|stage| ((stage, reading), verdict)));
+        self.transitions.extend(visited.into_iter().map(|stage| ((stage, reading), verdict)));
         Ok(verdict)
     }
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::property::formula::{Formula, Window};
+use crate::formula::{Formula, Window};
 
 pub(super) type TermId = u32;
 pub(super) const FALSE: TermId = 0;
@@ -28,8 +28,8 @@ pub(super) struct Temporal {
 
 /// How long a term can stay undecided.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Reach {
-    /// The horizon, were its unbounded operators to look at one position only.
+pub(super) struct Lookahead {
+    /// The steps that it looks ahead, with each unbounded operator counted as none.
     pub(super) steps: u32,
     pub(super) has_unbounded_until: bool,
     pub(super) has_unbounded_release: bool,
@@ -40,14 +40,14 @@ pub(super) struct Terms {
     /// Each term, with the greatest bound on `steps` within it.
     terms: Vec<(Term, u32)>,
     ids: FxHashMap<Term, TermId>,
-    aged: FxHashMap<(TermId, u32), TermId>,
+    shifted: FxHashMap<(TermId, u32), TermId>,
     pub(super) propositions: Vec<String>,
 }
 
 impl Terms {
     pub(super) fn new() -> Self {
         let terms = vec![(Term::Constant(false), 0), (Term::Constant(true), 0)];
-        Self { terms, ids: FxHashMap::default(), aged: FxHashMap::default(), propositions: Vec::new() }
+        Self { terms, ids: FxHashMap::default(), shifted: FxHashMap::default(), propositions: Vec::new() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -94,13 +94,14 @@ impl Terms {
 
     pub(super) fn temporal(&mut self, temporal: Temporal) -> TermId {
         let Temporal { is_until, window, left, right } = temporal;
-        let (hopeless, helpful) = if is_until { (FALSE, TRUE) } else { (TRUE, FALSE) };
-        if right == hopeless || (left == hopeless && window.first > 0) {
-            hopeless
-        } else if left == hopeless || window.last == Some(0) {
+        // `a U false` is false and `a U true` is true. For release, the two values swap.
+        let (failing, fulfilling) = if is_until { (FALSE, TRUE) } else { (TRUE, FALSE) };
+        if right == failing || (left == failing && window.first > 0) {
+            failing
+        } else if left == failing || window.last == Some(0) {
             right
-        } else if right == helpful && (window.first == 0 || left == helpful) {
-            helpful
+        } else if right == fulfilling && (window.first == 0 || left == fulfilling) {
+            fulfilling
         } else {
             self.intern(Term::Temporal(temporal))
         }
@@ -182,28 +183,28 @@ impl Terms {
         })
     }
 
-    /// The term as it reads so many `steps` later, when its bounds on `steps` have come nearer.
-    pub(super) fn aged(&mut self, id: TermId, steps: u32) -> TermId {
+    /// The term as it reads after `steps` more steps: each `steps<k` in it has its bound lowered by that number.
+    pub(super) fn shifted(&mut self, id: TermId, steps: u32) -> TermId {
         if self.steps_bound(id) == 0 {
             return id;
         }
-        if let Some(&known) = self.aged.get(&(id, steps)) {
+        if let Some(&known) = self.shifted.get(&(id, steps)) {
             return known;
         }
-        let aged = match self.get(id).clone() {
+        let shifted = match self.get(id).clone() {
             Term::StepsBelow { bound, holds } => self.steps_below(bound.saturating_sub(steps), holds),
             Term::Junction { is_and, parts } => {
-                let parts = parts.into_iter().map(|part| self.aged(part, steps)).collect();
+                let parts = parts.into_iter().map(|part| self.shifted(part, steps)).collect();
                 self.junction(is_and, parts)
             }
             Term::Temporal(temporal) => {
-                let (left, right) = (self.aged(temporal.left, steps), self.aged(temporal.right, steps));
+                let (left, right) = (self.shifted(temporal.left, steps), self.shifted(temporal.right, steps));
                 self.temporal(Temporal { left, right, ..temporal })
             }
             Term::Constant(_) | Term::Proposition { .. } => id,
         };
-        self.aged.insert((id, steps), aged);
-        aged
+        self.shifted.insert((id, steps), shifted);
+        shifted
     }
 
     /// A cheap test that may miss an implication, but never invents one.
@@ -217,9 +218,9 @@ impl Terms {
             }
     }
 
-    pub(super) fn reach(&mut self, id: TermId, known: &mut FxHashMap<TermId, Reach>) -> Reach {
-        if let Some(&reach) = known.get(&id) {
-            return reach;
+    pub(super) fn lookahead(&mut self, id: TermId, known: &mut FxHashMap<TermId, Lookahead>) -> Lookahead {
+        if let Some(&lookahead) = known.get(&id) {
+            return lookahead;
         }
         let term = self.get(id).clone();
         let parts = match &term {
@@ -227,32 +228,33 @@ impl Terms {
             Term::Temporal(temporal) => vec![temporal.left, temporal.right],
             _ => Vec::new(),
         };
-        let mut reach = Reach::default();
+        let mut lookahead = Lookahead::default();
         for part in parts {
-            let part = self.reach(part, known);
-            reach.steps = reach.steps.max(part.steps);
-            reach.has_unbounded_until |= part.has_unbounded_until;
-            reach.has_unbounded_release |= part.has_unbounded_release;
+            let part = self.lookahead(part, known);
+            lookahead.steps = lookahead.steps.max(part.steps);
+            lookahead.has_unbounded_until |= part.has_unbounded_until;
+            lookahead.has_unbounded_release |= part.has_unbounded_release;
         }
         if let Term::Temporal(Temporal { is_until, window, left, right }) = term {
-            // An unbounded operator is bounded after all if `steps` ends it in the long run.
-            let hopeless = TermId::from(!is_until);
-            let (left, right) = (self.aged(left, u32::MAX), self.aged(right, u32::MAX));
+            // An operator without a bound still has a horizon if a `steps<k` in an operand decides it
+            // from position k on, as in `F (a & steps<5)`.
+            let failing = TermId::from(!is_until);
+            let (left, right) = (self.shifted(left, u32::MAX), self.shifted(right, u32::MAX));
             let last = match window.last {
                 Some(last) => last,
-                None if right == hopeless => self.steps_bound(id) - 1,
-                None if left == hopeless || right == TermId::from(is_until) => {
+                None if right == failing => self.steps_bound(id) - 1,
+                None if left == failing || right == TermId::from(is_until) => {
                     self.steps_bound(id).max(window.first)
                 }
                 None => {
-                    reach.has_unbounded_until |= is_until;
-                    reach.has_unbounded_release |= !is_until;
+                    lookahead.has_unbounded_until |= is_until;
+                    lookahead.has_unbounded_release |= !is_until;
                     0
                 }
             };
-            reach.steps += last;
+            lookahead.steps += last;
         }
-        known.insert(id, reach);
-        reach
+        known.insert(id, lookahead);
+        lookahead
     }
 }

@@ -3,29 +3,30 @@
 use rustc_hash::FxHashMap;
 
 use super::PropertyError;
-use super::lexer::{Placed, Token};
+use super::lexer::{Spanned, Token};
 
-/// After labels are filled in. Labels that name labels could otherwise double in size with each line.
+/// The limit on a file's tokens once its labels are filled in. Without it, labels that name other labels
+/// could double the size with each line.
 const MAX_TOKENS: usize = 100_000;
 const MAX_PROPERTIES: usize = 1_000;
 
 /// One property, with its tokens and the characters that it spans.
 pub(super) struct Entry {
-    pub(super) tokens: Vec<Placed>,
+    pub(super) tokens: Vec<Spanned>,
     pub(super) span: std::ops::Range<usize>,
     pub(super) name: Option<String>,
-    /// Without its name and comments, and with constants and labels filled in.
+    /// The text without its name and comments, and with constants and labels filled in.
     pub(super) standalone_text: String,
 }
 
 #[derive(Default)]
 struct Definitions<'a> {
-    constants: FxHashMap<&'a str, Vec<Placed>>,
-    labels: FxHashMap<&'a str, Vec<Placed>>,
+    constants: FxHashMap<&'a str, Vec<Spanned>>,
+    labels: FxHashMap<&'a str, Vec<Spanned>>,
     tokens_made: usize,
 }
 
-pub(super) fn entries(characters: &[char], tokens: &[Placed]) -> Result<Vec<Entry>, PropertyError> {
+pub(super) fn entries(characters: &[char], tokens: &[Spanned]) -> Result<Vec<Entry>, PropertyError> {
     use Token::{Quoted, Sign, Word};
     let (mut definitions, mut entries) = (Definitions::default(), Vec::new());
     for statement in statements(characters, tokens) {
@@ -69,14 +70,14 @@ pub(super) fn entries(characters: &[char], tokens: &[Placed]) -> Result<Vec<Entr
 }
 
 /// The tokens as they were written, with a space wherever they did not touch.
-fn spelled_out(characters: &[char], tokens: &[Placed]) -> String {
+fn spelled_out(characters: &[char], tokens: &[Spanned]) -> String {
     let (mut text, mut last_end) = (String::new(), None);
     for (token, place) in tokens {
         if last_end.replace(place.end).is_some_and(|end| end != place.start) {
             text.push(' ');
         }
         match token {
-            // The brackets around a label were never written.
+            // The parentheses around a filled-in label are not in the file, so signs are not copied from it.
             Token::Sign(sign) => text += sign,
             _ => text.extend(&characters[place.clone()]),
         }
@@ -85,37 +86,38 @@ fn spelled_out(characters: &[char], tokens: &[Placed]) -> String {
 }
 
 impl Definitions<'_> {
-    fn filled_in(&mut self, tokens: &[Placed]) -> Result<Vec<Placed>, PropertyError> {
+    fn filled_in(&mut self, tokens: &[Spanned]) -> Result<Vec<Spanned>, PropertyError> {
         let mut filled = Vec::new();
-        for placed in tokens {
-            let definition = match &placed.0 {
+        for spanned in tokens {
+            let definition = match &spanned.0 {
                 Token::Word(name) => self.constants.get(&**name),
                 Token::Quoted(name) => self.labels.get(&**name),
                 _ => None,
             };
-            let meaning = definition.map_or(std::slice::from_ref(placed), Vec::as_slice);
-            self.tokens_made += meaning.len();
+            let replacement = definition.map_or(std::slice::from_ref(spanned), Vec::as_slice);
+            self.tokens_made += replacement.len();
             if self.tokens_made > MAX_TOKENS {
                 let cause = format!(
                     "with its labels filled in, the file is past the limit of {MAX_TOKENS} names and signs; split it"
                 );
-                return Err(PropertyError::new(placed.1.start, cause));
+                return Err(PropertyError::new(spanned.1.start, cause));
             }
-            filled.extend_from_slice(meaning);
+            filled.extend_from_slice(replacement);
         }
         Ok(filled)
     }
 }
 
-/// A statement ends at a semicolon, or at a line's end where it could not go on.
-fn statements<'a>(characters: &[char], tokens: &'a [Placed]) -> impl Iterator<Item = &'a [Placed]> {
+/// Splits tokens into statements. One ends at a semicolon, or at a line's end unless a bracket is open or
+/// an operator stands next to the line break.
+fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<Item = &'a [Spanned]> {
     let is_operator = |token: &Token| match token {
         Token::Word(word) => matches!(&**word, "U" | "W" | "R"),
         Token::Sign(sign) => !matches!(*sign, "(" | ")" | "]" | "!"),
         _ => false,
     };
     let mut depth = 0_i32;
-    let goes_on = move |(last, before): &Placed, (next, after): &Placed| {
+    let goes_on = move |(last, before): &Spanned, (next, after): &Spanned| {
         depth += i32::from(matches!(last, Token::Sign("(" | "[")))
             - i32::from(matches!(last, Token::Sign(")" | "]")));
         let is_unfinished = depth > 0 || is_operator(last) || is_operator(next);

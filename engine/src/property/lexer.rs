@@ -17,7 +17,7 @@ pub(super) enum Token {
 }
 
 /// A token and the indices of its characters.
-pub(super) type Placed = (Token, Range<usize>);
+pub(super) type Spanned = (Token, Range<usize>);
 
 /// Each spelling with its meaning. Longer spellings come before their prefixes.
 const SIGNS: &[(&str, &str)] = &[
@@ -58,7 +58,7 @@ const SIGNS: &[(&str, &str)] = &[
 const DOUBLE_QUOTES: &[char] = &['"', '“', '”', '„', '«', '»'];
 const SINGLE_QUOTES: &[char] = &['\'', '‘', '’', '‚'];
 
-pub(super) fn tokens(text: &str) -> Result<Vec<Placed>, PropertyError> {
+pub(super) fn tokens(text: &str) -> Result<Vec<Spanned>, PropertyError> {
     let mut tokens = Vec::new();
     let (mut rest, mut place) = (text, 0);
     while let Some(first) = rest.chars().next() {

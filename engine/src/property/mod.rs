@@ -1,12 +1,11 @@
 //! The question that is asked of a target.
 
+mod description;
 mod file;
-pub(crate) mod formula;
 mod lexer;
 mod parser;
-mod wording;
 
-use self::formula::Formula;
+use crate::formula::Formula;
 use crate::monitor::{Monitor, TooLarge};
 use crate::printable;
 
@@ -51,12 +50,13 @@ enum Query {
 #[derive(Clone)]
 pub struct Property {
     text: String,
-    /// For one from a file: its name there, and its text with constants and labels filled in.
+    /// The name that a property file gives it.
     name: Option<String>,
+    /// For a property from a file, its text with the constants and labels filled in.
     standalone_text: Option<String>,
     query: Query,
     formula: Formula,
-    /// Where each of the monitor's propositions is first named.
+    /// For each of the monitor's propositions, the index of the character at which the text first names it.
     places: Vec<usize>,
     monitor: Monitor,
 }
@@ -87,7 +87,7 @@ impl Property {
         entries.into_iter().map(property).collect()
     }
 
-    fn from_tokens(text: String, tokens: &[lexer::Placed]) -> Result<Self, PropertyError> {
+    fn from_tokens(text: String, tokens: &[lexer::Spanned]) -> Result<Self, PropertyError> {
         let (query, formula) = parser::parse(tokens)?;
         let whole = |cause: String| PropertyError::new(tokens[0].1.start, cause);
         let monitor = Monitor::new(&formula, seeks_maximum(query)).map_err(whole)?;
@@ -160,7 +160,7 @@ impl Property {
         if self.seeks_maximum() { probability } else { 1.0 - probability }
     }
 
-    /// The same for an interval.
+    /// Turns an interval for the objective into one for the formula, and back.
     pub(crate) fn orient_interval(&self, [low, high]: [f64; 2]) -> [f64; 2] {
         if self.seeks_maximum() { [low, high] } else { [1.0 - high, 1.0 - low] }
     }

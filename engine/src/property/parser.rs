@@ -1,8 +1,8 @@
 //! Reads a property by precedence climbing, with PRISM's precedence or with Spot's.
 
-use super::formula::{Formula, Window};
-use super::lexer::{Placed, Token};
+use super::lexer::{Spanned, Token};
 use super::{PropertyError, Query, Threshold};
+use crate::formula::{Formula, Window};
 
 /// Deep enough for any formula that a person can read, and safe for every recursion over it.
 const MAX_DEPTH: usize = 100;
@@ -18,6 +18,7 @@ enum Dialect {
     Spot,
 }
 
+// The levels of precedence. An operator with a higher level binds more tightly.
 const LOOSEST: u8 = 0;
 const PRISM_UNTIL: u8 = 1;
 const IMPLIES: u8 = 2;
@@ -27,7 +28,7 @@ const AND: u8 = 5;
 const SPOT_UNTIL: u8 = 6;
 const TIGHTEST: u8 = 7;
 
-pub(super) fn parse(tokens: &[Placed]) -> Parsed<(Query, Formula)> {
+pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
     let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism };
     if let Some(query) = parser.query()? {
         parser.expect("[", "the formula goes in square brackets, as in Pmax=? [ F<=10 \"crash\" ]")?;
@@ -51,7 +52,7 @@ pub(super) fn parse(tokens: &[Placed]) -> Parsed<(Query, Formula)> {
 }
 
 struct Parser<'a> {
-    tokens: &'a [Placed],
+    tokens: &'a [Spanned],
     next: usize,
     dialect: Dialect,
 }
@@ -166,10 +167,10 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Reads operators that bind at least as tightly as `floor`.
-    fn formula(&mut self, floor: u8, depth: usize) -> Parsed<Formula> {
+    /// Reads operators that bind at least as tightly as `min_level`.
+    fn formula(&mut self, min_level: u8, depth: usize) -> Parsed<Formula> {
         let mut left = self.operand(depth)?;
-        while let Some((operator, level)) = self.binary_operator().filter(|&(_, level)| level >= floor) {
+        while let Some((operator, level)) = self.binary_operator().filter(|&(_, level)| level >= min_level) {
             self.next += 1;
             if let "&" | "|" = operator {
                 let sign = if operator == "&" { "&" } else { "|" };
@@ -206,16 +207,16 @@ impl<'a> Parser<'a> {
             return self.unexpected("a formula", "write a proposition such as \"crash\" here");
         }
         self.next += 1;
-        let reach = if self.dialect == Dialect::Prism { IMPLIES } else { TIGHTEST };
-        let inner = |parser: &mut Self, floor| parser.formula(floor, depth + 1).map(Box::new);
+        let operand_level = if self.dialect == Dialect::Prism { IMPLIES } else { TIGHTEST };
+        let inner = |parser: &mut Self, min_level| parser.formula(min_level, depth + 1).map(Box::new);
         Ok(match token {
             Token::Sign("!") => Formula::Not(inner(self, TIGHTEST)?),
             Token::Quoted(name) => Formula::Proposition(name.to_string()),
             Token::Word(word) => match &**word {
                 "true" | "false" => Formula::Constant(&**word == "true"),
-                "X" => Formula::Next(inner(self, reach)?),
-                "F" => Formula::Eventually(self.window()?, inner(self, reach)?),
-                "G" => Formula::Globally(self.window()?, inner(self, reach)?),
+                "X" => Formula::Next(inner(self, operand_level)?),
+                "F" => Formula::Eventually(self.window()?, inner(self, operand_level)?),
+                "G" => Formula::Globally(self.window()?, inner(self, operand_level)?),
                 "steps" => match self.comparison()? {
                     Some(window) => steps_within(window),
                     None => Formula::Proposition(word.to_string()),

@@ -7,7 +7,7 @@ use probbbc_engine::TooLarge;
 use crate::{assert_optimum, model, property};
 
 #[test]
-fn e3_the_strategy_leaves_a_cycle_of_equal_values() {
+fn the_strategy_leaves_a_cycle_of_equal_values() {
     // In both orders of the inputs, as a tie goes to the first.
     for (circle, leave) in [("a", "z"), ("z", "a")] {
         let dot = format!(
@@ -39,7 +39,7 @@ fn ladders(rungs: usize) -> String {
 }
 
 #[test]
-fn e4_a_slow_chain_gets_its_true_value() {
+fn a_slow_chain_gets_its_true_value() {
     for rungs in [1, 10, 20, 40, 100, 500] {
         assert_optimum(&ladders(rungs), "Pmax=? [ F goal0 ]", 0.7);
         assert_optimum(&ladders(rungs), "Pmin=? [ F goal0 ]", 0.5);

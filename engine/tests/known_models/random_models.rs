@@ -10,7 +10,7 @@ use proptest::sample::select;
 use crate::brute_force::{Bound, Distribution, Formula, Mdp};
 use crate::{assert_optimum, config, property};
 
-/// The states from this one on of an [`ending`] model have one way on.
+/// In an [`ending`] model, this state and all later ones have a single successor.
 const FIRST_CERTAIN: usize = 3;
 
 pub(crate) fn formula(unbounded: u32) -> impl Strategy<Value = Formula> {
@@ -62,7 +62,7 @@ fn ending() -> impl Strategy<Value = Mdp> {
 }
 
 /// All but the last two states show `a`, so that `a U b` is open for long.
-fn wandering() -> impl Strategy<Value = Mdp> {
+fn slow_to_decide() -> impl Strategy<Value = Mdp> {
     cyclic(8).prop_map(|mdp| Mdp { letters: vec![0b01, 0b01, 0b01, 0b01, 0b01, 0b01, 0b00, 0b10], ..mdp })
 }
 
@@ -105,7 +105,7 @@ proptest! {
     }
 
     #[test]
-    fn unbounded_formulas_agree_on_models_with_cycles(mdp in wandering()) {
+    fn unbounded_formulas_agree_on_models_with_cycles(mdp in slow_to_decide()) {
         let [least, greatest] = mdp.over_strategies();
         assert_extremes(&mdp, "a U b", [least, greatest]);
         assert_extremes(&mdp, "!a R !b", [1.0 - greatest, 1.0 - least]);

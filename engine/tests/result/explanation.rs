@@ -1,4 +1,4 @@
-use probbbc_engine::{Explanation, Model, Output, Property, Sightings, Strategy, Then, Trace};
+use probbbc_engine::{Explanation, Model, NextAction, Output, Property, Strategy, Trace, TraceSummary};
 use proptest::prelude::{ProptestConfig, any, prop, prop_assert, prop_assert_eq, proptest};
 use proptest::test_runner::RngSeed;
 
@@ -68,18 +68,15 @@ fn the_course_is_that_of_the_formula() {
 }
 
 #[test]
-fn sightings_count_the_traces_and_judge_them() {
+fn a_summary_counts_the_traces_and_judges_them() {
     let outputs = ["idle", "crash"].map(Output::parse);
     let trace =
         |outputs: &[u32]| Trace { start: 0, steps: outputs.iter().map(|&output| (0, output)).collect() };
     let traces = [trace(&[1]), trace(&[0, 0]), trace(&[0, 1]), trace(&[0, 0])];
-    let sightings = Sightings::new(&Property::parse("F crash").unwrap(), &outputs, &traces, 2).unwrap();
-    assert_near(&sightings.course, &[0.0, 0.25, 0.5]);
-    let examples: Vec<_> = sightings
-        .examples
-        .iter()
-        .map(|seen| (seen.index, seen.count, seen.is_success, seen.is_cut))
-        .collect();
+    let summary = TraceSummary::new(&Property::parse("F crash").unwrap(), &outputs, &traces, 2).unwrap();
+    assert_near(&summary.course, &[0.0, 0.25, 0.5]);
+    let examples: Vec<_> =
+        summary.examples.iter().map(|seen| (seen.index, seen.count, seen.is_success, seen.is_cut)).collect();
     assert_eq!(examples, [(1, 2, false, true), (0, 1, true, false), (2, 1, true, false)]);
 }
 
@@ -129,7 +126,7 @@ proptest! {
         prop_assert!(explanation.recipe.iter().all(|step| step.success <= best + 1e-9));
         prop_assert!(is_random || explanation.recipe.last().unwrap().success >= 0.9 * best);
         for answer in explanation.recipe.iter().flat_map(|step| &step.answers) {
-            prop_assert!(!matches!(answer.then, Then::Step(next) if next == 0 || next >= explanation.recipe.len()));
+            prop_assert!(!matches!(answer.then, NextAction::Step(next) if next == 0 || next >= explanation.recipe.len()));
         }
     }
 

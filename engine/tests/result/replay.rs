@@ -44,13 +44,13 @@ impl Case {
         while let Some(batch) = search.next_batch(Timing::default()).unwrap() {
             let mut attempts = Vec::new();
             for play in batch.plays {
-                let (mut playing, mut output) = (player.begin(play), target.reset());
+                let (mut active, mut output) = (player.begin(play), target.reset());
                 while !output.holds("fault")
-                    && let Some(input) = player.observe(&mut playing, output).unwrap()
+                    && let Some(input) = player.observe(&mut active, output).unwrap()
                 {
                     (output, steps) = (target.step(input), steps + 1);
                 }
-                attempts.push(playing.end());
+                attempts.push(active.end());
             }
             player.outputs_after(search.outputs().count()).for_each(|output| search.declare(output.clone()));
             search.record(&attempts).unwrap();

@@ -1,7 +1,7 @@
 //! Chooses as much of a model as one drawing can show legibly.
 
 use indexmap::IndexSet;
-use probbbc_engine::Then;
+use probbbc_engine::NextAction;
 
 use super::digraph::{Arrow, Graph};
 
@@ -52,12 +52,14 @@ impl Selection {
     fn add_likeliest_path(&mut self, graph: &Graph) {
         let mut from = None;
         for (index, step) in graph.explanation.recipe.iter().enumerate().take(LONGEST_PATH) {
-            let answer = |then: Then| step.answers.iter().find(|answer| answer.then == then);
-            let Some(answer) = answer(Then::Done).or(answer(Then::Step(index + 1))) else { return };
+            let answer = |then: NextAction| step.answers.iter().find(|answer| answer.then == then);
+            let Some(answer) = answer(NextAction::Done).or(answer(NextAction::Step(index + 1))) else {
+                return;
+            };
             if from != Some(answer.state) {
                 self.add((from, answer.state));
             }
-            if answer.then == Then::Done {
+            if answer.then == NextAction::Done {
                 return;
             }
             from = Some(answer.state);

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
-use super::dot_lexer::{Lexer, Token};
-use super::{ModelError, past_limit};
+use super::lexer::{Lexer, Token};
+use crate::model::{ModelError, past_limit};
 
 /// With these limits, a model that is past them is refused within a second and 200 MB.
 pub(super) const MAX_NODES: usize = 200_000;

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Window {
     pub(crate) first: u32,
-    /// Inclusive. `None` is for ever.
+    /// The last position, inclusive, or `None` if the operator is unbounded.
     pub(crate) last: Option<u32>,
 }
 
@@ -49,7 +49,7 @@ impl fmt::Display for Window {
     }
 }
 
-/// With parentheses around every compound operand, so that each dialect reads it alike.
+/// Puts parentheses around every compound operand, so that PRISM and Spot read the text alike.
 impl fmt::Display for Formula {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let operand = |formula: &Self| match formula {

@@ -2,13 +2,13 @@
 
 use std::fmt::{self, Write};
 
-use super::Model;
-use super::dot_text::{input_label, state_label};
+use super::escapes::{input_label, state_label};
+use crate::model::Model;
 
 /// Names the format, and tells a reader that a slash in an edge's label is part of the input.
 pub(super) const FORMAT_COMMENT: &str = "probbbc MDP, format 1";
 
-pub(super) fn write(model: &Model, text: &mut String) -> fmt::Result {
+pub(in crate::model) fn write(model: &Model, text: &mut String) -> fmt::Result {
     writeln!(text, "digraph model {{\ncomment=\"{FORMAT_COMMENT}\";")?;
     for (state, &label) in model.labels.iter().enumerate() {
         writeln!(text, "s{state} [label=\"{}\"];", state_label(&model.outputs[label as usize]))?;

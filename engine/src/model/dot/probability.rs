@@ -8,13 +8,13 @@ const FLOAT_ROUNDING: f64 = 1e-6;
 const LARGEST_GAP: f64 = 0.1;
 
 #[derive(Clone, Copy)]
-pub(super) struct Share {
+pub(super) struct WrittenProbability {
     pub(super) probability: f64,
     /// How far rounding may have moved the probability.
     rounding: f64,
 }
 
-impl Share {
+impl WrittenProbability {
     pub(super) fn parse(written: &str) -> Option<Self> {
         let probability =
             written.parse().ok().filter(|number| (0.0..=1.0 + FLOAT_ROUNDING).contains(number))?;
@@ -26,7 +26,7 @@ impl Share {
 }
 
 /// Whether `shares`, which sum to `total`, may have summed to 1 before they were rounded.
-pub(super) fn is_whole(total: f64, shares: impl Iterator<Item = Share>) -> bool {
+pub(super) fn may_sum_to_one(total: f64, shares: impl Iterator<Item = WrittenProbability>) -> bool {
     let (gap, rounding) = ((total - 1.0).abs(), shares.map(|share| share.rounding).sum::<f64>());
     // A gap that takes the worst rounding of every share is rather a slip, such as 0.9 and 0.09.
     gap <= FLOAT_ROUNDING || gap < rounding.min(LARGEST_GAP) * (1.0 - FLOAT_ROUNDING)

@@ -1,7 +1,7 @@
-//! The values of a game in which every strategy ends in a decision.
+//! The values of a graph in which every strategy ends in a decision.
 
 use super::elimination::chain_values;
-use super::game::{Game, Vertex, grouped};
+use super::graph::{Graph, Vertex, sorted_by_component};
 use crate::monitor::{TooLarge, WON};
 
 /// The gap between the bounds at which a component counts as solved. The gaps of components in a row add
@@ -26,15 +26,17 @@ pub(super) struct Solution {
 
 /// Solves one strongly connected component after the other, from the decisions backwards. No choice may
 /// lead straight back to its own state.
-pub(super) fn solve(game: &Game, component: &[u32]) -> Result<Solution, TooLarge> {
-    let mut solution = Solution { values: vec![0.0; game.states()], choices: vec![None; game.states()] };
+pub(super) fn solve(graph: &Graph, component: &[u32]) -> Result<Solution, TooLarge> {
+    let mut solution = Solution { values: vec![0.0; graph.states()], choices: vec![None; graph.states()] };
     solution.values[WON as usize] = 1.0;
     let mut upper = solution.values.clone();
-    for states in grouped(component).chunk_by(|&a, &b| component[a as usize] == component[b as usize]) {
+    for states in
+        sorted_by_component(component).chunk_by(|&a, &b| component[a as usize] == component[b as usize])
+    {
         if states.len() == 1 {
-            improve(game, states, &mut solution);
+            improve(graph, states, &mut solution);
         } else {
-            solve_cycles(game, states, &mut solution, &mut upper)?;
+            solve_cycles(graph, states, &mut solution, &mut upper)?;
         }
         states.iter().for_each(|&state| upper[state as usize] = solution.values[state as usize]);
     }
@@ -44,18 +46,18 @@ pub(super) fn solve(game: &Game, component: &[u32]) -> Result<Solution, TooLarge
 /// Iteration crawls on a slow chain, and an exact solve on a tangled one. So they take turns of doubling
 /// length, and each goes on from the other's lower bound.
 fn solve_cycles(
-    game: &Game,
+    graph: &Graph,
     states: &[Vertex],
     solution: &mut Solution,
     upper: &mut [f64],
 ) -> Result<(), TooLarge> {
     states.iter().for_each(|&state| upper[state as usize] = 1.0);
     let edges: usize =
-        states.iter().flat_map(|&state| game.choices(state)).map(|choice| game.edges(choice).len()).sum();
+        states.iter().flat_map(|&state| graph.choices(state)).map(|choice| graph.edges(choice).len()).sum();
     let mut sweeps = FIRST_SWEEPS;
     while sweeps * edges <= MAX_TURN {
-        if (0..sweeps).any(|_| close_in(game, states, solution, upper))
-            || iterate_policies(game, states, solution, sweeps * edges / EDGES_PER_UPDATE).is_some()
+        if (0..sweeps).any(|_| narrow_bounds(graph, states, solution, upper))
+            || iterate_policies(graph, states, solution, sweeps * edges / EDGES_PER_UPDATE).is_some()
         {
             return Ok(());
         }
@@ -64,9 +66,9 @@ fn solve_cycles(
     Err(TooLarge::Unsettled)
 }
 
-fn improve(game: &Game, states: &[Vertex], solution: &mut Solution) {
+fn improve(graph: &Graph, states: &[Vertex], solution: &mut Solution) {
     for &state in states {
-        if let Some((choice, value)) = game.best(state, &solution.values) {
+        if let Some((choice, value)) = graph.best(state, &solution.values) {
             solution.values[state as usize] = value;
             solution.choices[state as usize] = Some(choice);
         }
@@ -74,29 +76,29 @@ fn improve(game: &Game, states: &[Vertex], solution: &mut Solution) {
 }
 
 /// Moves a lower and an upper bound closer, and tells whether they have met.
-fn close_in(game: &Game, states: &[Vertex], lower: &mut Solution, upper: &mut [f64]) -> bool {
-    improve(game, states, lower);
+fn narrow_bounds(graph: &Graph, states: &[Vertex], lower: &mut Solution, upper: &mut [f64]) -> bool {
+    improve(graph, states, lower);
     for &state in states {
-        upper[state as usize] = game.best(state, upper).map_or(0.0, |(_, value)| value);
+        upper[state as usize] = graph.best(state, upper).map_or(0.0, |(_, value)| value);
     }
     states.iter().all(|&state| upper[state as usize] - lower.values[state as usize] < GAP)
 }
 
 /// Solves the component exactly, unless that takes more than so many `updates`.
 fn iterate_policies(
-    game: &Game,
+    graph: &Graph,
     states: &[Vertex],
     solution: &mut Solution,
     mut updates: usize,
 ) -> Option<()> {
     for _ in 0..MAX_POLICIES {
         let edges =
-            |state: Vertex| solution.choices[state as usize].map_or(&[][..], |choice| game.edges(choice));
+            |state: Vertex| solution.choices[state as usize].map_or(&[][..], |choice| graph.edges(choice));
         let values = chain_values(states, edges, &solution.values, &mut updates)?;
         states.iter().zip(values).for_each(|(&state, value)| solution.values[state as usize] = value);
         let mut is_stable = true;
         for &state in states {
-            if let Some((choice, value)) = game.best(state, &solution.values)
+            if let Some((choice, value)) = graph.best(state, &solution.values)
                 && value > solution.values[state as usize] * (1.0 + LEAST_GAIN)
                 && solution.choices[state as usize] != Some(choice)
             {

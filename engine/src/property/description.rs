@@ -1,7 +1,7 @@
-//! What a property says, for people.
+//! Describes a property in words, for summaries and reports.
 
 use super::Property;
-use super::formula::{Formula, Window};
+use crate::formula::{Formula, Window};
 use crate::printable;
 
 impl Property {
@@ -33,7 +33,7 @@ fn is_invariant(formula: &Formula) -> bool {
     }
 }
 
-/// Only the commonest forms have words. Longer ones would be no clearer than the formula.
+/// The formula in words, if it has one of the commonest forms. Words for a longer formula would be no clearer.
 fn clause(formula: &Formula) -> Option<String> {
     let name = |formula: &Formula| matches!(formula, Formula::Proposition(_)).then(|| formula.to_string());
     let avoided = |formula: &Formula| match formula {

@@ -7,10 +7,10 @@ use super::{Decided, course};
 use crate::objective::Objective;
 use crate::{Output, Property, TooLarge, Trace};
 
-/// The gist of some traces.
+/// How a set of traces fared: when they were decided, and which of them are distinct.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Sightings {
+pub struct TraceSummary {
     /// As [`super::Explanation::course`], by the shares of these traces. Empty if there are none.
     pub course: Vec<f64>,
     /// The distinct traces, the commonest first.
@@ -21,9 +21,9 @@ pub struct Sightings {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Example {
-    /// Where it first comes among the traces.
+    /// The index of its first occurrence among the traces.
     pub index: usize,
-    /// How often it comes.
+    /// How often it occurs.
     pub count: u64,
     /// Whether it does what the property seeks.
     pub is_success: bool,
@@ -31,7 +31,7 @@ pub struct Example {
     pub is_cut: bool,
 }
 
-impl Sightings {
+impl TraceSummary {
     /// Judges `traces`, whose numbers stand for these `outputs`.
     pub fn new(
         property: &Property,

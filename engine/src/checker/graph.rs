@@ -1,4 +1,4 @@
-//! The plain graph that the solvers work on.
+//! An MDP without inputs or outputs, in the sparse form that the solvers work on.
 
 use std::ops::Range;
 
@@ -9,14 +9,14 @@ pub(super) type Vertex = u32;
 pub(super) type Edge = (Vertex, f64);
 
 /// States that offer choices, each a distribution over states. A state without a choice is lost.
-pub(super) struct Game {
+pub(super) struct Graph {
     first_choice: Vec<u32>,
     first_edge: Vec<u32>,
     edges: Vec<Edge>,
 }
 
-impl Game {
-    /// A game that has only its two absorbing states.
+impl Graph {
+    /// A graph that has only its two absorbing states.
     pub(super) fn new() -> Self {
         Self { first_choice: vec![0; WON as usize + 2], first_edge: vec![0], edges: Vec::new() }
     }
@@ -55,10 +55,10 @@ impl Game {
         self.edges(choice).iter().map(|&(target, probability)| probability * values[target as usize]).sum()
     }
 
-    /// The first of the best choices at `state`, and its worth.
+    /// The first of the best choices at `state`, and its value.
     pub(super) fn best(&self, state: Vertex, values: &[f64]) -> Option<(usize, f64)> {
-        let worths = self.choices(state).map(|choice| (choice, self.expectation(choice, values)));
-        worths.reduce(|best, other| if other.1 > best.1 { other } else { best })
+        let expectations = self.choices(state).map(|choice| (choice, self.expectation(choice, values)));
+        expectations.reduce(|best, other| if other.1 > best.1 { other } else { best })
     }
 
     /// The strongly connected components under the choices that are `allowed`, by Tarjan's algorithm.
@@ -108,8 +108,8 @@ impl Game {
     }
 }
 
-/// The states of each component, in the order of the components.
-pub(super) fn grouped(component: &[u32]) -> Vec<Vertex> {
+/// All states, sorted by the number of their component.
+pub(super) fn sorted_by_component(component: &[u32]) -> Vec<Vertex> {
     let mut states: Vec<Vertex> = (0..component.len() as Vertex).collect();
     states.sort_by_key(|&state| (component[state as usize], std::cmp::Reverse(state)));
     states

@@ -3,13 +3,13 @@
 use indexmap::IndexSet;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::dot_graph::{self, Edge, Graph, MAX_EDGES, MAX_NODES};
-use super::dot_probability::{Share, is_whole};
-use super::dot_text::unescaped;
-use super::dot_write::FORMAT_COMMENT;
-use super::{Model, ModelError, past_limit};
+use super::escapes::unescaped;
+use super::parser::{self, Edge, Graph, MAX_EDGES, MAX_NODES};
+use super::probability::{WrittenProbability, may_sum_to_one};
+use super::write::FORMAT_COMMENT;
 use crate::Output;
 use crate::mdp::{Mdp, StateId, Transition};
+use crate::model::{Model, ModelError, past_limit};
 use crate::trace::{InputId, OutputId, Outputs, RESET};
 
 const MAX_INPUTS: usize = 1_000;
@@ -21,7 +21,7 @@ struct Arc<'a> {
     edge: &'a Edge<'a>,
     input: InputId,
     output: OutputId,
-    share: Share,
+    share: WrittenProbability,
 }
 
 struct Reader<'a> {
@@ -33,8 +33,8 @@ struct Reader<'a> {
     labels: Vec<OutputId>,
 }
 
-pub(super) fn read(text: &str) -> Result<Model, ModelError> {
-    let graph = dot_graph::parse(text)?;
+pub(in crate::model) fn read(text: &str) -> Result<Model, ModelError> {
+    let graph = parser::parse(text)?;
     let (entries, edges): (Vec<&Edge>, Vec<&Edge>) =
         graph.edges.iter().partition(|edge| is_marker(graph.name(edge.source)));
     if entries.is_empty() {
@@ -78,7 +78,7 @@ impl<'a> Reader<'a> {
     fn arc(&mut self, edge: &'a Edge, line: &str) -> Result<Arc<'a>, ModelError> {
         let (action, share) = match split_probability(line) {
             // An output may end in a number, as in `status:200`.
-            (_, Some(number)) if self.is_mealy && Share::parse(number).is_none() => (line, None),
+            (_, Some(number)) if self.is_mealy && WrittenProbability::parse(number).is_none() => (line, None),
             split => split,
         };
         let parts = action.split_once(" / ").or_else(|| action.split_once('/'));
@@ -152,7 +152,7 @@ impl<'a> Reader<'a> {
     fn distribution(&self, arcs: &[Arc]) -> Result<Vec<Transition>, ModelError> {
         let Some(first) = arcs.first() else { return Ok(Vec::new()) };
         let total: f64 = arcs.iter().map(|arc| arc.share.probability).sum();
-        if !is_whole(total, arcs.iter().map(|arc| arc.share)) {
+        if !may_sum_to_one(total, arcs.iter().map(|arc| arc.share)) {
             let cause = match self.inputs.get_index(first.input.into()) {
                 None => "there are several initial states; keep one, or label their edges with probabilities that sum to 1".into(),
                 Some(input) => format!(
@@ -198,10 +198,10 @@ fn split_probability(label: &str) -> (&str, Option<&str>) {
     }
 }
 
-fn share_on(edge: &Edge, written: Option<&str>) -> Result<Share, ModelError> {
+fn share_on(edge: &Edge, written: Option<&str>) -> Result<WrittenProbability, ModelError> {
     let written = written.unwrap_or("1");
     let refusal = || format!("{written:.40} is no probability; write a number from 0 to 1");
-    Share::parse(written).ok_or_else(|| ModelError::new(edge.line, refusal()))
+    WrittenProbability::parse(written).ok_or_else(|| ModelError::new(edge.line, refusal()))
 }
 
 fn output_of(label: &str) -> Output {

@@ -1,4 +1,4 @@
-//! Names within DOT labels. What would mislead a reader is written as Graphviz's `&#NUMBER;`.
+//! Escapes names for DOT labels. A character that a program could misread is written as Graphviz's `&#NUMBER;`.
 //!
 //! A backslash would not do: AALpy reads DOT line by line, and knows no escapes.
 

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::ModelError;
+use crate::model::ModelError;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token<'a> {
