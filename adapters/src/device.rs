@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use probbbc_engine::{Output, nearest};
+use probbbc_engine::{Output, nearest, normalized};
 use tokio::time::{sleep, timeout};
 
 use crate::adapter::Adapter;
@@ -40,8 +40,9 @@ impl Rules {
         };
         let observation = |name: &String| Output::parse(name).into_final();
         Ok(Self {
-            declared: (keys.propositions.as_ref())
-                .map(|names| names.iter().chain(&adapter.named_propositions).cloned().collect()),
+            declared: (keys.propositions.as_ref()).map(|names| {
+                names.iter().chain(&adapter.named_propositions).map(|name| normalized(name).into()).collect()
+            }),
             step_timeout: deadline("step_timeout", keys.step_timeout, DEFAULT_STEP_TIMEOUT)?,
             reset_timeout: deadline("reset_timeout", keys.reset_timeout, DEFAULT_RESET_TIMEOUT)?,
             retries: keys.retries.unwrap_or(DEFAULT_RETRIES),

@@ -1,8 +1,8 @@
-//! The `model` target: an MDP or a Mealy machine from a DOT file.
+//! The `model` target: an MDP or another automaton from a DOT file.
 
 use std::path::{Path, PathBuf};
 
-use probbbc_engine::Model;
+use probbbc_engine::{Model, Separator};
 use serde::Deserialize;
 
 use crate::adapter::Adapter;
@@ -16,6 +16,7 @@ use crate::text_file::read_text;
 pub(crate) struct Spec {
     path: Option<PathBuf>,
     dot: Option<String>,
+    separator: Option<String>,
     step_latency: Option<Duration>,
     reset_latency: Option<Duration>,
     instances: Option<usize>,
@@ -23,8 +24,10 @@ pub(crate) struct Spec {
 
 impl Spec {
     pub(crate) fn prepare(&self, folder: &Path) -> Result<Adapter, SpecError> {
+        let separator = self.separator.as_deref().map(str::parse::<Separator>).transpose();
+        let separator = separator.map_err(|message| SpecError::new("separator", message))?;
         let read = |key: &str, name: &dyn std::fmt::Display, text: &str| {
-            Model::from_dot(text)
+            Model::from_dot_with(text, separator.as_ref())
                 .map_err(|error| SpecError::new(key, format!("line {} of {name}: {error}", error.line)))
         };
         let model = match (&self.path, &self.dot) {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::Path;
 
-use probbbc_engine::{Model, Strategy};
+use probbbc_engine::{Model, Separator, Strategy};
 
 use crate::error::{Error, Result};
 use crate::store::STRATEGY;
@@ -14,8 +14,8 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     probbbc_adapters::read_text(path).map_err(Error::bad_input)
 }
 
-pub(crate) fn read_model(path: &Path) -> Result<Model> {
-    Model::from_dot(&read_text(path)?)
+pub(crate) fn read_model(path: &Path, separator: Option<&Separator>) -> Result<Model> {
+    Model::from_dot_with(&read_text(path)?, separator)
         .map_err(|error| Error::bad_input(format!("{}:{}: {error}", path.display(), error.line)))
 }
 

@@ -2,6 +2,49 @@
 //!
 //! A [`Search`] hands out batches of traces to play. A [`Player`] chooses their inputs, one answer at a
 //! time. A known [`Model`] can be checked against a [`Property`] directly.
+//!
+//! # Example
+//!
+//! This checks a model, and then has a search find the same answer by playing the model as a black box.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use probbbc_engine::{Model, Property, Search, Settings, Simulation, Timing};
+//!
+//! let model = Model::from_dot(
+//!     r#"digraph {
+//!         __start0 -> idle
+//!         idle -> armed [label="arm:1"];     idle -> idle [label="fire:1"]
+//!         armed -> crash [label="fire:0.3"]; armed -> idle [label="fire:0.7"]
+//!     }"#,
+//! )?;
+//! let property = Property::parse(r#"Pmax=? [ F<=2 "crash" ]"#)?;
+//! assert!((model.optimum(&property)? - 0.3).abs() < 1e-9);
+//!
+//! let mut search = Search::new(&property, model.inputs(), &Settings::default());
+//! let mut player = search.player();
+//! let mut target = Simulation::new(Arc::new(model), 7);
+//! while let Some(batch) = search.next_batch(Timing::default())? {
+//!     let mut attempts = Vec::new();
+//!     for play in batch.plays {
+//!         let mut trace = player.begin(play);
+//!         let mut output = target.reset();
+//!         while let Some(input) = player.observe(&mut trace, output)? {
+//!             output = target.step(input);
+//!         }
+//!         attempts.push(trace.end());
+//!     }
+//!     // Traces hold outputs as numbers, so the search must first learn the names of the new ones.
+//!     for output in player.outputs_after(search.outputs().count()) {
+//!         search.declare(output.clone());
+//!     }
+//!     search.record(&attempts)?;
+//! }
+//! let estimate = search.conclude(None)?.estimate.expect("the budget left room for validation");
+//! assert!((estimate - 0.3).abs() < 0.05);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod checker;
 mod controller;
@@ -29,7 +72,7 @@ mod trace;
 pub use coverage::{Coverage, CoverageGoal};
 pub use diff::{AnswerCount, Diff, Difference, Observations};
 pub use explain::{Answer, Edge, Example, Explanation, NextAction, RecipeStep, TraceSummary};
-pub use model::{Model, ModelError, Simulation};
+pub use model::{Model, ModelError, Separator, Simulation};
 pub use monitor::TooLarge;
 pub use output::Output;
 pub use player::{ActiveTrace, Player};
@@ -40,7 +83,7 @@ pub use search::{
     ObstacleKind, Progress, Search, Settings, Stopped, Timing, Verdict,
 };
 pub use strategy::{Strategy, StrategyError};
-pub use text::{nearest, printable};
+pub use text::{nearest, normalized, position_of_name, printable};
 pub use trace::{Attempt, Trace};
 
 /// The former name of [`TraceSummary`].

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::controller::{self, Controller, NodeId, Table};
 use crate::trace::{InputId, OutputId, Outputs};
-use crate::{Output, nearest, printable};
+use crate::{Output, nearest, position_of_name, printable};
 
 const FORMAT: u32 = 1;
 
@@ -78,7 +78,7 @@ impl Strategy {
         mut number: impl FnMut(Output) -> Option<OutputId>,
     ) -> Result<Controller, StrategyError> {
         let refuse = |cause: String| StrategyError(cause);
-        let input = |name: &String| match inputs.iter().position(|known| known == name) {
+        let input = |name: &String| match position_of_name(inputs, name) {
             Some(index) => Ok(index as InputId),
             None => Err(refuse(format!(
                 "the strategy sends \"{name:.60}\", which the target does not take; its nearest input is \"{}\"",
@@ -89,8 +89,13 @@ impl Strategy {
             if let Some(node) = named.values().find(|&&node| node as usize >= self.nodes.len()) {
                 return Err(refuse(format!("{} leads to node {node}, which does not exist", place())));
             }
-            let mut table: Table =
-                named.iter().filter_map(|(text, &node)| Some((number(Output::parse(text))?, node))).collect();
+            // A stored strategy may list two Unicode spellings of one output. The first of them counts.
+            let mut seen = BTreeSet::new();
+            let entries = named.iter().map(|(text, &node)| (text.is_ascii(), Output::parse(text), node));
+            let mut table: Table = entries
+                .filter(|(is_ascii, output, _)| *is_ascii || seen.insert(output.clone()))
+                .filter_map(|(_, output, node)| Some((number(output)?, node)))
+                .collect();
             table.sort_unstable();
             table.dedup();
             if !table.is_sorted_by(|a, b| a.0 < b.0) {

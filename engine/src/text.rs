@@ -1,11 +1,33 @@
-//! Helpers for messages that quote what a user or a device wrote.
+//! Compares names, and quotes in messages what a user or a device wrote.
 
 use std::borrow::Cow;
+
+use icu_normalizer::ComposingNormalizerBorrowed;
+use icu_normalizer::properties::CanonicalCombiningClassMapBorrowed;
 
 /// Longer names are compared by their beginnings, as the edit distance takes quadratic time.
 const LONGEST_COMPARED_NAME: usize = 64;
 /// Only this many candidates are compared, so that a message about a huge model still comes at once.
 const MOST_CANDIDATES: usize = 10_000;
+
+/// `name` in Unicode's composed form (NFC). Two spellings that look alike, such as `é` as one character and
+/// as `e` with an accent, have the same one. Every proposition is kept in this form.
+pub fn normalized(name: &str) -> Cow<'_, str> {
+    if name.is_ascii() { name.into() } else { ComposingNormalizerBorrowed::new_nfc().normalize(name) }
+}
+
+/// The index of `name` among `names`: of that very spelling, or else of another Unicode spelling of it.
+pub fn position_of_name(names: &[String], name: &str) -> Option<usize> {
+    names.iter().position(|it| it == name).or_else(|| {
+        let name = normalized(name);
+        names.iter().position(|it| normalized(it) == name)
+    })
+}
+
+/// Whether `character` is an accent or a like mark, which belongs to the letter before it.
+pub(crate) fn is_combining_mark(character: char) -> bool {
+    CanonicalCombiningClassMapBorrowed::new().get_u8(character) != 0
+}
 
 /// The candidate that `name` is most likely a misspelling of.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use probbbc_engine::Output;
+use probbbc_engine::{Output, normalized};
 use regex::Regex;
 
 use super::address::Address;
@@ -45,7 +45,8 @@ impl Shared {
         if self.rules.has_rules() {
             return Output::from_names(self.rules.fitting(text));
         }
-        let is_declared = |word: &&str| self.declared.as_ref().is_some_and(|names| names.contains(*word));
+        let is_declared =
+            |word: &&str| self.declared.as_ref().is_some_and(|names| names.contains(&*normalized(word)));
         Output::from_names(text.split_whitespace().filter(is_declared))
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use indexmap::IndexMap;
-use probbbc_engine::Output;
+use probbbc_engine::{Output, normalized};
 use regex::Regex;
 use serde::Deserialize;
 
@@ -79,7 +79,7 @@ impl Rule {
             return refuse("no number lies within these thresholds; check which is the lower one");
         }
         let number = spec.number.as_deref().map(|name| Self::number_type(&key, name, &spec)).transpose()?;
-        Ok(Self { proposition: name.to_owned(), pattern, number, spec })
+        Ok(Self { proposition: normalized(name).into(), pattern, number, spec })
     }
 
     fn number_type(key: &str, name: &str, spec: &RuleSpec) -> Result<NumberType, SpecError> {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexMap;
-use probbbc_engine::Output;
+use probbbc_engine::{Output, normalized};
 use serde::Deserialize;
 use tokio_serial::FlowControl;
 
@@ -83,7 +83,7 @@ impl Spec {
             inputs,
             rules: protocol.rules.clone(),
             declared: (fault_policy.propositions.as_ref())
-                .map(|names| names.iter().chain(&observations).cloned().collect()),
+                .map(|names| names.iter().chain(&observations).map(|name| normalized(name).into()).collect()),
             on_reboot: self.on_reboot.as_deref().map(|name| Output::parse(name).into_final()),
             on_disconnect: self.on_disconnect.as_deref().map(Output::parse),
             on_timeout: fault_policy.on_timeout.as_deref().map(Output::parse),

@@ -1,23 +1,29 @@
 //! `probbbc check`: the exact probability on a known model.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
-use probbbc_engine::{Model, Property, PropertyError, Strategy};
+use probbbc_engine::{Model, Property, PropertyError, Separator, Strategy};
 use serde::Serialize;
 
 use crate::error::{Error, Exit, Result};
-use crate::spec::{Overrides, Spec, Target};
+use crate::spec::{Override, Overrides, Spec, Target};
 use crate::terminal;
 use crate::text_file::{read_model, read_strategy, read_text};
 
 /// Later digits are noise of the arithmetic, which must not tip a threshold.
 const DIGITS: usize = 9;
+/// A computation that takes longer than this says that it is still going, and then again at each interval.
+const FIRST_NOTE: Duration = Duration::from_secs(2);
+const NOTE_INTERVAL: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = r#"Examples:
   probbbc check model.dot 'Pmax=? [ F<=10 "crash" ]'
   probbbc check model.dot 'P<=0.01 [ !"idle" U "crash" ]'     exits with 1 if the threshold fails
   probbbc check model.dot model.props --json
+  probbbc check tls.dot 'F<=3 Done' --separator '&'           for outputs such as `Cert & Done`
   probbbc check model.dot 'F<=10 crash' --save-strategy best.json
   probbbc check model.dot 'F<=10 crash' --strategy best.json
   probbbc check robot.toml                                    the answer that a run should come near"#;
@@ -25,10 +31,13 @@ const EXAMPLES: &str = r#"Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Arguments {
-    /// An MDP or a Mealy machine in DOT, or a spec (.toml) of a robot or a model
+    /// An MDP, Mealy or Moore machine, DFA or Markov chain in DOT, or a spec (.toml) of a robot or a model
     model: PathBuf,
     /// A property, or a PRISM property file [default: the spec's property]
     property: Option<String>,
+    /// Split each output of the model into propositions at this text, such as '&', '|' or '\n'
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    separator: Option<String>,
     /// Give the probability under this strategy, and not under the best one
     #[arg(long, value_name = "FILE", conflicts_with = "save_strategy")]
     strategy: Option<PathBuf>,
@@ -52,11 +61,12 @@ impl Arguments {
         let (model, properties) = self.model_and_properties()?;
         let strategy = self.strategy.as_deref().map(read_strategy).transpose()?;
         if let Some(path) = &self.save_strategy {
-            save_strategy(&model, &properties, path)?;
+            with_progress(|| save_strategy(&model, &properties, path))?;
         }
         let mut exit = Exit::Success;
         for property in &properties {
-            let probability = rounded(self.probability(&model, property, strategy.as_ref())?, property);
+            let probability = with_progress(|| self.probability(&model, property, strategy.as_ref()))?;
+            let probability = rounded(probability, property);
             let is_met = property.is_met_by(probability);
             if is_met == Some(false) {
                 exit = Exit::ThresholdFailed;
@@ -80,16 +90,27 @@ impl Arguments {
                 return Err(Error::bad_input(format!("give a property after the model, such as {example}")));
             }
             (None, true) => {
-                let spec = Spec::load(&self.model, &Overrides::default().list()?)?;
+                let spec = Spec::load_exact(&self.model, &self.overrides()?)?;
                 return Ok((self.known_model(&spec.target)?, spec.properties.list));
             }
-            (Some(_), false) => read_model(&self.model)?,
-            (Some(_), true) => {
-                self.known_model(&Target::load(&self.model, &Overrides::default().list()?)?)?
+            (Some(_), false) => {
+                let separator = self.separator.as_deref().map(str::parse::<Separator>).transpose();
+                let separator =
+                    separator.map_err(|cause| Error::bad_input(format!("--separator: {cause}")))?;
+                read_model(&self.model, separator.as_ref())?
             }
+            (Some(_), true) => self.known_model(&Target::load(&self.model, &self.overrides()?)?)?,
         };
         let properties = properties(self.property.as_deref().unwrap_or_default(), &model)?;
         Ok((model, properties))
+    }
+
+    fn overrides(&self) -> Result<Vec<Override>> {
+        let mut overrides = Overrides::default().list()?;
+        // The quotes keep a separator such as `1` from being read as a number.
+        let quoted = self.separator.as_deref().map(|text| toml::Value::from(text).to_string());
+        overrides.extend(quoted.map(|text| Override::new("--separator", "target.separator", &text)));
+        Ok(overrides)
     }
 
     fn known_model(&self, target: &Target) -> Result<Model> {
@@ -130,11 +151,35 @@ fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
         let offset = text.char_indices().nth(error.character).map_or(text.len(), |(offset, _)| offset);
         Error::pointing(source, &text, offset, error)
     };
-    let properties =
-        if is_file { Property::parse_file(&text) } else { Property::parse(&text).map(|one| vec![one]) };
+    let properties = if is_file {
+        Property::parse_file_exact(&text)
+    } else {
+        Property::parse_exact(&text).map(|one| vec![one])
+    };
     let (properties, known) = (properties.map_err(pointing)?, model.propositions());
-    properties.iter().try_for_each(|property| property.check_propositions(&known)).map_err(pointing)?;
+    for property in &properties {
+        model
+            .check_whole_outputs(property)
+            .and_then(|()| property.check_propositions(&known))
+            .map_err(pointing)?;
+    }
     Ok(properties)
+}
+
+/// Does `work`, and says on standard error now and then that it has not ended yet.
+fn with_progress<T>(work: impl FnOnce() -> T) -> T {
+    let (working, ended) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            let (started, mut wait) = (Instant::now(), FIRST_NOTE);
+            while ended.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
+                terminal::note(&format!("still solving after {} s", started.elapsed().as_secs()));
+                wait = NOTE_INTERVAL;
+            }
+        });
+        let _working = working;
+        work()
+    })
 }
 
 fn has_ending(path: &Path, endings: &[&str]) -> bool {
@@ -161,5 +206,8 @@ fn rounded(probability: f64, property: &Property) -> f64 {
     } else {
         format!("{probability:.DIGITS$}")
     };
-    text.parse().unwrap_or(probability)
+    let rounded = text.parse().unwrap_or(probability);
+    // `P>=1` asks for certainty, and the engine gives 1 only for that.
+    let asks_for_certainty = !property.seeks_maximum() && property.threshold() == Some(1.0);
+    if asks_for_certainty && rounded == 1.0 { probability } else { rounded }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use probbbc_engine::{Diff, Model, Observations};
+use probbbc_engine::{Diff, Model, Observations, position_of_name};
 
 use super::foreground::new_folder;
 use crate::error::{Error, Exit, Result};
@@ -56,7 +56,7 @@ fn confidence(text: &str) -> Result<f64, &'static str> {
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
         let ((first, seen_first), (second, seen_second)) = (read(&self.first)?, read(&self.second)?);
-        if !first.header.inputs.iter().any(|input| second.header.inputs.contains(input)) {
+        if !first.header.inputs.iter().any(|input| position_of_name(&second.header.inputs, input).is_some()) {
             return Err(Error::bad_input(format!(
                 "{} and {} have no input in common; give the inputs the same names in both specs",
                 self.first.display(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use probbbc_engine::{AnswerCount, Diff, Difference, Output, Property};
+use probbbc_engine::{AnswerCount, Diff, Difference, Output, Property, position_of_name};
 use serde::Serialize;
 
 use super::figures::{self, counted};
@@ -81,8 +81,13 @@ impl<'a> Comparison<'a> {
         };
         let run = |index: usize| {
             let ((path, archive), other) = (runs[index], &runs[1 - index].1.header.inputs);
-            let own_inputs =
-                archive.header.inputs.iter().filter(|it| !other.contains(it)).map(String::as_str).collect();
+            let own_inputs = archive
+                .header
+                .inputs
+                .iter()
+                .filter(|it| position_of_name(other, it).is_none())
+                .map(String::as_str)
+                .collect();
             Run { folder: path.display().to_string(), steps: archive.totals.steps, own_inputs, archive }
         };
         Self {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace};
+use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace, position_of_name};
 
 use crate::error::{Error, Result};
 use crate::store::{Archive, Entry, Replay};
@@ -75,7 +75,7 @@ impl Inheritance {
             Ok(())
         })?;
         let renumbered: Vec<Option<u16>> = (archive.header.inputs.iter())
-            .map(|name| inputs.iter().position(|input| input == name).map(|index| index as u16))
+            .map(|name| position_of_name(inputs, name).map(|index| index as u16))
             .collect();
         if renumbered.iter().all(Option::is_none) {
             return Err(Error::bad_input(format!(

@@ -10,7 +10,7 @@ mod target;
 
 use std::path::Path;
 
-use probbbc_engine::Settings;
+use probbbc_engine::{Property, Settings};
 use toml::{Table, Value};
 
 pub(crate) use self::document::Document;
@@ -31,9 +31,18 @@ pub(crate) struct Spec {
 impl Spec {
     /// Reads the spec at `path`. Take the `overrides` from [`Overrides::list`].
     pub(crate) fn load(path: &Path, overrides: &[Override]) -> Result<Self> {
+        Self::load_with(path, overrides, Property::parse)
+    }
+
+    /// Like [`Spec::load`], for `check`, which also takes the thresholds that no run could pass.
+    pub(crate) fn load_exact(path: &Path, overrides: &[Override]) -> Result<Self> {
+        Self::load_with(path, overrides, Property::parse_exact)
+    }
+
+    fn load_with(path: &Path, overrides: &[Override], parser: properties::Parser) -> Result<Self> {
         let mut document = Document::load(path, overrides)?;
         document.read_property_file(path.parent().unwrap_or(Path::new("")))?;
-        Self::check(&document, |keys| own_target(&document, keys, path))
+        Self::check_with(&document, |keys| own_target(&document, keys, path), parser)
     }
 
     /// Checks `document`. The function `target` gets the table `[target]`, if there is one, and gives the
@@ -42,12 +51,19 @@ impl Spec {
         document: &Document,
         target: impl FnOnce(Option<&Table>) -> Result<Target>,
     ) -> Result<Self> {
+        Self::check_with(document, target, Property::parse)
+    }
+
+    fn check_with(
+        document: &Document,
+        target: impl FnOnce(Option<&Table>) -> Result<Target>,
+        parser: properties::Parser,
+    ) -> Result<Self> {
         let keys = Keys::read(document)?;
         let mut settings = keys.settings(document)?;
         let target = target(keys.target.as_ref())?;
-        let known = target.factory.propositions();
-        settings.knows_propositions = known.is_some();
-        Ok(Self { properties: Properties::read(document, known)?, target, settings })
+        settings.knows_propositions = target.factory.propositions().is_some();
+        Ok(Self { properties: Properties::read(document, &target, parser)?, target, settings })
     }
 
     /// The most steps that a trace needs to decide a property.

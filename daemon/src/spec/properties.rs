@@ -7,12 +7,16 @@ use probbbc_engine::{MAX_PROPERTIES, Property, PropertyError};
 use toml::{Table, Value};
 
 use super::document::{Document, is_bare_key};
+use super::target::Target;
 use crate::error::{Error, Result};
 use crate::text_file::read_text;
 
 /// A property's name becomes part of file names, whose length is limited.
 const LONGEST_NAME: usize = 64;
 const EXAMPLE: &str = "no_crash = 'P<=0.01 [ F<=10 \"crash\" ]'";
+
+/// [`Property::parse`] or [`Property::parse_exact`].
+pub(super) type Parser = fn(&str) -> std::result::Result<Property, PropertyError>;
 
 #[derive(Clone)]
 pub(crate) struct Properties {
@@ -23,13 +27,16 @@ pub(crate) struct Properties {
 }
 
 impl Properties {
-    /// Reads `property` or `properties`. If the target's propositions are `known`, a formula may name no other.
-    pub(super) fn read(document: &Document, known: Option<&BTreeSet<String>>) -> Result<Self> {
+    /// Reads `property` or `properties` with `parser`. A formula may name only what the `target` can show.
+    pub(super) fn read(document: &Document, target: &Target, parser: Parser) -> Result<Self> {
+        let known = target.factory.propositions();
+        let dot_model = target.factory.model().filter(|_| target.kind == "model");
         let parse = |key: &str, value: &Value| {
             let text: String = document.read(key, value.clone(), &[])?;
             let refuse =
                 |error: PropertyError| document.error_in_text(key, &text, error.character, &error.message);
-            let property = Property::parse(&text).map_err(refuse)?;
+            let property = parser(&text).map_err(refuse)?;
+            dot_model.map_or(Ok(()), |model| model.check_whole_outputs(&property)).map_err(refuse)?;
             known.map_or(Ok(()), |known| property.check_propositions(known)).map_err(refuse)?;
             Ok::<_, Error>(property)
         };
@@ -116,7 +123,7 @@ impl Document {
             Error::pointing(path.display(), &text, offset, error)
         };
         let mut table = Table::new();
-        for (property, number) in Property::parse_file(&text).map_err(pointing)?.iter().zip(1..) {
+        for (property, number) in Property::parse_file_exact(&text).map_err(pointing)?.iter().zip(1..) {
             let plain = |name: &str| name.replace(|c: char| !is_bare_key(c.encode_utf8(&mut [0; 4])), "_");
             let name =
                 property.name().filter(|name| !name.is_empty()).map_or(format!("property_{number}"), plain);

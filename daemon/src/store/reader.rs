@@ -124,7 +124,8 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
         };
         match record {
             Record::Format(_) | Record::Header(_) => false,
-            Record::Output(output) => !self.outputs.contains(output),
+            // An earlier release took two Unicode spellings of a name for two outputs.
+            Record::Output(output) => !self.outputs.contains(output) || !output.text().is_ascii(),
             Record::Inherited(trace) => is_declared(trace) && !self.is_validating,
             Record::Attempt { attempt, .. } => {
                 is_declared(&attempt.trace) && attempt.faulty_input.is_none_or(is_input)
@@ -143,8 +144,10 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
     fn take(&mut self, record: Record) -> Result<bool> {
         match record {
             Record::Format(_) | Record::Header(_) => return Ok(false),
-            Record::Output(output) => {
-                self.outputs.insert(output.clone());
+            Record::Output(mut output) => {
+                while !self.outputs.insert(output.clone()) {
+                    output = output.distinct_copy();
+                }
                 self.archive.outputs.push(output);
             }
             Record::Inherited(trace) => {

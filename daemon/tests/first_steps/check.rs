@@ -2,6 +2,7 @@ use std::process::Command;
 
 use serde_json::json;
 
+use crate::daemon::Daemon;
 use crate::support::deadline::Finish;
 use crate::support::{Sandbox, project_path};
 
@@ -42,6 +43,64 @@ fn a_threshold_sets_the_exit_code_and_noise_does_not_tip_it() {
             sandbox.probbbc(&["check", "m.dot", property, "--json"]).exits(code).json()["verdict"],
             verdict
         );
+    }
+}
+
+#[test]
+fn check_takes_the_thresholds_of_certainty_and_a_run_does_not() {
+    let sandbox = sandbox();
+    sandbox.write("rare.dot", TWICE.replace("0.2", "1e-30").replace("0.7", "0.9"));
+    for (property, code) in [
+        ("P>=1 [ G<=1 !crash ]", 0),
+        ("P<=0 [ F<=1 crash ]", 0),
+        ("P>=1 [ G<=2 !crash ]", 1),
+        ("P<=0 [ F crash ]", 1),
+    ] {
+        sandbox.probbbc(&["check", "rare.dot", property]).exits(code);
+    }
+    let spec = "properties = 'm.props'\n[target]\nkind = 'model'\npath = 'm.dot'";
+    sandbox.write("m.props", "P>=1 [ G<=1 !crash ]").run(spec, &[]).exits(2).notes("no number of traces");
+    sandbox.probbbc(&["check", "spec.toml"]).exits(0).shows("pass: ");
+    sandbox.probbbc(&["check", "m.dot", "m.props"]).exits(0).shows("pass: ");
+}
+
+#[test]
+fn a_separator_splits_outputs_in_check_in_a_run_and_on_the_daemon() {
+    let sandbox = Sandbox::new();
+    let dot =
+        r#"digraph { __start0 -> s; s -> s [label="hello / Cert & Done"]; s -> s [label="bye / Done"] }"#;
+    let spec = "property = 'X (Cert & Done)'\n[target]\nkind = 'model'\npath = 'm.dot'\n";
+    sandbox.write("m.dot", dot).probbbc(&["check", "m.dot", "X Done"]).exits(2).notes("--separator '&'");
+    sandbox.probbbc(&["check", "m.dot", "Pmin=? [ X Done ]", "--separator", "&"]).exits(0).shows("is 1.0");
+    sandbox.probbbc(&["check", "m.dot", "Pmin=? [ X Done ]", "--separator", "__"]).exits(0).shows("is 0.0");
+    sandbox.probbbc(&["check", "m.dot", "true", "--separator", ""]).exits(2).notes("cannot be empty");
+
+    sandbox.run(spec, &[]).exits(2).notes("separator = \"&\"");
+    sandbox.probbbc(&["check", "spec.toml", "--separator", "&"]).exits(0).shows("is 1.0");
+    let spec = format!("{spec}separator = '&'\n[search]\nmax_steps = 2000");
+    sandbox.run(&spec, &[]).exits(0);
+    assert_eq!(sandbox.result()["estimate"], 1.0);
+
+    let daemon = Daemon::start_in(sandbox, "");
+    let id = daemon.submit(&spec, &[]);
+    daemon.ask(&["watch", &id]).exits(0);
+    daemon.ask(&["fetch", &id, "--out", "fetched"]).exits(0);
+    assert_eq!(daemon.sandbox.json("fetched/result.json")["estimate"], 1.0);
+}
+
+#[test]
+fn a_spec_a_property_and_a_target_may_spell_a_name_in_different_unicode_forms() {
+    let (composed, decomposed) = ("caf\u{e9}", "cafe\u{301}");
+    for [in_property, declared, answered] in
+        [[decomposed, composed, composed], [composed, decomposed, composed], [composed, composed, decomposed]]
+    {
+        let sandbox = Sandbox::new();
+        let spec = format!(
+            "property = 'P<=0.1 [ X {in_property} ]'\n[target]\nkind = 'process'\ninputs = ['order']\n\
+             propositions = ['{declared}']\ncommand = ['sh', '-c', 'while read line; do echo {answered}; done']"
+        );
+        sandbox.run(&spec, &["--max-steps", "500"]).exits(1);
+        assert_eq!(sandbox.result()["discarded_traces"], 0);
     }
 }
 

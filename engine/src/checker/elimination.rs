@@ -13,6 +13,13 @@ const MAX_ENTRIES: usize = 5_000_000;
 /// Setting up a state's equation takes about as long as this many updates.
 const UPDATES_PER_STATE: usize = 10;
 
+#[derive(PartialEq)]
+pub(super) enum Failure {
+    OutOfWork,
+    /// More work would not help.
+    OutOfMemory,
+}
+
 /// A state's equation, without its loop to itself.
 #[derive(Default)]
 struct Row {
@@ -25,14 +32,14 @@ struct Row {
 }
 
 /// The value of each of `states`, when all other states have their `known` values. Each update of
-/// an equation is subtracted from `updates`, and the result is `None` if they run out.
+/// an equation is subtracted from `updates`.
 pub(super) fn chain_values<'a>(
     states: &[Vertex],
     edges: impl Fn(Vertex) -> &'a [Edge],
     known: &[f64],
     updates: &mut usize,
-) -> Option<Vec<f64>> {
-    *updates = updates.checked_sub(UPDATES_PER_STATE * states.len())?;
+) -> Result<Vec<f64>, Failure> {
+    *updates = updates.checked_sub(UPDATES_PER_STATE * states.len()).ok_or(Failure::OutOfWork)?;
     let index: FxHashMap<Vertex, usize> = states.iter().copied().zip(0..).collect();
     let mut rows: Vec<Row> = states.iter().map(|_| Row::default()).collect();
     let mut sources = vec![FxHashSet::default(); states.len()];
@@ -58,7 +65,10 @@ pub(super) fn chain_values<'a>(
             queue.push(Reverse((true_cost, state)));
             continue;
         }
-        *updates = updates.checked_sub(true_cost).filter(|_| added < MAX_ENTRIES)?;
+        if added >= MAX_ENTRIES {
+            return Err(Failure::OutOfMemory);
+        }
+        *updates = updates.checked_sub(true_cost).ok_or(Failure::OutOfWork)?;
         let mut row = std::mem::take(&mut rows[state]);
         let total = (row.leaving + row.inner.values().sum::<f64>()).max(f64::MIN_POSITIVE);
         row.inner.values_mut().chain([&mut row.leaving, &mut row.winning]).for_each(|share| *share /= total);
@@ -83,5 +93,5 @@ pub(super) fn chain_values<'a>(
         values[state] =
             row.winning + row.inner.iter().map(|(&target, share)| share * values[target]).sum::<f64>();
     }
-    Some(values)
+    Ok(values)
 }

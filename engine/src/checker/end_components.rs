@@ -79,7 +79,7 @@ impl Quotient {
         for (state, choice) in choices.iter_mut().enumerate() {
             *choice = choice.or_else(|| staying(state as Vertex).next());
         }
-        Solution { values, choices }
+        Solution { values, choices, can_win: solved.can_win }
     }
 }
 

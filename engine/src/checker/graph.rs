@@ -51,6 +51,10 @@ impl Graph {
         &self.edges[self.first_edge[choice] as usize..self.first_edge[choice + 1] as usize]
     }
 
+    pub(super) fn has_edge_to(&self, state: Vertex) -> bool {
+        self.edges.iter().any(|&(target, _)| target == state)
+    }
+
     pub(super) fn expectation(&self, choice: usize, values: &[f64]) -> f64 {
         self.edges(choice).iter().map(|&(target, probability)| probability * values[target as usize]).sum()
     }

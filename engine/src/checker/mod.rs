@@ -2,6 +2,7 @@
 
 mod elimination;
 mod end_components;
+mod extrapolation;
 mod graph;
 mod induced_chain;
 mod product;
@@ -33,7 +34,7 @@ impl Optimum {
     }
 
     pub(crate) fn value(&self) -> f64 {
-        self.product.start_value(&self.solution.values)
+        self.product.start_value(&self.solution)
     }
 
     /// The optimal strategy. There is none if it would have to tell states apart that show the same output.
@@ -73,7 +74,7 @@ pub(crate) fn value_of(
     missing_input: &dyn Fn(StateId) -> Option<Transition>,
 ) -> Result<f64, TooLarge> {
     let product = Product::new(mdp, objective, Some(controller), missing_input)?;
-    Ok(product.start_value(&solve(&product.graph, objective.monitor.is_safety())?.values))
+    Ok(product.start_value(&solve(&product.graph, objective.monitor.is_safety())?))
 }
 
 /// The probability of the objective under `controller` when traces are cut after `max_length` steps.

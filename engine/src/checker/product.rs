@@ -4,6 +4,7 @@ use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
 use super::graph::{Edge, Graph, Vertex};
+use super::solver::Solution;
 use crate::controller::{Controller, NodeId};
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::monitor::{Stage, TooLarge, WON, is_decided};
@@ -110,7 +111,10 @@ impl Product {
         self.states[(vertex - FIRST_UNDECIDED) as usize].2
     }
 
-    pub(super) fn start_value(&self, values: &[f64]) -> f64 {
-        self.start.iter().map(|&(vertex, share)| share * values[vertex as usize]).sum::<f64>().clamp(0.0, 1.0)
+    /// The probability of winning from reset. It is 0 only if no path wins, whatever rounding has done.
+    pub(super) fn start_value(&self, solution: &Solution) -> f64 {
+        let values = self.start.iter().map(|&(vertex, share)| share * solution.values[vertex as usize]);
+        // Every state of the product is reachable from reset.
+        values.sum::<f64>().clamp(if solution.can_win { f64::MIN_POSITIVE } else { 0.0 }, 1.0)
     }
 }

@@ -1,51 +1,60 @@
-//! The values of a graph in which every strategy ends in a decision.
+//! Computes the greatest probability of winning, on a graph in which every strategy ends in a decision.
 
-use super::elimination::chain_values;
-use super::graph::{Graph, Vertex, sorted_by_component};
+use super::elimination::{self, Failure};
+use super::extrapolation;
+use super::graph::{Edge, Graph, Vertex, sorted_by_component};
 use crate::monitor::{TooLarge, WON};
 
 /// The gap between the bounds at which a component counts as solved. The gaps of components in a row add
 /// up, so it lies far below the promised 1e-6.
 const GAP: f64 = 1e-12;
-/// Bounds that have not met by then may belong to a slow chain, so an exact solve gets its first turn.
+/// The sweeps of value iteration in the first round. Most models are solved by then.
 const FIRST_SWEEPS: usize = 100;
-/// An update of the exact solve takes about as long as sweeping this many edges.
+/// An update of elimination takes about as long as sweeping this many edges.
 const EDGES_PER_UPDATE: usize = 4;
-/// The edges swept in the longest turn. All turns together then take a minute or two.
-const MAX_TURN: usize = 4_000_000_000;
-/// A smaller relative gain may be rounding, and chasing it could go on for ever.
+/// The edges swept in the longest round. All rounds together then take a minute or two.
+const MAX_ROUND: usize = 4_000_000_000;
+/// Value iteration is given up if, at its present rate, it needs this many times the longest round. The margin
+/// is wide because the rate may still rise.
+const HOPELESS_ROUNDS: f64 = 20.0;
+/// The edges that extrapolation may follow, which takes about five seconds.
+const MAX_EXTRAPOLATION: usize = 2_000_000_000;
+/// A smaller relative gain from another choice may be rounding, and chasing it could go on for ever.
 const LEAST_GAIN: f64 = 1e-14;
-/// Policy iteration takes a few dozen rounds. Only rounding could make it take this many in one turn.
+/// Policy iteration takes a few dozen policies. Only rounding could make it take this many.
 const MAX_POLICIES: usize = 2_000;
 
 pub(super) struct Solution {
     pub(super) values: Vec<f64>,
     /// A choice for each state that has one, which together attain the values.
     pub(super) choices: Vec<Option<usize>>,
+    /// Whether any state can win at all. Unlike the values, this is free of rounding.
+    pub(super) can_win: bool,
 }
 
 /// Solves one strongly connected component after the other, from the decisions backwards. No choice may
 /// lead straight back to its own state.
 pub(super) fn solve(graph: &Graph, component: &[u32]) -> Result<Solution, TooLarge> {
-    let mut solution = Solution { values: vec![0.0; graph.states()], choices: vec![None; graph.states()] };
+    let (values, choices) = (vec![0.0; graph.states()], vec![None; graph.states()]);
+    let mut solution = Solution { values, choices, can_win: graph.has_edge_to(WON) };
     solution.values[WON as usize] = 1.0;
     let mut upper = solution.values.clone();
-    for states in
-        sorted_by_component(component).chunk_by(|&a, &b| component[a as usize] == component[b as usize])
-    {
+    let sorted = sorted_by_component(component);
+    for states in sorted.chunk_by(|&a, &b| component[a as usize] == component[b as usize]) {
         if states.len() == 1 {
             improve(graph, states, &mut solution);
         } else {
-            solve_cycles(graph, states, &mut solution, &mut upper)?;
+            solve_component(graph, states, &mut solution, &mut upper)?;
         }
         states.iter().for_each(|&state| upper[state as usize] = solution.values[state as usize]);
     }
     Ok(solution)
 }
 
-/// Iteration crawls on a slow chain, and an exact solve on a tangled one. So they take turns of doubling
-/// length, and each goes on from the other's lower bound.
-fn solve_cycles(
+/// Value iteration is slow on a component that is left only rarely, and elimination on one that is densely
+/// linked. So the two alternate in rounds of doubling length, and each starts from the other's lower bound.
+/// Extrapolation is tried once value iteration proves hopeless.
+fn solve_component(
     graph: &Graph,
     states: &[Vertex],
     solution: &mut Solution,
@@ -54,16 +63,48 @@ fn solve_cycles(
     states.iter().for_each(|&state| upper[state as usize] = 1.0);
     let edges: usize =
         states.iter().flat_map(|&state| graph.choices(state)).map(|choice| graph.edges(choice).len()).sum();
-    let mut sweeps = FIRST_SWEEPS;
-    while sweeps * edges <= MAX_TURN {
-        if (0..sweeps).any(|_| narrow_bounds(graph, states, solution, upper))
-            || iterate_policies(graph, states, solution, sweeps * edges / EDGES_PER_UPDATE).is_some()
-        {
+    let total_gap = |lower: &Solution, upper: &[f64]| -> f64 {
+        states.iter().map(|&state| upper[state as usize] - lower.values[state as usize]).sum()
+    };
+    let (mut sweeps, mut is_iterating) = (FIRST_SWEEPS, true);
+    while sweeps * edges <= MAX_ROUND {
+        let was_iterating = is_iterating;
+        if is_iterating {
+            let gap_before = total_gap(solution, upper);
+            if (0..sweeps).any(|_| narrow_bounds(graph, states, solution, upper)) {
+                return Ok(());
+            }
+            let rate = (gap_before / total_gap(solution, upper)).ln() / (sweeps * edges) as f64;
+            is_iterating = rate * HOPELESS_ROUNDS * MAX_ROUND as f64 > -GAP.ln();
+        }
+        let mut updates = sweeps * edges / EDGES_PER_UPDATE;
+        let eliminated = iterate_policies(graph, states, solution, |solution| {
+            elimination::chain_values(states, chosen_edges(graph, solution), &solution.values, &mut updates)
+        });
+        let Err(failure) = eliminated else { return Ok(()) };
+        if was_iterating && !is_iterating && extrapolate(graph, states, solution) {
             return Ok(());
+        }
+        if !is_iterating && failure == Failure::OutOfMemory {
+            break;
         }
         sweeps *= 2;
     }
     Err(TooLarge::Unsettled)
+}
+
+/// Whether policy iteration with [`extrapolation`] has solved the component.
+fn extrapolate(graph: &Graph, states: &[Vertex], solution: &mut Solution) -> bool {
+    let mut work = MAX_EXTRAPOLATION;
+    let evaluate = |solution: &Solution| {
+        extrapolation::chain_values(states, chosen_edges(graph, solution), &solution.values, &mut work)
+            .ok_or(())
+    };
+    iterate_policies(graph, states, solution, evaluate).is_ok()
+}
+
+fn chosen_edges<'a>(graph: &'a Graph, solution: &Solution) -> impl Fn(Vertex) -> &'a [Edge] {
+    move |state| solution.choices[state as usize].map_or(&[][..], |choice| graph.edges(choice))
 }
 
 fn improve(graph: &Graph, states: &[Vertex], solution: &mut Solution) {
@@ -75,7 +116,7 @@ fn improve(graph: &Graph, states: &[Vertex], solution: &mut Solution) {
     }
 }
 
-/// Moves a lower and an upper bound closer, and tells whether they have met.
+/// One sweep of value iteration from below and from above. Tells whether the two bounds have met.
 fn narrow_bounds(graph: &Graph, states: &[Vertex], lower: &mut Solution, upper: &mut [f64]) -> bool {
     improve(graph, states, lower);
     for &state in states {
@@ -84,17 +125,15 @@ fn narrow_bounds(graph: &Graph, states: &[Vertex], lower: &mut Solution, upper: 
     states.iter().all(|&state| upper[state as usize] - lower.values[state as usize] < GAP)
 }
 
-/// Solves the component exactly, unless that takes more than so many `updates`.
-fn iterate_policies(
+/// Policy iteration. `evaluate` gives the value of each of `states` under the solution's present choices.
+fn iterate_policies<E>(
     graph: &Graph,
     states: &[Vertex],
     solution: &mut Solution,
-    mut updates: usize,
-) -> Option<()> {
+    mut evaluate: impl FnMut(&Solution) -> Result<Vec<f64>, E>,
+) -> Result<(), E> {
     for _ in 0..MAX_POLICIES {
-        let edges =
-            |state: Vertex| solution.choices[state as usize].map_or(&[][..], |choice| graph.edges(choice));
-        let values = chain_values(states, edges, &solution.values, &mut updates)?;
+        let values = evaluate(solution)?;
         states.iter().zip(values).for_each(|(&state, value)| solution.values[state as usize] = value);
         let mut is_stable = true;
         for &state in states {
@@ -110,5 +149,5 @@ fn iterate_policies(
             break;
         }
     }
-    Some(())
+    Ok(())
 }

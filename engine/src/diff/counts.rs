@@ -7,7 +7,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::mdp::StateId;
 use crate::trace::{InputId, OutputId, Outputs, RESET};
-use crate::{Model, Output, Trace};
+use crate::{Model, Output, Trace, position_of_name};
 
 /// What one run saw of its target.
 pub struct Observations {
@@ -85,10 +85,11 @@ pub(super) struct Counts {
 impl Counts {
     pub(super) fn new(runs: [&Observations; 2]) -> Self {
         let [first, second] = runs.map(|run| run.model.inputs());
-        let inputs: Vec<String> = first.iter().filter(|input| second.contains(input)).cloned().collect();
+        let inputs: Vec<String> =
+            first.iter().filter(|input| position_of_name(second, input).is_some()).cloned().collect();
         let mut outputs = Outputs::default();
         let traces = runs.map(|run| {
-            let shared = |name| inputs.iter().position(|it| it == name).map(|index| index as InputId);
+            let shared = |name: &String| position_of_name(&inputs, name).map(|index| index as InputId);
             let own_inputs: Vec<_> = run.model.inputs().iter().map(shared).collect();
             let number = |output: &Output| outputs.insert_full(Output::parse(output.text())).0 as OutputId;
             let own_outputs: Vec<_> = run.outputs.iter().map(number).collect();

@@ -10,12 +10,15 @@ use indexmap::IndexSet;
 use rand::{RngExt, SeedableRng};
 use rustc_hash::FxBuildHasher;
 
+use self::dot::output_label::OutputLabels;
+pub use self::dot::output_label::Separator;
 use crate::checker::{self, Optimum};
 use crate::controller::Controller;
 use crate::mdp::{Mdp, StateId, Transition, self_loop};
 use crate::objective::Objective;
+use crate::text::position_of_name;
 use crate::trace::{InputId, OutputId, Outputs};
-use crate::{Output, Property, Random, Strategy, StrategyError, TooLarge, printable};
+use crate::{Output, Property, PropertyError, Random, Strategy, StrategyError, TooLarge, printable};
 
 /// A mistake in a DOT file.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -46,6 +49,8 @@ pub struct Model {
     pub(crate) outputs: Outputs,
     /// The output of each state.
     pub(crate) labels: Vec<OutputId>,
+    /// How a DOT file wrote the outputs.
+    output_labels: Arc<OutputLabels>,
 }
 
 impl Model {
@@ -80,12 +85,23 @@ impl Model {
                 }
             }
         }
-        Self { mdp: moore, inputs, outputs, labels }
+        Self { mdp: moore, inputs, outputs, labels, output_labels: Arc::default() }
     }
 
-    /// Reads an MDP or a Mealy machine, in AALpy's or LearnLib's convention.
+    /// Reads an MDP, a Mealy or Moore machine, a DFA or a Markov chain, as AALpy and LearnLib write them.
     pub fn from_dot(text: &str) -> Result<Self, ModelError> {
-        dot::read::read(text)
+        Self::from_dot_with(text, None)
+    }
+
+    /// Like [`Model::from_dot`], and splits each output into propositions at the `separator`, if there is one.
+    pub fn from_dot_with(text: &str, separator: Option<&Separator>) -> Result<Self, ModelError> {
+        dot::read::read(text, separator)
+    }
+
+    /// Refuses a property that names a part of an output, such as `Done` of `Cert & Done`, as it would never see
+    /// that part. The message names the [`Separator`] to read the model with.
+    pub fn check_whole_outputs(&self, property: &Property) -> Result<(), PropertyError> {
+        property.check_names(|name| self.output_labels.objection(name, &self.outputs))
     }
 
     /// The model in AALpy's DOT convention.
@@ -99,7 +115,7 @@ impl Model {
     /// The same model over the target's `inputs`. A DOT file loses their order, and those without an edge.
     #[must_use]
     pub fn with_inputs(self, inputs: &[String]) -> Self {
-        let own = |name: &String| Some(self.inputs.iter().position(|own| own == name)? as InputId);
+        let own = |name: &String| Some(position_of_name(&self.inputs, name)? as InputId);
         let own: Vec<Option<InputId>> = inputs.iter().map(own).collect();
         let mut mdp = Mdp::new(inputs.len(), self.mdp.start.clone());
         for state in 0..self.states() as StateId {
@@ -125,9 +141,11 @@ impl Model {
         self.outputs.iter().flat_map(Output::propositions).map(String::from).collect()
     }
 
-    /// The greatest or least probability of the formula, as the property asks.
+    /// The greatest or least probability of the formula, as the property asks. A greatest probability is 0, and
+    /// a least one is 1, only if it is exactly so.
     pub fn optimum(&self, property: &Property) -> Result<f64, TooLarge> {
-        Ok(property.orient(Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?.value()))
+        let optimum = Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?;
+        Ok(of_formula(property, optimum.value()))
     }
 
     /// A strategy that attains the optimum.
@@ -146,13 +164,20 @@ impl Model {
         let value = checker::value_of(&self.mdp, &mut objective, &controller, &|state| {
             Some(self_loop(&self.labels, state))
         })?;
-        Ok(property.orient(value))
+        Ok(of_formula(property, value))
     }
 
     pub(crate) fn controller(&self, strategy: &Strategy) -> Result<Controller, StrategyError> {
         strategy
             .import(&self.inputs, |output| self.outputs.get_index_of(&output).map(|index| index as OutputId))
     }
+}
+
+/// Turns a probability of the objective into one of the formula. Subtracting a tiny probability from 1 must
+/// not give 1, or `P>=1` would pass.
+fn of_formula(property: &Property, objective: f64) -> f64 {
+    let is_below_one = !property.seeks_maximum() && objective > 0.0;
+    property.orient(objective).min(if is_below_one { 1.0_f64.next_down() } else { 1.0 })
 }
 
 /// Plays a model as if it were a target.

@@ -39,7 +39,7 @@ pub(super) fn entries(characters: &[char], tokens: &[Spanned]) -> Result<Vec<Ent
             }
             [(Word(keyword), _), (Word(_), _), ..] if &**keyword == "const" => {
                 return refuse(
-                    "a constant needs a plain number as its value, as in const int k = 10;".into(),
+                    "a constant needs a plain number as its value, with no arithmetic, as in const int k = 10;".into(),
                 );
             }
             [(Word(keyword), _), (Quoted(name), _), (Sign("="), opening), formula @ ..]
@@ -113,7 +113,7 @@ impl Definitions<'_> {
 fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<Item = &'a [Spanned]> {
     let is_operator = |token: &Token| match token {
         Token::Word(word) => matches!(&**word, "U" | "W" | "R"),
-        Token::Sign(sign) => !matches!(*sign, "(" | ")" | "]" | "!"),
+        Token::Sign(sign) => !matches!(*sign, "(" | ")" | "]" | "}" | "!"),
         _ => false,
     };
     let mut depth = 0_i32;

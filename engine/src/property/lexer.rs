@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::PropertyError;
+use crate::normalized;
+use crate::text::is_combining_mark;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token {
@@ -52,6 +54,14 @@ const SIGNS: &[(&str, &str)] = &[
     (",", ","),
     (";", ";"),
     (":", ":"),
+    // No supported property holds these. They are tokens so that the parser can say what was meant.
+    ("+", "+"),
+    ("-", "-"),
+    ("*", "*"),
+    ("/", "/"),
+    ("^", "^"),
+    ("{", "{"),
+    ("}", "}"),
 ];
 
 /// Word processors and chat programs replace plain quotes with these.
@@ -92,8 +102,10 @@ fn next_token(text: &str, first: char) -> Result<(Token, usize), String> {
         return number(text);
     }
     if first.is_alphabetic() || first == '_' {
-        let length = text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len());
-        return Ok((Token::Word(text[..length].into()), length));
+        let length = text
+            .find(|c: char| !c.is_alphanumeric() && c != '_' && !is_combining_mark(c))
+            .unwrap_or(text.len());
+        return Ok((Token::Word(normalized(&text[..length]).into()), length));
     }
     if first == '%' {
         return Err("a probability is a number from 0 to 1; write 0.05 for 5%".into());
@@ -117,7 +129,7 @@ fn quoted(text: &str, first: char, quotes: &[char]) -> Result<(Token, usize), St
             "a proposition is one word, and \"{name:.60}\" is not; join two propositions with `&`, or write `_` for a space in a model's label"
         ));
     }
-    Ok((Token::Quoted(name.into()), first.len_utf8() + end + last.len_utf8()))
+    Ok((Token::Quoted(normalized(name).into()), first.len_utf8() + end + last.len_utf8()))
 }
 
 fn number(text: &str) -> Result<(Token, usize), String> {

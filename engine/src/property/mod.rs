@@ -4,10 +4,11 @@ mod description;
 mod file;
 mod lexer;
 mod parser;
+mod unsupported;
 
 use crate::formula::Formula;
 use crate::monitor::{Monitor, TooLarge};
-use crate::printable;
+use crate::{normalized, printable};
 
 const MAX_CHARACTERS: usize = 20_000;
 const MAX_FILE_CHARACTERS: usize = 200_000;
@@ -43,6 +44,15 @@ enum Query {
     Threshold(Threshold),
 }
 
+/// How the probability will be found.
+#[derive(Clone, Copy, PartialEq)]
+enum Evaluation {
+    /// From traces, no number of which could pass `P<=0` or `P>=1`.
+    Measured,
+    /// On a known model.
+    Exact,
+}
+
 /// A checked property, such as `Pmax=? [ F<=13 "crash" ]`.
 ///
 /// Inside the engine every property is an *objective* to maximise: the formula, or its negation where the
@@ -64,13 +74,32 @@ pub struct Property {
 impl Property {
     /// Reads PRISM's syntax. A bare formula asks for the maximum.
     pub fn parse(text: &str) -> Result<Self, PropertyError> {
+        Self::from_text(text, Evaluation::Measured)
+    }
+
+    /// Like [`Property::parse`], and also takes `P<=0` and `P>=1`. Only a known model can pass these, so the
+    /// property is not for a search.
+    pub fn parse_exact(text: &str) -> Result<Self, PropertyError> {
+        Self::from_text(text, Evaluation::Exact)
+    }
+
+    fn from_text(text: &str, evaluation: Evaluation) -> Result<Self, PropertyError> {
         check_length(text, "property", MAX_CHARACTERS)?;
-        Self::from_tokens(text.into(), &lexer::tokens(text)?)
+        Self::from_tokens(text.into(), &lexer::tokens(text)?, evaluation)
     }
 
     /// Reads a PRISM property file, with its comments, names, labels and constants. The places in errors,
     /// later ones included, count from the start of the file.
     pub fn parse_file(text: &str) -> Result<Vec<Self>, PropertyError> {
+        Self::from_file(text, Evaluation::Measured)
+    }
+
+    /// Like [`Property::parse_file`], and takes what [`Property::parse_exact`] takes.
+    pub fn parse_file_exact(text: &str) -> Result<Vec<Self>, PropertyError> {
+        Self::from_file(text, Evaluation::Exact)
+    }
+
+    fn from_file(text: &str, evaluation: Evaluation) -> Result<Vec<Self>, PropertyError> {
         check_length(text, "file", MAX_FILE_CHARACTERS)?;
         let characters: Vec<char> = text.chars().collect();
         let entries = file::entries(&characters, &lexer::tokens(text)?)?;
@@ -81,14 +110,19 @@ impl Property {
             ));
         }
         let property = |entry: file::Entry| {
-            let property = Self::from_tokens(characters[entry.span].iter().collect(), &entry.tokens)?;
+            let property =
+                Self::from_tokens(characters[entry.span].iter().collect(), &entry.tokens, evaluation)?;
             Ok(Self { name: entry.name, standalone_text: Some(entry.standalone_text), ..property })
         };
         entries.into_iter().map(property).collect()
     }
 
-    fn from_tokens(text: String, tokens: &[lexer::Spanned]) -> Result<Self, PropertyError> {
-        let (query, formula) = parser::parse(tokens)?;
+    fn from_tokens(
+        text: String,
+        tokens: &[lexer::Spanned],
+        evaluation: Evaluation,
+    ) -> Result<Self, PropertyError> {
+        let (query, formula) = parser::parse(tokens, evaluation)?;
         let whole = |cause: String| PropertyError::new(tokens[0].1.start, cause);
         let monitor = Monitor::new(&formula, seeks_maximum(query)).map_err(whole)?;
         monitor.clone().check_size().map_err(|error: TooLarge| whole(error.to_string()))?;
@@ -120,13 +154,25 @@ impl Property {
         &self,
         known: &std::collections::BTreeSet<String>,
     ) -> Result<(), PropertyError> {
+        self.check_names(|name| {
+            if known.contains(name) || known.iter().any(|it| normalized(it) == name) {
+                return None;
+            }
+            let remedy = match crate::nearest(name, known.iter().map(String::as_str)) {
+                Some(nearest) => format!("the nearest one that it has is \"{nearest}\""),
+                None => "it has no propositions at all".into(),
+            };
+            Some(format!("the target never shows \"{name}\"; {remedy}"))
+        })
+    }
+
+    /// Refuses the first proposition to which there is an `objection`, and points at it.
+    pub(crate) fn check_names(
+        &self,
+        objection: impl Fn(&str) -> Option<String>,
+    ) -> Result<(), PropertyError> {
         let mut named = self.monitor.propositions().iter().zip(&self.places);
-        let Some((name, &place)) = named.find(|(name, _)| !known.contains(*name)) else { return Ok(()) };
-        let remedy = match crate::nearest(name, known.iter().map(String::as_str)) {
-            Some(nearest) => format!("the nearest one that it has is \"{nearest}\""),
-            None => "it has no propositions at all".into(),
-        };
-        Err(PropertyError::new(place, format!("the target never shows \"{name}\"; {remedy}")))
+        named.find_map(|(name, &place)| Some(PropertyError::new(place, objection(name)?))).map_or(Ok(()), Err)
     }
 
     /// Whether the strategy sought makes the formula most likely, as opposed to least likely.

@@ -1,7 +1,7 @@
 //! Reads a property by precedence climbing, with PRISM's precedence or with Spot's.
 
 use super::lexer::{Spanned, Token};
-use super::{PropertyError, Query, Threshold};
+use super::{Evaluation, PropertyError, Query, Threshold, unsupported};
 use crate::formula::{Formula, Window};
 
 /// Deep enough for any formula that a person can read, and safe for every recursion over it.
@@ -28,8 +28,8 @@ const AND: u8 = 5;
 const SPOT_UNTIL: u8 = 6;
 const TIGHTEST: u8 = 7;
 
-pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
-    let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism };
+pub(super) fn parse(tokens: &[Spanned], evaluation: Evaluation) -> Parsed<(Query, Formula)> {
+    let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism, evaluation };
     if let Some(query) = parser.query()? {
         parser.expect("[", "the formula goes in square brackets, as in Pmax=? [ F<=10 \"crash\" ]")?;
         let formula = parser.formula(LOOSEST, 0)?;
@@ -37,7 +37,7 @@ pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
         return parser.finish((query, formula));
     }
     let read = |dialect| {
-        let mut parser = Parser { tokens, next: 0, dialect };
+        let mut parser = Parser { tokens, next: 0, dialect, evaluation };
         let formula = parser.formula(LOOSEST, 0)?;
         parser.finish(formula)
     };
@@ -55,6 +55,7 @@ struct Parser<'a> {
     tokens: &'a [Spanned],
     next: usize,
     dialect: Dialect,
+    evaluation: Evaluation,
 }
 
 impl<'a> Parser<'a> {
@@ -80,6 +81,7 @@ impl<'a> Parser<'a> {
             Token::Sign(sign) => format!("`{sign}`"),
             Token::End => "the end".into(),
         };
+        let remedy = unsupported::for_sign(self.peek()).unwrap_or(remedy);
         let remedy = match (self.next.checked_sub(1).map(|last| &self.tokens[last].0), self.peek()) {
             (Some(Token::Word(word)), Token::Sign("=" | "<" | "<=" | ">" | ">=")) if &**word != "X" => {
                 "a target has propositions such as \"crash\", and no variables; only F, G, U, W, R and steps take a bound"
@@ -102,6 +104,11 @@ impl<'a> Parser<'a> {
     }
 
     fn query(&mut self) -> Parsed<Option<Query>> {
+        if let [(Token::Word(word), _), (Token::Sign("{"), _), ..] = self.tokens
+            && &**word == "R"
+        {
+            return self.refuse(0, "rewards are not supported; ask for Pmax=? or Pmin=?");
+        }
         let [(Token::Word(word), _), (Token::Sign(sign @ ("=" | "<" | "<=" | ">" | ">=")), _), ..] =
             self.tokens
         else {
@@ -134,6 +141,7 @@ impl<'a> Parser<'a> {
     }
 
     fn threshold(&mut self, is_upper: bool, is_strict: bool) -> Parsed<Query> {
+        self.refuse_arithmetic()?;
         let &Token::Number(probability) = self.peek() else {
             return self.unexpected("a probability", "write a number from 0 to 1, as in P<=0.01");
         };
@@ -143,10 +151,11 @@ impl<'a> Parser<'a> {
         if probability > 1.0 {
             return self.refuse(self.next, "a probability is a number from 0 to 1; write 0.05 for 5%");
         }
-        if probability == if is_upper { 0.0 } else { 1.0 } {
+        if self.evaluation == Evaluation::Measured && probability == if is_upper { 0.0 } else { 1.0 } {
             let example = if is_upper { "P<=0.001" } else { "P>=0.999" };
-            let cause =
-                format!("no number of traces could pass this threshold; allow a small risk, as in {example}");
+            let cause = format!(
+                "no number of traces could pass this threshold; allow a small risk, as in {example}, or use `check` on a known model"
+            );
             return self.refuse(self.next, cause);
         }
         self.next += 1;
@@ -200,6 +209,9 @@ impl<'a> Parser<'a> {
                 "the formula is nested deeper than the limit of {MAX_DEPTH}; use a bound such as F[k,k] in place of repeated operators"
             );
             return self.refuse(self.next, cause);
+        }
+        if let Some(advice) = unsupported::in_place_of_formula(&self.tokens[self.next..]) {
+            return self.refuse(self.next, advice);
         }
         let token = self.peek();
         let starts_operand = matches!(token, Token::Word(_) | Token::Quoted(_) | Token::Sign("(" | "!"));
@@ -265,7 +277,15 @@ impl<'a> Parser<'a> {
         Ok(Some(Window { first, last }))
     }
 
+    fn refuse_arithmetic(&self) -> Parsed<()> {
+        match unsupported::operator_in_number(&self.tokens[self.next..]) {
+            Some(offset) => self.refuse(self.next + offset, unsupported::ARITHMETIC),
+            None => Ok(()),
+        }
+    }
+
     fn bound(&mut self) -> Parsed<u32> {
+        self.refuse_arithmetic()?;
         match *self.peek() {
             Token::Number(number) if number > f64::from(MAX_BOUND) => self.refuse(
                 self.next,

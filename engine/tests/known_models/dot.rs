@@ -118,7 +118,9 @@ fn each_refusal_names_its_line() {
         ("a -> b [label=\"go:-1\"]", "-1 is no probability"),
         ("a -> b [label=\"go:NaN\"]", "NaN is no probability"),
         ("a -> b [label=go:1]", "double quotes"),
-        ("a -> b [label=<go>]", "HTML label"),
+        ("a -> b [label=<go>]", "the edge's label is \"go\""),
+        ("<a> -> b", "only a label can be"),
+        (&format!("b [label=<{}>]", "x".repeat(70_000)), "limit of 65536 bytes"),
         ("a -> b [label=\"go:1]", "quote is never closed"),
         ("/* a", "comment is never closed"),
         ("a -> {b c}", "expected a name"),
@@ -144,6 +146,16 @@ fn each_refusal_names_its_line() {
     ] {
         assert!(Model::from_dot(dot).unwrap_err().message.contains(words), "{dot}");
     }
+}
+
+#[test]
+fn the_edge_that_marks_the_start_does_not_count_towards_the_limit() {
+    let loops = |count: usize| {
+        let dot = format!("digraph {{ __start0 -> a; {} a [label=\"go:0.000002\"] }}", "a -> ".repeat(count));
+        Model::from_dot(&dot).map(|model| model.states()).map_err(|error| error.message)
+    };
+    assert_eq!(loops(500_000), Ok(1));
+    assert!(loops(500_001).unwrap_err().contains("limit of 500000 edges"));
 }
 
 #[test]

@@ -5,13 +5,14 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
+use crate::automata::SAMPLES;
 use crate::random_models::{cyclic, formula};
 use crate::{config, model, property};
 
 const PROPERTY_PIECES: &str = "Pmax=? P<=0.5 Pmin P [ ] ( ) , ; : ! & | => <=> < <= >= = X F G U W R steps true a \"b\" \" “ ' \
-    0 1 7 50000 1e9 1_0 . ¬ é // \n \u{1b} const label k \"l\"";
+    0 1 7 50000 1e9 1_0 . ¬ é // \n \u{1b} + - { filter formula E const label k \"l\"";
 const DOT_PIECES: &str = "digraph subgraph node edge graph { } [ ] ; , = -> - + : / __ \" “ ” \\ \\n \\N < > /* */ // # \n \r \
-    label __start0 0 1 0.5 1e-320 nan é \u{1b} &#58; &#32; &#0; &";
+    label __start0 0 1 0.5 1e-320 nan é \u{1b} &#58; &#32; &#0; & | <br/> <td> </tr> &amp; shape=record shape=doublecircle";
 const MEALY: &str =
     r#"digraph { __start0 -> p; p -> q [label="i / a"]; q -> p [label="i/b:0.5\ni/a__b:0.5"] }"#;
 
@@ -40,7 +41,11 @@ fn property_text() -> impl Strategy<Value = String> {
 }
 
 fn dot_text() -> impl Strategy<Value = String> {
-    prop_oneof![cyclic(2).prop_map(|mdp| mdp.dot()), Just(MEALY.to_owned())]
+    prop_oneof![
+        cyclic(2).prop_map(|mdp| mdp.dot()),
+        Just(MEALY.to_owned()),
+        select(SAMPLES).prop_map(String::from)
+    ]
 }
 
 proptest! {

@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use probbbc_engine::TooLarge;
+use probbbc_engine::{Property, TooLarge};
+use rand::{RngExt, SeedableRng};
 
 use crate::{assert_optimum, model, property};
 
@@ -47,6 +48,54 @@ fn a_slow_chain_gets_its_true_value() {
     let leaking = r#"digraph { __start0 -> a; a -> b [label="go:1"]; b -> a [label="go:0.999999999996"]
         b -> goal [label="go:1e-12"]; b -> pit [label="go:3e-12"] }"#;
     assert_optimum(leaking, "F goal", 0.25);
+}
+
+/// Each input leads to two random states, and once in a billion steps ends the trace. After `bold` that is the
+/// goal 7 times in 10, and after `meek` 2 times in 10.
+fn densely_linked(states: usize) -> String {
+    let mut random = rand_pcg::Pcg64::seed_from_u64(1);
+    let mut dot = String::from("digraph { __start0 -> 0\n");
+    for state in 0..states {
+        for (input, goal, pit) in [("bold", 7e-10, 3e-10), ("meek", 2e-10, 8e-10)] {
+            for next in [random.random_range(..states), random.random_range(..states)] {
+                writeln!(dot, "{state} -> {next} [label=\"{input}:0.4999999995\"]").unwrap();
+            }
+            writeln!(dot, "{state} -> goal [label=\"{input}:{goal:e}\"]").unwrap();
+            writeln!(dot, "{state} -> pit [label=\"{input}:{pit:e}\"]").unwrap();
+        }
+    }
+    dot + "}"
+}
+
+#[test]
+fn a_densely_linked_model_that_is_rarely_left_gets_its_true_value() {
+    let dot = densely_linked(5_000);
+    assert_optimum(&dot, "Pmax=? [ F goal ]", 0.7);
+    assert_optimum(&dot, "Pmin=? [ F goal ]", 0.2);
+}
+
+#[test]
+fn certainty_is_decided_without_rounding() {
+    // The crash takes two steps of 1e-200 each, whose product is 0 in floating point.
+    let model = model(
+        r#"digraph { __start0 -> a; a -> b [label="go:1e-200"]; a -> safe [label="go:1"]
+        b -> crash [label="go:1e-200"]; b -> safe [label="go:1"] }"#,
+    );
+    for (text, is_met) in [
+        ("P<=0 [ F crash ]", false),
+        ("P<=0 [ F<=1 crash ]", true),
+        ("P<=0 [ G !safe ]", false),
+        ("P<=0 [ G a ]", true),
+        ("P>=1 [ G !crash ]", false),
+        ("P>=1 [ F safe ]", false),
+        ("P>=1 [ F (safe | crash) ]", true),
+    ] {
+        let property = Property::parse_exact(text).unwrap();
+        let under_strategy = model.value_of(&property, &model.best_strategy(&property).unwrap());
+        for value in [model.optimum(&property).unwrap(), under_strategy.unwrap()] {
+            assert_eq!(property.is_met_by(value), Some(is_met), "{text}: {value}");
+        }
+    }
 }
 
 #[test]

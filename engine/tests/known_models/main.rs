@@ -1,5 +1,6 @@
 //! Properties, DOT models, strategies, and the checker that joins them.
 
+mod automata;
 mod brute_force;
 mod dot;
 mod fuzz;
@@ -7,6 +8,7 @@ mod hard_cases;
 mod properties;
 mod random_models;
 mod strategies;
+mod unicode;
 
 use probbbc_engine::{Model, Property};
 use proptest::test_runner::{Config, RngSeed};

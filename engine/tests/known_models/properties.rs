@@ -166,12 +166,33 @@ fn each_refusal_points_at_its_cause() {
         ("GF ‸a", "a space between two operators"),
         ("F<=‸2.5 a", "whole number"),
         ("F<=‸k a", "whole number"),
+        ("F<=k‸+1 a", "arithmetic is not supported; work it out"),
+        ("F<=(2‸*5) a", "work it out"),
+        ("F[1,k‸-1] a", "work it out"),
+        ("P>=1‸-0.01 [ F a ]", "work it out"),
+        ("F c1‸-crash", "put that in double quotes"),
+        ("‸filter(max, Pmax=? [ F a ], \"init\")", "filters are not supported"),
+        ("Pmax=? [ F a ‸{\"init\"} ]", "filters are not supported"),
+        ("‸formula bad = a | b", "`formula` is not supported"),
+        ("‸const int k = 3; F<=k a", "belongs in a property file"),
+        ("‸E [ F a ]", "path quantifier `E`"),
+        ("‸A [ G a ]", "path quantifier `A`"),
+        ("Pmax=? [ F ‸P>0.5 [ X a ] ]", "a probability within a formula"),
+        ("‸multi(Pmax=? [ F a ], Pmax=? [ F b ])", "several objectives"),
+        ("‸R{\"time\"}max=? [ F a ]", "rewards"),
         ("F<‸0 a", "below 0"),
         ("F‸[3,2] a", "holds no position"),
         ("F‸[2,2) a", "holds no position"),
         ("a ‸\u{1b}[2J", "'\\u{1b}' has no meaning"),
     ] {
         assert_refused(Property::parse, marked, words);
+    }
+}
+
+#[test]
+fn prisms_other_keywords_are_still_propositions() {
+    for text in ["filter U E", "formula U=3 const", "A & label", "F (P | multi)"] {
+        property(text);
     }
 }
 
@@ -233,6 +254,10 @@ fn a_property_file_has_names_constants_and_labels() {
         ("‸// nothing", "holds no property"),
         ("F a\n‸const int k;", "needs a plain number"),
         ("F a\nPmax=? [ F<=‸k a ]", "whole number"),
+        ("const int k = 2;\nPmax=? [ F<=k‸+1 a ]", "work it out"),
+        ("const int k = 2;\n‸const int m = k + 1;", "no arithmetic"),
+        ("F a\n‸formula bad = a | b;\nF bad", "write label"),
+        ("F a\n\"n\": ‸filter(forall, P>=1 [ F a ])", "filters are not supported"),
         (&doubling, "labels filled in"),
         (&"a;".repeat(1_001), "limit of 1000 properties"),
     ] {

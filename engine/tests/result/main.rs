@@ -2,4 +2,5 @@
 
 mod diff;
 mod explanation;
+mod former_names;
 mod replay;

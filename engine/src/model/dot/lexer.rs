@@ -10,7 +10,8 @@ pub(super) enum Token<'a> {
     Word(&'a str),
     /// With its escapes resolved.
     Quoted(Cow<'a, str>),
-    Html,
+    /// The markup between the outer angle brackets.
+    Html(&'a str),
     Arrow,
     Sign(char),
     End,
@@ -125,7 +126,6 @@ impl<'a> Lexer<'a> {
             depth == 0
         });
         let end = end.ok_or_else(|| ModelError::new(self.line, "this `<` is never closed; add `>`"))?;
-        self.advance(end + 1);
-        Ok(Token::Html)
+        Ok(Token::Html(&self.advance(end + 1)[1..end]))
     }
 }

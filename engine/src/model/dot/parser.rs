@@ -6,8 +6,10 @@ use std::rc::Rc;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
+use super::html;
 use super::lexer::{Lexer, Token};
 use crate::model::{ModelError, past_limit};
+use crate::normalized;
 
 /// With these limits, a model that is past them is refused within a second and 200 MB.
 pub(super) const MAX_NODES: usize = 200_000;
@@ -19,17 +21,34 @@ const MAX_DEPTH: usize = 100;
 
 type Text<'a> = Cow<'a, str>;
 
+#[derive(Clone, Default)]
+pub(super) struct Label<'a> {
+    /// For an HTML label, the text that it shows.
+    pub(super) text: Text<'a>,
+    pub(super) is_html: bool,
+}
+
+/// The shapes that mean something in an automaton.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Shape {
+    #[default]
+    Other,
+    Record,
+    DoubleCircle,
+}
+
 /// The attributes that matter to a model.
 #[derive(Clone, Default)]
 pub(super) struct Attributes<'a> {
-    pub(super) label: Option<Text<'a>>,
+    pub(super) label: Option<Label<'a>>,
+    pub(super) shape: Shape,
     pub(super) comment: Option<Text<'a>>,
 }
 
 pub(super) struct Edge<'a> {
     pub(super) source: u32,
     pub(super) target: u32,
-    pub(super) label: Text<'a>,
+    pub(super) label: Label<'a>,
     pub(super) line: usize,
 }
 
@@ -46,18 +65,24 @@ impl Graph<'_> {
     }
 }
 
-/// The labels of the nodes and edges that name none.
+/// Whether a node is no state, and only points at an initial one.
+pub(super) fn is_start_marker(name: &str) -> bool {
+    name.starts_with("__start")
+}
+
+/// The attributes of the nodes and edges that do not set their own.
 #[derive(Clone, Default)]
 struct Defaults<'a> {
-    node: Option<Rc<Text<'a>>>,
-    edge: Option<Rc<Text<'a>>>,
+    node_label: Option<Rc<Label<'a>>>,
+    node_shape: Shape,
+    edge_label: Option<Rc<Label<'a>>>,
 }
 
 pub(super) fn parse(text: &str) -> Result<Graph<'_>, ModelError> {
     let mut lexer = Lexer::new(text);
     let (token, line) = lexer.next()?;
-    let mut parser =
-        Parser { lexer, token, line, graph: Graph::default(), defaults: Defaults::default(), label_bytes: 0 };
+    let (graph, defaults) = Default::default();
+    let mut parser = Parser { lexer, token, line, graph, defaults, label_bytes: 0, edges: 0, start_edges: 0 };
     parser.keyword("strict")?;
     if !parser.keyword("digraph")? {
         return parser.unexpected("`digraph`, with which a DOT model begins");
@@ -80,6 +105,9 @@ struct Parser<'a> {
     graph: Graph<'a>,
     defaults: Defaults<'a>,
     label_bytes: usize,
+    edges: usize,
+    /// The edges that mark an initial state. They are no transitions, so they are counted apart.
+    start_edges: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -108,7 +136,7 @@ impl<'a> Parser<'a> {
         let found = match &self.token {
             Token::Word(word) => format!("`{word:.40}`"),
             Token::Quoted(text) => format!("\"{text:.40}\""),
-            Token::Html => "an HTML label; write it as plain text in double quotes".into(),
+            Token::Html(_) => "HTML, which only a label can be; write plain text in double quotes".into(),
             Token::Arrow => "`->`".into(),
             Token::Sign(sign) => format!("`{sign}`; put text that holds it in double quotes"),
             Token::End => "the end of the file; is it cut short?".into(),
@@ -124,9 +152,7 @@ impl<'a> Parser<'a> {
                 Token::Quoted(text) => name += std::mem::take(text),
                 _ => return self.unexpected("a name"),
             }
-            if name.len() > MAX_LABEL_BYTES {
-                return Err(past_limit(self.line, MAX_LABEL_BYTES, "bytes in a name or a label"));
-            }
+            self.check_length(&name)?;
             self.advance()?;
             if !self.sign('+')? {
                 return Ok(name);
@@ -161,19 +187,22 @@ impl<'a> Parser<'a> {
             }
         } else if self.keyword("graph")? {
             let known = std::mem::take(&mut self.graph.attributes);
-            self.graph.attributes = self.attributes(known, false)?;
+            self.graph.attributes = self.attributes(known)?;
         } else if self.keyword("node")? {
-            self.defaults.node = self.label()?.map(Rc::new).or(self.defaults.node.take());
+            let Attributes { label, shape, .. } =
+                self.attributes(Attributes { shape: self.defaults.node_shape, ..Attributes::default() })?;
+            self.defaults.node_label = label.map(Rc::new).or(self.defaults.node_label.take());
+            self.defaults.node_shape = shape;
         } else if self.keyword("edge")? {
-            self.defaults.edge = self.label()?.map(Rc::new).or(self.defaults.edge.take());
+            self.defaults.edge_label = self.label()?.map(Rc::new).or(self.defaults.edge_label.take());
         } else {
             let (line, name) = (self.line, self.name()?);
             if !self.sign('=')? {
                 return self.node_or_edges(name, line);
             }
-            let value = self.value(false)?;
+            let value = self.value()?;
             if name == "comment" {
-                self.graph.attributes.comment = value;
+                self.graph.attributes.comment = Some(value.text);
             }
         }
         Ok(())
@@ -182,7 +211,10 @@ impl<'a> Parser<'a> {
     fn node_or_edges(&mut self, first: Text<'a>, line: usize) -> Result<(), ModelError> {
         let mut chain = vec![self.node(first)?];
         while self.skip_if(self.token == Token::Arrow)? {
-            if self.graph.edges.len() + chain.len() > MAX_EDGES {
+            let is_start = is_start_marker(self.graph.name(chain[chain.len() - 1]));
+            let count = if is_start { &mut self.start_edges } else { &mut self.edges };
+            *count += 1;
+            if *count > MAX_EDGES {
                 return Err(past_limit(line, MAX_EDGES, "edges"));
             }
             let name = self.name()?;
@@ -190,11 +222,12 @@ impl<'a> Parser<'a> {
         }
         if let [node] = chain[..] {
             let known = std::mem::take(&mut self.graph.nodes[node as usize]);
-            self.graph.nodes[node as usize] = self.attributes(known, true)?;
+            self.graph.nodes[node as usize] = self.attributes(known)?;
             return Ok(());
         }
-        let label = self.label()?.or_else(|| self.defaults.edge.as_deref().cloned()).unwrap_or_default();
-        self.count_labels(label.len() * (chain.len() - 1), line)?;
+        let label =
+            self.label()?.or_else(|| self.defaults.edge_label.as_deref().cloned()).unwrap_or_default();
+        self.count_labels(label.text.len() * (chain.len() - 1), line)?;
         let edge = |ends: &[u32]| Edge { source: ends[0], target: ends[1], label: label.clone(), line };
         self.graph.edges.extend(chain.windows(2).map(edge));
         Ok(())
@@ -205,16 +238,21 @@ impl<'a> Parser<'a> {
         while self.sign(':')? {
             self.name()?;
         }
+        let name = if name.is_ascii() { name } else { normalized(&name).into_owned().into() };
         if let Some(index) = self.graph.nodes.get_index_of(&name) {
             return Ok(index as u32);
         }
-        // One more node marks the start.
+        // Beside the states, there is one node that marks the start.
         if self.graph.nodes.len() > MAX_NODES {
             return Err(past_limit(self.line, MAX_NODES, "states"));
         }
-        let label = self.defaults.node.as_deref().cloned();
-        self.count_labels(label.as_deref().map_or(0, str::len), self.line)?;
-        Ok(self.graph.nodes.insert_full(name, Attributes { label, ..Attributes::default() }).0 as u32)
+        let label = self.defaults.node_label.as_deref().cloned();
+        self.count_labels(label.as_ref().map_or(0, |label| label.text.len()), self.line)?;
+        Ok(self
+            .graph
+            .nodes
+            .insert_full(name, Attributes { label, shape: self.defaults.node_shape, comment: None })
+            .0 as u32)
     }
 
     fn count_labels(&mut self, bytes: usize, line: usize) -> Result<(), ModelError> {
@@ -225,19 +263,26 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn label(&mut self) -> Result<Option<Text<'a>>, ModelError> {
-        Ok(self.attributes(Attributes::default(), true)?.label)
+    fn label(&mut self) -> Result<Option<Label<'a>>, ModelError> {
+        Ok(self.attributes(Attributes::default())?.label)
     }
 
-    fn value(&mut self, matters: bool) -> Result<Option<Text<'a>>, ModelError> {
-        if self.skip_if(!matters && self.token == Token::Html)? { Ok(None) } else { self.name().map(Some) }
+    fn value(&mut self) -> Result<Label<'a>, ModelError> {
+        let Token::Html(markup) = self.token else { return Ok(Label { text: self.name()?, is_html: false }) };
+        self.check_length(markup)?;
+        self.advance()?;
+        Ok(Label { text: html::text(markup).into(), is_html: true })
     }
 
-    fn attributes(
-        &mut self,
-        mut attributes: Attributes<'a>,
-        label_matters: bool,
-    ) -> Result<Attributes<'a>, ModelError> {
+    fn check_length(&self, text: &str) -> Result<(), ModelError> {
+        if text.len() > MAX_LABEL_BYTES {
+            return Err(past_limit(self.line, MAX_LABEL_BYTES, "bytes in a name or a label"));
+        }
+        Ok(())
+    }
+
+    /// Reads lists in square brackets, whose entries override the given `attributes`.
+    fn attributes(&mut self, mut attributes: Attributes<'a>) -> Result<Attributes<'a>, ModelError> {
         while self.sign('[')? {
             while !self.sign(']')? {
                 if self.sign(',')? || self.sign(';')? {
@@ -247,10 +292,17 @@ impl<'a> Parser<'a> {
                 if !self.sign('=')? {
                     return self.unexpected(&format!("`=` after `{key:.40}`"));
                 }
-                let value = self.value(label_matters && key == "label")?;
+                let value = self.value()?;
                 match &*key {
-                    "label" => attributes.label = value,
-                    "comment" => attributes.comment = value,
+                    "label" => attributes.label = Some(value),
+                    "comment" => attributes.comment = Some(value.text),
+                    "shape" => {
+                        attributes.shape = match value.text.to_ascii_lowercase().as_str() {
+                            "record" | "mrecord" => Shape::Record,
+                            "doublecircle" => Shape::DoubleCircle,
+                            _ => Shape::Other,
+                        }
+                    }
                     _ => {}
                 }
             }
