@@ -34,20 +34,20 @@ const BUSY_TRACE: [&str; 10] = [
 /// The rates of the rounds, in rising order.
 async fn rates(nodelay: bool, is_random: bool) -> Vec<f64> {
     let broker = Mosquitto::start(&[&format!("set_tcp_nodelay {nodelay}")]);
-    let mut bench = broker.bench("");
-    let inputs = bench.factory.inputs();
+    let mut target = broker.target("");
+    let inputs = target.factory.inputs();
     let busy = BUSY_TRACE.map(|name| inputs.iter().position(|input| input == name).unwrap());
     let (mut random, mut rates) = (Pcg64::seed_from_u64(1), Vec::new());
     for _ in 0..ROUNDS {
-        let (start, steps_before) = (Instant::now(), bench.device.steps());
+        let (start, steps_before) = (Instant::now(), target.device.steps());
         while start.elapsed() < ROUND {
-            bench.device.reset().await.unwrap();
+            target.device.reset().await.unwrap();
             for scripted in busy {
                 let input = if is_random { random.random_range(..inputs.len()) } else { scripted };
-                assert!(!bench.device.step(input).await.unwrap().is_final());
+                assert!(!target.device.step(input).await.unwrap().is_final());
             }
         }
-        rates.push((bench.device.steps() - steps_before) as f64 / start.elapsed().as_secs_f64());
+        rates.push((target.device.steps() - steps_before) as f64 / start.elapsed().as_secs_f64());
     }
     rates.sort_by(f64::total_cmp);
     rates

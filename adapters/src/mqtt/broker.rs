@@ -1,4 +1,4 @@
-//! The broker's life: starting it, seeing it end, and bringing it back.
+//! Starting the broker's process, noticing its end, and restarting it.
 
 use std::time::Duration;
 
@@ -65,29 +65,31 @@ impl Broker {
         &mut self,
         connector: &mut Connector,
         id: &str,
-        patience: Duration,
+        answer_timeout: Duration,
     ) -> Result<Connection, Fault> {
         if matches!(self.restart, Restart::AsChild(_)) && self.running.is_none() {
-            return self.bring_back(connector, id, patience).await;
+            return self.restart(connector, id, answer_timeout).await;
         }
-        let connection = connect(connector, id, patience).await?;
+        let connection = connect(connector, id, answer_timeout).await?;
         self.was_ever_up = true;
         Ok(connection)
     }
 
     /// Restarts the broker by the means that the spec gives, and waits until it takes a connection.
-    pub(super) async fn bring_back(
+    pub(super) async fn restart(
         &mut self,
         connector: &mut Connector,
         id: &str,
-        patience: Duration,
+        answer_timeout: Duration,
     ) -> Result<Connection, Fault> {
         let start = Instant::now();
         let deadline = start + self.restart_timeout;
         let limit = format_duration(self.restart_timeout);
         match self.restart.clone() {
             // A wrong URL should fail at once.
-            Restart::ByOthers if !self.was_ever_up => return Ok(connect(connector, id, patience).await?),
+            Restart::ByOthers if !self.was_ever_up => {
+                return Ok(connect(connector, id, answer_timeout).await?);
+            }
             Restart::ByOthers => self.log.line("broker", b"waiting for it to come back"),
             Restart::ByCommand(program) => {
                 self.log.line("broker", b"running `restart_command`");
@@ -100,7 +102,7 @@ impl Broker {
             Restart::AsChild(program) => self.start(program, connector).await?,
         }
         loop {
-            let fault = match connect(connector, id, patience).await.map_err(Fault::from) {
+            let fault = match connect(connector, id, answer_timeout).await.map_err(Fault::from) {
                 Ok(connection) => {
                     self.was_ever_up = true;
                     return Ok(connection);
@@ -128,7 +130,8 @@ impl Broker {
                     format!("the broker was not up after {limit} ({remedy}): {fault}"),
                 ));
             }
-            sleep((start.elapsed() / POLL_DIVISOR).clamp(SHORTEST_POLL, patience.max(SHORTEST_POLL))).await;
+            sleep((start.elapsed() / POLL_DIVISOR).clamp(SHORTEST_POLL, answer_timeout.max(SHORTEST_POLL)))
+                .await;
         }
     }
 
@@ -147,7 +150,7 @@ impl Broker {
             })?;
             connector.address.port = free.port();
         }
-        // Or the run would test, and perhaps crash, a broker that is not its own.
+        // The port must be free, or the run would test, and perhaps crash, a broker that is not its own.
         let start = Instant::now();
         while !self.picks_port && connector.locate().await.is_ok() {
             if !self.was_ever_up || start.elapsed() > PORT_RELEASE_TIME {
@@ -193,15 +196,15 @@ impl Broker {
 async fn connect(
     connector: &mut Connector,
     id: &str,
-    patience: Duration,
+    answer_timeout: Duration,
 ) -> Result<Connection, ConnectError> {
     let attempt = async {
         let socket = connector.locate().await?;
         connector.accepted(connector.open_on(socket, Connect::clean(id.into())).await?).await
     };
-    let outcome = timeout(patience, attempt).await;
+    let outcome = timeout(answer_timeout, attempt).await;
     outcome.unwrap_or_else(|_| {
-        let (address, limit) = (&connector.address, format_duration(patience));
+        let (address, limit) = (&connector.address, format_duration(answer_timeout));
         let remedy = "check `url`, or raise `step_timeout` if the broker is just slow";
         Err(ConnectError::Fault(Fault::new(
             FaultKind::Timeout,

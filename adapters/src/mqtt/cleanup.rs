@@ -51,12 +51,13 @@ impl Cleanup {
         }
     }
 
-    /// A broker that restarts may bring back from its disk what was cleared long ago.
-    pub(super) fn suspect_everything(&mut self) {
+    /// Has the next cleanup cover all traces so far, because a broker that restarts may bring back from its
+    /// disk what was cleared long ago.
+    pub(super) fn include_all_traces(&mut self) {
         self.of_this_trace = self.of_all_traces.clone();
     }
 
-    /// For when the clients take new ids, so that the list does not grow with each trace.
+    /// Is called when the clients take new ids, so that the list of ids does not grow with each trace.
     pub(super) fn forget_client_ids(&mut self) {
         self.of_all_traces.client_ids.clear();
     }
@@ -70,13 +71,13 @@ impl Cleanup {
         &mut self,
         connector: &Connector,
         connections: usize,
-        patience: Duration,
+        answer_timeout: Duration,
     ) -> Result<(), ConnectError> {
         // A broker that takes no connection but the monitor's has made no session.
         let ids: Vec<_> = self.of_this_trace.client_ids.iter().filter(|_| connections > 0).cloned().collect();
         for ids in ids.chunks(connections.max(1)) {
             let attempts: Vec<_> = ids.iter().map(|id| connector.connect(id.clone())).collect();
-            disconnect(&mut try_join_all(attempts).await?, patience).await;
+            disconnect(&mut try_join_all(attempts).await?, answer_timeout).await;
         }
         self.of_this_trace.client_ids.clear();
         Ok(())
@@ -108,10 +109,10 @@ impl Cleanup {
 }
 
 /// Sends DISCONNECT on each connection, and waits for the broker to close them.
-pub(super) async fn disconnect(connections: &mut [Connection], patience: Duration) {
+pub(super) async fn disconnect(connections: &mut [Connection], answer_timeout: Duration) {
     let closes = connections.iter_mut().map(|connection| async move {
         connection.send(Packet::NORMAL_DISCONNECT);
-        let _ = connection.catch_up().await;
+        let _ = connection.read_answers().await;
     });
-    let _ = timeout(patience, join_all(closes)).await;
+    let _ = timeout(answer_timeout, join_all(closes)).await;
 }

@@ -1,6 +1,6 @@
 //! A client's side of the protocol, without I/O: packet identifiers, and the answers that it gives and awaits.
 
-use super::packet::{Ack, Filter, Packet, Publish, Subscription};
+use super::packet::{Ack, Packet, Publish, Subscription, TopicFilter};
 
 /// A QoS 2 message for which no PUBREL has been sent.
 #[derive(Clone)]
@@ -15,12 +15,13 @@ struct Unreleased {
 #[derive(Clone, Default)]
 pub(super) struct SessionState {
     unreleased: Vec<Unreleased>,
-    /// Identifiers whose exchange never ended, and which the broker may so still take to be in use.
+    /// Packet identifiers whose exchange never ended. The broker may still regard them as in use.
     abandoned: Vec<u16>,
 }
 
 impl SessionState {
-    /// The identifiers stay unused, so that a broker that is wrong about the session is blamed for that alone.
+    /// Forgets the unreleased messages. Their identifiers are not used again, because a broker that wrongly
+    /// kept the session would then drop new messages as duplicates, and be blamed twice.
     pub(super) fn discard(&mut self) {
         self.abandoned.extend(self.unreleased.drain(..).map(|it| it.publish.id));
     }
@@ -48,7 +49,7 @@ impl Client {
     /// With `releases` false, a QoS 2 message waits for [`Client::release`].
     pub(super) fn publish(&mut self, mut publish: Publish, releases: bool) -> Packet {
         if publish.qos > 0 {
-            publish.id = self.request(if publish.qos == 1 { Ack::Publish } else { Ack::Received });
+            publish.id = self.request(if publish.qos == 1 { Ack::PubAck } else { Ack::PubRec });
         }
         if publish.qos == 2 {
             self.session.unreleased.push(Unreleased {
@@ -61,11 +62,11 @@ impl Client {
     }
 
     pub(super) fn subscribe(&mut self, subscription: Subscription) -> Packet {
-        Packet::Subscribe { id: self.request(Ack::Subscribe), subscription }
+        Packet::Subscribe { id: self.request(Ack::SubAck), subscription }
     }
 
-    pub(super) fn unsubscribe(&mut self, filter: Filter) -> Packet {
-        Packet::Unsubscribe { id: self.request(Ack::Unsubscribe), filter }
+    pub(super) fn unsubscribe(&mut self, filter: TopicFilter) -> Packet {
+        Packet::Unsubscribe { id: self.request(Ack::UnsubAck), filter }
     }
 
     /// Takes the lowest free identifier, so that a broker that fails to free one soon shows it.
@@ -80,15 +81,16 @@ impl Client {
         id
     }
 
-    /// The identifier of a PUBREL that is awaited is the broker's.
+    /// The identifiers that this client chose and awaits an answer to. That of an awaited PUBREL is the
+    /// broker's.
     fn own_awaited_ids(&self) -> impl Iterator<Item = u16> {
-        self.awaited.iter().filter(|(kind, _)| *kind != Ack::Release).map(|(_, id)| *id)
+        self.awaited.iter().filter(|(kind, _)| *kind != Ack::PubRel).map(|(_, id)| *id)
     }
 
     /// Each unreleased message again, as if its PUBREC had been lost.
     pub(super) fn resend(&mut self) -> Vec<Packet> {
         let unreleased = self.session.unreleased.iter().map(|it| &it.publish);
-        self.awaited.extend(unreleased.clone().map(|publish| (Ack::Received, publish.id)));
+        self.awaited.extend(unreleased.clone().map(|publish| (Ack::PubRec, publish.id)));
         unreleased.map(|publish| Packet::Publish(Publish { dup: true, ..publish.clone() })).collect()
     }
 
@@ -96,8 +98,8 @@ impl Client {
     pub(super) fn release(&mut self) -> Vec<Packet> {
         let ids: Vec<_> =
             self.session.unreleased.extract_if(.., |it| it.has_pubrec).map(|it| it.publish.id).collect();
-        self.awaited.extend(ids.iter().map(|id| (Ack::Complete, *id)));
-        ids.into_iter().map(|id| Packet::ack(Ack::Release, id)).collect()
+        self.awaited.extend(ids.iter().map(|id| (Ack::PubComp, *id)));
+        ids.into_iter().map(|id| Packet::ack(Ack::PubRel, id)).collect()
     }
 
     pub(super) fn withhold(&mut self, kinds: &[Ack]) {
@@ -121,10 +123,10 @@ impl Client {
         }
         match *packet {
             Packet::ConnAck { session_present: false, .. } => self.session.discard(),
-            Packet::Publish(Publish { qos: 1, id, .. }) => return self.answer(Ack::Publish, id),
-            Packet::Publish(Publish { qos: 2, id, .. }) => return self.answer(Ack::Received, id),
-            Packet::Ack { kind: Ack::Release, id, .. } => return self.answer(Ack::Complete, id),
-            Packet::Ack { kind: Ack::Received, id, code } => {
+            Packet::Publish(Publish { qos: 1, id, .. }) => return self.answer(Ack::PubAck, id),
+            Packet::Publish(Publish { qos: 2, id, .. }) => return self.answer(Ack::PubRec, id),
+            Packet::Ack { kind: Ack::PubRel, id, .. } => return self.answer(Ack::PubComp, id),
+            Packet::Ack { kind: Ack::PubRec, id, code } => {
                 let unreleased = &mut self.session.unreleased;
                 match unreleased.iter().position(|it| it.publish.id == id) {
                     Some(index) if code.is_refusal() && !unreleased[index].has_pubrec => {
@@ -136,8 +138,8 @@ impl Client {
                             return self.release();
                         }
                     }
-                    // It answers raw bytes.
-                    None if !code.is_refusal() => return vec![Packet::ack(Ack::Release, id)],
+                    // This PUBREC answers a PUBLISH that was sent as raw bytes.
+                    None if !code.is_refusal() => return vec![Packet::ack(Ack::PubRel, id)],
                     None => {}
                 }
             }
@@ -159,10 +161,10 @@ impl Client {
     }
 
     fn expect_answer_to(&mut self, packet: &Packet) {
-        if let Packet::Ack { kind: Ack::Received, id, .. } = *packet
-            && !self.awaited.contains(&(Ack::Release, id))
+        if let Packet::Ack { kind: Ack::PubRec, id, .. } = *packet
+            && !self.awaited.contains(&(Ack::PubRel, id))
         {
-            self.awaited.push((Ack::Release, id));
+            self.awaited.push((Ack::PubRel, id));
         }
     }
 

@@ -9,23 +9,23 @@ use super::cleanup::{Cleanup, disconnect};
 use super::client::SessionState;
 use super::conformance::{MESSAGE_OF_EARLIER_TRACE, Model, SESSION_NOT_ENDED};
 use super::connection::Connection;
-use super::listening::Listening;
-use super::names::Names;
+use super::listening_times::ListeningTimes;
 use super::packet::{Event, Packet};
 use super::plan::Plan;
-use super::propositions::{self as names, Seen};
-use super::records::Records;
+use super::propositions::{self, StepOutput};
+use super::recorder::Recorder;
+use super::run_names::RunNames;
 
 pub(super) struct Clients {
     pub(super) plan: Arc<Plan>,
-    pub(super) names: Names,
+    pub(super) names: RunNames,
     pub(super) model: Model,
-    pub(super) records: Records,
+    pub(super) recorder: Recorder,
     pub(super) cleanup: Cleanup,
-    pub(super) listening: Listening,
-    /// Each with the client whose id it uses.
+    pub(super) listening_times: ListeningTimes,
+    /// Each client's open connection, after the index of the client whose id it uses.
     pub(super) connections: Vec<Option<(usize, Connection)>>,
-    /// What is left of the last connection under each client's id.
+    /// For each client id, the client's side of the session as the last connection left it.
     pub(super) sessions: Vec<SessionState>,
     /// Whether the broker has broken a rule, other than by a crash.
     has_seen_violation: bool,
@@ -37,16 +37,16 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    pub(super) fn new(plan: Arc<Plan>, names: Names, model: Model, records: Records) -> Self {
+    pub(super) fn new(plan: Arc<Plan>, names: RunNames, model: Model, recorder: Recorder) -> Self {
         Self {
             connections: plan.clients.iter().map(|_| None).collect(),
             sessions: vec![SessionState::default(); plan.clients.len()],
             plan,
             names,
             model,
-            records,
+            recorder,
             cleanup: Cleanup::default(),
-            listening: Listening::default(),
+            listening_times: ListeningTimes::default(),
             has_seen_violation: false,
             has_fresh_ids: false,
             has_missed_answer: false,
@@ -58,9 +58,10 @@ impl Clients {
         self.connections.fill_with(|| None);
         self.sessions.fill_with(SessionState::default);
         self.model.reset();
-        self.records.begin_trace();
+        self.recorder.begin_trace();
         self.names.begin_trace();
-        // Such a broker may not end sessions either, and each trace must begin alike.
+        // A broker that breaks rules may also fail to end sessions, yet each trace must begin in the same
+        // state.
         self.has_fresh_ids = self.has_seen_violation;
         if self.has_fresh_ids {
             self.names.renew_client_ids();
@@ -70,22 +71,24 @@ impl Clients {
     }
 
     /// Disconnects the clients. A forbidden message that comes meanwhile is reported, though in no trace.
-    pub(super) async fn end_trace(&mut self, patience: Duration) {
+    pub(super) async fn end_trace(&mut self, answer_timeout: Duration) {
         let open =
             self.connections.iter_mut().enumerate().filter_map(|(client, it)| Some((client, it.take()?.1)));
         let (clients, mut connections): (Vec<_>, Vec<_>) = open.unzip();
-        disconnect(&mut connections, patience).await;
+        disconnect(&mut connections, answer_timeout).await;
         self.update_time();
         for (client, connection) in clients.iter().zip(connections) {
-            self.observe(*client, connection.events, &mut Seen::default());
+            self.observe(*client, connection.events, &mut StepOutput::default());
         }
         clients.iter().for_each(|client| self.model.abandoned(*client));
-        self.listening.begin(&[], Duration::ZERO);
+        self.listening_times.begin(&[], Duration::ZERO);
         for violation in self.model.end_step().violations {
-            if [names::UNEXPECTED_MESSAGE, names::UNEXPECTED_WILL].contains(&violation.rule.proposition) {
+            if [propositions::UNEXPECTED_MESSAGE, propositions::UNEXPECTED_WILL]
+                .contains(&violation.rule.proposition)
+            {
                 let when = "after the last step of a trace; raise `settle`, so that a step waits for it";
-                self.records.violation_outside(violation.rule, when, &self.names);
-                self.listening.note_broken(violation.rule, Duration::ZERO);
+                self.recorder.violation_outside(violation.rule, when, &self.names);
+                self.listening_times.note_broken(violation.rule, Duration::ZERO);
             }
         }
     }
@@ -99,13 +102,13 @@ impl Clients {
     }
 
     /// Passes what has happened on the connection of `client` to the model, the records and `seen`.
-    pub(super) fn observe(&mut self, client: usize, events: Vec<Event>, seen: &mut Seen) {
+    pub(super) fn observe(&mut self, client: usize, events: Vec<Event>, seen: &mut StepOutput) {
         let (plan, name) = (&self.plan, &self.plan.clients[client]);
         for event in events {
             match &event {
                 Event::Received(Packet::ConnAck { code, session_present, .. }) => {
-                    seen.answer(name, names::CONNACK, *code);
-                    seen.those_that_hold(name, [(*session_present, names::SESSION_PRESENT)]);
+                    seen.answer(name, propositions::CONNACK, *code);
+                    seen.of_client(name, [(*session_present, propositions::SESSION_PRESENT)]);
                 }
                 Event::Received(Packet::Ack { kind, code, .. }) => seen.ack(name, *kind, *code),
                 Event::Received(Packet::Disconnect { code, .. }) => seen.code(name, *code),
@@ -117,7 +120,7 @@ impl Clients {
                     let number = alike.iter().find_map(|it| it.number_in(&publish.payload));
                     if number.is_some_and(|number| self.names.is_of_earlier_trace(number)) {
                         let when = "so its cause is in no trace; add the inputs that clear it, to see the fault within one";
-                        self.records.violation_outside(MESSAGE_OF_EARLIER_TRACE, when, &self.names);
+                        self.recorder.violation_outside(MESSAGE_OF_EARLIER_TRACE, when, &self.names);
                         continue;
                     }
                     seen.delivery(name, publish, &alike);
@@ -125,12 +128,12 @@ impl Clients {
                 _ => {}
             }
             self.model.observe(client, &event);
-            self.records.event(client, event);
+            self.recorder.event(client, event);
         }
     }
 
     /// Ends a part of a step, and adds its judgement to `seen`.
-    pub(super) fn judge(&mut self, seen: &mut Seen) {
+    pub(super) fn judge(&mut self, seen: &mut StepOutput) {
         let judgement = self.model.end_step();
         for violation in judgement.violations {
             let (rule, name) = (violation.rule, &self.plan.clients[violation.client]);
@@ -138,11 +141,11 @@ impl Clients {
             let is_inherited = rule == SESSION_NOT_ENDED && self.model.is_first_connection(violation.client);
             if is_inherited && !self.has_fresh_ids {
                 let when = "after the reset had ended it with a clean CONNECT";
-                self.records.violation_outside(rule, when, &self.names);
+                self.recorder.violation_outside(rule, when, &self.names);
             } else {
                 seen.broker(rule.proposition);
-                seen.broker(names::VIOLATION);
-                self.records.violation(
+                seen.broker(propositions::VIOLATION);
+                self.recorder.violation(
                     rule,
                     &format!("{name} {}", violation.detail),
                     &self.plan,
@@ -154,39 +157,39 @@ impl Clients {
         judgement
             .duplicates
             .iter()
-            .for_each(|client| seen.client(&self.plan.clients[*client], names::DUPLICATE));
-        judgement.remarks.into_iter().for_each(|remark| self.records.remark(remark, &self.names));
+            .for_each(|client| seen.client(&self.plan.clients[*client], propositions::DUPLICATE));
+        judgement.remarks.into_iter().for_each(|remark| self.recorder.remark(remark, &self.names));
     }
 
     /// Adds the propositions that describe the state.
-    pub(super) fn describe(&self, seen: &mut Seen) {
+    pub(super) fn describe(&self, seen: &mut StepOutput) {
         let retained = self.model.retained_qos();
-        seen.of_broker([(!retained.is_empty(), names::RETAINED_STORED)]);
+        seen.of_broker([(!retained.is_empty(), propositions::RETAINED_STORED)]);
         if self.plan.detailed_state {
             seen.of_broker([
-                (retained.contains(&1), names::STORED_QOS1),
-                (retained.contains(&2), names::STORED_QOS2),
+                (retained.contains(&1), propositions::STORED_QOS1),
+                (retained.contains(&2), propositions::STORED_QOS2),
             ]);
         }
         for (client, name) in self.plan.clients.iter().enumerate() {
             let (state, own) =
                 (self.model.state(client), self.connections[client].as_ref().map(|it| &it.1.client));
             let facts = [
-                (own.is_some(), names::ONLINE),
-                (state.has_will, names::HAS_WILL),
-                (state.highest_qos.is_some(), names::SUBSCRIBED),
+                (own.is_some(), propositions::ONLINE),
+                (state.has_will, propositions::HAS_WILL),
+                (state.highest_qos.is_some(), propositions::SUBSCRIBED),
             ];
-            seen.those_that_hold(name, facts);
+            seen.of_client(name, facts);
             if self.plan.detailed_state {
                 let details = [
-                    (state.is_persistent, names::PERSISTENT),
-                    (state.highest_qos == Some(1), names::SUBSCRIBED_QOS1),
-                    (state.highest_qos == Some(2), names::SUBSCRIBED_QOS2),
-                    (state.has_pending, names::PENDING),
-                    (own.is_some_and(|it| it.is_withholding()), names::WITHHOLDING),
-                    (own.is_some_and(|it| it.has_unreleased()), names::UNRELEASED),
+                    (state.is_persistent, propositions::PERSISTENT),
+                    (state.highest_qos == Some(1), propositions::SUBSCRIBED_QOS1),
+                    (state.highest_qos == Some(2), propositions::SUBSCRIBED_QOS2),
+                    (state.has_pending, propositions::PENDING),
+                    (own.is_some_and(|it| it.is_withholding()), propositions::WITHHOLDING),
+                    (own.is_some_and(|it| it.has_unreleased()), propositions::UNRELEASED),
                 ];
-                seen.those_that_hold(name, details);
+                seen.of_client(name, details);
             }
         }
     }

@@ -5,7 +5,7 @@ use rumqttc::mqttbytes::{self, v4};
 use rumqttc::v5::mqttbytes::{self as mqttbytes5, v5};
 
 use super::packet::{Ack, Connect, Limits, Packet, Publish, Raw, Subscription, Version};
-use super::reason_code::Code;
+use super::reason_code::ReasonCode;
 
 /// Every subscriber holds a copy in memory; brokers' own limits mostly lie far below.
 pub(super) const MAX_PAYLOAD_BYTES: usize = 16 << 20;
@@ -39,7 +39,7 @@ pub(super) fn split_frame(bytes: &mut BytesMut) -> Result<Option<BytesMut>, Stri
     }
 }
 
-/// What follows the variable-length integer at the start of `bytes`, and its value.
+/// The value of the Variable Byte Integer at the start of `bytes`, and the bytes after it.
 fn after_length(bytes: &[u8]) -> Option<(usize, &[u8])> {
     let last = bytes.iter().take(4).position(|byte| byte & 0x80 == 0)?;
     let value = bytes[..=last].iter().rev().fold(0, |value, byte| value << 7 | usize::from(byte & 0x7f));
@@ -53,30 +53,30 @@ impl Version {
         let (_, body) = after_length(rest)?;
         let kind = match (first >> 4, body) {
             (2, &[flags, code, ..]) => {
-                let (code, session_present) = (Code::of_connack(code), flags & 1 == 1);
+                let (code, session_present) = (ReasonCode::of_connack(code), flags & 1 == 1);
                 return Some(Packet::ConnAck { code, session_present, limits: limits(frame) });
             }
             (3, _) => return self.decode_publish(frame).map(Packet::Publish),
-            (4, _) => Ack::Publish,
-            (5, _) => Ack::Received,
-            (6, _) => Ack::Release,
-            (7, _) => Ack::Complete,
-            (9, _) => Ack::Subscribe,
-            (11, _) => Ack::Unsubscribe,
-            (13, _) => return Some(Packet::PingResponse),
+            (4, _) => Ack::PubAck,
+            (5, _) => Ack::PubRec,
+            (6, _) => Ack::PubRel,
+            (7, _) => Ack::PubComp,
+            (9, _) => Ack::SubAck,
+            (11, _) => Ack::UnsubAck,
+            (13, _) => return Some(Packet::PingResp),
             (14, _) => {
-                let code = Code(body.first().copied().unwrap_or(0));
+                let code = ReasonCode(body.first().copied().unwrap_or(0));
                 return Some(Packet::Disconnect { code, session_expiry: None });
             }
             _ => return None,
         };
         let (id, mut codes) = body.split_first_chunk()?;
-        if self == Self::V5 && matches!(kind, Ack::Subscribe | Ack::Unsubscribe) {
+        if self == Self::V5 && matches!(kind, Ack::SubAck | Ack::UnsubAck) {
             let (properties, rest) = after_length(codes)?;
             codes = rest.get(properties..)?;
         }
-        let code = codes.first().copied().or((kind != Ack::Subscribe).then_some(0))?;
-        Some(Packet::Ack { kind, id: u16::from_be_bytes(*id), code: Code(code) })
+        let code = codes.first().copied().or((kind != Ack::SubAck).then_some(0))?;
+        Some(Packet::Ack { kind, id: u16::from_be_bytes(*id), code: ReasonCode(code) })
     }
 
     fn decode_publish(self, mut frame: BytesMut) -> Option<Publish> {
@@ -137,12 +137,12 @@ impl Version {
                     Self::V5 => written(v5::Unsubscribe { pkid, filters, properties: None }.write(out)),
                 }
             }
-            // Without a code, both versions spell these alike.
-            Packet::Ack { kind: Ack::Publish, id, .. } => written(v4::PubAck::new(id).write(out)),
-            Packet::Ack { kind: Ack::Received, id, .. } => written(v4::PubRec::new(id).write(out)),
-            Packet::Ack { kind: Ack::Release, id, .. } => written(v4::PubRel::new(id).write(out)),
-            Packet::Ack { kind: Ack::Complete, id, .. } => written(v4::PubComp::new(id).write(out)),
-            Packet::Disconnect { code: Code::SUCCESS, session_expiry: None } => {
+            // Without a reason code, both versions encode these packets alike.
+            Packet::Ack { kind: Ack::PubAck, id, .. } => written(v4::PubAck::new(id).write(out)),
+            Packet::Ack { kind: Ack::PubRec, id, .. } => written(v4::PubRec::new(id).write(out)),
+            Packet::Ack { kind: Ack::PubRel, id, .. } => written(v4::PubRel::new(id).write(out)),
+            Packet::Ack { kind: Ack::PubComp, id, .. } => written(v4::PubComp::new(id).write(out)),
+            Packet::Disconnect { code: ReasonCode::SUCCESS, session_expiry: None } => {
                 out.put_slice(&[DISCONNECT, 0])
             }
             Packet::Disconnect { code, session_expiry: None } => out.put_slice(&[DISCONNECT, 2, code.0, 0]),
@@ -151,7 +151,7 @@ impl Version {
                 out.put_u32(seconds);
             }
             Packet::Raw(ref raw) => out.put_slice(&raw.bytes),
-            Packet::Ack { .. } | Packet::ConnAck { .. } | Packet::PingResponse => {
+            Packet::Ack { .. } | Packet::ConnAck { .. } | Packet::PingResp => {
                 unreachable!("only a broker sends {packet}")
             }
         }
@@ -281,15 +281,15 @@ mod tests {
 
     #[test]
     fn codes_are_found_in_short_and_long_forms() {
-        let ack = |kind, code| Some(Packet::Ack { kind, id: 7, code: Code(code) });
+        let ack = |kind, code| Some(Packet::Ack { kind, id: 7, code: ReasonCode(code) });
         assert_eq!(
             decoded(Version::V5, &[0xe0, 1, 0x8e]),
-            Some(Packet::Disconnect { code: Code(0x8e), session_expiry: None })
+            Some(Packet::Disconnect { code: ReasonCode(0x8e), session_expiry: None })
         );
         assert_eq!(decoded(Version::V5, &[0xe0, 0]), Some(Packet::NORMAL_DISCONNECT));
-        assert_eq!(decoded(Version::V5, &[0x40, 3, 0, 7, 0x10]), ack(Ack::Publish, 0x10));
-        assert_eq!(decoded(Version::V5, &[0x90, 7, 0, 7, 3, 0x1f, 0, 0, 0x87]), ack(Ack::Subscribe, 0x87));
-        assert_eq!(decoded(Version::V311, &[0x90, 3, 0, 7, 2]), ack(Ack::Subscribe, 2));
+        assert_eq!(decoded(Version::V5, &[0x40, 3, 0, 7, 0x10]), ack(Ack::PubAck, 0x10));
+        assert_eq!(decoded(Version::V5, &[0x90, 7, 0, 7, 3, 0x1f, 0, 0, 0x87]), ack(Ack::SubAck, 0x87));
+        assert_eq!(decoded(Version::V311, &[0x90, 3, 0, 7, 2]), ack(Ack::SubAck, 2));
         assert_eq!(decoded(Version::V311, &[0x90, 2, 0, 7]), None);
     }
 

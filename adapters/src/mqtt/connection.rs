@@ -19,7 +19,7 @@ const MAX_PACKETS: usize = 100_000;
 const MAX_PAYLOAD_BYTES_IN_ALL: usize = 256 << 20;
 
 /// Why a connection is of no more use.
-pub(super) enum End {
+pub(super) enum ConnectionError {
     Closed(io::Error),
     Garbled(String),
 }
@@ -32,7 +32,7 @@ enum Phase {
     Closing,
 }
 
-/// Packets are queued, and leave in one write with [`Connection::flush`] or [`Connection::catch_up`].
+/// Packets are queued, and leave in one write with [`Connection::flush`] or [`Connection::read_answers`].
 pub(super) struct Connection {
     pub(super) client: Client,
     pub(super) limits: Limits,
@@ -43,8 +43,8 @@ pub(super) struct Connection {
     transport: Transport,
     version: Version,
     options: Arc<ConnectOptions>,
-    inbox: BytesMut,
-    outbox: BytesMut,
+    read_buffer: BytesMut,
+    write_buffer: BytesMut,
     phase: Phase,
     pings: usize,
     shutdown: Option<Shutdown>,
@@ -63,8 +63,8 @@ impl Connection {
             transport,
             version,
             options,
-            inbox: BytesMut::new(),
-            outbox: BytesMut::new(),
+            read_buffer: BytesMut::new(),
+            write_buffer: BytesMut::new(),
             phase: Phase::Open,
             pings: 0,
             shutdown: None,
@@ -75,7 +75,7 @@ impl Connection {
     }
 
     pub(super) fn send(&mut self, packet: Packet) {
-        self.version.encode(&mut self.outbox, &packet, &self.options);
+        self.version.encode(&mut self.write_buffer, &packet, &self.options);
         let mut drops = false;
         match &packet {
             Packet::Connect(_) => self.phase = Phase::Connecting,
@@ -94,7 +94,7 @@ impl Connection {
         }
     }
 
-    /// Sends what `make` has the client make.
+    /// Queues the packets that `make` gets from this connection's client.
     pub(super) fn request<P: IntoIterator<Item = Packet>>(&mut self, make: impl FnOnce(&mut Client) -> P) {
         make(&mut self.client).into_iter().for_each(|packet| self.send(packet));
     }
@@ -105,22 +105,25 @@ impl Connection {
         self.events.push(Event::Dropped);
     }
 
-    /// Queues a PINGREQ, unless CONNACK or the broker's close shows as much as its answer would.
+    /// Queues a PINGREQ. None is needed while CONNACK or the broker's close is awaited, as either shows that
+    /// the broker has processed what came before.
     pub(super) fn ping(&mut self) {
         if self.phase == Phase::Open {
-            self.outbox.extend_from_slice(codec::PING);
+            self.write_buffer.extend_from_slice(codec::PING);
             self.pings += 1;
             self.answered_since_ping = false;
         }
     }
 
-    /// Whether this side has answered a packet after its latest ping, which so does not cover it.
+    /// Whether this side has answered a packet after its latest ping. The broker may not have processed that
+    /// answer yet.
     pub(super) fn needs_another_ping(&self) -> bool {
         self.answered_since_ping
     }
 
-    /// Whether the broker has answered all that shows it to be alive, and owes only an acknowledgement or a close.
-    pub(super) fn has_shown_life(&self) -> bool {
+    /// Whether the broker has answered CONNECT and every ping, and so owes at most an acknowledgement or a
+    /// close.
+    pub(super) fn has_answered_pings(&self) -> bool {
         self.pings == 0 && self.phase != Phase::Connecting
     }
 
@@ -143,23 +146,23 @@ impl Connection {
     }
 
     pub(super) async fn flush(&mut self) {
-        if !self.outbox.is_empty() || self.shutdown.is_some() {
+        if !self.write_buffer.is_empty() || self.shutdown.is_some() {
             let previous = std::mem::replace(&mut self.last_write, Instant::now());
             self.longest_silence = self.longest_silence.max(self.last_write - previous);
         }
-        self.transport.write(&mut self.outbox).await;
+        self.transport.write(&mut self.write_buffer).await;
         if let Some(how) = self.shutdown.take() {
             self.transport.shut_down(how).await;
         }
     }
 
     /// Reads and answers packets until the broker owes nothing more.
-    pub(super) async fn catch_up(&mut self) -> Result<(), End> {
+    pub(super) async fn read_answers(&mut self) -> Result<(), ConnectionError> {
         let (mut packets, mut payload_bytes) = (0, 0);
         while self.pings > 0 || self.phase != Phase::Open || self.client.awaits_answer() {
             let packet = self.receive().await?;
             match &packet {
-                Packet::PingResponse => self.pings = self.pings.saturating_sub(1),
+                Packet::PingResp => self.pings = self.pings.saturating_sub(1),
                 Packet::ConnAck { limits, .. } if self.phase == Phase::Connecting => {
                     (self.phase, self.limits) = (Phase::Open, *limits);
                 }
@@ -169,7 +172,7 @@ impl Connection {
             packets += 1;
             if packets > MAX_PACKETS || payload_bytes > MAX_PAYLOAD_BYTES_IN_ALL {
                 let mebibytes = MAX_PAYLOAD_BYTES_IN_ALL >> 20;
-                return Err(End::Garbled(format!(
+                return Err(ConnectionError::Garbled(format!(
                     "a flood of over {MAX_PACKETS} packets or {mebibytes} MiB"
                 )));
             }
@@ -183,19 +186,23 @@ impl Connection {
         Ok(())
     }
 
-    /// Pings, and catches up.
-    pub(super) async fn round_trip(&mut self) -> Result<(), End> {
+    /// Pings, and reads until the broker owes nothing more.
+    pub(super) async fn round_trip(&mut self) -> Result<(), ConnectionError> {
         self.ping();
-        self.catch_up().await
+        self.read_answers().await
     }
 
-    async fn receive(&mut self) -> Result<Packet, End> {
+    async fn receive(&mut self) -> Result<Packet, ConnectionError> {
         let garbled = |bytes: &[u8]| {
             let start = hex::encode(&bytes[..bytes.len().min(QUOTED_BYTES)]);
-            End::Garbled(format!("bytes that are no packet of a broker's, or too large a one ({start})"))
+            ConnectionError::Garbled(format!(
+                "bytes that are no packet of a broker's, or too large a one ({start})"
+            ))
         };
         loop {
-            if let Some(frame) = codec::split_frame(&mut self.inbox).map_err(|_| garbled(&self.inbox))? {
+            if let Some(frame) =
+                codec::split_frame(&mut self.read_buffer).map_err(|_| garbled(&self.read_buffer))?
+            {
                 let start = frame[..frame.len().min(QUOTED_BYTES)].to_vec();
                 return self.version.decode(frame).ok_or_else(|| garbled(&start));
             }
@@ -203,15 +210,15 @@ impl Connection {
             if self.uses_quick_ack {
                 self.transport.set_quick_ack(true);
             }
-            self.transport.read(&mut self.inbox).await.map_err(End::Closed)?;
+            self.transport.read(&mut self.read_buffer).await.map_err(ConnectionError::Closed)?;
         }
     }
 
     /// How long the second of two answers trails the first. Nagle's algorithm at the broker holds it back
     /// until this side's delayed TCP acknowledgement.
-    pub(super) async fn lag_of_second_answer(&mut self) -> Result<Duration, End> {
+    pub(super) async fn lag_of_second_answer(&mut self) -> Result<Duration, ConnectionError> {
         self.transport.set_quick_ack(false);
-        self.outbox.extend_from_slice(&codec::PING.repeat(2));
+        self.write_buffer.extend_from_slice(&codec::PING.repeat(2));
         self.receive().await?;
         let first = Instant::now();
         self.receive().await?;
@@ -242,8 +249,8 @@ mod tests {
             let transport = Transport::new(Box::new(socket), None);
             let mut connection = Connection::new(transport, Version::V311, Arc::default());
             connection.ping();
-            let end = connection.catch_up().await;
-            assert!(matches!(end, Err(End::Garbled(what)) if what.contains("flood")));
+            let end = connection.read_answers().await;
+            assert!(matches!(end, Err(ConnectionError::Garbled(what)) if what.contains("flood")));
         }
     }
 }

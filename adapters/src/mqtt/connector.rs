@@ -10,7 +10,7 @@ use tokio::net::{TcpStream, lookup_host};
 
 use super::address::Address;
 use super::codec::ConnectOptions;
-use super::connection::{Connection, End};
+use super::connection::{Connection, ConnectionError};
 use super::packet::{Connect, Event, Packet, Version};
 use super::transport::{Stream, Transport};
 use super::websocket::WebSocket;
@@ -125,7 +125,7 @@ impl Connector {
 
     /// Waits for the broker to accept the CONNECT on `connection`.
     pub(super) async fn accepted(&self, mut connection: Connection) -> Result<Connection, ConnectError> {
-        let (address, end) = (&self.address, connection.catch_up().await);
+        let (address, end) = (&self.address, connection.read_answers().await);
         if let Some(Event::Received(Packet::ConnAck { code, .. })) = connection.events.get(1)
             && code.is_refusal()
         {
@@ -139,8 +139,8 @@ impl Connector {
         }
         match end {
             Ok(()) => Ok(connection),
-            Err(End::Closed(error)) => Err(self.cut_off(&error)),
-            Err(End::Garbled(what)) => {
+            Err(ConnectionError::Closed(error)) => Err(self.cut_off(&error)),
+            Err(ConnectionError::Garbled(what)) => {
                 let message =
                     format!("{address} sent {what}; check the port, and whether it needs mqtts:// or ws://");
                 Err(ConnectError::Fault(Fault::new(FaultKind::Garbled, message)))

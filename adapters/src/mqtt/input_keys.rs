@@ -42,7 +42,7 @@ impl<'de> Visitor<'de> for InputListVisitor {
     }
 }
 
-/// Declares the keys that depend on the action, and a list of them that cannot fall out of step.
+/// Declares the keys that depend on the action, and a list of them that is always complete.
 macro_rules! keys {
     ($($key:ident: $type:ty,)*) => {
         #[derive(Clone, Default, Deserialize)]

@@ -9,26 +9,26 @@ use probbbc_engine::nearest;
 use super::codec::MAX_PAYLOAD_BYTES;
 use super::input_keys::{ACTIONS, InputList, Keys, WillKeys, needs_version_5};
 use super::input_sets;
-use super::packet::{Ack, Connect, Filter, NEVER, Publish, SHARE_PREFIX, Subscription, Version};
+use super::packet::{Ack, Connect, NEVER_EXPIRES, Publish, SHARE_PREFIX, Subscription, TopicFilter, Version};
 use super::plan::{Action, Input, Message, Part, Plan};
-use super::reason_code::Code;
+use super::reason_code::ReasonCode;
 use super::timing::LONGEST_WAIT;
 use crate::duration::Duration;
 use crate::form::{Form, parse_hex};
 use crate::spec_error::SpecError;
 
-/// A model's states multiply with each client, so that far fewer are of use.
+/// A model's states multiply with each client, so a useful spec has far fewer clients than this.
 const MAX_CLIENTS: usize = 32;
 /// MQTT's limit for a string, less room for the run's prefix.
 const MAX_TOPIC_BYTES: usize = 65_000;
 const MAX_WILL_BYTES: usize = 65_535;
 /// The most packets of a burst, or steps of a sequence. All of them share one step's time.
 const MAX_ITEMS: usize = 100;
-/// Longer than any trace, yet a run that is killed leaves no session for good.
+/// This is longer than any trace, yet lets the sessions of a killed run expire.
 const SESSION_EXPIRY_SECONDS: u32 = 3600;
 const FULL: &str = "full";
 const WITHHOLDABLE: [(&str, Ack); 3] =
-    [("puback", Ack::Publish), ("pubrec", Ack::Received), ("pubcomp", Ack::Complete)];
+    [("puback", Ack::PubAck), ("pubrec", Ack::PubRec), ("pubcomp", Ack::PubComp)];
 
 /// Shared by all payloads given by size. The system maps its pages only once they are read.
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; MAX_PAYLOAD_BYTES].into());
@@ -93,7 +93,7 @@ impl Reader<'_> {
         Ok(Input { name, parts })
     }
 
-    /// `name` is the default payload.
+    /// Reads what one client does in one write. `name` is the default payload of its messages.
     fn part(&self, keys: &Keys, outer_client: Option<&String>, name: &str) -> Result<Part, SpecError> {
         let client = match (keys.client.as_ref().or(outer_client), self.checked_action(keys)?) {
             (Some(client), _) => self.client("client", client)?,
@@ -151,7 +151,7 @@ impl Reader<'_> {
             "withhold" => Action::Withhold(acks(keys.acks.as_deref())?),
             "acknowledge" => Action::Acknowledge,
             "disconnect" => Action::Disconnect {
-                code: Code(number("reason", keys.reason, 0..=0xff)?.unwrap_or(0)),
+                code: ReasonCode(number("reason", keys.reason, 0..=0xff)?.unwrap_or(0)),
                 session_expiry: seconds("session_expiry", keys.session_expiry)?,
             },
             "drop" => Action::Drop,
@@ -181,7 +181,7 @@ impl Reader<'_> {
 
     fn connect(&self, keys: &Keys, client: usize, name: &str) -> Result<Action, SpecError> {
         let persistent = keys.persistent.unwrap_or(false);
-        let lasting = if self.version == Version::V5 { SESSION_EXPIRY_SECONDS } else { NEVER };
+        let lasting = if self.version == Version::V5 { SESSION_EXPIRY_SECONDS } else { NEVER_EXPIRES };
         let mut packet = Connect {
             clean_start: !persistent,
             session_expiry: seconds("session_expiry", keys.session_expiry)?.unwrap_or(if persistent {
@@ -223,7 +223,7 @@ impl Reader<'_> {
         })
     }
 
-    fn filter(&self, keys: &Keys) -> Result<Filter, SpecError> {
+    fn filter(&self, keys: &Keys) -> Result<TopicFilter, SpecError> {
         let text = topic(keys.topic.as_deref().unwrap_or("#"))?;
         let (share, levels) = match text.strip_prefix(SHARE_PREFIX).map(|rest| rest.split_once('/')) {
             None => (None, text.as_str()),
@@ -242,7 +242,7 @@ impl Reader<'_> {
             let rule = "`+` and `#` must each be a whole level, and `#` the last, as in \"a/+/b/#\"";
             return Err(SpecError::new("topic", format!("{text:?} is no topic filter: {rule}")));
         }
-        Ok(Filter { share: share.map(String::from), levels: levels.into() })
+        Ok(TopicFilter { share: share.map(String::from), levels: levels.into() })
     }
 }
 
@@ -302,7 +302,7 @@ fn acks(names: Option<&[String]>) -> Result<Vec<Ack>, SpecError> {
         let known = WITHHOLDABLE.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
         known.map(|(_, ack)| *ack)
     };
-    let acks = names.map_or(Some(vec![Ack::Publish, Ack::Received]), |names| names.iter().map(ack).collect());
+    let acks = names.map_or(Some(vec![Ack::PubAck, Ack::PubRec]), |names| names.iter().map(ack).collect());
     acks.filter(|acks| !acks.is_empty()).ok_or_else(|| {
         SpecError::new("acks", "name one or more of \"puback\", \"pubrec\" and \"pubcomp\"; for PUBREL, publish with release = false")
     })

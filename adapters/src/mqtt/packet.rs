@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::reason_code::Code;
+use super::reason_code::ReasonCode;
 
 /// The Session Expiry Interval of a session that never ends, as is every persistent one in 3.1.1.
-pub(super) const NEVER: u32 = u32::MAX;
+pub(super) const NEVER_EXPIRES: u32 = u32::MAX;
 pub(super) const SHARE_PREFIX: &str = "$share/";
 /// A longer payload is shown by its size.
 const SHOWN_PAYLOAD_BYTES: usize = 60;
@@ -23,21 +23,22 @@ pub(super) enum Version {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Packet {
     Connect(Connect),
-    ConnAck { code: Code, session_present: bool, limits: Limits },
+    ConnAck { code: ReasonCode, session_present: bool, limits: Limits },
     Publish(Publish),
-    Ack { kind: Ack, id: u16, code: Code },
+    Ack { kind: Ack, id: u16, code: ReasonCode },
     Subscribe { id: u16, subscription: Subscription },
-    Unsubscribe { id: u16, filter: Filter },
-    PingResponse,
-    Disconnect { code: Code, session_expiry: Option<u32> },
+    Unsubscribe { id: u16, filter: TopicFilter },
+    PingResp,
+    Disconnect { code: ReasonCode, session_expiry: Option<u32> },
     Raw(Arc<Raw>),
 }
 
 impl Packet {
-    pub(super) const NORMAL_DISCONNECT: Self = Self::Disconnect { code: Code::SUCCESS, session_expiry: None };
+    pub(super) const NORMAL_DISCONNECT: Self =
+        Self::Disconnect { code: ReasonCode::SUCCESS, session_expiry: None };
 
     pub(super) fn ack(kind: Ack, id: u16) -> Self {
-        Self::Ack { kind, id, code: Code::SUCCESS }
+        Self::Ack { kind, id, code: ReasonCode::SUCCESS }
     }
 }
 
@@ -53,23 +54,23 @@ pub(super) enum Event {
 /// The packets that answer another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ack {
-    Publish,
-    Received,
-    Release,
-    Complete,
-    Subscribe,
-    Unsubscribe,
+    PubAck,
+    PubRec,
+    PubRel,
+    PubComp,
+    SubAck,
+    UnsubAck,
 }
 
 impl Ack {
     pub(super) fn name(self) -> &'static str {
         match self {
-            Self::Publish => "PUBACK",
-            Self::Received => "PUBREC",
-            Self::Release => "PUBREL",
-            Self::Complete => "PUBCOMP",
-            Self::Subscribe => "SUBACK",
-            Self::Unsubscribe => "UNSUBACK",
+            Self::PubAck => "PUBACK",
+            Self::PubRec => "PUBREC",
+            Self::PubRel => "PUBREL",
+            Self::PubComp => "PUBCOMP",
+            Self::SubAck => "SUBACK",
+            Self::UnsubAck => "UNSUBACK",
         }
     }
 }
@@ -134,14 +135,15 @@ fn with_fixed_header(body_size: usize) -> usize {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Filter {
+pub(super) struct TopicFilter {
     /// The ShareName of a shared subscription.
     pub(super) share: Option<String>,
     pub(super) levels: String,
 }
 
-impl Filter {
-    /// With a level in front, as rumqttc mishandles topics that begin with `$` or beyond ASCII.
+impl TopicFilter {
+    /// Both get an empty level in front, because rumqttc mishandles a topic whose first character is `$` or
+    /// not ASCII.
     pub(super) fn matches(&self, topic: &str) -> bool {
         rumqttc::matches(&format!("/{topic}"), &format!("/{}", self.levels))
     }
@@ -149,7 +151,7 @@ impl Filter {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Subscription {
-    pub(super) filter: Filter,
+    pub(super) filter: TopicFilter,
     pub(super) qos: u8,
     pub(super) no_local: bool,
     pub(super) retain_as_published: bool,
@@ -170,8 +172,8 @@ pub(super) struct Raw {
     pub(super) bytes: Vec<u8>,
     pub(super) pings: usize,
     /// The reason code, if the bytes hold a DISCONNECT.
-    pub(super) disconnect: Option<Code>,
-    /// Whether they are one well-formed DISCONNECT without properties, whose effect is so beyond doubt.
+    pub(super) disconnect: Option<ReasonCode>,
+    /// Whether they are one well-formed DISCONNECT without properties, so that their effect is certain.
     pub(super) is_plain_disconnect: bool,
     /// Whether they hold a packet that may change subscriptions, or messages in flight.
     pub(super) changes_session: bool,
@@ -181,7 +183,7 @@ pub(super) struct Raw {
     pub(super) retained_topics: Vec<String>,
 }
 
-impl fmt::Display for Filter {
+impl fmt::Display for TopicFilter {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.share.iter().try_for_each(|share| write!(formatter, "{SHARE_PREFIX}{share}/"))?;
         formatter.write_str(&self.levels)
@@ -208,7 +210,7 @@ impl fmt::Display for Packet {
             Self::Connect(connect) => {
                 let start = if connect.clean_start { "clean" } else { "resume" };
                 write!(formatter, "CONNECT {}, {start}", connect.client_id)?;
-                let expiry = Some(connect.session_expiry).filter(|it| ![0, NEVER].contains(it));
+                let expiry = Some(connect.session_expiry).filter(|it| ![0, NEVER_EXPIRES].contains(it));
                 field(formatter, "session expiry", expiry)?;
                 field(formatter, "Receive Maximum", connect.receive_maximum)?;
                 field(formatter, "will", connect.will.as_ref())?;
@@ -226,7 +228,7 @@ impl fmt::Display for Packet {
                 flags(formatter, [(it.no_local, "No Local"), (it.retain_as_published, "Retain As Published")])
             }
             Self::Unsubscribe { id, filter } => write!(formatter, "UNSUBSCRIBE {filter:.200}, id {id}"),
-            Self::PingResponse => formatter.write_str("PINGRESP"),
+            Self::PingResp => formatter.write_str("PINGRESP"),
             Self::Disconnect { code, session_expiry } => {
                 write!(formatter, "DISCONNECT {code}")?;
                 field(formatter, "session expiry", *session_expiry)

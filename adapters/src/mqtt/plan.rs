@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::names::Names;
-use super::packet::{Ack, Connect, Filter, Publish, Raw, Subscription};
-use super::reason_code::Code;
+use super::packet::{Ack, Connect, Publish, Raw, Subscription, TopicFilter};
+use super::reason_code::ReasonCode;
+use super::run_names::RunNames;
 
 /// A message's number has a fixed width, so that its packet does not grow past a limit in a long run.
 const NUMBER_DIGITS: usize = 10;
@@ -66,7 +66,7 @@ pub(super) enum Action {
         will: Option<Message>,
     },
     Subscribe(Subscription),
-    Unsubscribe(Filter),
+    Unsubscribe(TopicFilter),
     /// With `releases` false, a QoS 2 message waits for `Release`.
     Publish {
         message: Message,
@@ -77,7 +77,7 @@ pub(super) enum Action {
     Withhold(Vec<Ack>),
     Acknowledge,
     Disconnect {
-        code: Code,
+        code: ReasonCode,
         session_expiry: Option<u32>,
     },
     Drop,
@@ -95,7 +95,7 @@ pub(super) struct Message {
 
 impl Message {
     /// A new message of this sort, as it goes on the wire.
-    pub(super) fn publish(&self, names: &mut Names) -> Publish {
+    pub(super) fn publish(&self, names: &mut RunNames) -> Publish {
         let mut publish = Publish { topic: names.topic(&self.template.topic), ..self.template.clone() };
         if self.is_numbered {
             let number = format!(" {:0NUMBER_DIGITS$}", names.message_number());

@@ -8,19 +8,20 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::cleanup::{Cleanup, disconnect};
 use super::conformance::Policy;
-use super::connection::{Connection, End};
+use super::connection::{Connection, ConnectionError};
 use super::connector::Connector;
-use super::names::Names;
-use super::packet::{Connect, Event, Filter, Packet, Publish, Subscription, Version};
+use super::packet::{Connect, Event, Packet, Publish, Subscription, TopicFilter, Version};
 use super::plan::Plan;
+use super::run_names::RunNames;
 use super::timing::Timing;
 
-/// A fault that strikes every second time passes for a rule in one check of 4,000.
+/// With this many tries, a fault that strikes every second time is mistaken for an access rule in one check
+/// of 4,000.
 const TRIES: u32 = 12;
 
 pub(super) struct PolicyCheck<'a> {
     pub(super) plan: &'a Plan,
-    pub(super) names: &'a mut Names,
+    pub(super) names: &'a mut RunNames,
     pub(super) connector: &'a Connector,
     pub(super) cleanup: &'a mut Cleanup,
     pub(super) policy: &'a mut Policy,
@@ -61,7 +62,7 @@ impl PolicyCheck<'_> {
             self.cleanup.note(&connection);
             self.connector.accepted(connection).await
         };
-        match timeout(self.timing.reset_patience(), attempt).await {
+        match timeout(self.timing.answer_timeout_in_reset(), attempt).await {
             Ok(Ok(connection)) => Ok(Some(connection)),
             Ok(Err(_)) => self.check_monitor().await.map(|()| None),
             Err(_) => Err(Interrupted),
@@ -69,7 +70,7 @@ impl PolicyCheck<'_> {
     }
 
     async fn check_monitor(&mut self) -> Result<(), Interrupted> {
-        let answer = timeout(self.timing.reset_patience(), self.monitor.round_trip()).await;
+        let answer = timeout(self.timing.answer_timeout_in_reset(), self.monitor.round_trip()).await;
         answer.ok().and_then(Result::ok).ok_or(Interrupted)
     }
 
@@ -93,14 +94,14 @@ impl PolicyCheck<'_> {
                 }
             }
         }
-        disconnect(&mut open, self.timing.reset_patience()).await;
+        disconnect(&mut open, self.timing.answer_timeout_in_reset()).await;
         Ok(())
     }
 
     async fn try_will(&mut self, will: &Publish) -> Result<(), Interrupted> {
         let connect = Connect { will: Some(will.clone()), ..Connect::clean(self.names.client_id(0)) };
         match self.connect_in_tries(connect).await? {
-            Some(connection) => disconnect(&mut [connection], self.timing.reset_patience()).await,
+            Some(connection) => disconnect(&mut [connection], self.timing.answer_timeout_in_reset()).await,
             None => self.policy.note_close_on(will),
         }
         Ok(())
@@ -123,7 +124,8 @@ impl PolicyCheck<'_> {
                 accepted.push(message.clone());
             }
         }
-        // A message that is dropped for its QoS or its flag is no matter of a topic's rule, so these have neither.
+        // An access rule drops a message for its topic or size, whatever its QoS and RETAIN flag. So these
+        // further tries have QoS 0 and no flag, and a broker that loses only other messages is blamed for it.
         let plain: Vec<_> =
             accepted.iter().map(|it| Publish { qos: 0, retain: false, ..it.clone() }).collect();
         for _ in 0..TRIES {
@@ -141,7 +143,7 @@ impl PolicyCheck<'_> {
         {
             self.policy.discards_retained_qos0 = !self.is_retained(&mut open, &topics, message).await?;
         }
-        disconnect(open.as_mut_slice(), self.timing.reset_patience()).await;
+        disconnect(open.as_mut_slice(), self.timing.answer_timeout_in_reset()).await;
         Ok(())
     }
 
@@ -167,7 +169,7 @@ impl PolicyCheck<'_> {
         Ok(false)
     }
 
-    /// Gives a slow broker a share of the time for a delivery.
+    /// Waits for a slow broker's messages until `is_done`, but at most one try's share of the listening time.
     async fn pause_unless(
         &mut self,
         is_done: impl Fn(&Policy) -> bool,
@@ -207,10 +209,10 @@ impl PolicyCheck<'_> {
         Ok(open.is_some())
     }
 
-    /// Catches up, and gives the messages that came. A connection that has ended is taken out of `open`.
+    /// Pings, and gives the messages that came. A connection that has ended is taken out of `open`.
     async fn exchange(&mut self, open: &mut Option<Connection>) -> Result<Vec<Publish>, Interrupted> {
         let Some(connection) = open else { return Ok(Vec::new()) };
-        let outcome = timeout(self.timing.reset_patience(), connection.round_trip()).await;
+        let outcome = timeout(self.timing.answer_timeout_in_reset(), connection.round_trip()).await;
         let received = connection.events.drain(..).filter_map(|event| match event {
             Event::Received(Packet::Publish(publish)) => Some(publish),
             _ => None,
@@ -219,17 +221,17 @@ impl PolicyCheck<'_> {
         messages.iter().for_each(|message| self.policy.note_delivery(message));
         match outcome {
             Ok(Ok(())) => {}
-            Ok(Err(End::Closed(_))) => {
+            Ok(Err(ConnectionError::Closed(_))) => {
                 *open = None;
                 self.check_monitor().await?;
             }
-            Ok(Err(End::Garbled(_))) | Err(_) => return Err(Interrupted),
+            Ok(Err(ConnectionError::Garbled(_))) | Err(_) => return Err(Interrupted),
         }
         Ok(messages)
     }
 }
 
 fn subscribe(connection: &mut Connection, topic: &str) {
-    let filter = Filter { share: None, levels: topic.into() };
+    let filter = TopicFilter { share: None, levels: topic.into() };
     connection.request(|client| [client.subscribe(Subscription { filter, ..Subscription::default() })]);
 }

@@ -6,10 +6,10 @@ use probbbc_engine::Output;
 
 use super::packet::{Ack, Publish};
 use super::plan::{Message, Plan};
-use super::reason_code::Code;
+use super::reason_code::ReasonCode;
 use crate::spec_error::SpecError;
 
-/// Declares constants, and a list of them that cannot fall out of step.
+/// Declares constants, and a list of them that is always complete.
 macro_rules! names {
     ($list:ident: $($constant:ident = $name:literal,)*) => {
         $(pub(super) const $constant: &str = $name;)*
@@ -77,7 +77,8 @@ names! { DETAILS_OF_A_CLIENT:
     UNRELEASED = "unreleased",
 }
 
-/// What holds along with `name`, which judges the broker. For `crash`, that is each sort that it may be.
+/// The propositions that hold along with the violation `name`. For `crash`, they include every kind of crash,
+/// because the kind is unknown.
 pub(super) fn along_with(name: &str) -> &'static [&'static str] {
     match name {
         CRASH => &[BROKER_DOWN, BROKER_HUNG, CONNECTION_LOST, VIOLATION],
@@ -94,7 +95,7 @@ fn got(label: &str) -> String {
 pub(super) fn all(plan: &Plan) -> Result<BTreeSet<String>, SpecError> {
     let mut endings: BTreeSet<String> =
         plan.messages().filter_map(|it| it.label.as_deref()).map(got).collect();
-    endings.extend(OF_A_CLIENT.iter().copied().chain(Code::all_names()).map(String::from));
+    endings.extend(OF_A_CLIENT.iter().copied().chain(ReasonCode::all_names()).map(String::from));
     let mut names: BTreeSet<String> = OF_THE_BROKER.iter().copied().map(String::from).collect();
     if plan.detailed_state {
         endings.extend(DETAILS_OF_A_CLIENT.iter().copied().map(String::from));
@@ -113,9 +114,9 @@ pub(super) fn all(plan: &Plan) -> Result<BTreeSet<String>, SpecError> {
 
 /// The propositions of the step under way.
 #[derive(Default)]
-pub(super) struct Seen(BTreeSet<String>);
+pub(super) struct StepOutput(BTreeSet<String>);
 
-impl Seen {
+impl StepOutput {
     pub(super) fn broker(&mut self, name: &str) {
         self.0.insert(name.into());
     }
@@ -128,13 +129,13 @@ impl Seen {
         self.0.insert(format!("{client}_{name}"));
     }
 
-    pub(super) fn code(&mut self, client: &str, code: Code) {
+    pub(super) fn code(&mut self, client: &str, code: ReasonCode) {
         if let Some(name) = code.name() {
             self.client(client, name);
         }
     }
 
-    pub(super) fn answer(&mut self, client: &str, name: &str, code: Code) {
+    pub(super) fn answer(&mut self, client: &str, name: &str, code: ReasonCode) {
         self.client(client, name);
         self.code(client, code);
         if code.is_refusal() {
@@ -142,18 +143,18 @@ impl Seen {
         }
     }
 
-    pub(super) fn ack(&mut self, client: &str, kind: Ack, code: Code) {
+    pub(super) fn ack(&mut self, client: &str, kind: Ack, code: ReasonCode) {
         match (kind, code.0) {
-            (Ack::Subscribe, granted @ (1 | 2)) => {
+            (Ack::SubAck, granted @ (1 | 2)) => {
                 self.client(client, SUBACK);
                 self.client(client, if granted == 1 { GRANTED_QOS1 } else { GRANTED_QOS2 });
             }
-            (Ack::Subscribe, _) => self.answer(client, SUBACK, code),
-            (Ack::Unsubscribe, _) => self.answer(client, UNSUBACK, code),
-            (Ack::Publish, _) => self.answer(client, PUBACK, code),
-            (Ack::Received, _) => self.answer(client, PUBREC, code),
-            (Ack::Complete, _) => self.answer(client, PUBCOMP, code),
-            (Ack::Release, _) => {}
+            (Ack::SubAck, _) => self.answer(client, SUBACK, code),
+            (Ack::UnsubAck, _) => self.answer(client, UNSUBACK, code),
+            (Ack::PubAck, _) => self.answer(client, PUBACK, code),
+            (Ack::PubRec, _) => self.answer(client, PUBREC, code),
+            (Ack::PubComp, _) => self.answer(client, PUBCOMP, code),
+            (Ack::PubRel, _) => {}
         }
     }
 
@@ -172,14 +173,10 @@ impl Seen {
             (delivery.qos == 1, QOS1),
             (delivery.qos == 2, QOS2),
         ];
-        self.those_that_hold(client, traits);
+        self.of_client(client, traits);
     }
 
-    pub(super) fn those_that_hold<'a>(
-        &mut self,
-        client: &str,
-        facts: impl IntoIterator<Item = (bool, &'a str)>,
-    ) {
+    pub(super) fn of_client<'a>(&mut self, client: &str, facts: impl IntoIterator<Item = (bool, &'a str)>) {
         for (_, name) in facts.into_iter().filter(|(holds, _)| *holds) {
             self.client(client, name);
         }
@@ -201,7 +198,7 @@ mod tests {
             .iter()
             .chain(DETAILS_OF_A_CLIENT)
             .copied()
-            .chain(Code::all_names())
+            .chain(ReasonCode::all_names())
             .map(|name| format!("C_{name}"));
         for name in
             of_clients.chain(OF_THE_BROKER.iter().chain(DETAILS_OF_THE_BROKER).copied().map(String::from))

@@ -46,9 +46,9 @@ const NAMES: &[(u8, &str)] = &[
 
 /// A reason code of MQTT 5.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Code(pub(super) u8);
+pub(super) struct ReasonCode(pub(super) u8);
 
-impl Code {
+impl ReasonCode {
     pub(super) const SUCCESS: Self = Self(0);
 
     /// Also takes the codes of 3.1.1, with which an old broker answers a client of either version.
@@ -91,7 +91,7 @@ impl Code {
     }
 }
 
-impl fmt::Display for Code {
+impl fmt::Display for ReasonCode {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:#04x}", self.0)?;
         let name = self.name().filter(|name| *name != UNKNOWN);

@@ -12,11 +12,10 @@ use super::codec::{ConnectOptions, Login};
 use super::conformance::{Model, Policy};
 use super::connector::Connector;
 use super::input_keys::InputList;
-use super::names::Names;
 use super::packet::Version;
-use super::records::Records;
+use super::recorder::Recorder;
+use super::run_names::RunNames;
 use super::security::{self, SecurityKeys};
-
 use super::target::BrokerTarget;
 use super::timing::{Timing, TimingKeys};
 use super::{inputs, propositions};
@@ -27,7 +26,7 @@ use crate::fault_policy::FaultPolicy;
 use crate::form::Form;
 use crate::spec_error::SpecError;
 
-/// Every step pings every connection, so this only ends the connections of a run that has vanished.
+/// Every step pings every connection, so the keep-alive time runs out only if the run was killed or paused.
 const DEFAULT_KEEP_ALIVE_SECONDS: u16 = 300;
 const DEFAULT_PREFIX: &str = "probbbc";
 /// Leaves a topic of the greatest length within MQTT's limit.
@@ -96,9 +95,9 @@ impl Spec {
                 let model = Model::new(version, plan.clients.len(), Policy::new(may_refuse));
                 let clients = Clients::new(
                     plan.clone(),
-                    Names::new(&topic_prefix, &id_prefix),
+                    RunNames::new(&topic_prefix, &id_prefix),
                     model,
-                    Records::new(version),
+                    Recorder::new(version),
                 );
                 Box::new(BrokerTarget::new(clients, connector, broker, timing, instance.log))
             });

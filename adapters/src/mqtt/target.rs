@@ -1,4 +1,4 @@
-//! The [`Target`]: resets, steps, and the naming of crashes.
+//! The [`Target`]: resets, steps, and telling the kinds of crash apart.
 
 use std::time::Duration;
 
@@ -12,18 +12,18 @@ use super::clients::Clients;
 use super::conformance::{CLOSED_WITHOUT_CAUSE, PING_UNANSWERED};
 use super::connection::Connection;
 use super::connector::{ConnectError, Connector};
-use super::names::{PORTABLE_ID_BYTES, PORTABLE_PREFIX_BYTES};
 use super::packet::Connect;
 use super::policy_check::PolicyCheck;
-use super::propositions::{BROKER_DOWN, BROKER_HUNG, CONNECTION_LOST, CRASH, Seen, VIOLATION};
-use super::step::{Step, Trouble};
+use super::propositions::{BROKER_DOWN, BROKER_HUNG, CONNECTION_LOST, CRASH, StepOutput, VIOLATION};
+use super::run_names::{PORTABLE_ID_BYTES, PORTABLE_PREFIX_BYTES};
+use super::step::{Step, StepError};
 use super::timing::Timing;
 use crate::log::Log;
 use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
 
 /// Half of the shortest delay of a TCP acknowledgement on Linux.
 const NAGLE_LAG: Duration = Duration::from_millis(20);
-/// So many lags in a row are not a busy machine's doing.
+/// A busy machine can cause one such lag, but hardly this many in a row.
 const NAGLE_TRIALS: usize = 3;
 
 /// What the first reset may take beyond `reset_timeout`, to try each sort of message on a slow broker.
@@ -36,8 +36,8 @@ pub(super) struct BrokerTarget {
     timing: Timing,
     log: Log,
     monitor: Option<Connection>,
-    /// Set while a reset or step is under way, and so left set by one that fails or is given up.
-    is_disturbed: bool,
+    /// Set while a reset or a step is under way. It stays set if that fails or is given up at its deadline.
+    is_unfinished: bool,
     needs_restart: bool,
     needs_policy_check: bool,
     uses_nagle: Option<bool>,
@@ -60,22 +60,25 @@ impl BrokerTarget {
             timing,
             log,
             monitor: None,
-            is_disturbed: false,
+            is_unfinished: false,
             needs_restart: false,
             uses_nagle: None,
             evidence: None,
         }
     }
 
-    /// Ends the trace's connections and removes what it left. Returns the monitor, which has just been heard.
+    /// Ends the trace's connections and removes what it left. Returns the monitor, which has just answered a
+    /// ping.
     async fn clean(&mut self) -> Result<Connection, Fault> {
-        let patience = self.timing.reset_patience();
-        self.clients.end_trace(patience).await;
+        let answer_timeout = self.timing.answer_timeout_in_reset();
+        self.clients.end_trace(answer_timeout).await;
         let mut monitor = match self.live_monitor().await {
             Some(monitor) => monitor,
             None => {
-                self.clients.cleanup.suspect_everything();
-                self.broker.reach(&mut self.connector, self.clients.names.monitor_id(), patience).await?
+                self.clients.cleanup.include_all_traces();
+                self.broker
+                    .reach(&mut self.connector, self.clients.names.monitor_id(), answer_timeout)
+                    .await?
             }
         };
         self.remove_leftovers(&mut monitor).await?;
@@ -84,10 +87,10 @@ impl BrokerTarget {
 
     async fn live_monitor(&mut self) -> Option<Connection> {
         let mut monitor = self.monitor.take()?;
-        if matches!(timeout(self.timing.reset_patience(), monitor.round_trip()).await, Ok(Ok(()))) {
+        if matches!(timeout(self.timing.answer_timeout_in_reset(), monitor.round_trip()).await, Ok(Ok(()))) {
             return Some(monitor);
         }
-        // The broker may close it while the run is paused.
+        // A paused run sends no pings, and the broker may then close the monitor's connection.
         if !monitor.has_missed_keep_alive() {
             self.note_crash_outside(
                 "between the last step of a trace and the reset; raise `settle`, so that a step waits for it",
@@ -98,10 +101,10 @@ impl BrokerTarget {
 
     async fn remove_leftovers(&mut self, monitor: &mut Connection) -> Result<(), Fault> {
         let Clients { cleanup, names, model, plan, .. } = &mut self.clients;
-        let (connector, patience) = (&self.connector, self.timing.reset_patience());
+        let (connector, answer_timeout) = (&self.connector, self.timing.answer_timeout_in_reset());
         let connections = model.policy.most_connections.unwrap_or(usize::MAX);
         let removal = async {
-            cleanup.end_sessions(connector, connections, patience).await?;
+            cleanup.end_sessions(connector, connections, answer_timeout).await?;
             let was_closed = cleanup.clear_retained(monitor, connector, names.monitor_id()).await?;
             Ok::<_, ConnectError>(was_closed && !model.policy.closes_on_anything() && !plan.may_close())
         };
@@ -128,7 +131,7 @@ impl BrokerTarget {
     /// Reports a crash that no step saw.
     fn note_crash_outside(&mut self, when: &str) {
         self.log.line("crash", format!("at {}, {when}", self.connector.address).as_bytes());
-        self.clients.records.violation_outside(PING_UNANSWERED, when, &self.clients.names);
+        self.clients.recorder.violation_outside(PING_UNANSWERED, when, &self.clients.names);
     }
 
     /// Learns once what the broker refuses, and cleans up after that.
@@ -137,7 +140,7 @@ impl BrokerTarget {
         let (connector, policy, timing) = (&self.connector, &mut model.policy, self.timing);
         if (PolicyCheck { plan, names, connector, cleanup, policy, timing, monitor }).run().await.is_err() {
             self.log.line("broker", b"it failed in the check of what it refuses, which is cut short");
-            if !matches!(timeout(timing.reset_patience(), monitor.round_trip()).await, Ok(Ok(()))) {
+            if !matches!(timeout(timing.answer_timeout_in_reset(), monitor.round_trip()).await, Ok(Ok(()))) {
                 self.note_crash_outside("while each sort of message was tried before the first trace");
                 return Err(Fault::new(
                     FaultKind::Gone,
@@ -163,7 +166,7 @@ impl BrokerTarget {
     }
 
     /// Tells the three crashes apart by whether a new connection is answered.
-    async fn name_crash(&mut self, was_silent: bool) -> Result<&'static str, Fault> {
+    async fn classify_crash(&mut self, was_silent: bool) -> Result<&'static str, Fault> {
         if self.broker.has_exited() {
             return Ok(BROKER_DOWN);
         }
@@ -200,34 +203,35 @@ async fn uses_nagle(connection: &mut Connection) -> Result<bool, Fault> {
 #[async_trait]
 impl Target for BrokerTarget {
     async fn reset(&mut self) -> Result<Output, Fault> {
-        // Both stay set if this fails or is given up.
-        (self.is_disturbed, self.needs_restart, self.evidence) = (true, true, None);
+        // Both flags stay set if the reset fails or is given up, so that `recover` and `close` restart the
+        // broker.
+        (self.is_unfinished, self.needs_restart, self.evidence) = (true, true, None);
         self.monitor = Some(self.start_trace().await?);
-        (self.is_disturbed, self.needs_restart) = (false, false);
-        Ok(Seen::default().output())
+        (self.is_unfinished, self.needs_restart) = (false, false);
+        Ok(StepOutput::default().output())
     }
 
     async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         let Some(monitor) = &mut self.monitor else {
             return Err(Fault::new(FaultKind::Gone, "there is no connection to the broker"));
         };
-        self.is_disturbed = true;
-        self.clients.records.input(input);
+        self.is_unfinished = true;
+        self.clients.recorder.input(input);
         let (plan, connector, clients) = (self.clients.plan.clone(), &self.connector, &mut self.clients);
-        let step = Step { connector, timing: self.timing, clients, monitor, seen: Seen::default() };
-        let (crash, sign) = match step.play(&plan.inputs[input]).await {
+        let step = Step { connector, timing: self.timing, clients, monitor, seen: StepOutput::default() };
+        let (crash, cause) = match step.play(&plan.inputs[input]).await {
             Ok(output) => {
-                self.is_disturbed = false;
+                self.is_unfinished = false;
                 return Ok(output);
             }
-            Err(Trouble::Fault(fault)) => return Err(fault),
-            Err(Trouble::Closed(sign)) => (self.name_crash(false).await?, sign),
-            Err(Trouble::Silent(sign)) => (self.name_crash(true).await?, sign),
+            Err(StepError::Fault(fault)) => return Err(fault),
+            Err(StepError::Closed(cause)) => (self.classify_crash(false).await?, cause),
+            Err(StepError::Silent(cause)) => (self.classify_crash(true).await?, cause),
         };
         self.needs_restart = crash != CONNECTION_LOST;
         let rule = if self.needs_restart { PING_UNANSWERED } else { CLOSED_WITHOUT_CAUSE };
-        self.clients.records.violation(rule, &sign, &plan, &self.clients.names);
-        let mut lines = vec![format!("{crash} at {}: {sign}", self.connector.address)];
+        self.clients.recorder.violation(rule, &cause, &plan, &self.clients.names);
+        let mut lines = vec![format!("{crash} at {}: {cause}", self.connector.address)];
         self.log.line("crash", lines[0].as_bytes());
         lines.extend(self.broker.last_output(crash == BROKER_DOWN).await);
         self.evidence = Some(lines.join("\n"));
@@ -238,10 +242,11 @@ impl Target for BrokerTarget {
     async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
         self.clients.connections.fill_with(|| None);
         self.monitor = None;
-        self.clients.cleanup.suspect_everything();
+        self.clients.cleanup.include_all_traces();
         if self.needs_restart || attempt > 0 {
-            let (id, patience) = (self.clients.names.monitor_id(), self.timing.reset_patience());
-            self.monitor = Some(self.broker.bring_back(&mut self.connector, id, patience).await?);
+            let (id, answer_timeout) =
+                (self.clients.names.monitor_id(), self.timing.answer_timeout_in_reset());
+            self.monitor = Some(self.broker.restart(&mut self.connector, id, answer_timeout).await?);
             self.needs_restart = false;
         }
         Ok(())
@@ -250,10 +255,11 @@ impl Target for BrokerTarget {
     async fn close(&mut self) {
         let must_restart = self.needs_restart && self.broker.has_restart_command();
         if self.broker.was_ever_up() && (self.clients.cleanup.has_work() || must_restart) {
-            // Short of `restart_timeout`, as whoever ends a run should not wait for a dead broker.
-            let limit = self.timing.reset_patience() * 2;
+            // This is shorter than `restart_timeout`, because whoever ends a run should not wait for a dead
+            // broker.
+            let limit = self.timing.answer_timeout_in_reset() * 2;
             let cleaning = async {
-                if self.is_disturbed {
+                if self.is_unfinished {
                     self.recover(0).await?;
                 }
                 self.clean().await
@@ -269,13 +275,13 @@ impl Target for BrokerTarget {
                 tracing::warn!("{warning}");
             }
         }
-        disconnect(self.monitor.take().as_mut_slice(), self.timing.reset_patience()).await;
+        disconnect(self.monitor.take().as_mut_slice(), self.timing.answer_timeout_in_reset()).await;
         self.broker.stop().await;
         (self.clients.cleanup, self.needs_restart) = Default::default();
     }
 
     fn recovery_allowance(&self) -> Duration {
-        self.timing.restart + self.timing.reset_patience() * 2
+        self.timing.restart + self.timing.answer_timeout_in_reset() * 2
     }
 
     fn reset_allowance(&self) -> Duration {
@@ -283,7 +289,7 @@ impl Target for BrokerTarget {
     }
 
     fn raw_reply(&self) -> Option<String> {
-        Some(self.clients.records.latest_reply(&self.clients.plan, &self.clients.names))
+        Some(self.clients.recorder.latest_reply(&self.clients.plan, &self.clients.names))
     }
 
     fn take_evidence(&mut self) -> Option<String> {
@@ -291,11 +297,11 @@ impl Target for BrokerTarget {
     }
 
     fn take_unattributed(&mut self) -> Vec<Unattributed> {
-        self.clients.records.take_unattributed()
+        self.clients.recorder.take_unattributed()
     }
 
     fn take_violations(&mut self) -> Vec<Violation> {
-        self.clients.records.take_violations()
+        self.clients.recorder.take_violations()
     }
 
     fn advice(&self) -> Vec<String> {

@@ -10,8 +10,8 @@ use crate::fault_policy::FaultPolicy;
 use crate::spec_error::SpecError;
 
 /// A loaded host rarely stalls for this long, and a real hang costs no more.
-const DEFAULT_PATIENCE: Duration = Duration::from_secs(2);
-/// Only a message that is really lost costs this much.
+const DEFAULT_ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// A step waits this long only if a message is really lost.
 const DEFAULT_DELIVERY_TIMEOUT: Duration = Duration::from_millis(250);
 /// Covers a service manager's restart, or a container's.
 const DEFAULT_RESTART_TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,7 +28,7 @@ pub(super) struct TimingKeys {
 #[derive(Clone, Copy)]
 pub(super) struct Timing {
     /// How long the broker may take to answer.
-    patience: Duration,
+    answer_timeout: Duration,
     pub(super) settle: Duration,
     pub(super) delivery: Duration,
     pub(super) restart: Duration,
@@ -49,9 +49,10 @@ impl Timing {
         // Few parts of a sequence wait for a lost message, but each one settles.
         let pauses_of = |input: &Input| settle * input.parts.len() as u32 + delivery + input.waiting_time();
         let pauses = plan.inputs.iter().map(pauses_of).max().unwrap_or_default();
-        let patience = match step {
-            None => DEFAULT_PATIENCE,
-            // One share for the step's answers, one to look into their absence, and a margin.
+        let answer_timeout = match step {
+            None => DEFAULT_ANSWER_TIMEOUT,
+            // Two fifths are for the step's answers, two for finding out why they are missing, and one is a
+            // margin.
             Some(step) if step >= pauses * 2 => (step - pauses) * 2 / 5,
             Some(_) => {
                 let message = format!(
@@ -65,32 +66,33 @@ impl Timing {
         if restart.is_zero() {
             return Err(SpecError::new("restart_timeout", "must be longer than zero"));
         }
-        Ok(Self { patience, settle, delivery, restart, pauses })
+        Ok(Self { answer_timeout, settle, delivery, restart, pauses })
     }
 
-    /// Waits for an answer in a step. The last look finds one that came while this process was held up.
+    /// Waits for an answer in a step. A short second wait finds an answer that came while this process was
+    /// held up.
     pub(super) async fn wait<T>(&self, answer: impl Future<Output = T>) -> Option<T> {
         let mut answer = std::pin::pin!(answer);
-        let last_look = self.patience / 8;
-        match timeout(self.patience - last_look, &mut answer).await {
+        let second_wait = self.answer_timeout / 8;
+        match timeout(self.answer_timeout - second_wait, &mut answer).await {
             Ok(answer) => Some(answer),
-            Err(_) => timeout(last_look, answer).await.ok(),
+            Err(_) => timeout(second_wait, answer).await.ok(),
         }
     }
 
-    /// How long the broker may take to answer outside a step, where haste would gain nothing.
-    pub(super) fn reset_patience(&self) -> Duration {
-        self.patience.max(DEFAULT_PATIENCE)
+    /// How long the broker may take to answer outside a step. A short `step_timeout` does not shorten it.
+    pub(super) fn answer_timeout_in_reset(&self) -> Duration {
+        self.answer_timeout.max(DEFAULT_ANSWER_TIMEOUT)
     }
 
     /// How long to wait for an answer that this broker is known to leave out.
-    pub(super) fn short_patience(&self) -> Duration {
-        self.delivery.max(DEFAULT_DELIVERY_TIMEOUT).min(self.patience / 4)
+    pub(super) fn short_answer_timeout(&self) -> Duration {
+        self.delivery.max(DEFAULT_DELIVERY_TIMEOUT).min(self.answer_timeout / 4)
     }
 
     /// Waits for the several exchanges that clean up after a trace.
     pub(super) async fn in_reset<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        timeout(self.reset_patience() * 4, work).await.ok()
+        timeout(self.answer_timeout_in_reset() * 4, work).await.ok()
     }
 
     /// How long to listen for a message that must not come.
@@ -100,6 +102,6 @@ impl Timing {
 
     /// The longest that a step takes by design.
     pub(super) fn longest_step(&self) -> Duration {
-        self.pauses + self.patience * 2
+        self.pauses + self.answer_timeout * 2
     }
 }

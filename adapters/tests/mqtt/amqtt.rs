@@ -1,18 +1,18 @@
 //! A second broker, which shares no code with Mosquitto and answers pings ahead of other work.
 
-use crate::fixtures::{Bench, SCRIPTS, rich_inputs};
+use crate::fixtures::{SCRIPTS, TestTarget, varied_inputs};
 
-fn amqtt() -> Bench {
+fn amqtt() -> TestTarget {
     let python = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/venvs/mqtt/bin/python");
     assert!(std::fs::exists(python).unwrap(), "amqtt is missing; run scripts/install-test-tools");
-    Bench::new(&format!(
+    TestTarget::new(&format!(
         "url = 'mqtt://127.0.0.1:0'
         broker_command = ['{python}', '{SCRIPTS}/amqtt_broker.py', '{{port}}']
         settle = '20ms'
         step_timeout = '60s'
         delivery_timeout = '2s'
         {}",
-        rich_inputs()
+        varied_inputs()
     ))
 }
 
@@ -35,9 +35,9 @@ async fn amqtt_agrees_on_the_basics_and_differs_as_the_manual_says() {
         ("c1_connect c2_connect_as_c1", "c2_connack violation wrong_session"),
         ("c1_connect c1_second_connect", ""),
     ];
-    let mut bench = amqtt();
-    bench.check(&agreed).await;
-    assert_eq!(bench.clauses(), "");
-    bench.check(&different).await;
-    assert_eq!(bench.clauses(), "MQTT-3.3.1-9, MQTT-3.8.4-6, MQTT-3.2.2-3, MQTT-3.1.4-2");
+    let mut target = amqtt();
+    target.check(&agreed).await;
+    assert_eq!(target.clauses(), "");
+    target.check(&different).await;
+    assert_eq!(target.clauses(), "MQTT-3.3.1-9, MQTT-3.8.4-6, MQTT-3.2.2-3, MQTT-3.1.4-2");
 }

@@ -6,7 +6,7 @@ use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::fixtures::{Bench, Mosquitto};
+use crate::fixtures::{Mosquitto, TestTarget};
 
 const CONNECT: u8 = 0x10;
 const SUBSCRIBE: u8 = 0x82;
@@ -15,7 +15,7 @@ const DISCONNECT: u8 = 0xe0;
 const DUP: u8 = 0x08;
 
 /// What a relay does with one packet.
-enum Fate {
+enum RelayAction {
     Pass,
     Replace(Vec<u8>),
     Delay(Duration),
@@ -23,15 +23,15 @@ enum Fate {
     Close,
 }
 
-/// Takes the packet, whether a client sent it, and a note that lasts as long as the connection.
-type Fault = fn(&[u8], bool, &mut Vec<u8>) -> Fate;
+/// Takes the packet, whether a client sent it, and bytes of its own that last as long as the connection.
+type Fault = fn(&[u8], bool, &mut Vec<u8>) -> RelayAction;
 
 fn is_publish(packet: &[u8]) -> bool {
     packet[0] >> 4 == 3
 }
 
-fn with_first_byte(packet: &[u8], first: u8) -> Fate {
-    Fate::Replace([&[first], &packet[1..]].concat())
+fn with_first_byte(packet: &[u8], first: u8) -> RelayAction {
+    RelayAction::Replace([&[first], &packet[1..]].concat())
 }
 
 async fn relay(client: TcpStream, port: u16, fault: Fault) -> std::io::Result<()> {
@@ -52,13 +52,13 @@ async fn relay(client: TcpStream, port: u16, fault: Fault) -> std::io::Result<()
         while let Ok(header) = rumqttc::mqttbytes::check(bytes.iter(), usize::MAX) {
             let packet = bytes.split_to(header.frame_length());
             match fault(&packet, is_from_client, &mut note) {
-                Fate::Pass => onward.lock().await.write_all(&packet).await?,
-                Fate::Replace(other) => onward.lock().await.write_all(&other).await?,
-                Fate::Answer(answer) => {
+                RelayAction::Pass => onward.lock().await.write_all(&packet).await?,
+                RelayAction::Replace(other) => onward.lock().await.write_all(&other).await?,
+                RelayAction::Answer(answer) => {
                     writers[usize::from(!is_from_client)].lock().await.write_all(&answer).await?
                 }
-                Fate::Close => closes = true,
-                Fate::Delay(time) => {
+                RelayAction::Close => closes = true,
+                RelayAction::Delay(time) => {
                     let onward = onward.clone();
                     tokio::spawn(async move {
                         tokio::time::sleep(time).await;
@@ -77,7 +77,7 @@ async fn relay(client: TcpStream, port: u16, fault: Fault) -> std::io::Result<()
     }
 }
 
-async fn behind(broker: &Mosquitto, fault: Fault, keys: &str) -> Bench {
+async fn target_behind_relay(broker: &Mosquitto, fault: Fault, keys: &str) -> TestTarget {
     let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), broker.port);
     let url = format!("url = 'mqtt://{}'", listener.local_addr().unwrap());
     tokio::spawn(async move {
@@ -85,43 +85,43 @@ async fn behind(broker: &Mosquitto, fault: Fault, keys: &str) -> Bench {
             tokio::spawn(relay(client, port, fault));
         }
     });
-    Bench::new(&format!("{url}\nstep_timeout = '60s'\ndelivery_timeout = '1s'\ninputs = 'full'\n{keys}"))
+    TestTarget::new(&format!("{url}\nstep_timeout = '60s'\ndelivery_timeout = '1s'\ninputs = 'full'\n{keys}"))
 }
 
 /// Checks that the last of `inputs` shows `proposition`, and that `clause` is named for it.
 async fn check(version: &str, fault: Fault, inputs: &str, proposition: &str, clause: &str) {
     let broker = Mosquitto::start(&[]);
-    let mut bench = behind(&broker, fault, &format!("version = '{version}'")).await;
-    let output = bench.play(inputs).await;
+    let mut target = target_behind_relay(&broker, fault, &format!("version = '{version}'")).await;
+    let output = target.play(inputs).await;
     assert!(output.split(' ').any(|name| name == proposition), "{inputs} gave {output}");
-    let violations = bench.device.take_violations();
+    let violations = target.device.take_violations();
     let shown = violations.iter().find(|it| it.clause == clause).unwrap_or_else(|| panic!("{violations:?}"));
     assert_eq!(shown.inputs.join(" "), inputs);
     assert!(shown.packets[1].contains("> CONNECT"), "{shown:?}");
 }
 
-fn swallows_disconnect(packet: &[u8], _: bool, _: &mut Vec<u8>) -> Fate {
-    if packet[0] == DISCONNECT { Fate::Close } else { Fate::Pass }
+fn drops_disconnect(packet: &[u8], _: bool, _: &mut Vec<u8>) -> RelayAction {
+    if packet[0] == DISCONNECT { RelayAction::Close } else { RelayAction::Pass }
 }
 
-const GOODBYE: &str = "c1_connect c1_subscribe c2_connect_will c2_disconnect";
+const WILL_AND_DISCONNECT: &str = "c1_connect c1_subscribe c2_connect_will c2_disconnect";
 
 #[tokio::test]
 async fn a_will_after_disconnect() {
-    check("3.1.1", swallows_disconnect, GOODBYE, "unexpected_will", "MQTT-3.14.4-3").await;
+    check("3.1.1", drops_disconnect, WILL_AND_DISCONNECT, "unexpected_will", "MQTT-3.14.4-3").await;
 }
 
 #[tokio::test]
 async fn a_forbidden_message_that_trails_the_pings_is_seen_every_time() {
     let fault: Fault = |packet, is_from_client, note| match is_publish(packet) && !is_from_client {
-        true => Fate::Delay(Duration::from_millis(15)),
-        false => swallows_disconnect(packet, is_from_client, note),
+        true => RelayAction::Delay(Duration::from_millis(15)),
+        false => drops_disconnect(packet, is_from_client, note),
     };
     let broker = Mosquitto::start(&[]);
-    let mut bench = behind(&broker, fault, "").await;
+    let mut target = target_behind_relay(&broker, fault, "").await;
     let mut seen = 0;
     for _ in 0..20 {
-        seen += usize::from(bench.play(GOODBYE).await.contains("unexpected_will"));
+        seen += usize::from(target.play(WILL_AND_DISCONNECT).await.contains("unexpected_will"));
     }
     // A stall of the machine may still hide one or two.
     assert!(seen >= 16, "{seen} of 20");
@@ -129,16 +129,17 @@ async fn a_forbidden_message_that_trails_the_pings_is_seen_every_time() {
 
 #[tokio::test]
 async fn a_will_that_was_asked_for_is_withdrawn() {
-    let fault: Fault =
-        |packet, _, _| if packet[0] == DISCONNECT { Fate::Replace(vec![DISCONNECT, 0]) } else { Fate::Pass };
-    check("5", fault, &format!("{GOODBYE}_with_will"), "will_lost", "MQTT-3.1.2-8").await;
+    let fault: Fault = |packet, _, _| {
+        if packet[0] == DISCONNECT { RelayAction::Replace(vec![DISCONNECT, 0]) } else { RelayAction::Pass }
+    };
+    check("5", fault, &format!("{WILL_AND_DISCONNECT}_with_will"), "will_lost", "MQTT-3.1.2-8").await;
 }
 
 #[tokio::test]
 async fn a_message_after_unsubscribe() {
     let fault: Fault = |packet, _, _| match packet[0] {
-        UNSUBSCRIBE => Fate::Answer(vec![0xb0, 2, packet[2], packet[3]]),
-        _ => Fate::Pass,
+        UNSUBSCRIBE => RelayAction::Answer(vec![0xb0, 2, packet[2], packet[3]]),
+        _ => RelayAction::Pass,
     };
     let inputs = "c1_connect c1_subscribe c1_unsubscribe c1_publish";
     check("3.1.1", fault, inputs, "unexpected_message", "MQTT-3.10.4-2").await;
@@ -147,8 +148,8 @@ async fn a_message_after_unsubscribe() {
 #[tokio::test]
 async fn a_forgotten_session_still_owes_its_messages() {
     let fault: Fault = |packet, _, _| match packet[0] {
-        CONNECT => Fate::Replace([&packet[..9], &[packet[9] | 2], &packet[10..]].concat()),
-        _ => Fate::Pass,
+        CONNECT => RelayAction::Replace([&packet[..9], &[packet[9] | 2], &packet[10..]].concat()),
+        _ => RelayAction::Pass,
     };
     check("3.1.1", fault, "c1_resume c1_reconnect", "wrong_session", "MQTT-3.1.2-4").await;
     check("3.1.1", fault, "c1_resume_and_subscribe c1_miss_burst", "message_lost", "MQTT-3.1.2-5").await;
@@ -159,10 +160,10 @@ async fn swapped_messages() {
     let fault: Fault = |packet, is_from_client, held| match (is_from_client, packet[0]) {
         (false, 0x32) if held.is_empty() => {
             *held = packet.to_vec();
-            Fate::Replace(Vec::new())
+            RelayAction::Replace(Vec::new())
         }
-        (false, 0x32) => Fate::Replace([packet, &std::mem::take(held)].concat()),
-        _ => Fate::Pass,
+        (false, 0x32) => RelayAction::Replace([packet, &std::mem::take(held)].concat()),
+        _ => RelayAction::Pass,
     };
     check("3.1.1", fault, "c1_resume_and_subscribe c1_burst", "out_of_order", "MQTT-4.6.0-6").await;
 }
@@ -170,9 +171,9 @@ async fn swapped_messages() {
 #[tokio::test]
 async fn a_subscription_gets_less_than_it_was_granted() {
     let fault: Fault = |packet, _, _| match packet[0] {
-        SUBSCRIBE => Fate::Replace([&packet[..packet.len() - 1], &[0]].concat()),
-        0x90 => Fate::Replace([&packet[..packet.len() - 1], &[2]].concat()),
-        _ => Fate::Pass,
+        SUBSCRIBE => RelayAction::Replace([&packet[..packet.len() - 1], &[0]].concat()),
+        0x90 => RelayAction::Replace([&packet[..packet.len() - 1], &[2]].concat()),
+        _ => RelayAction::Pass,
     };
     check("5", fault, "c1_resume_and_subscribe c1_publish_qos1", "wrong_qos", "MQTT-3.8.4-8").await;
 }
@@ -181,7 +182,7 @@ async fn a_subscription_gets_less_than_it_was_granted() {
 async fn flags_are_lost() {
     let fault: Fault = |packet, is_from_client, _| match is_publish(packet) && !is_from_client {
         true => with_first_byte(packet, packet[0] & !(DUP | 1)),
-        false => Fate::Pass,
+        false => RelayAction::Pass,
     };
     check("3.1.1", fault, "c1_connect c1_publish_retained_qos1 c1_subscribe", "wrong_retain", "MQTT-3.3.1-8")
         .await;
@@ -192,7 +193,11 @@ async fn flags_are_lost() {
 #[tokio::test]
 async fn nothing_is_sent_again() {
     let fault: Fault = |packet, _, _| {
-        if is_publish(packet) && packet[0] & DUP != 0 { Fate::Replace(Vec::new()) } else { Fate::Pass }
+        if is_publish(packet) && packet[0] & DUP != 0 {
+            RelayAction::Replace(Vec::new())
+        } else {
+            RelayAction::Pass
+        }
     };
     check("5", fault, "c1_resume_and_subscribe c1_reconnect_without_acks", "message_lost", "MQTT-4.4.0-1")
         .await;
@@ -203,10 +208,10 @@ async fn the_client_is_blamed_without_cause() {
     let fault: Fault = |packet, _, note| match packet[0] {
         SUBSCRIBE => {
             note.push(1);
-            Fate::Answer(vec![DISCONNECT, 1, 0x82])
+            RelayAction::Answer(vec![DISCONNECT, 1, 0x82])
         }
-        _ if !note.is_empty() => Fate::Close,
-        _ => Fate::Pass,
+        _ if !note.is_empty() => RelayAction::Close,
+        _ => RelayAction::Pass,
     };
     check("5", fault, "c1_connect c1_subscribe", "connection_lost", "MQTT 5 section 4.13").await;
 }
@@ -217,24 +222,24 @@ async fn a_retained_message_that_outlives_the_reset_is_reported_outside_the_trac
         && packet[0] == 0x31
         && usize::from(packet[1]) == 2 + usize::from(packet[3])
     {
-        true => Fate::Replace(Vec::new()),
-        false => Fate::Pass,
+        true => RelayAction::Replace(Vec::new()),
+        false => RelayAction::Pass,
     };
     let broker = Mosquitto::start(&[]);
-    let mut bench = behind(&broker, fault, "").await;
-    bench.play("c1_connect c1_publish_retained").await;
-    bench.check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
-    assert_eq!(bench.doubts(), "unexpected_message violation");
+    let mut target = target_behind_relay(&broker, fault, "").await;
+    target.play("c1_connect c1_publish_retained").await;
+    target.check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
+    assert_eq!(target.unattributed(), "unexpected_message violation");
 }
 
 #[tokio::test]
 async fn a_broker_does_not_pass_by_refusing_every_subscription() {
     let fault: Fault = |packet, _, _| match packet[0] {
-        SUBSCRIBE => Fate::Answer(vec![0x90, 3, packet[2], packet[3], 0x80]),
-        _ => Fate::Pass,
+        SUBSCRIBE => RelayAction::Answer(vec![0x90, 3, packet[2], packet[3], 0x80]),
+        _ => RelayAction::Pass,
     };
     let broker = Mosquitto::start(&[]);
-    let mut bench = behind(&broker, fault, "").await;
-    bench.check(&[("c1_connect c1_subscribe", "c1_refused c1_suback c1_unspecified_error")]).await;
-    assert_eq!(bench.doubts(), "message_lost violation");
+    let mut target = target_behind_relay(&broker, fault, "").await;
+    target.check(&[("c1_connect c1_subscribe", "c1_refused c1_suback c1_unspecified_error")]).await;
+    assert_eq!(target.unattributed(), "message_lost violation");
 }

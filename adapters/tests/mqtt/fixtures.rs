@@ -1,4 +1,4 @@
-//! A device that takes inputs by name.
+//! An MQTT target that takes inputs by name, and the spec keys that several tests share.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -10,12 +10,13 @@ use tempfile::TempDir;
 pub(crate) use crate::lab::mosquitto::{Mosquitto, SCRIPTS};
 use crate::support;
 
-/// So that a loaded machine is never taken for a broker that hangs or loses messages.
-pub(crate) const PATIENT: &str = "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
+/// With these, a loaded machine is never taken for a broker that hangs or loses messages.
+pub(crate) const LONG_TIMEOUTS: &str =
+    "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
 
 impl Mosquitto {
-    pub(crate) fn bench(&self, keys: &str) -> Bench {
-        Bench::new(&format!("{}\n{PATIENT}\n{keys}", self.url()))
+    pub(crate) fn target(&self, keys: &str) -> TestTarget {
+        TestTarget::new(&format!("{}\n{LONG_TIMEOUTS}\n{keys}", self.url()))
     }
 }
 
@@ -23,13 +24,13 @@ pub(crate) fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String
     support::factory(&format!("kind = 'mqtt'\n{keys}"), folder)
 }
 
-pub(crate) struct Bench {
+pub(crate) struct TestTarget {
     pub(crate) device: Device,
     pub(crate) factory: TargetFactory,
     pub(crate) folder: TempDir,
 }
 
-impl Bench {
+impl TestTarget {
     pub(crate) fn new(keys: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let factory = factory(keys, folder.path()).unwrap();
@@ -78,7 +79,7 @@ impl Bench {
     }
 
     /// The propositions of all that was reported outside the traces since the last call.
-    pub(crate) fn doubts(&mut self) -> String {
+    pub(crate) fn unattributed(&mut self) -> String {
         let entries = self.device.take_unattributed();
         Output::from_names(entries.iter().map(|it| it.output.text())).text().into()
     }
@@ -94,7 +95,7 @@ impl Bench {
 }
 
 /// One input of each sort for each of two clients.
-pub(crate) fn rich_inputs() -> String {
+pub(crate) fn varied_inputs() -> String {
     let own = [
         ("resume", "action = 'connect', persistent = true"),
         ("connect_kept_will", "action = 'connect', will = { retain = true, qos = 1 }"),

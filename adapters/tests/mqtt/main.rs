@@ -6,13 +6,13 @@ mod lab;
 mod support;
 
 mod amqtt;
+mod bad_specs;
+mod broker_limits;
 mod crashes;
 mod faults;
 mod fixtures;
-mod limits;
 mod protocol;
-mod refusals;
+mod random_walks;
 mod reset;
 mod security;
-mod walks;
 mod websocket;

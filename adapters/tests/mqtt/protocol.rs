@@ -1,12 +1,12 @@
 //! What each input shows.
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT, factory, rich_inputs};
+use crate::fixtures::{LONG_TIMEOUTS, Mosquitto, TestTarget, factory, varied_inputs};
 use crate::support;
 
 #[tokio::test]
 async fn a_url_alone_gives_the_standard_inputs_and_conforms() {
     let broker = Mosquitto::start(&[]);
-    let factory = factory(&format!("{}\n{PATIENT}", broker.url()), ".".as_ref()).unwrap();
+    let factory = factory(&format!("{}\n{LONG_TIMEOUTS}", broker.url()), ".".as_ref()).unwrap();
     let of_c1 = "c1_connect c1_connect_will c1_subscribe c1_unsubscribe c1_publish c1_publish_retained \
                  c1_clear_retained c1_disconnect c1_drop";
     assert_eq!(factory.inputs().join(" "), format!("{of_c1} {}", of_c1.replace("c1", "c2")));
@@ -52,28 +52,28 @@ const IN_BOTH_VERSIONS: &[(&str, &str)] = &[
 #[tokio::test]
 async fn version_3_1_1() {
     let broker = Mosquitto::start(&[]);
-    let mut bench = broker.bench(&rich_inputs());
-    bench.check(IN_BOTH_VERSIONS).await;
+    let mut target = broker.target(&varied_inputs());
+    target.check(IN_BOTH_VERSIONS).await;
     let cases = [
         ("c1_connect c1_publish1", "c1_puback"),
         ("c1_connect c2_connect_as_c1", "c1_closed c2_connack"),
         ("c1_connect c1_second_connect", "c1_closed"),
         ("c1_connect c1_subscribe c2_connect_will c2_reserved_packet", "c1_will c2_closed"),
     ];
-    bench.check(&cases).await;
+    target.check(&cases).await;
 }
 
 #[tokio::test]
 async fn version_5_adds_reason_codes() {
     let broker = Mosquitto::start(&[]);
-    let mut bench = broker.bench(&format!("version = 5\n{}", rich_inputs()));
-    bench.check(IN_BOTH_VERSIONS).await;
+    let mut target = broker.target(&format!("version = 5\n{}", varied_inputs()));
+    target.check(IN_BOTH_VERSIONS).await;
     let cases = [
         ("c1_connect c1_publish1", "c1_no_matching_subscribers c1_puback"),
         ("c1_connect c1_unsubscribe", "c1_no_subscription_existed c1_unsuback"),
         ("c1_connect c1_reserved_packet", "c1_closed c1_protocol_error"),
     ];
-    bench.check(&cases).await;
+    target.check(&cases).await;
 }
 
 #[tokio::test]
@@ -89,15 +89,17 @@ async fn lost_and_repeated_messages_are_named() {
         ),
     ];
     for (fault, inputs, expected) in cases {
-        Bench::faulty(fault, "step_timeout = '60s'\nmay_refuse = false").check(&[(inputs, expected)]).await;
+        TestTarget::faulty(fault, "step_timeout = '60s'\nmay_refuse = false")
+            .check(&[(inputs, expected)])
+            .await;
     }
 }
 
 #[tokio::test]
 async fn a_missing_acknowledgement_is_no_hang() {
-    let mut bench = Bench::faulty("mute", "step_timeout = '5s'");
-    assert_eq!(bench.play("c1_connect c1_subscribe").await, "c1_no_answer violation");
-    assert_eq!(bench.step("c1_unsubscribe").await, "c1_online c1_unsuback");
+    let mut target = TestTarget::faulty("mute", "step_timeout = '5s'");
+    assert_eq!(target.play("c1_connect c1_subscribe").await, "c1_no_answer violation");
+    assert_eq!(target.step("c1_unsubscribe").await, "c1_online c1_unsuback");
 }
 
 #[tokio::test]
@@ -105,9 +107,9 @@ async fn a_missing_acknowledgement_is_no_hang() {
 async fn a_broker_without_nodelay_is_pointed_out() {
     for (setting, is_pointed_out) in [("set_tcp_nodelay false", true), ("set_tcp_nodelay true", false)] {
         let broker = Mosquitto::start(&[setting]);
-        let mut bench = broker.bench("");
-        bench.check(&[("c1_connect c1_subscribe c1_publish", "c1_message")]).await;
-        assert_eq!(bench.device.advice().concat().contains("set_tcp_nodelay true"), is_pointed_out);
+        let mut target = broker.target("");
+        target.check(&[("c1_connect c1_subscribe c1_publish", "c1_message")]).await;
+        assert_eq!(target.device.advice().concat().contains("set_tcp_nodelay true"), is_pointed_out);
     }
 }
 
@@ -115,23 +117,23 @@ async fn a_broker_without_nodelay_is_pointed_out() {
 async fn acknowledgements_can_be_withheld_and_packets_sent_again() {
     let broker = Mosquitto::start(&[]);
     for version in ["3.1.1", "5"] {
-        let mut bench = broker.bench(&format!("version = '{version}'\ninputs = 'full'"));
-        bench.play("c1_resume_and_subscribe c2_connect c1_withhold c2_publish_qos2").await;
-        assert!(bench.step("c1_reconnect").await.contains("c1_message"));
-        let packets = bench.device.raw_reply().unwrap();
+        let mut target = broker.target(&format!("version = '{version}'\ninputs = 'full'"));
+        target.play("c1_resume_and_subscribe c2_connect c1_withhold c2_publish_qos2").await;
+        assert!(target.step("c1_reconnect").await.contains("c1_message"));
+        let packets = target.device.raw_reply().unwrap();
         assert!(packets.contains("QoS 2, id 1, DUP; c1: PUBREL"), "{packets}");
-        assert!(!bench.step("c1_reconnect").await.contains("c1_message"));
-        bench.step("c1_reconnect_and_resend").await;
-        let packets = bench.device.raw_reply().unwrap();
+        assert!(!target.step("c1_reconnect").await.contains("c1_message"));
+        target.step("c1_reconnect_and_resend").await;
+        let packets = target.device.raw_reply().unwrap();
         assert_eq!(["PUBREC", "PUBLISH"].map(|it| packets.matches(it).count()), [2, 1], "{packets}");
-        assert_eq!(bench.clauses(), "");
+        assert_eq!(target.clauses(), "");
     }
 }
 
 #[tokio::test]
 async fn the_options_of_version_5_take_effect() {
     let broker = Mosquitto::start(&[]);
-    let mut bench = broker.bench(
+    let mut target = broker.target(
         "version = 5
         inputs = ['full',
           { name = 'no_local', client = 'c1', action = 'subscribe', no_local = true },
@@ -155,14 +157,14 @@ async fn the_options_of_version_5_take_effect() {
             "c1_puback",
         ),
     ];
-    bench.check(&cases).await;
-    assert!(bench.step("c1_acknowledge").await.contains("c1_message"));
+    target.check(&cases).await;
+    assert!(target.step("c1_acknowledge").await.contains("c1_message"));
 }
 
 #[tokio::test]
 async fn sessions_and_messages_expire_and_a_will_is_delayed() {
     let broker = Mosquitto::start(&[]);
-    let mut bench = broker.bench(
+    let mut target = broker.target(
         "version = 5
         clients = ['c1', 'c2', 'c3']
         inputs = ['full',
@@ -172,10 +174,10 @@ async fn sessions_and_messages_expire_and_a_will_is_delayed() {
           { name = 'wait', action = 'wait', time = '5s' },
         ]",
     );
-    bench
+    target
         .check(&[("c1_connect c1_subscribe perishable brief c3_drop delayed c2_drop wait", "c1_will")])
         .await;
-    assert!(!bench.step("c3_resume").await.contains("c3_session_present"));
-    assert!(!bench.step("c3_subscribe").await.contains("c3_message"));
-    assert_eq!(bench.clauses(), "");
+    assert!(!target.step("c3_resume").await.contains("c3_session_present"));
+    assert!(!target.step("c3_subscribe").await.contains("c3_message"));
+    assert_eq!(target.clauses(), "");
 }

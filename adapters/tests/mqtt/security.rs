@@ -2,7 +2,7 @@
 
 use probbbc_adapters::FaultKind;
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT, SCRIPTS, factory};
+use crate::fixtures::{LONG_TIMEOUTS, Mosquitto, SCRIPTS, TestTarget, factory};
 use crate::lab::credentials::{PASSWORD, WRONG_PASSWORD, credentials, guarded_broker};
 
 fn without(keys: &str, parts: &[&str]) -> String {
@@ -20,7 +20,7 @@ async fn tls_with_a_client_certificate_and_a_password_works() {
             ("c1_connect c1_publish_retained c1_subscribe", "c1_message c1_retained c1_suback"),
             ("c1_connect c1_subscribe", "c1_suback"),
         ];
-        Bench::new(&format!("{keys}\n{PATIENT}\nversion = '{version}'")).check(&cases).await;
+        TestTarget::new(&format!("{keys}\n{LONG_TIMEOUTS}\nversion = '{version}'")).check(&cases).await;
     }
 }
 
@@ -35,7 +35,9 @@ async fn a_password_and_certificates_may_be_saved_as_on_windows() {
         assert!(keys.contains(&format!("/{name}")), "{keys}");
         keys = keys.replace(&format!("/{name}"), &format!("/{name}.txt"));
     }
-    Bench::new(&format!("{keys}\n{PATIENT}")).check(&[("c1_connect c1_subscribe", "c1_suback")]).await;
+    TestTarget::new(&format!("{keys}\n{LONG_TIMEOUTS}"))
+        .check(&[("c1_connect c1_subscribe", "c1_suback")])
+        .await;
 }
 
 #[tokio::test]
@@ -53,11 +55,11 @@ async fn wrong_credentials_fail_on_the_first_try_with_the_cause() {
         (without(&keys, &["lab-client"]), "check `certificate_file`"),
     ];
     for (keys, cause) in cases {
-        let mut bench = Bench::new(&format!("{keys}\n{PATIENT}"));
-        let fault = bench.device.reset().await.unwrap_err();
+        let mut target = TestTarget::new(&format!("{keys}\n{LONG_TIMEOUTS}"));
+        let fault = target.device.reset().await.unwrap_err();
         assert!(fault.kind == FaultKind::Fatal && fault.message.contains(cause), "{fault}");
-        assert_eq!(bench.device.resets(), 1, "{fault}");
-        assert!(!bench.log().contains(PASSWORD) && !bench.log().contains(WRONG_PASSWORD));
+        assert_eq!(target.device.resets(), 1, "{fault}");
+        assert!(!target.log().contains(PASSWORD) && !target.log().contains(WRONG_PASSWORD));
     }
 }
 
@@ -66,7 +68,7 @@ async fn the_wrong_scheme_is_suggested_as_the_cause() {
     let (_folder, path) = credentials();
     let ((guarded, keys), plain) = (guarded_broker(&path), Mosquitto::start(&[]));
     for keys in [guarded.url(), keys.replace(&format!(":{}", guarded.port), &format!(":{}", plain.port))] {
-        let fault = Bench::new(&format!("{keys}\nretries = 0")).device.reset().await.unwrap_err();
+        let fault = TestTarget::new(&format!("{keys}\nretries = 0")).device.reset().await.unwrap_err();
         assert!(fault.message.contains("mqtts://"), "{fault}");
     }
 }
@@ -98,14 +100,14 @@ fn unfit_files_are_refused_before_the_run() {
 #[tokio::test]
 async fn a_password_that_the_broker_prints_stays_out_of_the_log() {
     let (_folder, path) = credentials();
-    let mut bench = Bench::new(&format!(
+    let mut target = TestTarget::new(&format!(
         "url = 'mqtt://127.0.0.1:0'
         username = 'tester'
         password_file = '{path}/password'
         broker_command = ['sh', '-c', 'echo login $(cat {path}/password); exec {SCRIPTS}/mosquitto.sh {{port}}']
-        {PATIENT}"
+        {LONG_TIMEOUTS}"
     ));
-    bench.play("c1_connect").await;
-    bench.device.close().await;
-    assert!(bench.log().contains("login ***") && !bench.log().contains(PASSWORD), "{}", bench.log());
+    target.play("c1_connect").await;
+    target.device.close().await;
+    assert!(target.log().contains("login ***") && !target.log().contains(PASSWORD), "{}", target.log());
 }

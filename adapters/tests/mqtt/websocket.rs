@@ -2,7 +2,7 @@
 
 use probbbc_adapters::FaultKind;
 
-use crate::fixtures::{Bench, Mosquitto, PATIENT};
+use crate::fixtures::{LONG_TIMEOUTS, Mosquitto, TestTarget};
 use crate::lab::credentials::credentials;
 use crate::lab::free_port;
 
@@ -14,8 +14,8 @@ fn broker(settings: &[&str]) -> (Mosquitto, u16) {
 }
 
 async fn works(keys: &str) {
-    let mut bench = Bench::new(&format!(
-        "{keys}\n{PATIENT}
+    let mut target = TestTarget::new(&format!(
+        "{keys}\n{LONG_TIMEOUTS}
             inputs = ['full', {{ name = 'large', client = 'c1', action = 'publish', payload_size = 9000 }}]"
     ));
     let cases = [
@@ -24,8 +24,8 @@ async fn works(keys: &str) {
         ("c1_connect c1_subscribe c1_burst", "c1_message c1_puback c1_pubcomp c1_pubrec"),
         ("c1_connect c1_subscribe large", "c1_message"),
     ];
-    bench.check(&cases).await;
-    assert_eq!(bench.doubts(), "");
+    target.check(&cases).await;
+    assert_eq!(target.unattributed(), "");
 }
 
 #[tokio::test]
@@ -46,7 +46,7 @@ async fn with_tls() {
 async fn the_wrong_scheme_is_suggested_as_the_cause() {
     let (broker, port) = broker(&[]);
     for url in [format!("ws://127.0.0.1:{}", broker.port), format!("mqtt://127.0.0.1:{port}")] {
-        let fault = Bench::new(&format!("url = '{url}'\nretries = 0")).device.reset().await.unwrap_err();
+        let fault = TestTarget::new(&format!("url = '{url}'\nretries = 0")).device.reset().await.unwrap_err();
         assert!(fault.kind == FaultKind::Fatal && fault.message.contains("ws://"), "{fault}");
     }
 }

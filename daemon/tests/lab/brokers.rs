@@ -13,8 +13,8 @@ use crate::support::deadline::{Finish, end_of};
 use crate::support::{Ended, Sandbox, project_path, wait_until};
 use crate::{SURE, assert_interval_holds, assert_warns};
 
-/// So that a busy machine is never taken for a broker that hangs.
-const PATIENT: [&str; 4] = ["--set", "target.step_timeout=60s", "--set", "target.reset_timeout=60s"];
+/// With these, a busy machine is never taken for a broker that hangs.
+const LONG_TIMEOUTS: [&str; 4] = ["--set", "target.step_timeout=60s", "--set", "target.reset_timeout=60s"];
 const DELIVERY: &str = "property = 'F<=3 c1_message'
     search = { seed = 1, max_steps = 2000, stop_early = false }
     [target]
@@ -24,7 +24,8 @@ const DELIVERY: &str = "property = 'F<=3 c1_message'
 
 fn run_example(sandbox: &Sandbox, name: &str, flags: &[&str]) -> Ended {
     let spec = project_path(&format!("specs/mqtt-{name}.toml"));
-    let arguments = [&["run", spec.to_str().unwrap(), "--out", "out", "--seed", "1"], &PATIENT[..], flags];
+    let arguments =
+        [&["run", spec.to_str().unwrap(), "--out", "out", "--seed", "1"], &LONG_TIMEOUTS[..], flags];
     // This `python3` has amqtt.
     let python = project_path("target/venvs/mqtt/bin");
     assert!(python.exists(), "amqtt is missing; run scripts/install-test-tools");

@@ -19,7 +19,7 @@ impl Router {
         let mut broke = |rule| judgement.violation(rule, client, format_args!("PUBLISH {packet}"));
         let is_candidate = |it: &Delivery| {
             it.session == number
-                && it.has_room()
+                && it.allows_another_copy()
                 && self.publications[it.publication].message.has_content_of(packet)
         };
         let best = (0..self.deliveries.len())
@@ -30,7 +30,7 @@ impl Router {
                 (!fits, !it.copies.is_empty(), !it.is_required, it.copies.contains(&packet.qos))
             });
         let Some(index) = best else {
-            return self.arrive_undue(packet, (number, session, client), judgement);
+            return self.arrive_unexpected(packet, (number, session, client), judgement);
         };
         let delivery = &self.deliveries[index];
         let publication = &self.publications[delivery.publication];
@@ -45,7 +45,8 @@ impl Router {
             });
         }
         let is_first = delivery.copies.is_empty();
-        // The broker may have tried an earlier connection, or another member.
+        // DUP is right if the broker may have sent the message on an earlier connection, or to another member
+        // of a shared subscription.
         let was_never_tried = delivery.first_connection == Some(session.connections)
             && delivery.source != Source::SharedSubscription;
         if packet.dup && is_first && was_never_tried {
@@ -66,7 +67,7 @@ impl Router {
             judgement.remark(None, text.into());
         }
         if publication.message.qos != 1 && packet.qos != 1 {
-            judgement.put_to_test(publication.rule_against_repetition());
+            judgement.note_tested(publication.rule_against_repetition());
         }
         let choice = delivery.choice;
         let delivery = &mut self.deliveries[index];
@@ -92,7 +93,7 @@ impl Router {
                 && it.routes.iter().any(|route| route.fits(packet))
                 && self.publications[it.publication].message.has_content_of(packet)
         };
-        // A message can be in flight twice, as forwarded and as retained, and then has no one place.
+        // A message can be in flight twice, as forwarded and as retained. Its order then cannot be judged.
         let mut alike = (0..self.deliveries.len()).filter(|index| is_it(&self.deliveries[*index]));
         let (Some(index), None) = (alike.next(), alike.next()) else { return };
         let delivery = &self.deliveries[index];
@@ -117,7 +118,8 @@ impl Router {
         self.deliveries.retain(|it| !(choices.contains(&it.choice) && it.copies.is_empty()));
     }
 
-    /// Whether a later message came first. Messages that look alike have no order that could be seen.
+    /// Whether a later message came first. Messages with the same topic and payload cannot be told apart, and
+    /// are left out.
     fn was_overtaken(&self, delivery: &Delivery, qos: u8, counts: impl Fn(&Delivery) -> bool) -> bool {
         let is_unique = |it: &Publication| {
             self.publications.iter().filter(|other| other.message.has_content_of(&it.message)).count() == 1
@@ -137,7 +139,7 @@ impl Router {
     }
 
     /// Finds the rule against a PUBLISH for which no delivery is open.
-    fn arrive_undue(
+    fn arrive_unexpected(
         &self,
         packet: &Publish,
         (number, session, client): (usize, &Session, usize),

@@ -2,10 +2,10 @@
 
 use super::policy::{Policy, REMEDY};
 use crate::mqtt::packet::{Limits, Publish, Subscription};
-use crate::mqtt::reason_code::Code;
+use crate::mqtt::reason_code::ReasonCode;
 
 /// The codes for trouble of the broker's own: unspecified, implementation specific, and shutting down.
-const OWN_TROUBLE: [u8; 3] = [0x80, 0x83, 0x8b];
+const SERVER_ERRORS: [u8; 3] = [0x80, 0x83, 0x8b];
 const NOT_AUTHORIZED: u8 = 0x87;
 const FILTER_INVALID: u8 = 0x8f;
 /// The codes for a valid message that is not accepted: topic name invalid, and packet too large.
@@ -16,35 +16,35 @@ const UNSEEN_CAUSES: [u8; 9] = [NOT_AUTHORIZED, 0x89, 0x8a, 0x96, 0x97, 0x98, 0x
 /// Receive Maximum exceeded, and a bad topic alias or payload format.
 const CLIENT_ERRORS: [u8; 7] = [0x81, 0x82, 0x91, 0x92, 0x93, 0x94, 0x99];
 
-pub(super) fn names_client_error(code: Code) -> bool {
+pub(super) fn names_client_error(code: ReasonCode) -> bool {
     CLIENT_ERRORS.contains(&code.0)
 }
 
-/// What a connection has seen in the present step that bears on a close.
+/// What has happened on a connection in the present step that could explain why the broker closes it.
 #[derive(Default)]
-pub(super) struct Causes {
-    /// The client has closed, broken a rule or a stated limit, or was turned away or taken over.
-    pub(super) is_given: bool,
+pub(super) struct CloseCauses {
+    /// Whether the client has broken the protocol or a limit in CONNACK, or sent an input with `may_close`.
+    pub(super) client_gave_cause: bool,
     /// A request of the sort that the broker has turned down each time.
     pub(super) always_refused: Option<String>,
     pub(super) has_subscribed: bool,
     pub(super) has_acknowledged: bool,
     /// The code of the broker's DISCONNECT.
-    pub(super) code: Option<Code>,
+    pub(super) code: Option<ReasonCode>,
 }
 
 pub(super) enum Close {
     Allowed,
     /// The broker refused a request, and said so.
     Refusal(String),
-    /// It may have been a refusal.
+    /// The close may have been a refusal or a fault.
     InDoubt(String),
     WithoutCause,
 }
 
-impl Causes {
+impl CloseCauses {
     pub(super) fn note_publish(&mut self, publish: &Publish, limits: &Limits, policy: &Policy) {
-        self.is_given |= limits.maximum_qos.is_some_and(|most| publish.qos > most)
+        self.client_gave_cause |= limits.maximum_qos.is_some_and(|most| publish.qos > most)
             || limits.maximum_packet_size.is_some_and(|most| publish.size() > most as usize)
             || (limits.lacks_retain && publish.retain);
         if policy.closes_on(publish) {
@@ -58,20 +58,20 @@ impl Causes {
     pub(super) fn note_subscribe(&mut self, subscription: &Subscription, limits: &Limits) {
         let filter = &subscription.filter;
         self.has_subscribed = true;
-        self.is_given |= (limits.lacks_wildcards && filter.levels.contains(['+', '#']))
+        self.client_gave_cause |= (limits.lacks_wildcards && filter.levels.contains(['+', '#']))
             || (limits.lacks_shared_subscriptions && filter.share.is_some())
             || limits.maximum_packet_size.is_some_and(|most| subscription.size() > most as usize);
     }
 
     /// Whether the client's packets may have been thrown away with the connection.
     pub(super) fn has_any(&self) -> bool {
-        self.is_given || self.always_refused.is_some() || self.code.is_some()
+        self.client_gave_cause || self.always_refused.is_some() || self.code.is_some()
     }
 
     pub(super) fn judge(&self, policy: &Policy) -> Close {
-        let code = self.code.filter(|code| code.is_refusal() && !OWN_TROUBLE.contains(&code.0));
+        let code = self.code.filter(|code| code.is_refusal() && !SERVER_ERRORS.contains(&code.0));
         match (code, &self.always_refused) {
-            _ if self.is_given => Close::Allowed,
+            _ if self.client_gave_cause => Close::Allowed,
             _ if policy.refuses_nothing => Close::WithoutCause,
             (Some(code), Some(request))
                 if code.0 == NOT_AUTHORIZED || MESSAGE_NOT_ACCEPTED.contains(&code.0) =>

@@ -1,8 +1,8 @@
 //! What the model knows of one network connection.
 
-use super::closing::Causes;
+use super::closing::CloseCauses;
 use crate::mqtt::packet::{Connect, Limits, Packet, Publish};
-use crate::mqtt::reason_code::Code;
+use crate::mqtt::reason_code::ReasonCode;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -11,14 +11,14 @@ pub(super) enum Phase {
     Accepted,
     /// Another connection has its client id, so the broker must close it.
     TakenOver,
-    /// The broker has not closed it. Nothing on it can be judged.
-    Lingering,
+    /// The broker failed to close it after a takeover, so no packet on it can be judged.
+    OutlivedTakeover,
 }
 
 /// How the client has ended a connection.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Ending {
-    Disconnect(Code),
+    Disconnect(ReasonCode),
     Drop,
     /// With raw bytes, which the broker may or may not take for a DISCONNECT.
     Unclear,
@@ -30,12 +30,12 @@ pub(super) struct Connection {
     pub(super) phase: Phase,
     pub(super) limits: Limits,
     pub(super) ending: Option<Ending>,
-    pub(super) causes: Causes,
+    pub(super) causes: CloseCauses,
     /// SUBSCRIBEs and UNSUBSCRIBEs that have no answer yet.
     pub(super) requests: Vec<Packet>,
-    /// QoS 0 publications, which the broker is known to have read once it answers a ping.
+    /// The indices of QoS 0 publications. The broker is known to have read them only once it answers a ping.
     pub(super) unconfirmed: Vec<usize>,
-    /// The identifiers that were sent again in this step.
+    /// The packet identifiers of the PUBLISHes that the client sent again in this step.
     pub(super) resent: Vec<u16>,
     pub(super) has_sent_raw: bool,
 }

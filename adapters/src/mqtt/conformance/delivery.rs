@@ -1,11 +1,11 @@
 //! One message for one session, and the ways in which it may get there.
 
-use crate::mqtt::packet::{Filter, Publish, Subscription};
+use crate::mqtt::packet::{Publish, Subscription, TopicFilter};
 
 /// One way in which a subscription can have a message delivered.
 #[derive(PartialEq)]
 pub(super) struct Route {
-    pub(super) filter: Filter,
+    pub(super) filter: TopicFilter,
     pub(super) qos: u8,
     pub(super) retain: bool,
 }
@@ -36,9 +36,9 @@ pub(super) struct Delivery {
     pub(super) choice: usize,
     pub(super) routes: Vec<Route>,
     pub(super) is_required: bool,
-    /// Whether the subscriptions have stayed as they were when it was published.
+    /// Whether the session's subscriptions have stayed as they were when the message was published.
     pub(super) has_fixed_routes: bool,
-    /// The session's connection at that time, if it had one.
+    /// The number of the session's connection when the message was published, if the session had one.
     pub(super) first_connection: Option<u32>,
     /// The QoS of each copy that came.
     pub(super) copies: Vec<u8>,
@@ -48,8 +48,8 @@ pub(super) struct Delivery {
 }
 
 impl Delivery {
-    /// Each of several matching subscriptions may bring a copy of its own.
-    pub(super) fn has_room(&self) -> bool {
+    /// Whether another copy may come. Each matching subscription may bring one of its own.
+    pub(super) fn allows_another_copy(&self) -> bool {
         let is_first_of_filter = |(index, route): &(usize, &Route)| {
             self.routes[..*index].iter().all(|earlier| earlier.filter != route.filter)
         };

@@ -1,8 +1,8 @@
 //! What each packet on an open connection means, and whether the broker may send it.
 
-use super::closing::{Causes, names_client_error};
+use super::closing::{CloseCauses, names_client_error};
 use super::connection::{Connection, Ending, Phase};
-use super::in_flight::Sending;
+use super::in_flight::Transmission;
 use super::model::{Arrival, Model};
 use super::rules;
 use crate::mqtt::packet::{Ack, Event, Packet, Publish, Raw, Subscription, Version};
@@ -21,7 +21,7 @@ impl Model {
     fn sent(&mut self, client: usize, connection: &mut Connection, packet: &Packet) {
         let session = &mut self.sessions[connection.session];
         connection.causes.has_acknowledged |=
-            matches!(packet, Packet::Ack { kind, .. } if *kind != Ack::Release);
+            matches!(packet, Packet::Ack { kind, .. } if *kind != Ack::PubRel);
         match packet {
             Packet::Publish(publish) => self.publish_sent(connection, publish),
             Packet::Subscribe { subscription, .. } => {
@@ -29,8 +29,8 @@ impl Model {
                 connection.requests.push(packet.clone());
             }
             Packet::Unsubscribe { .. } => connection.requests.push(packet.clone()),
-            Packet::Ack { kind: Ack::Received, id, .. } => session.in_flight.pubrec_sent(*id),
-            Packet::Ack { kind: Ack::Publish | Ack::Complete, id, .. } => {
+            Packet::Ack { kind: Ack::PubRec, id, .. } => session.in_flight.pubrec_sent(*id),
+            Packet::Ack { kind: Ack::PubAck | Ack::PubComp, id, .. } => {
                 let ended = session.in_flight.end(*id).cloned().map(Arrival::Acknowledged);
                 self.arrivals.extend(ended.map(|arrival| (connection.session, client, arrival)));
             }
@@ -62,13 +62,18 @@ impl Model {
         connection.causes.note_publish(publish, &connection.limits, &self.policy);
         if publish.dup {
             // MQTT 5 allows it only once, right after a reconnection.
-            connection.causes.is_given |= self.version == Version::V5;
+            connection.causes.client_gave_cause |= self.version == Version::V5;
             connection.resent.push(publish.id);
             if self.sessions[number].incoming.iter().any(|(id, _)| *id == publish.id) {
                 return;
             }
         }
-        let index = self.router.open((publish.clone(), false), number, &self.sessions, &mut self.judgement);
+        let index = self.router.add_publication(
+            (publish.clone(), false),
+            number,
+            &self.sessions,
+            &mut self.judgement,
+        );
         let incoming = &mut self.sessions[number].incoming;
         match publish.qos {
             _ if connection.phase != Phase::Accepted => {}
@@ -76,7 +81,7 @@ impl Model {
             _ => {
                 incoming.retain(|(id, _)| *id != publish.id);
                 incoming.push((publish.id, index));
-                connection.causes.is_given |=
+                connection.causes.client_gave_cause |=
                     connection.limits.receive_maximum.is_some_and(|it| incoming.len() > it.into());
             }
         }
@@ -92,7 +97,10 @@ impl Model {
                     return self.refusal(client, connection, packet, "a CONNECT");
                 }
                 connection.phase = Phase::Accepted;
-                connection.causes = Causes { is_given: connection.causes.is_given, ..Causes::default() };
+                connection.causes = CloseCauses {
+                    client_gave_cause: connection.causes.client_gave_cause,
+                    ..CloseCauses::default()
+                };
                 self.accepted(client, connection, session_present, packet);
             }
             (Packet::ConnAck { .. }, _) if !connection.has_sent_raw => {
@@ -100,12 +108,13 @@ impl Model {
             }
             (_, Phase::Connecting) => {
                 self.judgement.violation(rules::BEFORE_CONNACK, client, packet);
-                // What it was cannot be booked to a session that has not begun.
+                // The session has not begun, so the model cannot record what this packet did to it.
                 self.sessions[number].is_unknown = true;
             }
             (Packet::Disconnect { code, .. }, _) => connection.causes.code = Some(*code),
-            (_, Phase::Refused | Phase::TakenOver | Phase::Lingering) | (Packet::ConnAck { .. }, _) => {}
-            (Packet::PingResponse, _) => self.confirm(connection),
+            (_, Phase::Refused | Phase::TakenOver | Phase::OutlivedTakeover)
+            | (Packet::ConnAck { .. }, _) => {}
+            (Packet::PingResp, _) => self.confirm(connection),
             // A broker may publish the will just before it closes its half of the connection.
             (Packet::Publish(publish), _) if connection.is_ending() && connection.has_will(publish) => {}
             (Packet::Publish(publish), _) if !self.sessions[number].is_unknown => {
@@ -114,26 +123,31 @@ impl Model {
                 let context = (self.version, connection.connect.receive_maximum);
                 let in_flight = &mut self.sessions[number].in_flight;
                 match in_flight.publish_received(publish, context, client, &mut self.judgement) {
-                    Sending::First => self.arrivals.push((number, client, Arrival::First(publish.clone()))),
-                    Sending::Resumed => self.arrivals.push((number, client, Arrival::Again(publish.clone()))),
-                    Sending::Repeated => self.judgement.duplicates.push(client),
+                    Transmission::First => {
+                        self.arrivals.push((number, client, Arrival::First(publish.clone())))
+                    }
+                    Transmission::Resumed => {
+                        self.arrivals.push((number, client, Arrival::Again(publish.clone())))
+                    }
+                    Transmission::Repeated => self.judgement.duplicates.push(client),
                 }
             }
-            (Packet::Ack { kind: Ack::Release, id, .. }, _) => {
+            (Packet::Ack { kind: Ack::PubRel, id, .. }, _) => {
                 self.sessions[number].in_flight.pubrel_received(*id)
             }
-            (&Packet::Ack { kind: Ack::Subscribe | Ack::Unsubscribe, .. }, _) => {
+            (&Packet::Ack { kind: Ack::SubAck | Ack::UnsubAck, .. }, _) => {
                 self.answered(client, connection, packet)
             }
             (&Packet::Ack { kind, id, code }, _) => {
                 let incoming = &mut self.sessions[number].incoming;
                 let Some(position) = incoming.iter().position(|it| it.0 == id) else { return };
-                if kind == Ack::Received && (!code.is_refusal() || connection.resent.contains(&id)) {
+                if kind == Ack::PubRec && (!code.is_refusal() || connection.resent.contains(&id)) {
                     return;
                 }
                 let (_, index) = incoming.remove(position);
-                // With PUBREC the broker took the message, whatever PUBCOMP says.
-                if code.is_refusal() && kind != Ack::Complete {
+                // The broker accepted a QoS 2 message with its PUBREC, so a failure code in PUBCOMP refuses
+                // nothing.
+                if code.is_refusal() && kind != Ack::PubComp {
                     self.router.refuse(index);
                 } else {
                     self.router.accept(index, &mut self.policy);
@@ -158,8 +172,8 @@ impl Model {
     fn answered(&mut self, client: usize, connection: &mut Connection, answer: &Packet) {
         let &Packet::Ack { kind, id, code } = answer else { return };
         let is_answered = |request: &mut Packet| match *request {
-            Packet::Subscribe { id: own, .. } => (kind, id) == (Ack::Subscribe, own),
-            Packet::Unsubscribe { id: own, .. } => (kind, id) == (Ack::Unsubscribe, own),
+            Packet::Subscribe { id: own, .. } => (kind, id) == (Ack::SubAck, own),
+            Packet::Unsubscribe { id: own, .. } => (kind, id) == (Ack::UnsubAck, own),
             _ => false,
         };
         let Some(request) = connection.requests.extract_if(.., is_answered).next() else { return };
@@ -186,7 +200,7 @@ impl Model {
     /// Judges an answer with a failure code.
     fn refusal(&mut self, client: usize, connection: &Connection, answer: &Packet, request: &str) {
         let (Packet::Ack { code, .. } | Packet::ConnAck { code, .. }) = *answer else { return };
-        if names_client_error(code) && !connection.causes.is_given {
+        if names_client_error(code) && !connection.causes.client_gave_cause {
             self.judgement.violation(rules::CODE_WITHOUT_CAUSE, client, answer);
         } else {
             let text = format!(
@@ -208,13 +222,13 @@ impl Model {
         };
         let session = &mut self.sessions[connection.session];
         let rule = match kind {
-            Ack::Publish | Ack::Received => rules::PUBLISH_UNANSWERED,
-            Ack::Release => rules::PUBREC_UNANSWERED,
-            Ack::Complete => rules::PUBREL_UNANSWERED,
-            Ack::Subscribe => rules::SUBSCRIBE_UNANSWERED,
-            Ack::Unsubscribe => rules::UNSUBSCRIBE_UNANSWERED,
+            Ack::PubAck | Ack::PubRec => rules::PUBLISH_UNANSWERED,
+            Ack::PubRel => rules::PUBREC_UNANSWERED,
+            Ack::PubComp => rules::PUBREL_UNANSWERED,
+            Ack::SubAck => rules::SUBSCRIBE_UNANSWERED,
+            Ack::UnsubAck => rules::UNSUBSCRIBE_UNANSWERED,
         };
-        if !connection.causes.is_given && !session.is_unknown {
+        if !connection.causes.client_gave_cause && !session.is_unknown {
             self.judgement.missing(rule, client, format_args!("{}, id {id}", kind.name()));
         }
         session.is_unknown |= !std::mem::take(&mut connection.requests).is_empty();

@@ -8,21 +8,24 @@ struct Exchange {
     publish: Publish,
     has_pubrec: bool,
     has_pubrel: bool,
-    /// Whether the latest packet of it came on the present connection. If not, it must come again.
+    /// Whether the broker's latest packet in this exchange came on the present connection. If not, the broker
+    /// must send that packet again.
     is_current: bool,
-    /// Whether it counts against Receive Maximum, as it does unless only its PUBREL came again.
+    /// Whether the exchange counts against Receive Maximum. It does if its PUBLISH came on the present
+    /// connection.
     takes_quota: bool,
 }
 
 #[derive(Default)]
 pub(super) struct InFlight {
     exchanges: Vec<Exchange>,
-    /// The last message that was acknowledged, as its repetition may have crossed the PUBACK.
+    /// The last message that the client acknowledged. The broker may have repeated it before it read the
+    /// PUBACK.
     acknowledged: Option<Publish>,
 }
 
 #[derive(PartialEq)]
-pub(super) enum Sending {
+pub(super) enum Transmission {
     First,
     /// It is sent again on a new connection.
     Resumed,
@@ -41,31 +44,31 @@ impl InFlight {
         (version, receive_maximum): (Version, Option<u16>),
         client: usize,
         judgement: &mut Judgement,
-    ) -> Sending {
+    ) -> Transmission {
         let mut broke = |rule| judgement.violation(rule, client, format_args!("PUBLISH {publish}"));
         if publish.qos == 0 {
             if publish.dup {
                 broke(rules::DUP_ON_FIRST);
             }
-            return Sending::First;
+            return Transmission::First;
         }
         let same_id = self.exchanges.iter().position(|it| it.publish.id == publish.id);
         let is_alike = |other: &Publish| other.has_content_of(publish);
         let sending = match same_id.map(|index| &self.exchanges[index]) {
             Some(earlier) if !is_alike(&earlier.publish) => {
                 broke(rules::IDENTIFIER_IN_USE);
-                Sending::First
+                Transmission::First
             }
             Some(earlier) if earlier.has_pubrel => {
                 broke(rules::RESENT_AFTER_PUBREL);
-                Sending::Repeated
+                Transmission::Repeated
             }
-            Some(earlier) if earlier.is_current => Sending::Repeated,
-            Some(_) => Sending::Resumed,
+            Some(earlier) if earlier.is_current => Transmission::Repeated,
+            Some(_) => Transmission::Resumed,
             None if publish.dup
                 && self.acknowledged.as_ref().is_some_and(|it| it.id == publish.id && is_alike(it)) =>
             {
-                Sending::Repeated
+                Transmission::Repeated
             }
             None => {
                 let is_awaited = |it: &Exchange| !it.is_current && !it.has_pubrel && is_alike(&it.publish);
@@ -73,15 +76,15 @@ impl InFlight {
                     Some(index) => {
                         broke(rules::IDENTIFIER_CHANGED);
                         self.exchanges.remove(index);
-                        Sending::Resumed
+                        Transmission::Resumed
                     }
-                    None => Sending::First,
+                    None => Transmission::First,
                 }
             }
         };
-        if sending == Sending::Repeated && version == Version::V5 {
+        if sending == Transmission::Repeated && version == Version::V5 {
             broke(rules::RESENT_WHILE_CONNECTED);
-        } else if sending != Sending::First && !publish.dup {
+        } else if sending != Transmission::First && !publish.dup {
             broke(rules::DUP_MISSING);
         }
         self.exchanges.retain(|it| it.publish.id != publish.id);
@@ -130,7 +133,7 @@ impl InFlight {
         let is_missing =
             |it: &&Exchange| !it.is_current && (it.publish.qos == 2 || it.publish.expiry.is_none());
         self.exchanges.iter().filter(is_missing).map(|it| match it.has_pubrec || it.has_pubrel {
-            true => (rules::PUBREL_NOT_RESENT, Packet::ack(Ack::Release, it.publish.id)),
+            true => (rules::PUBREL_NOT_RESENT, Packet::ack(Ack::PubRel, it.publish.id)),
             false => (rules::NOT_RESENT, Packet::Publish(Publish { dup: true, ..it.publish.clone() })),
         })
     }

@@ -1,4 +1,4 @@
-//! What the model makes of one step.
+//! The violations and remarks that the model finds in one step.
 
 use std::fmt::Display;
 
@@ -12,10 +12,10 @@ pub(in crate::mqtt) struct Violation {
     pub(in crate::mqtt) detail: String,
 }
 
-/// Something for the user to know that is no sure violation.
+/// A warning for the user about something that may or may not be a violation.
 #[derive(Debug, PartialEq)]
 pub(in crate::mqtt) struct Remark {
-    /// The rule that was broken unless the broker was refusing, where the protocol does not tell.
+    /// The rule that the broker broke, unless it was refusing. The protocol does not tell the two apart.
     pub(in crate::mqtt) in_doubt: Option<&'static Rule>,
     pub(in crate::mqtt) text: String,
 }
@@ -27,7 +27,7 @@ pub(in crate::mqtt) struct Judgement {
     /// The clients that got a message once more than it was due, which QoS 1 allows.
     pub(in crate::mqtt) duplicates: Vec<usize>,
     /// The rules that forbid a message which a faulty broker might well send in this step.
-    pub(in crate::mqtt) put_to_test: Vec<&'static Rule>,
+    pub(in crate::mqtt) tested_rules: Vec<&'static Rule>,
 }
 
 impl Judgement {
@@ -57,9 +57,9 @@ impl Judgement {
         }
     }
 
-    pub(super) fn put_to_test(&mut self, rule: &'static Rule) {
-        if !self.put_to_test.contains(&rule) {
-            self.put_to_test.push(rule);
+    pub(super) fn note_tested(&mut self, rule: &'static Rule) {
+        if !self.tested_rules.contains(&rule) {
+            self.tested_rules.push(rule);
         }
     }
 }

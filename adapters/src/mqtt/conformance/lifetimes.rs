@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::closing::{Causes, Close};
+use super::closing::{Close, CloseCauses};
 use super::connection::{Connection, Ending, Phase};
 use super::model::Model;
 use super::publication::{may_have_passed, must_have_passed};
 use super::rules;
 use super::session::{DelayedWill, Session};
 use crate::mqtt::packet::{Connect, Limits, Packet, Publish, Version};
-use crate::mqtt::reason_code::Code;
+use crate::mqtt::reason_code::ReasonCode;
 
 impl Model {
     /// Sets the time since the reset, which may end sessions and make wills due.
@@ -36,7 +36,7 @@ impl Model {
 
     /// Takes in a client's CONNECT, which is under the id of the client `session`.
     pub(in crate::mqtt) fn connecting(&mut self, client: usize, session: usize, connect: Connect) {
-        let mut causes = Causes::default();
+        let mut causes = CloseCauses::default();
         if let Some(will) = &connect.will {
             causes.note_publish(will, &Limits::default(), &self.policy);
             self.router.forbid_will(will, rules::WILL_TOO_EARLY);
@@ -74,7 +74,7 @@ impl Model {
         {
             let is_open_question = self.version == Version::V5 && !clean_start;
             may_be_either |= is_open_question && self.sessions[number].expiry == 0;
-            // Nor whether a will that has no delay is cancelled by the session being resumed.
+            // MQTT 5 also leaves open whether resuming the session cancels a will that has no delay.
             let has_no_delay = old.connect.will_delay.min(self.sessions[number].expiry) == 0;
             old.ending = Some(if is_open_question && has_no_delay { Ending::Unclear } else { Ending::Drop });
             self.end_connection(&mut old, may_be_either);
@@ -102,15 +102,16 @@ impl Model {
             if resumes {
                 self.forbid_will(&will.message, rules::WILL_AFTER_RESUME);
             } else {
-                // The session's end publishes it, and a new connection for the id cancels it.
+                // The will is optional: the end of the session publishes it, yet a new connection for the id
+                // cancels it.
                 self.open_will(will.message, number);
             }
         }
         if resumes {
-            self.judgement.put_to_test(rules::RESENT_AFTER_PUBACK);
+            self.judgement.note_tested(rules::RESENT_AFTER_PUBACK);
         }
         if !self.router.retained_qos().is_empty() {
-            self.judgement.put_to_test(rules::RETAINED_UNASKED);
+            self.judgement.note_tested(rules::RETAINED_UNASKED);
         }
         let has_early_packet = self.judgement.has(rules::BEFORE_CONNACK);
         if !resumes {
@@ -131,7 +132,7 @@ impl Model {
         self.connections[client].as_ref().is_some_and(|it| {
             it.ending.is_some()
                 || it.phase != Phase::Accepted && it.phase != Phase::Connecting
-                || it.causes.is_given
+                || it.causes.client_gave_cause
         })
     }
 
@@ -186,12 +187,14 @@ impl Model {
         let is_unclear = connection.ending == Some(Ending::Unclear);
         match connection.ending {
             // A broker that closes for an earlier packet of the write never reads the DISCONNECT.
-            Some(Ending::Disconnect(Code::SUCCESS))
+            Some(Ending::Disconnect(ReasonCode::SUCCESS))
                 if !connection.has_sent_raw && connection.causes.has_any() =>
             {
                 self.open_will(will, number);
             }
-            Some(Ending::Disconnect(Code::SUCCESS)) => self.forbid_will(&will, rules::WILL_AFTER_DISCONNECT),
+            Some(Ending::Disconnect(ReasonCode::SUCCESS)) => {
+                self.forbid_will(&will, rules::WILL_AFTER_DISCONNECT)
+            }
             _ if delay > 0 && !is_unclear => {
                 self.forbid_will(&will, rules::WILL_TOO_EARLY);
                 self.sessions[number].delayed_will =
@@ -209,14 +212,14 @@ impl Model {
 
     fn open_will(&mut self, will: Publish, number: usize) -> usize {
         self.router.forbid_will(&will, rules::WILL_REPEATED);
-        self.router.open((will, true), number, &self.sessions, &mut self.judgement)
+        self.router.add_publication((will, true), number, &self.sessions, &mut self.judgement)
     }
 
     fn forbid_will(&mut self, will: &Publish, rule: &'static rules::Rule) {
         self.router.forbid_will(will, rule);
         let connected = self.sessions.iter().filter(|session| session.client.is_some());
         if connected.flat_map(|session| &session.subscriptions).any(|it| it.filter.matches(&will.topic)) {
-            self.judgement.put_to_test(rule);
+            self.judgement.note_tested(rule);
         }
     }
 

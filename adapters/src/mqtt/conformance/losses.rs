@@ -20,7 +20,8 @@ impl Router {
             && sessions[delivery.session].ready_client().is_some()
     }
 
-    /// A broker that has dropped a message each time is not waited for again.
+    /// Whether a message is still due. A sort of message that the broker has dropped each time is not waited
+    /// for.
     pub(super) fn awaits_delivery(&self, sessions: &[Session], policy: &Policy) -> bool {
         self.deliveries.iter().any(|it| self.is_missing(it, sessions) && self.doubt_of(it, policy).is_none())
     }

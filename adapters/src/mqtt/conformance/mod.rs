@@ -1,7 +1,8 @@
 //! What a conforming broker may and must do, in MQTT 3.1.1 and 5.
 //!
 //! The [`Model`] is told each packet and the time, and does no I/O. Where the standard leaves a choice, it
-//! allows every outcome. It never takes the broker's word for what the packets so far have settled.
+//! allows every outcome. The state of a session follows from the packets that were sent, and never from
+//! what the broker claims about it.
 
 mod arrivals;
 mod closing;
@@ -26,5 +27,6 @@ pub(super) use judgement::Remark;
 pub(super) use model::Model;
 pub(super) use policy::Policy;
 pub(super) use rules::{
-    ALWAYS_AT_STAKE, CLOSED_WITHOUT_CAUSE, MESSAGE_OF_EARLIER_TRACE, PING_UNANSWERED, Rule, SESSION_NOT_ENDED,
+    CLOSED_WITHOUT_CAUSE, MESSAGE_OF_EARLIER_TRACE, PING_UNANSWERED, Rule, SESSION_NOT_ENDED,
+    TESTED_IN_MOST_STEPS,
 };

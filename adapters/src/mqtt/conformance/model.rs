@@ -1,6 +1,6 @@
 //! The state of the model, and the verdict at the end of a step.
 
-use super::closing::Causes;
+use super::closing::CloseCauses;
 use super::connection::{Connection, Phase};
 use super::judgement::Judgement;
 use super::policy::Policy;
@@ -9,21 +9,21 @@ use super::rules;
 use super::session::Session;
 use crate::mqtt::packet::{Publish, Version};
 
-/// A packet that is judged later, as the SUBACK or the close that explains it may be read after it.
+/// A PUBLISH whose judgement is put off, because the SUBACK or the close that explains it may be read later.
 pub(super) enum Arrival {
     First(Publish),
     Again(Publish),
     Acknowledged(Publish),
 }
 
-/// Sessions have the index of the client whose id they bear.
+/// A session has the index of the client whose id it uses. After a takeover, another client holds it.
 pub(in crate::mqtt) struct Model {
     pub(in crate::mqtt) policy: Policy,
     pub(super) version: Version,
     pub(super) connections: Vec<Option<Connection>>,
     pub(super) sessions: Vec<Session>,
     pub(super) router: Router,
-    /// Each with its session and client.
+    /// The messages that await judgement, each after the index of its session and that of its client.
     pub(super) arrivals: Vec<(usize, usize, Arrival)>,
     pub(super) judgement: Judgement,
 }
@@ -48,7 +48,7 @@ impl Model {
 
     /// The user has said that the broker may close this connection in the present step.
     pub(in crate::mqtt) fn allow_close(&mut self, client: usize) {
-        self.connections[client].iter_mut().for_each(|connection| connection.causes.is_given = true);
+        self.connections[client].iter_mut().for_each(|connection| connection.causes.client_gave_cause = true);
     }
 
     pub(super) fn judge_arrivals(&mut self) {
@@ -80,21 +80,22 @@ impl Model {
             || self.router.awaits_delivery(&self.sessions, &self.policy)
     }
 
-    /// Whatever is due and has not come is now missing.
+    /// Ends the step and gives its judgement. A packet that is due and has not come is now a violation.
     pub(in crate::mqtt) fn end_step(&mut self) -> Judgement {
         self.judge_arrivals();
         for (client, connection) in self.connections.iter_mut().enumerate() {
             let Some(connection) = connection else { continue };
             if connection.phase == Phase::TakenOver {
                 self.judgement.missing(rules::NOT_TAKEN_OVER, client, "disconnected");
-                connection.phase = Phase::Lingering;
+                connection.phase = Phase::OutlivedTakeover;
             }
-            self.sessions[connection.session].is_unknown |= connection.phase == Phase::Lingering;
-            // A broker that has not closed on an always refused message has taken it after all.
-            if !connection.causes.is_given {
+            self.sessions[connection.session].is_unknown |= connection.phase == Phase::OutlivedTakeover;
+            // The connection is still open, so the broker took these messages, even of a sort that it had
+            // refused.
+            if !connection.causes.client_gave_cause {
                 connection.unconfirmed.iter().for_each(|index| self.router.accept(*index, &mut self.policy));
             }
-            connection.causes = Causes::default();
+            connection.causes = CloseCauses::default();
             connection.unconfirmed.clear();
             connection.resent.clear();
         }
@@ -155,7 +156,7 @@ impl Model {
 
 pub(in crate::mqtt) struct ClientState {
     pub(in crate::mqtt) has_will: bool,
-    /// Of its session's subscriptions.
+    /// The highest QoS among the subscriptions of the client's session.
     pub(in crate::mqtt) highest_qos: Option<u8>,
     pub(in crate::mqtt) is_persistent: bool,
     /// Whether the broker holds a message for its session, queued or in flight.

@@ -12,7 +12,8 @@ use crate::mqtt::packet::Publish;
 pub(super) const REMEDY: &str = "The protocol does not tell such a refusal from a fault. If the broker is set up \
     to refuse this, change that or leave the input out; if not, set `may_refuse = false`";
 
-/// All of a message that a rule can go by: its topic, QoS, RETAIN flag and size.
+/// The features of a message that an access rule or a limit can depend on: its topic, QoS, RETAIN flag and
+/// size.
 type Shape = (String, u8, bool, usize);
 
 fn shape(publish: &Publish) -> Shape {
@@ -27,11 +28,12 @@ pub(in crate::mqtt) struct Policy {
     pub(in crate::mqtt) most_connections: Option<usize>,
     /// MQTT 3.1.1 allows it to keep no retained message of QoS 0.
     pub(in crate::mqtt) discards_retained_qos0: bool,
-    /// Whether it has been seen to answer a ping before it had forwarded a message.
+    /// Whether the broker has been seen to answer a ping before it had forwarded a message.
     pub(in crate::mqtt) forwards_late: bool,
     pub(super) has_forwarded_anything: bool,
+    /// The sorts of message on which the broker has closed the connection each time.
     closes_on: BTreeSet<Shape>,
-    /// Topics, each with a payload's size.
+    /// The topic and the payload size of each sort of message that the broker has never forwarded.
     drops: BTreeSet<(String, usize)>,
 }
 

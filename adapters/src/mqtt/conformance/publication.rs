@@ -1,28 +1,28 @@
-//! An Application Message that was sent to the broker, and how far the broker is bound by it.
+//! An Application Message that was sent to the broker, and whether the broker has to forward it yet.
 
 use std::time::Duration;
 
 use super::rules::{self, Rule};
-use crate::mqtt::packet::{NEVER, Publish};
+use crate::mqtt::packet::{NEVER_EXPIRES, Publish};
 
 /// Brokers count intervals in whole seconds, and so may end one this much early.
 const EARLY: Duration = Duration::from_secs(1);
-/// They may end it a second late for that reason, and look only once a second.
+/// Rounding can also end an interval a second late, and many brokers check their timers only once a second.
 const LATE: Duration = Duration::from_millis(2500);
 
-/// Whether an interval of so many seconds, of which `elapsed` has gone by, may be over for the broker.
+/// Whether an interval of `seconds`, of which `elapsed` has gone by, may be over for the broker.
 pub(super) fn may_have_passed(seconds: u32, elapsed: Duration) -> bool {
-    seconds != NEVER && elapsed + EARLY >= Duration::from_secs(seconds.into())
+    seconds != NEVER_EXPIRES && elapsed + EARLY >= Duration::from_secs(seconds.into())
 }
 
 pub(super) fn must_have_passed(seconds: u32, elapsed: Duration) -> bool {
-    seconds != NEVER && elapsed >= Duration::from_secs(seconds.into()) + LATE
+    seconds != NEVER_EXPIRES && elapsed >= Duration::from_secs(seconds.into()) + LATE
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Status {
     /// The broker may forward it at any time, or never: it is unacknowledged, unreleased, or a delayed will.
-    Open,
+    Pending,
     /// The broker must forward it within this step.
     Accepted,
     /// It was forwarded in an earlier step.
@@ -44,7 +44,7 @@ pub(super) struct Publication {
 impl Publication {
     /// Whether a subscription that is made now may still get it.
     pub(super) fn is_under_way(&self) -> bool {
-        matches!(self.status, Status::Open | Status::Accepted)
+        matches!(self.status, Status::Pending | Status::Accepted)
     }
 
     pub(super) fn is_accepted(&self) -> bool {
@@ -60,7 +60,7 @@ impl Publication {
         self.accepted_at.is_some_and(|then| must_have_passed(seconds, now - then))
     }
 
-    /// For a message that QoS 1 does not allow to come twice.
+    /// The rule that a second copy breaks. It does not apply to QoS 1, which allows copies.
     pub(super) fn rule_against_repetition(&self) -> &'static Rule {
         match self.message.qos {
             _ if self.is_will => rules::WILL_REPEATED,

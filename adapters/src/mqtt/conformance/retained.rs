@@ -8,11 +8,12 @@ use super::publication::Publication;
 struct Candidate {
     /// The last publication with the RETAIN flag, by its index. One without a payload leaves nothing.
     publication: Option<usize>,
-    /// The step by which the broker had stored it, once it must have.
+    /// The step by whose end the broker had to store the message. It is `None` until the broker has accepted
+    /// it.
     stored_in: Option<u32>,
 }
 
-/// A topic has several candidates while the order in which the broker took its messages is open.
+/// A topic has several candidates while it is unknown in which order the broker processed its messages.
 #[derive(Default)]
 pub(super) struct Retained(BTreeMap<String, Vec<Candidate>>);
 

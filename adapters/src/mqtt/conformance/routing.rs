@@ -9,12 +9,12 @@ use super::publication::{Publication, Status};
 use super::retained::Retained;
 use super::rules::{self, Rule};
 use super::session::Session;
-use crate::mqtt::packet::{Filter, Publish, Subscription};
+use crate::mqtt::packet::{Publish, Subscription, TopicFilter};
 
 #[derive(Default)]
 pub(super) struct Router {
     pub(super) now: Duration,
-    /// The steps that have ended.
+    /// How many steps have ended.
     pub(super) steps: u32,
     pub(super) publications: Vec<Publication>,
     pub(super) deliveries: Vec<Delivery>,
@@ -26,7 +26,7 @@ pub(super) struct Router {
 
 impl Router {
     /// Enters a message that the broker may forward from now on, and gives its index.
-    pub(super) fn open(
+    pub(super) fn add_publication(
         &mut self,
         (message, is_will): (Publish, bool),
         publisher: usize,
@@ -37,7 +37,7 @@ impl Router {
         if message.retain {
             self.retained.propose(&message.topic, index);
         }
-        let (status, first_step, sent_at) = (Status::Open, self.steps + 1, self.now);
+        let (status, first_step, sent_at) = (Status::Pending, self.steps + 1, self.now);
         let publication =
             Publication { message, publisher, is_will, status, first_step, sent_at, accepted_at: None };
         self.publications.push(publication);
@@ -46,7 +46,7 @@ impl Router {
             session.subscriptions.iter().for_each(|it| self.route(index, (number, session), it, true));
             let topic = &self.publications[index].message.topic;
             if self.deliveries.len() == count && session.client.is_some() {
-                judgement.put_to_test(
+                judgement.note_tested(
                     session.rule_against(topic, number == publisher).unwrap_or(rules::NOT_SUBSCRIBED),
                 );
             }
@@ -64,7 +64,7 @@ impl Router {
         }
         for choice in doubtful {
             if self.deliveries.iter().filter(|it| it.choice == choice).count() > 1 {
-                self.excuse(|it| it.choice == choice);
+                self.make_optional(|it| it.choice == choice);
             }
         }
         index
@@ -131,7 +131,7 @@ impl Router {
     }
 
     /// Makes the chosen deliveries optional, and their alternatives with them.
-    fn excuse(&mut self, is_chosen: impl Fn(&Delivery) -> bool) {
+    fn make_optional(&mut self, is_chosen: impl Fn(&Delivery) -> bool) {
         let choices: Vec<_> = self.deliveries.iter().filter(|it| is_chosen(it)).map(|it| it.choice).collect();
         self.deliveries
             .iter_mut()
@@ -172,13 +172,14 @@ impl Router {
         let Subscription { filter, qos, no_local, .. } = &subscription;
         // The broker may apply the new options to what it has yet to send.
         let may_drop = |route: &Route| route.filter == *filter && (*no_local || (*qos == 0 && route.qos > 0));
-        self.excuse(|it| it.session == number && it.routes.iter().any(may_drop));
+        self.make_optional(|it| it.session == number && it.routes.iter().any(may_drop));
         for index in 0..self.publications.len() {
             let is_waiting = |it: &Delivery| {
                 let is_shared = it.source == Source::SharedSubscription && it.routes[0].filter == *filter;
                 it.publication == index && it.copies.is_empty() && (it.session == number || is_shared)
             };
-            // Such a broker may still be routing the last step's message. A retained one must come in any case.
+            // A broker that answers pings ahead of forwarding may still be routing the last step's message.
+            // A retained message is left out here, because the new subscription is owed it anyway.
             let publication = &self.publications[index];
             let may_lag = policy.forwards_late
                 && publication.first_step == self.steps
@@ -202,7 +203,7 @@ impl Router {
             if let Some(rule) =
                 session.declined_retained.or(stored.is_empty().then_some(rules::RETAINED_REMOVED))
             {
-                judgement.put_to_test(rule);
+                judgement.note_tested(rule);
                 continue;
             }
             // Brokers differ on whether No Local covers retained messages, and the standard reads both ways.
@@ -220,23 +221,26 @@ impl Router {
         session.subscriptions.push(subscription);
     }
 
-    /// The broker may go on to deliver what it had queued, or not.
-    pub(super) fn unsubscribe(&mut self, number: usize, session: &mut Session, filter: &Filter) {
+    /// Ends a subscription. The broker may still deliver what it had queued for it, but need not.
+    pub(super) fn unsubscribe(&mut self, number: usize, session: &mut Session, filter: &TopicFilter) {
         if session.subscriptions.extract_if(.., |it| it.filter == *filter).count() > 0 {
             session.former_filters.push((filter.clone(), rules::AFTER_UNSUBSCRIBE));
-            self.excuse(|it| it.session == number && it.routes.iter().any(|route| route.filter == *filter));
+            self.make_optional(|it| {
+                it.session == number && it.routes.iter().any(|route| route.filter == *filter)
+            });
         }
     }
 
-    /// What has no QoS need not be kept for an absent client, nor what another member could have got.
+    /// The broker need not keep for an absent client a QoS 0 message, a retained one that was on its way, or
+    /// one that another member of a shared subscription could take.
     pub(super) fn connection_ended(&mut self, number: usize) {
         let may_drop =
             |it: &Delivery| it.source != Source::Subscriptions || it.routes.iter().all(|it| it.qos == 0);
-        self.excuse(|it| it.session == number && may_drop(it));
+        self.make_optional(|it| it.session == number && may_drop(it));
     }
 
     pub(super) fn session_ended(&mut self, number: usize) {
-        self.excuse(|it| it.session == number);
+        self.make_optional(|it| it.session == number);
         self.deliveries.retain(|it| it.session != number);
     }
 }

@@ -8,9 +8,10 @@ use crate::mqtt::propositions::{
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::mqtt) struct Rule {
-    /// What holds when the rule is broken.
+    /// The proposition that holds when the rule is broken.
     pub(in crate::mqtt) proposition: &'static str,
-    /// In 3.1.1 and in 5. A rule without a numbered statement has its section, and one of 5 alone has `-`.
+    /// The clause in MQTT 3.1.1, and that in MQTT 5. A section stands in where no numbered statement fits, and
+    /// `-` where 3.1.1 has no such rule.
     clauses: [&'static str; 2],
     /// What the broker did.
     pub(in crate::mqtt) text: &'static str,
@@ -101,6 +102,6 @@ rules! {
     PING_UNANSWERED: CRASH, "MQTT-3.12.4-1", "MQTT-3.12.4-1", "The broker went down, or stopped answering";
 }
 
-/// The rules against a message that nearly any step could break.
-pub(in crate::mqtt) const ALWAYS_AT_STAKE: [&Rule; 6] =
+/// The rules that forbid a message and that nearly every step tests.
+pub(in crate::mqtt) const TESTED_IN_MOST_STEPS: [&Rule; 6] =
     [NOT_SUBSCRIBED, QOS0_REPEATED, QOS2_REPEATED, WILL_REPEATED, RETAINED_UNASKED, RESENT_AFTER_PUBACK];

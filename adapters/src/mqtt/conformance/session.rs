@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::in_flight::InFlight;
 use super::rules::{self, Rule};
-use crate::mqtt::packet::{Filter, Publish, Subscription};
+use crate::mqtt::packet::{Publish, Subscription, TopicFilter};
 
 pub(super) struct DelayedWill {
     pub(super) message: Publish,
     /// The seconds from the end of the connection to when it is due.
     pub(super) delay: u32,
-    /// Its index, once the broker may publish it.
+    /// The will's index among the publications, once the broker may publish it.
     pub(super) publication: Option<usize>,
 }
 
@@ -24,17 +24,17 @@ pub(super) struct Session {
     /// The Session Expiry Interval.
     pub(super) expiry: u32,
     pub(super) closed_at: Duration,
-    /// With the QoS that was granted.
+    /// Each has the QoS that the broker granted, which may be lower than the one asked for.
     pub(super) subscriptions: Vec<Subscription>,
-    /// Filters that are gone, each with the rule that a message for it would break.
-    pub(super) former_filters: Vec<(Filter, &'static Rule)>,
+    /// The filters of subscriptions that have ended, each with the rule that a message for it would break.
+    pub(super) former_filters: Vec<(TopicFilter, &'static Rule)>,
     /// The rule that a retained message would break, after a SUBSCRIBE in this step that asked for none.
     pub(super) declined_retained: Option<&'static Rule>,
     pub(super) in_flight: InFlight,
     /// The client's QoS 1 and 2 messages that are not fully acknowledged: their identifiers and publications.
     pub(super) incoming: Vec<(u16, usize)>,
     pub(super) delayed_will: Option<DelayedWill>,
-    /// Raw bytes or a second open connection may have changed it, so nothing about it is judged.
+    /// Set once raw bytes or a second open connection may have changed the session. It is then not judged.
     pub(super) is_unknown: bool,
 }
 
@@ -45,12 +45,14 @@ impl Session {
         *self = Self { connections: self.connections, former_filters, ..Self::default() };
     }
 
-    /// The client to which the broker must now send whatever is due.
+    /// The session's client, if it is connected and owes no acknowledgement. The broker may then hold nothing
+    /// back.
     pub(super) fn ready_client(&self) -> Option<usize> {
         self.client.filter(|_| !self.in_flight.awaits_client() && !self.is_unknown)
     }
 
-    /// The rule that keeps a message from this session, if a subscription of it matches or once did.
+    /// The rule that forbids a message on `topic` although a subscription of this session matches it, or once
+    /// did.
     pub(super) fn rule_against(&self, topic: &str, is_own: bool) -> Option<&'static Rule> {
         match self.subscriptions.iter().find(|it| it.filter.matches(topic)) {
             Some(subscription) if subscription.filter.share.is_some() => Some(rules::SHARED_TWICE),

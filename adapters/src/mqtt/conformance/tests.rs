@@ -9,8 +9,8 @@ use proptest::test_runner::RngSeed;
 use super::model::Model;
 use super::policy::Policy;
 use super::rules::*;
-use crate::mqtt::packet::{Ack, Connect, Event, Filter, Limits, Packet, Publish, Subscription, Version};
-use crate::mqtt::reason_code::Code;
+use crate::mqtt::packet::{Ack, Connect, Event, Limits, Packet, Publish, Subscription, TopicFilter, Version};
+use crate::mqtt::reason_code::ReasonCode;
 
 /// Steps are parted by `|`, and packets by `,`. A packet is its client (`a` or `b`), a word, and its fields.
 ///
@@ -40,7 +40,7 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
     let text = |name: &str| fields.iter().find_map(|it| it.strip_prefix(name)?.strip_prefix('='));
     let number = |name| text(name).map(|it| it.parse::<u32>().unwrap());
     let (qos, id, code) = (number("q").unwrap_or(0) as u8, number("id").unwrap_or(1) as u16, number("code"));
-    let code = |usual: u8| Code(code.map_or(usual, |it| it as u8));
+    let code = |usual: u8| ReasonCode(code.map_or(usual, |it| it as u8));
     let message = |payload: &str| Publish {
         topic: "t".into(),
         payload: payload.trim_matches('_').to_owned().into(),
@@ -51,7 +51,7 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
         expiry: number("expiry"),
     };
     let filter =
-        Filter { share: has("shared").then(|| "g".into()), levels: text("on").unwrap_or("#").into() };
+        TopicFilter { share: has("shared").then(|| "g".into()), levels: text("on").unwrap_or("#").into() };
     let (sent, received) = (Event::Sent, Event::Received);
     let events = match word {
         "connect" => {
@@ -65,7 +65,7 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
             };
             model.connecting(client, if has("as_a") { 0 } else { client }, connect);
             let limits = Limits { maximum_qos: number("max_qos").map(|it| it as u8), ..Limits::default() };
-            let early = has("early").then_some(received(Packet::PingResponse));
+            let early = has("early").then_some(received(Packet::PingResp));
             let connack =
                 received(Packet::ConnAck { code: code(0), session_present: has("present"), limits });
             early.into_iter().chain([connack.clone()]).chain(has("twice").then_some(connack)).collect()
@@ -74,29 +74,29 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
             let (no_local, retain_as_published) = (has("no_local"), has("as_published"));
             let retain_handling = number("handling").unwrap_or(0) as u8;
             let subscription = Subscription { filter, qos, no_local, retain_as_published, retain_handling };
-            let answer = Packet::Ack { kind: Ack::Subscribe, id, code: code(qos) };
+            let answer = Packet::Ack { kind: Ack::SubAck, id, code: code(qos) };
             vec![sent(Packet::Subscribe { id, subscription }), received(answer)]
         }
         "unsub" => {
-            vec![sent(Packet::Unsubscribe { id, filter }), received(Packet::ack(Ack::Unsubscribe, id))]
+            vec![sent(Packet::Unsubscribe { id, filter }), received(Packet::ack(Ack::UnsubAck, id))]
         }
         "pub" => {
             let answer = match qos {
-                0 => Packet::PingResponse,
-                1 => Packet::Ack { kind: Ack::Publish, id, code: code(0) },
-                _ => Packet::ack(if has("unreleased") { Ack::Received } else { Ack::Complete }, id),
+                0 => Packet::PingResp,
+                1 => Packet::Ack { kind: Ack::PubAck, id, code: code(0) },
+                _ => Packet::ack(if has("unreleased") { Ack::PubRec } else { Ack::PubComp }, id),
             };
             let answer = (!has("unanswered")).then_some(received(answer));
             [sent(Packet::Publish(message(fields[0])))].into_iter().chain(answer).collect()
         }
         "got" => {
-            let ack = Packet::ack(if qos == 1 { Ack::Publish } else { Ack::Complete }, id);
+            let ack = Packet::ack(if qos == 1 { Ack::PubAck } else { Ack::PubComp }, id);
             let ack = (qos > 0 && !has("unacked")).then_some(sent(ack));
             [received(Packet::Publish(message(fields[0])))].into_iter().chain(ack).collect()
         }
-        "puback" => vec![sent(Packet::ack(Ack::Publish, id))],
-        "pubrel" => vec![received(Packet::ack(Ack::Release, id))],
-        "released" => vec![received(Packet::ack(Ack::Complete, id))],
+        "puback" => vec![sent(Packet::ack(Ack::PubAck, id))],
+        "pubrel" => vec![received(Packet::ack(Ack::PubRel, id))],
+        "released" => vec![received(Packet::ack(Ack::PubComp, id))],
         "disconnect" => vec![sent(Packet::Disconnect { code: code(0), session_expiry: number("keep") })],
         "drop" => vec![Event::Dropped],
         "close" => vec![received(Packet::Disconnect { code: code(0), session_expiry: None })],

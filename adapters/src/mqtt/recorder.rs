@@ -5,15 +5,15 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use probbbc_engine::{Output, printable};
 
 use super::conformance::{Remark, Rule};
-use super::names::Names;
 use super::packet::{Event, Packet, Version};
 use super::plan::Plan;
 use super::propositions::along_with;
+use super::run_names::RunNames;
 use crate::target::{Unattributed, Violation};
 
-/// No more packets are kept to be shown, as each holds on to its payload.
+/// The most packets that are kept for a report. Each keeps its payload in memory.
 const KEPT_PACKETS: usize = 120;
-/// The most that is reported of what lies outside the traces, until it is taken.
+/// The most reports of one kind about events outside the traces that are held until the run takes them.
 const MAX_UNATTRIBUTED: usize = 16;
 /// The most warnings of refusals in a run.
 const MAX_WARNINGS: usize = 5;
@@ -24,7 +24,7 @@ enum Entry {
     Closed(usize),
 }
 
-pub(super) struct Records {
+pub(super) struct Recorder {
     version: Version,
     entries: VecDeque<Entry>,
     inputs: Vec<usize>,
@@ -35,7 +35,7 @@ pub(super) struct Records {
     unattributed: Vec<Unattributed>,
 }
 
-impl Records {
+impl Recorder {
     pub(super) fn new(version: Version) -> Self {
         let (entries, inputs, shortest, violations, remarks, unattributed) = Default::default();
         Self { version, entries, inputs, shortest, violations, remarks, unattributed }
@@ -52,7 +52,7 @@ impl Records {
     }
 
     pub(super) fn event(&mut self, client: usize, event: Event) {
-        if !matches!(event, Event::Received(Packet::PingResponse)) {
+        if !matches!(event, Event::Received(Packet::PingResp)) {
             self.push(Entry::Event(client, event));
         }
     }
@@ -69,7 +69,7 @@ impl Records {
     }
 
     /// What came in the latest step, on one line.
-    pub(super) fn latest_reply(&self, plan: &Plan, names: &Names) -> String {
+    pub(super) fn latest_reply(&self, plan: &Plan, names: &RunNames) -> String {
         let of_step = self.entries.iter().rev().take_while(|entry| !matches!(entry, Entry::Input(_)));
         let received = of_step.filter_map(|entry| match entry {
             Entry::Event(client, Event::Received(packet)) => {
@@ -83,7 +83,7 @@ impl Records {
     }
 
     /// Keeps the trace so far as the example of `rule`, if there is no shorter one.
-    pub(super) fn violation(&mut self, rule: &'static Rule, detail: &str, plan: &Plan, names: &Names) {
+    pub(super) fn violation(&mut self, rule: &'static Rule, detail: &str, plan: &Plan, names: &RunNames) {
         if self.shortest.get(rule).is_some_and(|fewest| *fewest <= self.inputs.len()) {
             return;
         }
@@ -126,7 +126,7 @@ impl Records {
     }
 
     /// Reports, in a whole run, the first doubt about each rule and the first few warnings.
-    pub(super) fn remark(&mut self, remark: Remark, names: &Names) {
+    pub(super) fn remark(&mut self, remark: Remark, names: &RunNames) {
         let alike = self.remarks.iter().filter(|(rule, _)| *rule == remark.in_doubt).count();
         let is_wanted = alike < if remark.in_doubt.is_some() { 1 } else { MAX_WARNINGS };
         if is_wanted && self.remarks.insert((remark.in_doubt, remark.text.clone())) {
@@ -135,12 +135,12 @@ impl Records {
     }
 
     /// Reports that `rule` was broken outside every trace.
-    pub(super) fn violation_outside(&mut self, rule: &'static Rule, when: &str, names: &Names) {
+    pub(super) fn violation_outside(&mut self, rule: &'static Rule, when: &str, names: &RunNames) {
         let text = format!("{} ({}), {when}", rule.text, self.clause(rule));
         self.unattributed(Some(rule.proposition), &text, names);
     }
 
-    fn unattributed(&mut self, proposition: Option<&'static str>, text: &str, names: &Names) {
+    fn unattributed(&mut self, proposition: Option<&'static str>, text: &str, names: &RunNames) {
         let all =
             proposition.into_iter().chain(proposition.map(along_with).unwrap_or_default().iter().copied());
         let new =
@@ -161,6 +161,6 @@ impl Records {
 }
 
 /// `text` made safe to print, with topics as the spec writes them.
-fn shown(text: &str, names: &Names) -> String {
+fn shown(text: &str, names: &RunNames) -> String {
     printable(&text.replace(&names.topic(""), "")).into_owned()
 }

@@ -7,13 +7,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::conformance::{ALWAYS_AT_STAKE, Rule};
+use super::conformance::{Rule, TESTED_IN_MOST_STEPS};
 
-/// The long pause comes in the 1st test of a rule, and for a rarely tested one in each power of this.
+/// A step pauses long the first time that it tests a rule. Unless most steps test that rule, it does so again
+/// whenever the number of tests reaches a power of this.
 const SPACING: u64 = 1024;
-/// All the long pauses at the start of a run then add up to about a second.
+/// With this length, the long pauses at the start of a run add up to about a second.
 const LONG_PAUSE: Duration = Duration::from_millis(100);
-/// Covers a broker that answers pings ahead of other work, on a busy machine.
+/// The shortest wait for a forbidden message that the broker is known to send. It is enough for a broker that
+/// answers pings ahead of other work, on a busy machine.
 const SHORTEST_ONCE_BROKEN: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
@@ -24,14 +26,14 @@ struct History {
 }
 
 #[derive(Default)]
-pub(super) struct Listening {
+pub(super) struct ListeningTimes {
     histories: BTreeMap<&'static Rule, History>,
     /// The rules that the present step puts to the test, and those of the last step that had any.
     current: Vec<&'static Rule>,
     previous: Vec<&'static Rule>,
 }
 
-impl Listening {
+impl ListeningTimes {
     /// Begins a step that puts `rules` to the test, and gives the time to listen in it.
     pub(super) fn begin(&mut self, rules: &[&'static Rule], longest: Duration) -> Duration {
         if !self.current.is_empty() {
@@ -44,7 +46,7 @@ impl Listening {
             let is_due = SPACING.pow(history.tests.ilog(SPACING)) == history.tests;
             match history.slowest {
                 Some(slowest) => (slowest * 2).max(SHORTEST_ONCE_BROKEN),
-                None if is_due && (history.tests == 1 || !ALWAYS_AT_STAKE.contains(rule)) => LONG_PAUSE,
+                None if is_due && (history.tests == 1 || !TESTED_IN_MOST_STEPS.contains(rule)) => LONG_PAUSE,
                 None => Duration::ZERO,
             }
         };
@@ -60,7 +62,7 @@ impl Listening {
     pub(super) fn note_broken(&mut self, rule: &'static Rule, time: Duration) {
         let is_tested = self.current.contains(&rule);
         let was_late = if is_tested { !time.is_zero() } else { self.previous.contains(&rule) };
-        if was_late || (is_tested && !ALWAYS_AT_STAKE.contains(&rule)) {
+        if was_late || (is_tested && !TESTED_IN_MOST_STEPS.contains(&rule)) {
             let slowest = &mut self.histories.entry(rule).or_default().slowest;
             *slowest = (*slowest).max(Some(time));
         }

@@ -2,14 +2,14 @@
 
 use rand::distr::{Alphanumeric, SampleString};
 
-/// Every broker must take a client id of so many letters and digits.
+/// Every broker must take a client id of up to this many letters and digits.
 pub(super) const PORTABLE_ID_BYTES: usize = 23;
 /// The least and the most random characters in a client id.
 const RANDOM_CHARACTERS: (usize, usize) = (4, 12);
-/// A longer prefix leaves no room for them and the client's own character.
+/// A longer prefix leaves no room for the random characters and the one that tells the clients apart.
 pub(super) const PORTABLE_PREFIX_BYTES: usize = PORTABLE_ID_BYTES - RANDOM_CHARACTERS.0 - 1;
 
-pub(super) struct Names {
+pub(super) struct RunNames {
     topics: String,
     id_prefix: String,
     ids: String,
@@ -18,7 +18,7 @@ pub(super) struct Names {
     first_number_of_trace: u64,
 }
 
-impl Names {
+impl RunNames {
     pub(super) fn new(topic_prefix: &str, id_prefix: &str) -> Self {
         let (topics, ids) = (hex::encode(rand::random::<[u8; 6]>()), random_id(id_prefix));
         Self {
@@ -80,7 +80,7 @@ mod tests {
     #[test]
     fn client_ids_are_ones_that_every_broker_must_take() {
         for length in 1..=PORTABLE_PREFIX_BYTES {
-            let names = Names::new("a", &"p".repeat(length));
+            let names = RunNames::new("a", &"p".repeat(length));
             for id in [names.client_id(0), names.client_id(31), names.monitor_id().into()] {
                 assert!(
                     id.len() <= PORTABLE_ID_BYTES && id.chars().all(|c| c.is_ascii_alphanumeric()),
