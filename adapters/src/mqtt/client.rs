@@ -1,6 +1,6 @@
 //! A client's side of the protocol, without I/O: packet identifiers, and the answers that it gives and awaits.
 
-use super::packet::{Ack, Packet, Publish, Subscription, TopicFilter};
+use super::packet::{AckType, Packet, Publish, Subscription, TopicFilter};
 
 /// A QoS 2 message for which no PUBREL has been sent.
 #[derive(Clone)]
@@ -30,8 +30,8 @@ impl SessionState {
 #[derive(Default)]
 pub(super) struct Client {
     session: SessionState,
-    awaited: Vec<(Ack, u16)>,
-    withholds: Vec<Ack>,
+    awaited: Vec<(AckType, u16)>,
+    withholds: Vec<AckType>,
     withheld: Vec<Packet>,
 }
 
@@ -49,7 +49,7 @@ impl Client {
     /// With `releases` false, a QoS 2 message waits for [`Client::release`].
     pub(super) fn publish(&mut self, mut publish: Publish, releases: bool) -> Packet {
         if publish.qos > 0 {
-            publish.id = self.request(if publish.qos == 1 { Ack::PubAck } else { Ack::PubRec });
+            publish.id = self.request(if publish.qos == 1 { AckType::PubAck } else { AckType::PubRec });
         }
         if publish.qos == 2 {
             self.session.unreleased.push(Unreleased {
@@ -62,15 +62,15 @@ impl Client {
     }
 
     pub(super) fn subscribe(&mut self, subscription: Subscription) -> Packet {
-        Packet::Subscribe { id: self.request(Ack::SubAck), subscription }
+        Packet::Subscribe { id: self.request(AckType::SubAck), subscription }
     }
 
     pub(super) fn unsubscribe(&mut self, filter: TopicFilter) -> Packet {
-        Packet::Unsubscribe { id: self.request(Ack::UnsubAck), filter }
+        Packet::Unsubscribe { id: self.request(AckType::UnsubAck), filter }
     }
 
     /// Takes the lowest free identifier, so that a broker that fails to free one soon shows it.
-    fn request(&mut self, answer: Ack) -> u16 {
+    fn request(&mut self, answer: AckType) -> u16 {
         let is_used = |id: &u16| {
             self.own_awaited_ids().any(|used| used == *id)
                 || self.session.abandoned.contains(id)
@@ -84,13 +84,13 @@ impl Client {
     /// The identifiers that this client chose and awaits an answer to. That of an awaited PUBREL is the
     /// broker's.
     fn own_awaited_ids(&self) -> impl Iterator<Item = u16> {
-        self.awaited.iter().filter(|(kind, _)| *kind != Ack::PubRel).map(|(_, id)| *id)
+        self.awaited.iter().filter(|(kind, _)| *kind != AckType::PubRel).map(|(_, id)| *id)
     }
 
     /// Each unreleased message again, as if its PUBREC had been lost.
     pub(super) fn resend(&mut self) -> Vec<Packet> {
         let unreleased = self.session.unreleased.iter().map(|it| &it.publish);
-        self.awaited.extend(unreleased.clone().map(|publish| (Ack::PubRec, publish.id)));
+        self.awaited.extend(unreleased.clone().map(|publish| (AckType::PubRec, publish.id)));
         unreleased.map(|publish| Packet::Publish(Publish { dup: true, ..publish.clone() })).collect()
     }
 
@@ -98,11 +98,11 @@ impl Client {
     pub(super) fn release(&mut self) -> Vec<Packet> {
         let ids: Vec<_> =
             self.session.unreleased.extract_if(.., |it| it.has_pubrec).map(|it| it.publish.id).collect();
-        self.awaited.extend(ids.iter().map(|id| (Ack::PubComp, *id)));
-        ids.into_iter().map(|id| Packet::ack(Ack::PubRel, id)).collect()
+        self.awaited.extend(ids.iter().map(|id| (AckType::PubComp, *id)));
+        ids.into_iter().map(|id| Packet::ack(AckType::PubRel, id)).collect()
     }
 
-    pub(super) fn withhold(&mut self, kinds: &[Ack]) {
+    pub(super) fn withhold(&mut self, kinds: &[AckType]) {
         self.withholds.extend(kinds);
     }
 
@@ -123,10 +123,10 @@ impl Client {
         }
         match *packet {
             Packet::ConnAck { session_present: false, .. } => self.session.discard(),
-            Packet::Publish(Publish { qos: 1, id, .. }) => return self.answer(Ack::PubAck, id),
-            Packet::Publish(Publish { qos: 2, id, .. }) => return self.answer(Ack::PubRec, id),
-            Packet::Ack { kind: Ack::PubRel, id, .. } => return self.answer(Ack::PubComp, id),
-            Packet::Ack { kind: Ack::PubRec, id, code } => {
+            Packet::Publish(Publish { qos: 1, id, .. }) => return self.answer(AckType::PubAck, id),
+            Packet::Publish(Publish { qos: 2, id, .. }) => return self.answer(AckType::PubRec, id),
+            Packet::Ack { kind: AckType::PubRel, id, .. } => return self.answer(AckType::PubComp, id),
+            Packet::Ack { kind: AckType::PubRec, id, code } => {
                 let unreleased = &mut self.session.unreleased;
                 match unreleased.iter().position(|it| it.publish.id == id) {
                     Some(index) if code.is_refusal() && !unreleased[index].has_pubrec => {
@@ -139,7 +139,7 @@ impl Client {
                         }
                     }
                     // This PUBREC answers a PUBLISH that was sent as raw bytes.
-                    None if !code.is_refusal() => return vec![Packet::ack(Ack::PubRel, id)],
+                    None if !code.is_refusal() => return vec![Packet::ack(AckType::PubRel, id)],
                     None => {}
                 }
             }
@@ -148,7 +148,7 @@ impl Client {
         Vec::new()
     }
 
-    fn answer(&mut self, kind: Ack, id: u16) -> Vec<Packet> {
+    fn answer(&mut self, kind: AckType, id: u16) -> Vec<Packet> {
         let answer = Packet::ack(kind, id);
         if !self.withholds.contains(&kind) {
             self.expect_answer_to(&answer);
@@ -161,10 +161,10 @@ impl Client {
     }
 
     fn expect_answer_to(&mut self, packet: &Packet) {
-        if let Packet::Ack { kind: Ack::PubRec, id, .. } = *packet
-            && !self.awaited.contains(&(Ack::PubRel, id))
+        if let Packet::Ack { kind: AckType::PubRec, id, .. } = *packet
+            && !self.awaited.contains(&(AckType::PubRel, id))
         {
-            self.awaited.push((Ack::PubRel, id));
+            self.awaited.push((AckType::PubRel, id));
         }
     }
 
@@ -173,7 +173,7 @@ impl Client {
     }
 
     /// Stops waiting, and gives the answers that were missing.
-    pub(super) fn give_up(&mut self) -> Vec<(Ack, u16)> {
+    pub(super) fn give_up(&mut self) -> Vec<(AckType, u16)> {
         self.session = self.session_state();
         std::mem::take(&mut self.awaited)
     }

@@ -4,7 +4,7 @@ use bytes::{BufMut, BytesMut};
 use rumqttc::mqttbytes::{self, v4};
 use rumqttc::v5::mqttbytes::{self as mqttbytes5, v5};
 
-use super::packet::{Ack, Connect, Limits, Packet, Publish, Raw, Subscription, Version};
+use super::packet::{AckType, Connect, Limits, Packet, Publish, Raw, Subscription, Version};
 use super::reason_code::ReasonCode;
 
 /// Every subscriber holds a copy in memory; brokers' own limits mostly lie far below.
@@ -57,12 +57,12 @@ impl Version {
                 return Some(Packet::ConnAck { code, session_present, limits: limits(frame) });
             }
             (3, _) => return self.decode_publish(frame).map(Packet::Publish),
-            (4, _) => Ack::PubAck,
-            (5, _) => Ack::PubRec,
-            (6, _) => Ack::PubRel,
-            (7, _) => Ack::PubComp,
-            (9, _) => Ack::SubAck,
-            (11, _) => Ack::UnsubAck,
+            (4, _) => AckType::PubAck,
+            (5, _) => AckType::PubRec,
+            (6, _) => AckType::PubRel,
+            (7, _) => AckType::PubComp,
+            (9, _) => AckType::SubAck,
+            (11, _) => AckType::UnsubAck,
             (13, _) => return Some(Packet::PingResp),
             (14, _) => {
                 let code = ReasonCode(body.first().copied().unwrap_or(0));
@@ -71,12 +71,24 @@ impl Version {
             _ => return None,
         };
         let (id, mut codes) = body.split_first_chunk()?;
-        if self == Self::V5 && matches!(kind, Ack::SubAck | Ack::UnsubAck) {
+        if self == Self::V5 && matches!(kind, AckType::SubAck | AckType::UnsubAck) {
             let (properties, rest) = after_length(codes)?;
             codes = rest.get(properties..)?;
         }
-        let code = codes.first().copied().or((kind != Ack::SubAck).then_some(0))?;
+        let code = codes.first().copied().or((kind != AckType::SubAck).then_some(0))?;
         Some(Packet::Ack { kind, id: u16::from_be_bytes(*id), code: ReasonCode(code) })
+    }
+
+    /// Whether the reserved flags of a broker's packet are right, and its length where the standard fixes
+    /// that. [`Version::decode`] checks neither, so that such a packet still has its effect.
+    pub(super) fn has_valid_header(self, frame: &[u8]) -> bool {
+        let Some((length, _)) = after_length(&frame[1..]) else { return false };
+        match (frame[0] >> 4, frame[0] & 0x0f) {
+            (3, _) => true,
+            (4 | 5 | 7 | 11, 0) | (6, 2) => self == Self::V5 || length == 2,
+            (13, 0) => length == 0,
+            (kind, flags) => kind != 6 && flags == 0,
+        }
     }
 
     fn decode_publish(self, mut frame: BytesMut) -> Option<Publish> {
@@ -138,10 +150,10 @@ impl Version {
                 }
             }
             // Without a reason code, both versions encode these packets alike.
-            Packet::Ack { kind: Ack::PubAck, id, .. } => written(v4::PubAck::new(id).write(out)),
-            Packet::Ack { kind: Ack::PubRec, id, .. } => written(v4::PubRec::new(id).write(out)),
-            Packet::Ack { kind: Ack::PubRel, id, .. } => written(v4::PubRel::new(id).write(out)),
-            Packet::Ack { kind: Ack::PubComp, id, .. } => written(v4::PubComp::new(id).write(out)),
+            Packet::Ack { kind: AckType::PubAck, id, .. } => written(v4::PubAck::new(id).write(out)),
+            Packet::Ack { kind: AckType::PubRec, id, .. } => written(v4::PubRec::new(id).write(out)),
+            Packet::Ack { kind: AckType::PubRel, id, .. } => written(v4::PubRel::new(id).write(out)),
+            Packet::Ack { kind: AckType::PubComp, id, .. } => written(v4::PubComp::new(id).write(out)),
             Packet::Disconnect { code: ReasonCode::SUCCESS, session_expiry: None } => {
                 out.put_slice(&[DISCONNECT, 0])
             }
@@ -151,7 +163,7 @@ impl Version {
                 out.put_u32(seconds);
             }
             Packet::Raw(ref raw) => out.put_slice(&raw.bytes),
-            Packet::Ack { .. } | Packet::ConnAck { .. } | Packet::PingResp => {
+            Packet::Ack { .. } | Packet::ConnAck { .. } | Packet::PingResp | Packet::Malformed(_) => {
                 unreachable!("only a broker sends {packet}")
             }
         }
@@ -287,10 +299,30 @@ mod tests {
             Some(Packet::Disconnect { code: ReasonCode(0x8e), session_expiry: None })
         );
         assert_eq!(decoded(Version::V5, &[0xe0, 0]), Some(Packet::NORMAL_DISCONNECT));
-        assert_eq!(decoded(Version::V5, &[0x40, 3, 0, 7, 0x10]), ack(Ack::PubAck, 0x10));
-        assert_eq!(decoded(Version::V5, &[0x90, 7, 0, 7, 3, 0x1f, 0, 0, 0x87]), ack(Ack::SubAck, 0x87));
-        assert_eq!(decoded(Version::V311, &[0x90, 3, 0, 7, 2]), ack(Ack::SubAck, 2));
+        assert_eq!(decoded(Version::V5, &[0x40, 3, 0, 7, 0x10]), ack(AckType::PubAck, 0x10));
+        assert_eq!(decoded(Version::V5, &[0x90, 7, 0, 7, 3, 0x1f, 0, 0, 0x87]), ack(AckType::SubAck, 0x87));
+        assert_eq!(decoded(Version::V311, &[0x90, 3, 0, 7, 2]), ack(AckType::SubAck, 2));
         assert_eq!(decoded(Version::V311, &[0x90, 2, 0, 7]), None);
+    }
+
+    #[test]
+    fn reserved_flags_and_fixed_lengths_are_checked() {
+        let cases: [(&[u8], [bool; 2]); 7] = [
+            (&[0x62, 2, 0, 7], [true, true]),
+            (&[0x60, 2, 0, 7], [false, false]),
+            (&[0x42, 2, 0, 7], [false, false]),
+            (&[0x40, 3, 0, 7, 0], [false, true]),
+            (&[0x92, 3, 0, 7, 0], [false, false]),
+            (&[0xd0, 0], [true, true]),
+            (&[0xd0, 1, 0], [false, false]),
+        ];
+        for (frame, expected) in cases {
+            assert_eq!(
+                [Version::V311, Version::V5].map(|it| it.has_valid_header(frame)),
+                expected,
+                "{frame:x?}"
+            );
+        }
     }
 
     proptest! {

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::client::Client;
 use super::codec::{self, ConnectOptions};
-use super::packet::{Ack, Event, Limits, Packet, Version};
+use super::packet::{AckType, Event, Limits, Packet, Version};
 use super::transport::{Shutdown, Transport};
 
 /// How much of a packet that makes no sense is quoted.
@@ -128,7 +128,7 @@ impl Connection {
     }
 
     /// Stops waiting for acknowledgements and gives them, if nothing else is missing.
-    pub(super) fn give_up_acks(&mut self) -> Option<Vec<(Ack, u16)>> {
+    pub(super) fn give_up_acks(&mut self) -> Option<Vec<(AckType, u16)>> {
         (self.pings == 0 && self.phase == Phase::Open).then(|| self.client.give_up())
     }
 
@@ -204,7 +204,17 @@ impl Connection {
                 codec::split_frame(&mut self.read_buffer).map_err(|_| garbled(&self.read_buffer))?
             {
                 let start = frame[..frame.len().min(QUOTED_BYTES)].to_vec();
-                return self.version.decode(frame).ok_or_else(|| garbled(&start));
+                let has_valid_header = self.version.has_valid_header(&frame);
+                let packet = self.version.decode(frame);
+                // Before CONNACK, nothing shows that the peer speaks MQTT at all.
+                if self.phase == Phase::Connecting {
+                    return packet.ok_or_else(|| garbled(&start));
+                }
+                let Some(packet) = packet else { return Ok(Packet::Malformed(start)) };
+                if !has_valid_header {
+                    self.events.push(Event::Received(Packet::Malformed(start)));
+                }
+                return Ok(packet);
             }
             self.flush().await;
             if self.uses_quick_ack {

@@ -40,7 +40,7 @@ pub(super) struct Connector {
     /// Where the host's name last led. Keeping to it spares look-ups, and keeps all clients on one broker.
     peer: Option<SocketAddr>,
     tls: Option<TlsConnector>,
-    pub(super) version: Version,
+    version: Version,
     options: Arc<ConnectOptions>,
 }
 

@@ -33,8 +33,7 @@ pub(super) fn full(clients: &[String], version: Version) -> Vec<Keys> {
     for (index, client) in clients.iter().enumerate() {
         inputs.extend(named(client, of_each_client()));
         if index == 0 {
-            let publisher = clients.get(1).unwrap_or(client);
-            inputs.extend(named(client, of_the_first_client(publisher, version)));
+            inputs.extend(named(client, of_the_first_client(client, clients.get(1), version)));
         } else if index == 1 {
             inputs.extend(named(client, of_the_second_client(&clients[0], version)));
         }
@@ -43,7 +42,6 @@ pub(super) fn full(clients: &[String], version: Version) -> Vec<Keys> {
 }
 
 fn of_each_client() -> Vec<(&'static str, Keys)> {
-    let retained = |qos| Keys { retain: Some(true), ..publish(qos) };
     vec![
         ("resume", resume()),
         ("resume_and_subscribe", sequence([resume(), subscribe(2)])),
@@ -58,8 +56,12 @@ fn of_each_client() -> Vec<(&'static str, Keys)> {
     ]
 }
 
-fn of_the_first_client(publisher: &str, version: Version) -> Vec<(&'static str, Keys)> {
-    let by_publisher = |keys| Keys { client: Some(publisher.into()), ..keys };
+fn of_the_first_client(
+    first: &String,
+    second: Option<&String>,
+    version: Version,
+) -> Vec<(&'static str, Keys)> {
+    let by_publisher = |keys| Keys { client: Some(second.unwrap_or(first).clone()), ..keys };
     let withhold = |acks: &[&str]| Keys {
         acks: Some(acks.iter().map(ToString::to_string).collect()),
         ..Keys::of("withhold")
@@ -79,9 +81,25 @@ fn of_the_first_client(publisher: &str, version: Version) -> Vec<(&'static str, 
             "reconnect_and_resend",
             sequence([unreleased(), leave.clone(), resume(), Keys::of("resend"), Keys::of("release")]),
         ),
+        ("match_filters", match_filters()),
     ];
+    inputs.extend(second.map(|second| ("take_over", take_over(second))));
     if version == Version::V5 {
-        inputs.push(("resume_one_at_a_time", Keys { receive_maximum: Some(1), ..resume() }));
+        let [join_group, leave_group] =
+            ["subscribe", "unsubscribe"].map(|action| on("$share/group/job", Keys::of(action)));
+        let jobs = burst([on("job", publish(0)), on("job", publish(0))]);
+        let shared = [
+            join_group.clone(),
+            by_publisher(join_group),
+            jobs,
+            leave_group.clone(),
+            by_publisher(leave_group),
+        ];
+        inputs.extend([
+            ("resume_one_at_a_time", Keys { receive_maximum: Some(1), ..resume() }),
+            ("use_options", use_options()),
+            ("share_subscription", sequence(shared)),
+        ]);
     }
     inputs
 }
@@ -91,9 +109,10 @@ fn of_the_second_client(first: &str, version: Version) -> Vec<(&'static str, Key
     let mut inputs = vec![
         ("connect_will_retained", Keys { will: Some(will), ..Keys::of("connect") }),
         ("publish_and_disconnect", burst([publish(0), Keys::of("disconnect")])),
+        ("take_over", take_over(first)),
         (
-            "take_over",
-            sequence([Keys { id_of: Some(first.into()), ..Keys::of("connect") }, Keys::of("disconnect")]),
+            "take_over_session",
+            sequence([Keys { id_of: Some(first.into()), ..resume() }, publish(1), Keys::of("drop")]),
         ),
     ];
     if version == Version::V5 {
@@ -120,11 +139,23 @@ fn publish(qos: i64) -> Keys {
     Keys { qos: Some(qos), ..Keys::of("publish") }
 }
 
+fn retained(qos: i64) -> Keys {
+    Keys { retain: Some(true), ..publish(qos) }
+}
+
+fn on(topic: &str, keys: Keys) -> Keys {
+    Keys { topic: Some(topic.into()), ..keys }
+}
+
+fn take_over(other: &str) -> Keys {
+    sequence([Keys { id_of: Some(other.into()), ..Keys::of("connect") }, Keys::of("disconnect")])
+}
+
 fn unreleased() -> Keys {
     Keys { release: Some(false), ..publish(2) }
 }
 
-/// Each QoS twice, so that order shows, and both before and after another.
+/// Has each QoS twice, so that a change of order shows, and has it both before and after another QoS.
 fn mixed_burst() -> Keys {
     burst([2, 0, 1, 2, 1, 0].map(publish))
 }
@@ -140,6 +171,41 @@ fn release_and_publish() -> Keys {
         behind_release(publish(1)),
     ];
     sequence(steps)
+}
+
+/// Tries an exact filter and each wildcard on topics that match and on some that nearly do, then on
+/// retained messages. It leaves no subscription or retained message, and so adds few states to a model.
+fn match_filters() -> Keys {
+    let [exact, one_level, any_levels] = ["a", "a/+/c", "b/#"];
+    let [leave, clear] =
+        ["unsubscribe", "clear_retained"].map(|action| move |topic| on(topic, Keys::of(action)));
+    let stored = ["a/x/c", "a/y/c", "a/x"];
+    sequence([
+        burst([exact, one_level, any_levels].map(|filter| on(filter, subscribe(0)))),
+        burst(["a", "ab", "a/x", "a/x/c", "a/x/y/c", "b", "bc", "b/x/y"].map(|topic| on(topic, publish(0)))),
+        // The filter that stays shares its first level with one that goes.
+        burst([exact, any_levels].map(leave)),
+        burst(stored.map(|topic| on(topic, retained(0)))),
+        on(one_level, subscribe(0)),
+        burst([leave(one_level), clear(stored[0]), clear(stored[1]), clear(stored[2])]),
+    ])
+}
+
+/// Tries each subscription option of MQTT 5, and likewise leaves nothing behind.
+fn use_options() -> Keys {
+    let with_handling =
+        |handling| Keys { retain_handling: Some(handling), retain_as_published: Some(true), ..subscribe(0) };
+    let steps = [
+        retained(0),
+        with_handling(2),
+        retained(0),
+        with_handling(1),
+        Keys::of("unsubscribe"),
+        Keys { no_local: Some(true), ..with_handling(2) },
+        Keys::of("clear_retained"),
+        Keys::of("unsubscribe"),
+    ];
+    sequence(steps.map(|step| on("options", step)))
 }
 
 fn burst<const N: usize>(packets: [Keys; N]) -> Keys {

@@ -9,7 +9,9 @@ use probbbc_engine::nearest;
 use super::codec::MAX_PAYLOAD_BYTES;
 use super::input_keys::{ACTIONS, InputList, Keys, WillKeys, needs_version_5};
 use super::input_sets;
-use super::packet::{Ack, Connect, NEVER_EXPIRES, Publish, SHARE_PREFIX, Subscription, TopicFilter, Version};
+use super::packet::{
+    AckType, Connect, NEVER_EXPIRES, Publish, SHARE_PREFIX, Subscription, TopicFilter, Version,
+};
 use super::plan::{Action, Input, Message, Part, Plan};
 use super::reason_code::ReasonCode;
 use super::timing::LONGEST_WAIT;
@@ -27,8 +29,8 @@ const MAX_ITEMS: usize = 100;
 /// This is longer than any trace, yet lets the sessions of a killed run expire.
 const SESSION_EXPIRY_SECONDS: u32 = 3600;
 const FULL: &str = "full";
-const WITHHOLDABLE: [(&str, Ack); 3] =
-    [("puback", Ack::PubAck), ("pubrec", Ack::PubRec), ("pubcomp", Ack::PubComp)];
+const WITHHOLDABLE: [(&str, AckType); 3] =
+    [("puback", AckType::PubAck), ("pubrec", AckType::PubRec), ("pubcomp", AckType::PubComp)];
 
 /// Shared by all payloads given by size. The system maps its pages only once they are read.
 static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; MAX_PAYLOAD_BYTES].into());
@@ -297,12 +299,13 @@ fn message(keys: &Keys, default_payload: &str, is_will: bool) -> Result<Message,
     })
 }
 
-fn acks(names: Option<&[String]>) -> Result<Vec<Ack>, SpecError> {
+fn acks(names: Option<&[String]>) -> Result<Vec<AckType>, SpecError> {
     let ack = |name: &String| {
         let known = WITHHOLDABLE.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
         known.map(|(_, ack)| *ack)
     };
-    let acks = names.map_or(Some(vec![Ack::PubAck, Ack::PubRec]), |names| names.iter().map(ack).collect());
+    let acks =
+        names.map_or(Some(vec![AckType::PubAck, AckType::PubRec]), |names| names.iter().map(ack).collect());
     acks.filter(|acks| !acks.is_empty()).ok_or_else(|| {
         SpecError::new("acks", "name one or more of \"puback\", \"pubrec\" and \"pubcomp\"; for PUBREL, publish with release = false")
     })

@@ -23,21 +23,40 @@ pub(super) enum Version {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Packet {
     Connect(Connect),
-    ConnAck { code: ReasonCode, session_present: bool, limits: Limits },
+    ConnAck {
+        code: ReasonCode,
+        session_present: bool,
+        limits: Limits,
+    },
     Publish(Publish),
-    Ack { kind: Ack, id: u16, code: ReasonCode },
-    Subscribe { id: u16, subscription: Subscription },
-    Unsubscribe { id: u16, filter: TopicFilter },
+    Ack {
+        kind: AckType,
+        id: u16,
+        code: ReasonCode,
+    },
+    Subscribe {
+        id: u16,
+        subscription: Subscription,
+    },
+    Unsubscribe {
+        id: u16,
+        filter: TopicFilter,
+    },
     PingResp,
-    Disconnect { code: ReasonCode, session_expiry: Option<u32> },
+    Disconnect {
+        code: ReasonCode,
+        session_expiry: Option<u32>,
+    },
     Raw(Arc<Raw>),
+    /// The first bytes of a packet from the broker that breaks the format.
+    Malformed(Vec<u8>),
 }
 
 impl Packet {
     pub(super) const NORMAL_DISCONNECT: Self =
         Self::Disconnect { code: ReasonCode::SUCCESS, session_expiry: None };
 
-    pub(super) fn ack(kind: Ack, id: u16) -> Self {
+    pub(super) fn ack(kind: AckType, id: u16) -> Self {
         Self::Ack { kind, id, code: ReasonCode::SUCCESS }
     }
 }
@@ -53,7 +72,7 @@ pub(super) enum Event {
 
 /// The packets that answer another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Ack {
+pub(super) enum AckType {
     PubAck,
     PubRec,
     PubRel,
@@ -62,7 +81,7 @@ pub(super) enum Ack {
     UnsubAck,
 }
 
-impl Ack {
+impl AckType {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::PubAck => "PUBACK",
@@ -234,6 +253,9 @@ impl fmt::Display for Packet {
                 field(formatter, "session expiry", *session_expiry)
             }
             Self::Raw(raw) => write!(formatter, "bytes {:.120}", hex::encode(&raw.bytes)),
+            Self::Malformed(start) => {
+                write!(formatter, "a malformed packet that begins {}", hex::encode(start))
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::packet::{Ack, Connect, Publish, Raw, Subscription, TopicFilter};
+use super::packet::{AckType, Connect, Publish, Raw, Subscription, TopicFilter};
 use super::reason_code::ReasonCode;
 use super::run_names::RunNames;
 
@@ -74,7 +74,7 @@ pub(super) enum Action {
     },
     Resend,
     Release,
-    Withhold(Vec<Ack>),
+    Withhold(Vec<AckType>),
     Acknowledge,
     Disconnect {
         code: ReasonCode,

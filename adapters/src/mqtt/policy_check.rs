@@ -10,7 +10,7 @@ use super::cleanup::{Cleanup, disconnect};
 use super::conformance::Policy;
 use super::connection::{Connection, ConnectionError};
 use super::connector::Connector;
-use super::packet::{Connect, Event, Packet, Publish, Subscription, TopicFilter, Version};
+use super::packet::{Connect, Event, Packet, Publish, Subscription, TopicFilter};
 use super::plan::Plan;
 use super::run_names::RunNames;
 use super::timing::Timing;
@@ -138,9 +138,7 @@ impl PolicyCheck<'_> {
         }
         let is_retained_qos0 =
             |it: &&Publish| it.retain && it.qos == 0 && !it.payload.is_empty() && !self.policy.drops(it);
-        if self.connector.version == Version::V311
-            && let Some(message) = accepted.iter().find(is_retained_qos0)
-        {
+        if let Some(message) = accepted.iter().find(is_retained_qos0) {
             self.policy.discards_retained_qos0 = !self.is_retained(&mut open, &topics, message).await?;
         }
         disconnect(open.as_mut_slice(), self.timing.answer_timeout_in_reset()).await;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use probbbc_engine::Output;
 
-use super::packet::{Ack, Publish};
+use super::packet::{AckType, Publish};
 use super::plan::{Message, Plan};
 use super::reason_code::ReasonCode;
 use crate::spec_error::SpecError;
@@ -143,18 +143,18 @@ impl StepOutput {
         }
     }
 
-    pub(super) fn ack(&mut self, client: &str, kind: Ack, code: ReasonCode) {
+    pub(super) fn ack(&mut self, client: &str, kind: AckType, code: ReasonCode) {
         match (kind, code.0) {
-            (Ack::SubAck, granted @ (1 | 2)) => {
+            (AckType::SubAck, granted @ (1 | 2)) => {
                 self.client(client, SUBACK);
                 self.client(client, if granted == 1 { GRANTED_QOS1 } else { GRANTED_QOS2 });
             }
-            (Ack::SubAck, _) => self.answer(client, SUBACK, code),
-            (Ack::UnsubAck, _) => self.answer(client, UNSUBACK, code),
-            (Ack::PubAck, _) => self.answer(client, PUBACK, code),
-            (Ack::PubRec, _) => self.answer(client, PUBREC, code),
-            (Ack::PubComp, _) => self.answer(client, PUBCOMP, code),
-            (Ack::PubRel, _) => {}
+            (AckType::SubAck, _) => self.answer(client, SUBACK, code),
+            (AckType::UnsubAck, _) => self.answer(client, UNSUBACK, code),
+            (AckType::PubAck, _) => self.answer(client, PUBACK, code),
+            (AckType::PubRec, _) => self.answer(client, PUBREC, code),
+            (AckType::PubComp, _) => self.answer(client, PUBCOMP, code),
+            (AckType::PubRel, _) => {}
         }
     }
 

@@ -39,5 +39,5 @@ async fn amqtt_agrees_on_the_basics_and_differs_as_the_manual_says() {
     target.check(&agreed).await;
     assert_eq!(target.clauses(), "");
     target.check(&different).await;
-    assert_eq!(target.clauses(), "MQTT-3.3.1-9, MQTT-3.8.4-6, MQTT-3.2.2-3, MQTT-3.1.4-2");
+    assert_eq!(target.clauses(), "MQTT 3.1.1 section 3.3.1.3, MQTT-3.8.4-6, MQTT-3.2.2-3, MQTT-3.1.4-2");
 }

@@ -57,7 +57,7 @@ async fn a_broker_without_retained_messages_still_resets() {
 async fn a_limit_is_no_violation_and_is_in_doubt_where_the_protocol_cannot_state_it() {
     let folder = tempfile::tempdir().unwrap();
     let rules = folder.path().join("acl");
-    fs::write(&rules, "topic readwrite probbbc/+/data\n").unwrap();
+    fs::write(&rules, "topic readwrite probbbc/#\ntopic deny probbbc/+/will\n").unwrap();
     let access = format!("acl_file {}", rules.display());
     let cases = [
         ("max_qos 1", [CONNECTION_LOST, ""]),

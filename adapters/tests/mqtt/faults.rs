@@ -30,6 +30,11 @@ fn is_publish(packet: &[u8]) -> bool {
     packet[0] >> 4 == 3
 }
 
+/// Takes a short PUBLISH with QoS 0. In MQTT 5, one byte after the topic is the length of its properties.
+fn has_payload(packet: &[u8]) -> bool {
+    packet[1] > 3 + packet[3]
+}
+
 fn with_first_byte(packet: &[u8], first: u8) -> RelayAction {
     RelayAction::Replace([&[first], &packet[1..]].concat())
 }
@@ -151,7 +156,7 @@ async fn a_forgotten_session_still_owes_its_messages() {
         CONNECT => RelayAction::Replace([&packet[..9], &[packet[9] | 2], &packet[10..]].concat()),
         _ => RelayAction::Pass,
     };
-    check("3.1.1", fault, "c1_resume c1_reconnect", "wrong_session", "MQTT-3.1.2-4").await;
+    check("3.1.1", fault, "c1_resume c1_reconnect", "wrong_session", "MQTT-3.2.2-2").await;
     check("3.1.1", fault, "c1_resume_and_subscribe c1_miss_burst", "message_lost", "MQTT-3.1.2-5").await;
 }
 
@@ -218,13 +223,11 @@ async fn the_client_is_blamed_without_cause() {
 
 #[tokio::test]
 async fn a_retained_message_that_outlives_the_reset_is_reported_outside_the_traces() {
-    let fault: Fault = |packet, is_from_client, _| match is_from_client
-        && packet[0] == 0x31
-        && usize::from(packet[1]) == 2 + usize::from(packet[3])
-    {
-        true => RelayAction::Replace(Vec::new()),
-        false => RelayAction::Pass,
-    };
+    let fault: Fault =
+        |packet, is_from_client, _| match is_from_client && packet[0] == 0x31 && !has_payload(packet) {
+            true => RelayAction::Replace(Vec::new()),
+            false => RelayAction::Pass,
+        };
     let broker = Mosquitto::start(&[]);
     let mut target = target_behind_relay(&broker, fault, "").await;
     target.play("c1_connect c1_publish_retained").await;
@@ -242,4 +245,86 @@ async fn a_broker_does_not_pass_by_refusing_every_subscription() {
     let mut target = target_behind_relay(&broker, fault, "").await;
     target.check(&[("c1_connect c1_subscribe", "c1_refused c1_suback c1_unspecified_error")]).await;
     assert_eq!(target.unattributed(), "message_lost violation");
+}
+
+/// Replaces the first `from` in `packet` by `to`, which has the same length.
+fn with_text(packet: &[u8], from: &[u8], to: &[u8]) -> RelayAction {
+    let Some(start) = packet.windows(from.len()).position(|it| it == from) else { return RelayAction::Pass };
+    RelayAction::Replace([&packet[..start], to, &packet[start + from.len()..]].concat())
+}
+
+#[tokio::test]
+async fn a_wildcard_matches_too_much_or_too_little() {
+    let inputs = "c1_connect c1_match_filters";
+    let too_much: Fault = |packet, _, _| with_text(packet, b"/a/+/c", b"/+/+/#");
+    check("3.1.1", too_much, inputs, "unexpected_message", "MQTT-3.3.2-3").await;
+    let too_little: Fault = |packet, _, _| with_text(packet, b"/b/#", b"/b/+");
+    check("3.1.1", too_little, inputs, "message_lost", "MQTT-4.5.0-1").await;
+}
+
+#[tokio::test]
+async fn subscription_options_are_ignored() {
+    let fault: Fault = |packet, _, _| match packet.split_last() {
+        Some((options, rest)) if packet[0] == SUBSCRIBE => {
+            RelayAction::Replace([rest, &[options & 3]].concat())
+        }
+        _ => RelayAction::Pass,
+    };
+    let broker = Mosquitto::start(&[]);
+    let mut target = target_behind_relay(&broker, fault, "version = 5").await;
+    target.play("c1_connect c1_use_options").await;
+    assert_eq!(target.clauses(), "MQTT-3.3.1-11, MQTT-3.3.1-13, MQTT-3.3.1-10, MQTT-3.8.3-3");
+}
+
+#[tokio::test]
+async fn a_takeover_loses_the_will() {
+    // Mosquitto never learns of the will, so the connection's end does not publish it.
+    let fault: Fault = |packet, _, _| match packet[0] {
+        CONNECT => {
+            let id_end = 14 + usize::from(packet[13]);
+            let header = [CONNECT, id_end as u8 - 2];
+            RelayAction::Replace([&header, &packet[2..9], &[packet[9] & 2], &packet[10..id_end]].concat())
+        }
+        _ => RelayAction::Pass,
+    };
+    let inputs = "c2_connect_will_retained c1_take_over c1_resume_and_subscribe";
+    check("3.1.1", fault, inputs, "will_lost", "MQTT-3.1.2-17").await;
+}
+
+#[tokio::test]
+async fn a_malformed_packet_is_a_violation_and_the_trace_goes_on() {
+    let pubrel_without_flag: Fault = |packet, is_from_client, _| match (is_from_client, packet[0]) {
+        (false, 0x62) => with_first_byte(packet, 0x60),
+        _ => RelayAction::Pass,
+    };
+    let inputs = "c1_resume_and_subscribe c1_publish_qos2";
+    check("3.1.1", pubrel_without_flag, inputs, "wrong_packet", "MQTT 3.1.1 section 2").await;
+    let reserved_type: Fault = |packet, is_from_client, _| match (is_from_client, packet[0]) {
+        (false, 0x34) => with_first_byte(packet, 0x04),
+        _ => RelayAction::Pass,
+    };
+    check("5", reserved_type, inputs, "message_lost", "MQTT 5 section 2").await;
+}
+
+#[tokio::test]
+async fn a_suback_comes_twice() {
+    let fault: Fault = |packet, _, _| match packet[0] {
+        0x90 => RelayAction::Replace(packet.repeat(2)),
+        _ => RelayAction::Pass,
+    };
+    check("5", fault, "c1_connect c1_subscribe", "wrong_packet", "MQTT 5 section 2.2.1").await;
+}
+
+#[tokio::test]
+async fn a_broker_that_retains_no_qos_0_message_is_not_blamed() {
+    let fault: Fault = |packet, is_from_client, _| match (is_from_client, packet[0]) {
+        (true, 0x31) if has_payload(packet) => with_first_byte(packet, 0x30),
+        _ => RelayAction::Pass,
+    };
+    let broker = Mosquitto::start(&[]);
+    for version in ["3.1.1", "5"] {
+        let mut target = target_behind_relay(&broker, fault, &format!("version = '{version}'")).await;
+        target.check(&[("c1_connect c1_publish_retained c1_subscribe", "c1_suback")]).await;
+        assert_eq!(target.unattributed(), "message_lost violation");
+    }
 }

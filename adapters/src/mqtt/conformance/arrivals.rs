@@ -49,7 +49,7 @@ impl Router {
         // of a shared subscription.
         let was_never_tried = delivery.first_connection == Some(session.connections)
             && delivery.source != Source::SharedSubscription;
-        if packet.dup && is_first && was_never_tried {
+        if packet.dup && packet.qos > 0 && is_first && was_never_tried {
             broke(rules::DUP_ON_FIRST);
         }
         match (publication.message.expiry, packet.expiry) {
@@ -150,8 +150,10 @@ impl Router {
             .find(|it| it.session == number && Some(it.publication) == latest && !it.copies.is_empty());
         judgement.duplicates.extend(earlier.map(|_| client));
         // Only the copies of one forwarding or one new subscription can be repetitions of each other.
+        let answers_subscribe = packet.retain && session.declined_retained.is_some();
         let repeated = earlier.filter(|it| {
-            it.routes.iter().any(|route| route.retain == packet.retain)
+            !answers_subscribe
+                && it.routes.iter().any(|route| route.retain == packet.retain)
                 && (it.source != Source::Retained || it.last_arrival.0 == self.steps)
         });
         let rule = match (latest.map(|index| &self.publications[index]), repeated) {

@@ -1,5 +1,7 @@
 //! What the model knows of one network connection.
 
+use std::collections::BTreeSet;
+
 use super::closing::CloseCauses;
 use crate::mqtt::packet::{Connect, Limits, Packet, Publish};
 use crate::mqtt::reason_code::ReasonCode;
@@ -37,6 +39,8 @@ pub(super) struct Connection {
     pub(super) unconfirmed: Vec<usize>,
     /// The packet identifiers of the PUBLISHes that the client sent again in this step.
     pub(super) resent: Vec<u16>,
+    /// The packet identifiers of all PUBLISHes that the client has sent on this connection.
+    pub(super) used_ids: BTreeSet<u16>,
     pub(super) has_sent_raw: bool,
 }
 

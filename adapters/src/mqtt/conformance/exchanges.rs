@@ -4,8 +4,8 @@ use super::closing::{CloseCauses, names_client_error};
 use super::connection::{Connection, Ending, Phase};
 use super::in_flight::Transmission;
 use super::model::{Arrival, Model};
-use super::rules;
-use crate::mqtt::packet::{Ack, Event, Packet, Publish, Raw, Subscription, Version};
+use super::rules::{self, Rule};
+use crate::mqtt::packet::{AckType, Event, Packet, Publish, Raw, Subscription, Version};
 
 impl Model {
     pub(in crate::mqtt) fn observe(&mut self, client: usize, event: &Event) {
@@ -21,7 +21,7 @@ impl Model {
     fn sent(&mut self, client: usize, connection: &mut Connection, packet: &Packet) {
         let session = &mut self.sessions[connection.session];
         connection.causes.has_acknowledged |=
-            matches!(packet, Packet::Ack { kind, .. } if *kind != Ack::PubRel);
+            matches!(packet, Packet::Ack { kind, .. } if *kind != AckType::PubRel);
         match packet {
             Packet::Publish(publish) => self.publish_sent(connection, publish),
             Packet::Subscribe { subscription, .. } => {
@@ -29,8 +29,8 @@ impl Model {
                 connection.requests.push(packet.clone());
             }
             Packet::Unsubscribe { .. } => connection.requests.push(packet.clone()),
-            Packet::Ack { kind: Ack::PubRec, id, .. } => session.in_flight.pubrec_sent(*id),
-            Packet::Ack { kind: Ack::PubAck | Ack::PubComp, id, .. } => {
+            Packet::Ack { kind: AckType::PubRec, id, .. } => session.in_flight.pubrec_sent(*id),
+            Packet::Ack { kind: AckType::PubAck | AckType::PubComp, id, .. } => {
                 let ended = session.in_flight.end(*id).cloned().map(Arrival::Acknowledged);
                 self.arrivals.extend(ended.map(|arrival| (connection.session, client, arrival)));
             }
@@ -60,9 +60,10 @@ impl Model {
     fn publish_sent(&mut self, connection: &mut Connection, publish: &Publish) {
         let number = connection.session;
         connection.causes.note_publish(publish, &connection.limits, &self.policy);
+        let is_new_to_connection = connection.used_ids.insert(publish.id);
         if publish.dup {
-            // MQTT 5 allows it only once, right after a reconnection.
-            connection.causes.client_gave_cause |= self.version == Version::V5;
+            // MQTT 5 allows a client to send a message again only on a new connection.
+            connection.causes.client_gave_cause |= self.version == Version::V5 && !is_new_to_connection;
             connection.resent.push(publish.id);
             if self.sessions[number].incoming.iter().any(|(id, _)| *id == publish.id) {
                 return;
@@ -114,6 +115,7 @@ impl Model {
             (Packet::Disconnect { code, .. }, _) => connection.causes.code = Some(*code),
             (_, Phase::Refused | Phase::TakenOver | Phase::OutlivedTakeover)
             | (Packet::ConnAck { .. }, _) => {}
+            (Packet::Malformed(_), _) => self.wrong_packet(rules::MALFORMED, client, connection, packet),
             (Packet::PingResp, _) => self.confirm(connection),
             // A broker may publish the will just before it closes its half of the connection.
             (Packet::Publish(publish), _) if connection.is_ending() && connection.has_will(publish) => {}
@@ -132,22 +134,28 @@ impl Model {
                     Transmission::Repeated => self.judgement.duplicates.push(client),
                 }
             }
-            (Packet::Ack { kind: Ack::PubRel, id, .. }, _) => {
+            (Packet::Ack { kind: AckType::PubRel, id, .. }, _) => {
                 self.sessions[number].in_flight.pubrel_received(*id)
             }
-            (&Packet::Ack { kind: Ack::SubAck | Ack::UnsubAck, .. }, _) => {
+            (&Packet::Ack { kind: AckType::SubAck | AckType::UnsubAck, .. }, _) => {
                 self.answered(client, connection, packet)
             }
             (&Packet::Ack { kind, id, code }, _) => {
                 let incoming = &mut self.sessions[number].incoming;
-                let Some(position) = incoming.iter().position(|it| it.0 == id) else { return };
-                if kind == Ack::PubRec && (!code.is_refusal() || connection.resent.contains(&id)) {
+                let Some(position) = incoming.iter().position(|it| it.0 == id) else {
+                    // In 3.1.1 a broker may repeat a PUBREC at any time, which brings a second PUBCOMP.
+                    if kind == AckType::PubAck {
+                        self.wrong_packet(rules::ACK_WITHOUT_REQUEST, client, connection, packet);
+                    }
+                    return;
+                };
+                if kind == AckType::PubRec && (!code.is_refusal() || connection.resent.contains(&id)) {
                     return;
                 }
                 let (_, index) = incoming.remove(position);
                 // The broker accepted a QoS 2 message with its PUBREC, so a failure code in PUBCOMP refuses
                 // nothing.
-                if code.is_refusal() && kind != Ack::PubComp {
+                if code.is_refusal() && kind != AckType::PubComp {
                     self.router.refuse(index);
                 } else {
                     self.router.accept(index, &mut self.policy);
@@ -158,6 +166,13 @@ impl Model {
                 }
             }
             _ => {}
+        }
+    }
+
+    /// Blames the broker for `packet`, unless it may be the answer to raw bytes or to a request that was given up.
+    fn wrong_packet(&mut self, rule: &'static Rule, client: usize, connection: &Connection, packet: &Packet) {
+        if !connection.has_sent_raw && !self.sessions[connection.session].is_unknown {
+            self.judgement.violation(rule, client, packet);
         }
     }
 
@@ -172,11 +187,13 @@ impl Model {
     fn answered(&mut self, client: usize, connection: &mut Connection, answer: &Packet) {
         let &Packet::Ack { kind, id, code } = answer else { return };
         let is_answered = |request: &mut Packet| match *request {
-            Packet::Subscribe { id: own, .. } => (kind, id) == (Ack::SubAck, own),
-            Packet::Unsubscribe { id: own, .. } => (kind, id) == (Ack::UnsubAck, own),
+            Packet::Subscribe { id: own, .. } => (kind, id) == (AckType::SubAck, own),
+            Packet::Unsubscribe { id: own, .. } => (kind, id) == (AckType::UnsubAck, own),
             _ => false,
         };
-        let Some(request) = connection.requests.extract_if(.., is_answered).next() else { return };
+        let Some(request) = connection.requests.extract_if(.., is_answered).next() else {
+            return self.wrong_packet(rules::ACK_WITHOUT_REQUEST, client, connection, answer);
+        };
         let (number, session) = (connection.session, &mut self.sessions[connection.session]);
         match request {
             Packet::Subscribe { subscription, .. } if code.is_refusal() => {
@@ -215,18 +232,18 @@ impl Model {
     }
 
     /// The broker answers pings, but has not sent this acknowledgement.
-    pub(in crate::mqtt) fn unanswered(&mut self, client: usize, kind: Ack, id: u16) {
+    pub(in crate::mqtt) fn unanswered(&mut self, client: usize, kind: AckType, id: u16) {
         let Some(connection) = self.connections[client].as_mut().filter(|it| it.phase == Phase::Accepted)
         else {
             return;
         };
         let session = &mut self.sessions[connection.session];
         let rule = match kind {
-            Ack::PubAck | Ack::PubRec => rules::PUBLISH_UNANSWERED,
-            Ack::PubRel => rules::PUBREC_UNANSWERED,
-            Ack::PubComp => rules::PUBREL_UNANSWERED,
-            Ack::SubAck => rules::SUBSCRIBE_UNANSWERED,
-            Ack::UnsubAck => rules::UNSUBSCRIBE_UNANSWERED,
+            AckType::PubAck | AckType::PubRec => rules::PUBLISH_UNANSWERED,
+            AckType::PubRel => rules::PUBREC_UNANSWERED,
+            AckType::PubComp => rules::PUBREL_UNANSWERED,
+            AckType::SubAck => rules::SUBSCRIBE_UNANSWERED,
+            AckType::UnsubAck => rules::UNSUBSCRIBE_UNANSWERED,
         };
         if !connection.causes.client_gave_cause && !session.is_unknown {
             self.judgement.missing(rule, client, format_args!("{}, id {id}", kind.name()));

@@ -2,7 +2,7 @@
 
 use super::judgement::Judgement;
 use super::rules::{self, Rule};
-use crate::mqtt::packet::{Ack, Packet, Publish, Version};
+use crate::mqtt::packet::{AckType, Packet, Publish, Version};
 
 struct Exchange {
     publish: Publish,
@@ -48,7 +48,7 @@ impl InFlight {
         let mut broke = |rule| judgement.violation(rule, client, format_args!("PUBLISH {publish}"));
         if publish.qos == 0 {
             if publish.dup {
-                broke(rules::DUP_ON_FIRST);
+                broke(rules::DUP_ON_QOS0);
             }
             return Transmission::First;
         }
@@ -133,7 +133,7 @@ impl InFlight {
         let is_missing =
             |it: &&Exchange| !it.is_current && (it.publish.qos == 2 || it.publish.expiry.is_none());
         self.exchanges.iter().filter(is_missing).map(|it| match it.has_pubrec || it.has_pubrel {
-            true => (rules::PUBREL_NOT_RESENT, Packet::ack(Ack::PubRel, it.publish.id)),
+            true => (rules::PUBREL_NOT_RESENT, Packet::ack(AckType::PubRel, it.publish.id)),
             false => (rules::NOT_RESENT, Packet::Publish(Publish { dup: true, ..it.publish.clone() })),
         })
     }

@@ -1,5 +1,6 @@
 //! How connections and sessions begin and end, and when a will is due.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::closing::{Close, CloseCauses};
@@ -55,6 +56,7 @@ impl Model {
             requests: Vec::new(),
             unconfirmed: Vec::new(),
             resent: Vec::new(),
+            used_ids: BTreeSet::new(),
             has_sent_raw: false,
         });
     }

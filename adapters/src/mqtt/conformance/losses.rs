@@ -36,7 +36,7 @@ impl Router {
             ))
         } else if policy.discards_retained_qos0 && delivery.source == Source::Retained && message.qos == 0 {
             Some(format!(
-                "The broker has kept no retained message of QoS 0, which MQTT-3.3.1-7 allows. {REMEDY}"
+                "The broker has kept no retained message of QoS 0, which section 3.3.1.3 of the standard allows. {REMEDY}"
             ))
         } else {
             None

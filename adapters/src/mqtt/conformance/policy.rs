@@ -26,7 +26,7 @@ pub(in crate::mqtt) struct Policy {
     pub(in crate::mqtt) refuses_nothing: bool,
     /// How many clients can be connected at once, if not all.
     pub(in crate::mqtt) most_connections: Option<usize>,
-    /// MQTT 3.1.1 allows it to keep no retained message of QoS 0.
+    /// Whether the broker has kept no retained message of QoS 0, which both versions allow.
     pub(in crate::mqtt) discards_retained_qos0: bool,
     /// Whether the broker has been seen to answer a ping before it had forwarded a message.
     pub(in crate::mqtt) forwards_late: bool,

@@ -49,10 +49,10 @@ rules! {
     QOS0_REPEATED: UNEXPECTED_MESSAGE, "section 4.3.1", "section 4.3.1", "A QoS 0 message was delivered more than once";
     RESENT_AFTER_PUBACK: UNEXPECTED_MESSAGE, "MQTT-4.3.2-1", "MQTT-4.4.0-1", "An acknowledged message came again on a later connection";
     RESENT_AFTER_PUBREL: UNEXPECTED_MESSAGE, "MQTT-4.3.3-1", "MQTT-4.3.3-6", "A PUBLISH came again after its PUBREL";
-    RETAINED_UNASKED: UNEXPECTED_MESSAGE, "MQTT-3.3.1-9", "MQTT-3.3.1-12", "A retained message came that no new subscription had asked for";
+    RETAINED_UNASKED: UNEXPECTED_MESSAGE, "section 3.3.1.3", "section 3.3.1.3", "A retained message came that no new subscription had asked for";
     RETAINED_ON_SHARED: UNEXPECTED_MESSAGE, "-", "section 4.8.2", "A retained message came to a new shared subscription";
     RETAINED_REMOVED: UNEXPECTED_MESSAGE, "MQTT-3.3.1-10", "MQTT-3.3.1-6", "A retained message came that had been cleared";
-    RETAINED_REPLACED: UNEXPECTED_MESSAGE, "MQTT-3.3.1-5", "MQTT-3.3.1-5", "A retained message came that a later one had replaced";
+    RETAINED_REPLACED: UNEXPECTED_MESSAGE, "MQTT-3.3.1-6", "MQTT-3.3.1-5", "A retained message came that a later one had replaced";
     RETAINED_EMPTY: UNEXPECTED_MESSAGE, "MQTT-3.3.1-11", "MQTT-3.3.1-7", "A message without a payload was retained";
     RETAINED_WITHOUT_FLAG: UNEXPECTED_MESSAGE, "MQTT-3.3.1-12", "MQTT-3.3.1-8", "A message was retained that had no RETAIN flag";
     RETAIN_HANDLING_1: UNEXPECTED_MESSAGE, "-", "MQTT-3.3.1-10", "A retained message came for an existing subscription with Retain Handling 1";
@@ -66,7 +66,7 @@ rules! {
     WILL_REPEATED: UNEXPECTED_WILL, "MQTT-3.1.2-10", "MQTT-3.1.2-10", "A will was published more than once";
 
     SESSION_ON_CLEAN_START: WRONG_SESSION, "MQTT-3.2.2-1", "MQTT-3.2.2-2", "CONNACK had Session Present for a clean start";
-    SESSION_FORGOTTEN: WRONG_SESSION, "MQTT-3.1.2-4", "MQTT-3.1.2-23", "CONNACK lacked Session Present for a session that had to be kept";
+    SESSION_FORGOTTEN: WRONG_SESSION, "MQTT-3.2.2-2", "MQTT-3.2.2-3", "CONNACK lacked Session Present for a session that had to be kept";
     SESSION_NOT_ENDED: WRONG_SESSION, "MQTT-3.2.2-3", "MQTT-3.2.2-3", "CONNACK had Session Present though the session had ended, or never begun";
     NOT_TAKEN_OVER: WRONG_SESSION, "MQTT-3.1.4-2", "MQTT-3.1.4-3", "A connection stayed open when another took its client id";
 
@@ -80,13 +80,16 @@ rules! {
 
     REORDERED: OUT_OF_ORDER, "MQTT-4.6.0-6", "MQTT-4.6.0-5", "Two messages of one client, with one topic and QoS, changed places";
 
+    MALFORMED: WRONG_PACKET, "section 2", "section 2", "A packet was malformed, or of a type that no broker sends";
     BEFORE_CONNACK: WRONG_PACKET, "MQTT-3.2.0-1", "MQTT-3.2.0-1", "A packet came before CONNACK";
     SECOND_CONNACK: WRONG_PACKET, "section 3.2", "MQTT-3.2.0-2", "A second CONNACK came";
+    ACK_WITHOUT_REQUEST: WRONG_PACKET, "section 2.3.1", "section 2.2.1", "A PUBACK, SUBACK or UNSUBACK answered no packet";
     IDENTIFIER_IN_USE: WRONG_PACKET, "MQTT-2.3.1-4", "MQTT-2.2.1-4", "A new message had a packet identifier that was in use";
     IDENTIFIER_CHANGED: WRONG_PACKET, "MQTT-4.4.0-1", "MQTT-4.4.0-1", "A message was sent again under another packet identifier";
     RESENT_WHILE_CONNECTED: WRONG_PACKET, "-", "MQTT-4.4.0-1", "A PUBLISH was sent twice on one connection";
     DUP_MISSING: WRONG_PACKET, "MQTT-3.3.1-1", "MQTT-3.3.1-1", "A PUBLISH was sent again without the DUP flag";
     DUP_ON_FIRST: WRONG_PACKET, "MQTT-3.3.1-3", "MQTT-3.3.1-3", "A PUBLISH had the DUP flag though it was no repetition";
+    DUP_ON_QOS0: WRONG_PACKET, "MQTT-3.3.1-2", "MQTT-3.3.1-2", "A PUBLISH with QoS 0 had the DUP flag";
     ABOVE_RECEIVE_MAXIMUM: WRONG_PACKET, "-", "MQTT-3.3.4-9", "More messages were in flight than the client's Receive Maximum";
     EXPIRY_NOT_REDUCED: WRONG_PACKET, "-", "MQTT-3.3.2-6", "A message's expiry was missing, or not reduced by the time that it had waited";
     CODE_WITHOUT_CAUSE: WRONG_PACKET, "-", "section 2.4", "An acknowledgement named an error that the client had not made";

@@ -9,14 +9,16 @@ use proptest::test_runner::RngSeed;
 use super::model::Model;
 use super::policy::Policy;
 use super::rules::*;
-use crate::mqtt::packet::{Ack, Connect, Event, Limits, Packet, Publish, Subscription, TopicFilter, Version};
+use crate::mqtt::packet::{
+    AckType, Connect, Event, Limits, Packet, Publish, Subscription, TopicFilter, Version,
+};
 use crate::mqtt::reason_code::ReasonCode;
 
 /// Steps are parted by `|`, and packets by `,`. A packet is its client (`a` or `b`), a word, and its fields.
 ///
 /// A client's: `connect`, `sub`, `unsub`, `pub`, `puback`, `disconnect`, `drop`. Each of
 /// the first four is answered as usual, unless a field says otherwise. The broker's: `got`, `pubrel`,
-/// `released` (PUBCOMP) and `close`. `wait` lets so many seconds pass.
+/// `acked` (PUBACK), `released` (PUBCOMP) and `close`. `wait` lets so many seconds pass.
 fn broken_rules(version: Version, script: &str) -> Vec<&'static Rule> {
     let (mut model, mut now, mut broken) = (Model::new(version, 2, Policy::default()), 0, Vec::new());
     for step in script.split('|') {
@@ -74,29 +76,30 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
             let (no_local, retain_as_published) = (has("no_local"), has("as_published"));
             let retain_handling = number("handling").unwrap_or(0) as u8;
             let subscription = Subscription { filter, qos, no_local, retain_as_published, retain_handling };
-            let answer = Packet::Ack { kind: Ack::SubAck, id, code: code(qos) };
+            let answer = Packet::Ack { kind: AckType::SubAck, id, code: code(qos) };
             vec![sent(Packet::Subscribe { id, subscription }), received(answer)]
         }
         "unsub" => {
-            vec![sent(Packet::Unsubscribe { id, filter }), received(Packet::ack(Ack::UnsubAck, id))]
+            vec![sent(Packet::Unsubscribe { id, filter }), received(Packet::ack(AckType::UnsubAck, id))]
         }
         "pub" => {
             let answer = match qos {
                 0 => Packet::PingResp,
-                1 => Packet::Ack { kind: Ack::PubAck, id, code: code(0) },
-                _ => Packet::ack(if has("unreleased") { Ack::PubRec } else { Ack::PubComp }, id),
+                1 => Packet::Ack { kind: AckType::PubAck, id, code: code(0) },
+                _ => Packet::ack(if has("unreleased") { AckType::PubRec } else { AckType::PubComp }, id),
             };
             let answer = (!has("unanswered")).then_some(received(answer));
             [sent(Packet::Publish(message(fields[0])))].into_iter().chain(answer).collect()
         }
         "got" => {
-            let ack = Packet::ack(if qos == 1 { Ack::PubAck } else { Ack::PubComp }, id);
+            let ack = Packet::ack(if qos == 1 { AckType::PubAck } else { AckType::PubComp }, id);
             let ack = (qos > 0 && !has("unacked")).then_some(sent(ack));
             [received(Packet::Publish(message(fields[0])))].into_iter().chain(ack).collect()
         }
-        "puback" => vec![sent(Packet::ack(Ack::PubAck, id))],
-        "pubrel" => vec![received(Packet::ack(Ack::PubRel, id))],
-        "released" => vec![received(Packet::ack(Ack::PubComp, id))],
+        "puback" => vec![sent(Packet::ack(AckType::PubAck, id))],
+        "pubrel" => vec![received(Packet::ack(AckType::PubRel, id))],
+        "acked" => vec![received(Packet::ack(AckType::PubAck, id))],
+        "released" => vec![received(Packet::ack(AckType::PubComp, id))],
         "disconnect" => vec![sent(Packet::Disconnect { code: code(0), session_expiry: number("keep") })],
         "drop" => vec![Event::Dropped],
         "close" => vec![received(Packet::Disconnect { code: code(0), session_expiry: None })],
@@ -140,7 +143,10 @@ fn messages_go_to_matching_subscriptions_once_with_the_lower_qos() {
         ("a sub | b pub m, a got m, a got m", &[QOS0_REPEATED]),
         ("a sub | b pub m q=1, a got m, a got m", &[]),
         ("a sub q=2 | b pub m q=2, a got m q=2, a got m q=2 id=2", &[QOS2_REPEATED]),
-        ("a sub | b pub m, a got m dup", &[DUP_ON_FIRST]),
+        ("a sub | b pub m, a got m dup", &[DUP_ON_QOS0]),
+        ("a sub q=1 | b pub m q=1, a got m q=1 dup", &[DUP_ON_FIRST]),
+        ("b pub m q=1, b acked", &[ACK_WITHOUT_REQUEST]),
+        ("b pub m, b acked", &[ACK_WITHOUT_REQUEST]),
         ("a sub | b pub m, a got m | b pub m, a got m", &[]),
     ];
     check(BOTH, "a connect, b connect", cases);
@@ -254,6 +260,10 @@ fn the_latest_retained_message_comes_to_each_new_subscription() {
         ("a sub handling=2 | a sub handling=1", &[]),
         ("a sub handling=2, a got m retain", &[RETAIN_HANDLING_2]),
         ("a sub handling=2 | a sub handling=1, a got m retain", &[RETAIN_HANDLING_1]),
+        (
+            "a sub handling=2 as_published | b pub n q=1 retain, a got n retain | a sub handling=1, a got n retain",
+            &[RETAIN_HANDLING_1],
+        ),
         ("a sub shared, a got m retain", &[RETAINED_ON_SHARED]),
         ("a sub handling=2 as_published | b pub n retain, a got n", &[RETAIN_NOT_KEPT]),
     ];
@@ -334,6 +344,14 @@ fn an_error_code_needs_a_cause() {
         ("a sub | a pub m q=1 code=135", &[]),
     ];
     check(FIVE, "a connect max_qos=1", cases);
+}
+
+#[test]
+fn a_client_of_version_5_may_send_a_message_again_only_on_a_new_connection() {
+    let again = "a pub m q=2 dup unanswered, a close code=130";
+    let cases: &[(&str, &[&Rule])] =
+        &[(again, &[]), (&format!("a drop | a connect resume present | {again}"), &[CLOSED_WITHOUT_CAUSE])];
+    check(FIVE, "a connect resume | a pub m q=2 unreleased", cases);
 }
 
 #[test]
