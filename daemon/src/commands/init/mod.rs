@@ -50,14 +50,15 @@ impl Kind {
     /// The name and the text of each file, the spec first.
     fn files(self) -> &'static [(&'static str, &'static str)] {
         macro_rules! files {
-            ($folder:literal: $($name:literal),+) => { &[$(($name, include_str!(concat!($folder, $name)))),+] };
+            ($($name:literal),+) => { &[$(($name, include_str!($name))),+] };
         }
+        // The examples among them are links to `specs/`, as `cargo package` packs only this crate's folder.
         match self {
-            Self::Robot => files!("../../../../specs/": "robot.toml"),
-            Self::Model => files!("../../../../specs/": "model.toml", "model.dot"),
-            Self::Process => files!("../../../../specs/": "process.toml", "process.py"),
-            Self::Serial => files!("": "serial.toml"),
-            Self::Mqtt => files!("": "mqtt.toml"),
+            Self::Robot => files!("robot.toml"),
+            Self::Model => files!("model.toml", "model.dot"),
+            Self::Process => files!("process.toml", "process.py"),
+            Self::Serial => files!("serial.toml"),
+            Self::Mqtt => files!("mqtt.toml"),
         }
     }
 
