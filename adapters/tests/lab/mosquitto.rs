@@ -24,6 +24,10 @@ impl Mosquitto {
     fn start_on(port: u16, settings: Vec<String>) -> Self {
         let mut command = Command::new(format!("{SCRIPTS}/mosquitto.sh"));
         let process = command.arg(port.to_string()).args(&settings).stderr(Stdio::null()).spawn().unwrap();
+        // Mosquitto opens its listeners one after another, and takes a while for one with WebSocket.
+        let last_port = (settings.iter().rev())
+            .find_map(|line| line.strip_prefix("listener ")?.split(' ').next()?.parse().ok())
+            .unwrap_or(port);
         let mut broker = Self { process, port, settings };
         eventually("Mosquitto to listen", || {
             assert_eq!(
@@ -31,7 +35,7 @@ impl Mosquitto {
                 None,
                 "Mosquitto ended; run scripts/install-test-tools"
             );
-            TcpStream::connect(("127.0.0.1", port)).ok()
+            TcpStream::connect(("127.0.0.1", last_port)).ok()
         });
         broker
     }
