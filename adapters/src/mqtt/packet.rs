@@ -124,6 +124,14 @@ pub(super) struct Limits {
     pub(super) lacks_shared_subscriptions: bool,
 }
 
+impl Limits {
+    /// Whether `filter` needs a feature that the broker has said it lacks.
+    pub(super) fn forbids(&self, filter: &TopicFilter) -> bool {
+        (self.lacks_wildcards && filter.levels.contains(['+', '#']))
+            || (self.lacks_shared_subscriptions && filter.share.is_some())
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Publish {
     pub(super) topic: String,

@@ -56,10 +56,8 @@ impl CloseCauses {
     }
 
     pub(super) fn note_subscribe(&mut self, subscription: &Subscription, limits: &Limits) {
-        let filter = &subscription.filter;
         self.has_subscribed = true;
-        self.client_gave_cause |= (limits.lacks_wildcards && filter.levels.contains(['+', '#']))
-            || (limits.lacks_shared_subscriptions && filter.share.is_some())
+        self.client_gave_cause |= limits.forbids(&subscription.filter)
             || limits.maximum_packet_size.is_some_and(|most| subscription.size() > most as usize);
     }
 

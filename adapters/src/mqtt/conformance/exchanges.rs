@@ -93,6 +93,7 @@ impl Model {
         match (packet, connection.phase) {
             (&Packet::ConnAck { code, session_present, limits }, Phase::Connecting) => {
                 connection.limits = limits;
+                self.policy.lacks_retain |= limits.lacks_retain;
                 if code.is_refusal() {
                     connection.phase = Phase::Refused;
                     return self.refusal(client, connection, packet, "a CONNECT");
@@ -203,6 +204,8 @@ impl Model {
                 if code.0 > subscription.qos {
                     self.judgement.violation(rules::QOS_ABOVE_REQUEST, client, answer);
                 }
+                // The broker has said that it lacks this feature, so its SUBACK promises nothing.
+                session.is_unknown |= connection.limits.forbids(&subscription.filter);
                 let granted = Subscription { qos: code.0, ..subscription };
                 self.router.subscribe(number, session, granted, &self.policy, &mut self.judgement);
             }

@@ -74,7 +74,7 @@ impl Router {
         for index in 0..self.publications.len() {
             if self.publications[index].status == Status::Accepted {
                 self.publications[index].status = Status::Forwarded;
-                if self.publications[index].message.retain {
+                if self.publications[index].message.retain && !policy.lacks_retain {
                     self.retained.store(index, &self.publications, self.steps);
                 }
             }

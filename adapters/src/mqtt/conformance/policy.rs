@@ -30,6 +30,8 @@ pub(in crate::mqtt) struct Policy {
     pub(in crate::mqtt) discards_retained_qos0: bool,
     /// Whether the broker has been seen to answer a ping before it had forwarded a message.
     pub(in crate::mqtt) forwards_late: bool,
+    /// Whether a CONNACK has said that the broker keeps no retained messages.
+    pub(super) lacks_retain: bool,
     pub(super) has_forwarded_anything: bool,
     /// The sorts of message on which the broker has closed the connection each time.
     closes_on: BTreeSet<Shape>,

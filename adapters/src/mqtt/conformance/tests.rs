@@ -66,7 +66,12 @@ fn play(model: &mut Model, client: usize, word: &str, fields: &[&str]) -> bool {
                 ..Connect::default()
             };
             model.connecting(client, if has("as_a") { 0 } else { client }, connect);
-            let limits = Limits { maximum_qos: number("max_qos").map(|it| it as u8), ..Limits::default() };
+            let limits = Limits {
+                maximum_qos: number("max_qos").map(|it| it as u8),
+                lacks_retain: has("basic"),
+                lacks_shared_subscriptions: has("basic"),
+                ..Limits::default()
+            };
             let early = has("early").then_some(received(Packet::PingResp));
             let connack =
                 received(Packet::ConnAck { code: code(0), session_present: has("present"), limits });
@@ -330,6 +335,17 @@ fn no_local_shared_subscriptions_and_receive_maximum() {
         ),
     ];
     check(FIVE, "a connect most=1, b connect", cases);
+}
+
+#[test]
+fn a_broker_owes_no_feature_that_its_connack_denies() {
+    let cases: &[(&str, &[&Rule])] = &[
+        ("a sub shared | a pub m", &[]),
+        ("a pub m q=1 retain | a sub", &[]),
+        ("a pub m q=1 retain | a sub, a got m retain", &[]),
+        ("a sub | a pub m q=1 retain", &[NOT_FORWARDED]),
+    ];
+    check(FIVE, "a connect basic", cases);
 }
 
 #[test]
