@@ -43,7 +43,7 @@ impl Cycle {
     }
 }
 
-pub(super) struct Cycles {
+pub(crate) struct Cycles {
     /// For each cycle, the highest counts at which it was taken, the least first. Each may show a failure.
     highest: IndexMap<Cycle, Vec<u32>, FxBuildHasher>,
     tries: usize,
@@ -143,7 +143,7 @@ impl Cycles {
 
     /// The cycles that are due, shuffled. The first ones have a step that no other repeats, so a leak on any
     /// one step shows on them. The second ones only combine steps that are repeated anyway.
-    pub(super) fn agenda(&self, guide: &Guide, random: &mut Random) -> [Vec<Cycle>; 2] {
+    pub(crate) fn agenda(&self, guide: &Guide, random: &mut Random) -> [Vec<Cycle>; 2] {
         let done = self.highest.iter().filter(|(_, highest)| self.covered(highest) >= self.wanted);
         let mut repeated: FxHashSet<Step> = done.flat_map(|(cycle, _)| cycle.steps()).collect();
         let mut due: Vec<Cycle> = self.due().collect();
@@ -162,33 +162,47 @@ impl Cycles {
     }
 }
 
-/// Goes to a cycle, and repeats it until it is covered.
+/// Goes to a cycle, repeats it until it is covered, and then sends each input once.
 pub(crate) struct Repetition {
     guide: Arc<Guide>,
     route: Route,
     cycle: Cycle,
     steps: u32,
+    /// A full counter may show only on some other input, as a full queue does when it is read.
+    afterwards: Vec<InputId>,
 }
 
 impl Repetition {
-    pub(crate) fn new(guide: Arc<Guide>, route: Route, cycle: Cycle, counts: &super::Counts) -> Self {
-        Self { guide, route, cycle, steps: counts.cycles.steps_on(cycle) }
+    pub(crate) fn new(
+        guide: Arc<Guide>,
+        route: Route,
+        cycle: Cycle,
+        counts: &super::Counts,
+        random: &mut Random,
+    ) -> Self {
+        let mut afterwards: Vec<InputId> = guide.mdp.inputs().collect();
+        afterwards.shuffle(random);
+        Self { guide, route, cycle, steps: counts.cycles.steps_on(cycle), afterwards }
     }
 
     /// The steps that it takes if all goes as expected.
     pub(crate) fn length(&self) -> u32 {
-        self.route.inputs_from_reset().len() as u32 + self.steps
+        (self.route.inputs_from_reset().len() + self.afterwards.len()) as u32 + self.steps
     }
 }
 
 impl Policy for Repetition {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, _: &mut Random) -> Option<InputId> {
-        // `stage` counts the steps on the cycle. One whose reply was lost is sent again.
+        // `stage` counts the steps since the cycle was reached. One whose reply was lost is sent again.
         cursor.stage -= u32::from(cursor.stage > 0 && self.guide.is_lost(trace.last_output()));
+        if let Some(sent_afterwards) = cursor.stage.checked_sub(self.steps) {
+            cursor.stage += 1;
+            return self.afterwards.get(sent_afterwards as usize).copied();
+        }
         cursor.node = self.guide.expected_state(cursor.node, trace);
         let step = self.cycle.second.filter(|_| cursor.stage % 2 == 1).unwrap_or(self.cycle.first);
         match cursor.node? {
-            state if state == step.0 && cursor.stage < self.steps => {
+            state if state == step.0 => {
                 cursor.stage += 1;
                 Some(step.1)
             }

@@ -82,7 +82,8 @@ impl CoverageGoal {
         let words = (1..=demand.tries.len())
             .map(|length| f64::from(demand.tries[length - 1]) * inputs.powi(length as i32));
         // Devices ignore about half of the inputs in a state, and each pair of those is a cycle too.
-        let cycles = (inputs / 2.0).powi(2) * f64::from(demand.repetitions + demand.tries_for_half);
+        let cycles =
+            (inputs / 2.0).powi(2) * (f64::from(demand.repetitions + demand.tries_for_half) + inputs / 2.0);
         (states * (words.fold(0.0, f64::max) + cycles)) as u64
     }
 }
@@ -137,11 +138,12 @@ pub(crate) fn states_in_reach(guide: &Guide, stages: &Stages, basis: Basis<'_>) 
 pub(crate) struct Counts {
     demand: Demand,
     depth: Option<u32>,
-    /// For each state, whether it counts.
-    is_in_reach: Vec<bool>,
+    states_in_reach: usize,
+    /// Without a state, even reset is untried.
+    has_states: bool,
     words: Words,
     has_enough_words: bool,
-    cycles: Cycles,
+    pub(crate) cycles: Cycles,
 }
 
 impl Counts {
@@ -163,28 +165,36 @@ impl Counts {
         let has_enough = |(index, &tries): (usize, &u32)| {
             index < words.longest() && words.fewest_tries(index + 1, false) >= tries
         };
-        let has_enough_words = !is_in_reach.is_empty() && demand.tries.iter().enumerate().all(has_enough);
-        Self { has_enough_words, demand, depth: basis.goal.depth, is_in_reach, words, cycles }
+        let has_states = !is_in_reach.is_empty();
+        let has_enough_words = has_states && demand.tries.iter().enumerate().all(has_enough);
+        Self {
+            has_enough_words,
+            demand,
+            depth: basis.goal.depth,
+            states_in_reach: states,
+            has_states,
+            words,
+            cycles,
+        }
     }
 
     pub(crate) fn coverage(&self) -> Coverage {
         let fewest = |length| self.words.fewest_tries(length, true);
         let is_covered = |length: &usize| fewest(*length) >= self.demand.tries_for_half;
-        let is_known = !self.is_in_reach.is_empty();
         let chance = match fewest(1) {
             0 => None,
-            u32::MAX => is_known.then_some(0.0),
+            u32::MAX => self.has_states.then_some(0.0),
             tries => Some(-(self.demand.risk.ln() / f64::from(tries)).exp_m1()),
         };
         Coverage {
             chance,
             sequence_length: (1..=self.words.longest())
-                .take_while(|length| is_known && is_covered(length))
+                .take_while(|length| self.has_states && is_covered(length))
                 .count() as u32,
             // An input that is untried may close a cycle.
             repetitions: if chance.is_some() { self.cycles.repetitions() } else { 0 },
             depth: self.depth,
-            states: self.is_in_reach.iter().filter(|&&is_in_reach| is_in_reach).count(),
+            states: self.states_in_reach,
         }
     }
 
@@ -195,10 +205,5 @@ impl Counts {
 
     pub(crate) fn has_only_cycles_left(&self) -> bool {
         self.has_enough_words
-    }
-
-    /// The cycles that have not been repeated often enough: the urgent ones, and the rest. Each is taken from its end.
-    pub(crate) fn due_cycles(&self, guide: &Guide, random: &mut crate::Random) -> [Vec<Cycle>; 2] {
-        self.cycles.agenda(guide, random)
     }
 }

@@ -27,14 +27,20 @@ const CELLS_PER_STEP: usize = 16;
 /// One tour serves many traces, and counts what they try. The search never reads those counts, so it does
 /// not depend on how far the traces have come.
 pub(crate) struct Tour {
-    guide: Arc<Guide>,
-    demand: Demand,
+    scoring: Scoring,
     /// What a reset leaves of the worth of the initial state.
     after_reset: f32,
     /// Whether it goes on from a guess at the state after an unexpected output, to spare a reset.
     guesses: bool,
-    weights: Vec<f32>,
     progress: Mutex<Progress>,
+}
+
+/// Rates each word and each state by the chance that trying it shows a failure.
+struct Scoring {
+    guide: Arc<Guide>,
+    demand: Demand,
+    /// For each state, how much its words count.
+    weights: Vec<f32>,
 }
 
 struct Progress {
@@ -50,29 +56,31 @@ impl Tour {
     /// A reset takes as long as `reset_cost` steps.
     pub(crate) fn new(guide: Arc<Guide>, counts: &Counts, reset_cost: f64) -> Self {
         let states = 0..guide.mdp.states() as StateId;
-        let gains = counts.words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect();
-        let progress = Progress {
+        let mut progress = Progress {
             words: counts.words.clone(),
-            gains,
+            gains: counts.words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect(),
             values: vec![0.0; states.len()],
             steps_since_update: usize::MAX,
         };
-        let tour = Self {
+        let scoring = Scoring {
             weights: states.map(|state| if guide.is_trap(state) { TRAP } else { 1.0 }).collect(),
             guide,
             demand: counts.demand.clone(),
+        };
+        for level in (0..progress.gains.len()).rev() {
+            (0..progress.gains[level].len())
+                .for_each(|index| scoring.update_gain(&mut progress, level, index));
+        }
+        Self {
+            scoring,
             after_reset: NEARNESS.powf(reset_cost as f32),
             guesses: reset_cost > 0.0,
             progress: Mutex::new(progress),
-        };
-        let mut progress = tour.progress.lock().unwrap_or_else(PoisonError::into_inner);
-        for level in (0..progress.gains.len()).rev() {
-            (0..progress.gains[level].len()).for_each(|index| tour.update_gain(&mut progress, level, index));
         }
-        drop(progress);
-        tour
     }
+}
 
+impl Scoring {
     /// The chance that one more try of a word shows a failure, if each kind of failure is equally likely.
     fn chance_of_failure(&self, level: usize, tries: u32, words_per_cell: usize) -> f32 {
         let wanted = self.demand.tries.get(level).copied().unwrap_or(self.demand.tries_for_half);
@@ -134,16 +142,17 @@ impl Tour {
 impl Policy for Tour {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
         let progress = &mut *self.progress.lock().unwrap_or_else(PoisonError::into_inner);
-        let (inputs, mdp) = (progress.words.inputs, &self.guide.mdp);
+        let scoring = &self.scoring;
+        let (inputs, mdp) = (progress.words.inputs, &scoring.guide.mdp);
         cursor.node = match self.guesses {
-            true => self.guide.state_after(cursor.node, trace),
-            false => self.guide.expected_state(cursor.node, trace),
+            true => scoring.guide.state_after(cursor.node, trace),
+            false => scoring.guide.expected_state(cursor.node, trace),
         };
-        if self.guide.is_lost(trace.last_output()) {
+        if scoring.guide.is_lost(trace.last_output()) {
             cursor.words.clear();
         }
         if progress.steps_since_update > progress.gains[0].len() / CELLS_PER_STEP {
-            self.update_values(progress);
+            scoring.update_values(progress);
         }
         progress.steps_since_update += 1;
 
@@ -153,7 +162,7 @@ impl Policy for Tour {
                 .iter()
                 .map(|&(level, word)| progress.gains[level + 1][word * inputs + usize::from(input)]);
             let score =
-                begun.sum::<f32>() + cursor.node.map_or(0.0, |state| self.worth(progress, state, input));
+                begun.sum::<f32>() + cursor.node.map_or(0.0, |state| scoring.worth(progress, state, input));
             // The least number breaks the ties among scores of 0.
             (input, (score + f32::MIN_POSITIVE) * random.random_range(1.0..1.0 + JITTER))
         };
@@ -172,12 +181,12 @@ impl Policy for Tour {
         for &(level, word) in &cursor.words {
             progress.words.levels[level].tries[word] += 1;
             (0..=level).rev().for_each(|shorter| {
-                self.update_gain(progress, shorter, word / inputs.pow((level - shorter) as u32))
+                scoring.update_gain(progress, shorter, word / inputs.pow((level - shorter) as u32))
             });
         }
         cursor.words.retain(|&(level, _)| level + 1 < progress.gains.len());
         if let Some(state) = cursor.node {
-            progress.values[state as usize] = self.best_worth(progress, state);
+            progress.values[state as usize] = scoring.best_worth(progress, state);
         }
         Some(input)
     }

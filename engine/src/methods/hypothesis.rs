@@ -75,18 +75,16 @@ impl Hypothesis {
     }
 
     /// Counts a trace in, without learning afresh. An unexpected output gets a doubtful edge to its
-    /// `fallback`, or to a new state. Adds the chance that each event had to `chances`.
-    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>], chances: &mut Vec<f64>) {
+    /// `fallback`, or to a new state.
+    pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>]) {
         /// As likely wrong as right.
         const DOUBT_OF_A_GUESS: f32 = 0.5;
         let mut state = None;
         let line = self.line.clone();
         for (input, output) in trace.events().take_while(|&(_, output)| !line.is_lost(output)) {
             let output = line.plain(output);
-            let samples = 1.0 + samples(self.edges(state, input));
             if let Some(edge) = self.edges_mut(state, input).iter_mut().find(|edge| edge.output == output) {
                 edge.count += 1;
-                chances.push(f64::from(edge.count) / samples);
                 state = Some(edge.target);
                 continue;
             }
@@ -99,7 +97,6 @@ impl Hypothesis {
                 .or_else(same_label)
                 .unwrap_or_else(|| self.add_state(label));
             self.edges_mut(state, input).push(Edge { output, target, count: 1, doubt: DOUBT_OF_A_GUESS });
-            chances.push(1.0 / samples);
             // The rest would be counted for states that it may well not have come from.
             if !self.shows_outputs {
                 break;

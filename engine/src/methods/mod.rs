@@ -125,6 +125,11 @@ pub(crate) trait Learner: Send {
         None
     }
 
+    /// The steps of a success after the horizon that the method has not yet tried to shorten into it.
+    fn unshortened_success(&self) -> Option<usize> {
+        None
+    }
+
     /// The hypothesis by which a pass is judged. Only the default method has one.
     fn latest_hypothesis(&self) -> Option<Arc<Guide>> {
         None

@@ -48,7 +48,7 @@ impl Search {
                 if learner.learn(&mut context)? { learner.synthesise(&mut context)? } else { None };
             let plays = learner.sample(&mut context, traces)?;
             self.questions[index].take_request(plays, self.evidence.pool.steps());
-            if let Some(candidate) = candidate.filter(|it| self.is_likely_to_break_threshold(index, it)) {
+            if let Some(candidate) = self.likely_to_break_threshold(index, candidate)? {
                 self.questions[index].begin_attempt(candidate);
                 return Ok(None);
             }

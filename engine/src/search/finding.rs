@@ -55,6 +55,10 @@ pub(super) enum Finding {
         is_past_limit: bool,
     },
     ModelKeepsGrowing,
+    /// A trace failed after the horizon, in this many `steps`, and the run has not tried to shorten it.
+    UnshortenedFailure {
+        steps: usize,
+    },
     UnrefutedStrategy {
         expected: f64,
     },
@@ -104,6 +108,7 @@ impl Finding {
         match self {
             Self::UntriedInputs { .. }
             | Self::ShortOfCoverage { .. }
+            | Self::UnshortenedFailure { .. }
             | Self::EverNewOutputs { is_past_limit: true, .. } => Some(ObstacleKind::Unexplored),
             Self::UnrefutedStrategy { .. } | Self::BreaksBeyondCut { .. } => {
                 Some(ObstacleKind::ModelDisagrees)
@@ -129,6 +134,7 @@ impl Finding {
             self,
             Self::UntriedInputs { .. }
                 | Self::ShortOfCoverage { .. }
+                | Self::UnshortenedFailure { .. }
                 | Self::UnrefutedStrategy { .. }
                 | Self::BreaksBeyondCut { .. }
                 | Self::DiscardsMayHideFailures { .. }
@@ -142,6 +148,7 @@ impl Finding {
             self,
             Self::UntriedInputs { .. }
                 | Self::ShortOfCoverage { .. }
+                | Self::UnshortenedFailure { .. }
                 | Self::UnrefutedStrategy { .. }
                 | Self::DiscardsMayHideFailures { .. }
         );

@@ -130,9 +130,11 @@ impl Search {
             question.suspect_best_strategy(&guide, guide.controller(&greedy), optimum, &mut doubts);
         }
         let best = Arc::new(findings.controller);
+        let property = question.property.clone();
+        let has_passed = |it: &Measurement| it.passes_with(it.sample.tally, &property);
         let others = [
             Some((best.clone(), findings.value)),
-            question.shortest_win_as_strategy(&self.evidence.pool, self.inputs.len())?,
+            question.shortest_win_as_strategy(&self.evidence.pool, self.inputs.len(), has_passed)?,
         ];
         let attempts = question.others.iter().map(|it| (it.controller.clone(), it.sample.at_best().rate()));
         let is_unrefuted = |(controller, value): &(Arc<Controller>, f64)| {
@@ -225,10 +227,12 @@ impl Question {
 
     /// The inputs of the shortest success, and how often all traces that began with them have succeeded.
     /// A model may pass off a sure way to succeed as a rare accident.
-    fn shortest_win_as_strategy(
+    /// Gives nothing if these inputs have had a measurement that `is_enough`.
+    pub(super) fn shortest_win_as_strategy(
         &mut self,
         pool: &Pool,
         inputs: usize,
+        is_enough: impl Fn(&Measurement) -> bool,
     ) -> Result<Option<(Arc<Controller>, f64)>, TooLarge> {
         let Some(trace) = self.shortest_win.as_ref().filter(|trace| !trace.steps.is_empty()) else {
             return Ok(None);
@@ -238,7 +242,8 @@ impl Question {
         let is_measured =
             |it: &Measurement| it.controller.nodes.iter().map(|node| node.input).eq(sequence.iter().copied());
         let controller = || Controller::scripted(&sequence, inputs, self.objective.outputs().len());
-        Ok((!self.passed().any(is_measured)).then(|| (Arc::new(controller()), rate)))
+        let is_settled = self.reported.iter().chain(&self.others).any(|it| is_measured(it) && is_enough(it));
+        Ok((!is_settled).then(|| (Arc::new(controller()), rate)))
     }
 }
 

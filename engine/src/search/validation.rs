@@ -74,7 +74,31 @@ impl Search {
         Some((design, traces_for_sequential_test(expected, threshold, question.risks.next(design))))
     }
 
-    pub(super) fn is_likely_to_break_threshold(&self, index: usize, candidate: &Candidate) -> bool {
+    /// The strategy to measure at once, if any: the `learned` one, or else the inputs of the shortest success.
+    pub(super) fn likely_to_break_threshold(
+        &mut self,
+        index: usize,
+        learned: Option<Candidate>,
+    ) -> Result<Option<Candidate>, TooLarge> {
+        let learned = learned.filter(|it| self.is_worth_attempting(index, it));
+        let question = &mut self.questions[index];
+        if learned.is_some() || question.threshold().is_none() {
+            return Ok(learned);
+        }
+        // A hypothesis may take long to learn what leads to a success, as when a hidden counter does.
+        let sequence = question.shortest_win_as_strategy(&self.evidence.pool, self.inputs.len(), |_| true)?;
+        let sequence = sequence.map(|(controller, value)| Candidate { controller, value, round: u64::MAX });
+        // Its value may rest on one lucky trace, so the attempt must be cheap beside the steps so far.
+        let (length, so_far) = (u64::from(self.questions[index].max_length), self.budget.spent.steps);
+        let is_cheap = |(_, traces): (Design, u64)| {
+            traces.saturating_mul(length) as f64 <= so_far as f64 * ATTEMPT_SHARE
+        };
+        Ok(sequence.filter(|it| {
+            self.is_worth_attempting(index, it) && self.attempt_for(index, it).is_some_and(is_cheap)
+        }))
+    }
+
+    fn is_worth_attempting(&self, index: usize, candidate: &Candidate) -> bool {
         let (question, so_far) = (&self.questions[index], self.budget.spent.traces);
         let wasted: u64 = question.others.iter().map(|measurement| measurement.sample.attempts()).sum();
         self.settings.stop_early

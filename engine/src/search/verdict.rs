@@ -170,6 +170,7 @@ impl Search {
             missed.map(|missed| Finding::ShortOfCoverage { missed, reached }),
             doubts.suspect.as_ref().map(|&(_, value)| Finding::UnrefutedStrategy { expected: orient(value) }),
             doubts.beyond_cut.map(|value| Finding::BreaksBeyondCut { expected: orient(value), max_length }),
+            question.learner.unshortened_success().map(|steps| Finding::UnshortenedFailure { steps }),
             doubts.untried_at.map(|depth| Finding::UntriedInputs { depth }),
         ];
         findings.into_iter().flatten().collect()

@@ -43,6 +43,9 @@ impl Finding {
             Self::ModelKeepsGrowing => format!(
                 "The model was still growing fast when learning ended, so a better strategy may exist. {raise}. If that does not help, the target has more hidden state than its outputs show: report more of it as propositions."
             ),
+            Self::UnshortenedFailure { steps } => format!(
+                "A trace of {steps} steps would have counted against the threshold had it been shorter, and the budget ended before each of its steps had been left out once. {raise}."
+            ),
             Self::UnrefutedStrategy { expected } => format!(
                 "The run knows a strategy of which it expects {expected:.3}, and no measurement has refuted that. {raise}, so that it can be measured to the end."
             ),

@@ -136,3 +136,66 @@ pub(crate) fn flawed_protocol(seed: u64, states: usize, inputs: usize, risk: f64
     let cells: Vec<_> = (0..states * inputs).map(cell).collect();
     crashing(0, inputs, |state| labels[state], |state, input| cells[state * inputs + input].clone())
 }
+
+/// A broker with a publisher and a subscriber, which keeps only `capacity` messages for an absent subscriber.
+/// No answer shows how full the queue is. The loss shows when the subscriber resumes its session.
+pub(crate) fn short_queue(capacity: u8) -> Model {
+    #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+    struct Broker {
+        answer: &'static str,
+        has_publisher: bool,
+        has_subscriber: bool,
+        is_persistent: bool,
+        /// That of the subscription, or 0 without one.
+        qos: usize,
+        has_retained: bool,
+        queued: u8,
+        /// One bit for each QoS in the queue.
+        queued_qos: usize,
+    }
+    const MESSAGES: [&str; 4] = ["", "qos1", "qos2", "qos1__qos2"];
+    let step = |old: Broker, input: usize| {
+        let without_session = Broker { is_persistent: false, qos: 0, queued: 0, queued_qos: 0, ..old };
+        let (answer, new) = match input {
+            0 if !old.has_publisher => ("joined", Broker { has_publisher: true, ..old }),
+            1 | 2 if old.has_publisher => ("left", Broker { has_publisher: false, ..old }),
+            3 if !old.has_subscriber => ("joined", Broker { has_subscriber: true, ..without_session }),
+            4 | 5 if old.has_subscriber => (
+                "left",
+                Broker { has_subscriber: false, ..if old.is_persistent { old } else { without_session } },
+            ),
+            6 if !old.has_subscriber => {
+                let answer = match old.queued {
+                    0 if old.is_persistent => "resumed",
+                    0 => "joined",
+                    queued if queued > capacity => "lost",
+                    _ => MESSAGES[old.queued_qos],
+                };
+                (
+                    answer,
+                    Broker { has_subscriber: true, is_persistent: true, qos: old.qos, ..without_session },
+                )
+            }
+            7..=9 if old.has_subscriber => ("granted", Broker { qos: [1, 2, 0][input - 7], ..old }),
+            10..=12 if old.has_publisher => {
+                let qos = old.qos.min(input - 9);
+                let new = Broker { has_retained: old.has_retained || input == 12, ..old };
+                match (qos, old.has_subscriber) {
+                    (0, _) => ("taken", new),
+                    (_, true) => (MESSAGES[qos], new),
+                    _ => {
+                        let queued = (old.queued + 1).min(capacity + 1);
+                        ("taken", Broker { queued, queued_qos: old.queued_qos | qos, ..new })
+                    }
+                }
+            }
+            _ => ("refused", old),
+        };
+        vec![(Broker { answer, ..new }, 1.0)]
+    };
+    let label = |it: Broker| {
+        let flags = [it.has_publisher, it.has_subscriber, it.qos > 0, it.has_retained].map(u8::from);
+        format!("{}__flags{}{}{}{}", it.answer, flags[0], flags[1], flags[2], flags[3])
+    };
+    explore(Broker { answer: "start", ..Broker::default() }, 13, label, step)
+}

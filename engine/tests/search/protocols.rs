@@ -5,6 +5,7 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::driver::{drive, search, simulated};
+use crate::generators::short_queue;
 use crate::stacks::{Bug, Line, Stack, question_for};
 use crate::{property, settings};
 
@@ -161,4 +162,30 @@ fn one_success_beyond_the_horizon_is_shortened_into_it() {
     settings.coverage.chance = Some(0.002);
     let outcome = drive(&question, model.inputs(), &settings, (0, false), simulated(&model, 2));
     assert!(outcome.score(&model, &question).1 >= 0.9);
+}
+
+#[test]
+fn a_full_queue_that_shows_only_on_a_later_input_fails_the_gate() {
+    // It takes all ten steps, and the tours first meet it far beyond them.
+    let (model, gate) = (short_queue(4), property("P<=0.05 [ F<=10 lost ]"));
+    for seed in 1..5 {
+        let conclusion = search(&model, &gate, &settings(seed, 50_000)).conclusion;
+        assert_eq!(conclusion.verdict, Some(Verdict::Fail), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_failure_beyond_the_horizon_allows_no_pass_until_it_has_resisted_shortening() {
+    let run = |max_steps| {
+        let mut steps = 0;
+        let crashes_on_the_twelfth = |input: Option<usize>| {
+            steps = input.map_or(0, |_| steps + 1);
+            Some(Output::parse(if steps >= 12 { "crash" } else { "ok" }))
+        };
+        let (gate, inputs) = (property("P<=0.5 [ F<=10 crash ]"), ["a", "b", "c"].map(String::from));
+        drive(&gate, &inputs, &settings(1, max_steps), (0, false), crashes_on_the_twelfth).conclusion
+    };
+    let obstacles = run(800).obstacles;
+    assert!(obstacles.iter().any(|it| it.text.contains("A trace of 12 steps")), "{obstacles:?}");
+    assert_eq!(run(30_000).verdict, Some(Verdict::Pass));
 }

@@ -13,6 +13,7 @@ mod refinement;
 mod replays;
 mod rounds;
 mod sampling;
+mod shortening;
 mod shrinkage;
 mod skeleton;
 mod stopping;
@@ -20,9 +21,10 @@ mod stopping;
 use std::sync::Arc;
 
 use self::learning::Learning;
-use self::replays::{Replays, Sighting};
+use self::replays::Replays;
 use self::rounds::{Round, Rounds};
 use self::sampling::{Aim, Exploration, SHORTEST_REACH, Sampler};
+use self::shortening::Shortening;
 use self::stopping::{Leader, Stopping};
 use super::hypothesis::Hypothesis;
 use super::{Candidate, Context, Findings, Learner, Overview};
@@ -44,6 +46,8 @@ const SHORT_ROUND: f64 = 0.025;
 /// The same for a round whose queries have all been answered.
 const ANSWERED_ROUND: f64 = 0.01;
 const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
+/// Each replay that shortens a success builds on the ones before, so few are sent at once.
+const BATCH_WHILE_SHORTENING: usize = 6;
 
 pub(super) fn learn(context: &mut Context<'_>) -> Result<Hypothesis, TooLarge> {
     Learning::default().learn(context, None)
@@ -63,6 +67,8 @@ pub(super) struct Merging {
     /// When the round began whose strategy was last chosen as the best.
     champion: u64,
     replays: Replays,
+    /// It is empty once a trace has succeeded within the horizon.
+    shortening: Shortening,
     stopping: Stopping,
     /// Whether the search must rule out failures before it stops, and whether it has.
     must_cover: bool,
@@ -135,7 +141,7 @@ impl Learner for Merging {
         let lacks_coverage =
             needs_coverage && (!exploration.counts.is_complete() || self.learning.queries.is_asking);
         self.must_cover = has_found_nothing || (is_settled && needs_coverage);
-        self.has_converged = is_settled && !lacks_coverage && !self.replays.is_shortening();
+        self.has_converged = is_settled && !lacks_coverage && !self.shortening.is_under_way();
         (self.coverage, self.exploration) = (Some(exploration.counts.coverage()), Some(exploration));
         Ok(Some(candidate))
     }
@@ -150,15 +156,18 @@ impl Learner for Merging {
             return Ok(vec![Play::new(context.uniform(), length, Purpose::Exploration); traces]);
         };
         let mut sampler = Sampler::new(round, aim, leader, context)?;
-        let plays: Vec<Play> = (0..traces)
-            .map(|_| sampler.play(exploration, &mut self.replays, &mut self.learning.queries, context.random))
-            .collect();
+        let traces = if self.shortening.is_under_way() { traces.min(BATCH_WHILE_SHORTENING) } else { traces };
+        let play = |_| {
+            sampler.shorten(exploration, &mut self.shortening, context.random).unwrap_or_else(|| {
+                sampler.play(exploration, &self.replays, &mut self.learning.queries, context.random)
+            })
+        };
+        let plays: Vec<Play> = (0..traces).map(play).collect();
         self.queries_under_way += plays.iter().filter(|play| play.purpose == Purpose::Query).count();
         Ok(plays)
     }
 
     fn observe(&mut self, objective: &mut Objective, trace: &Trace, judgement: Judgement, purpose: Purpose) {
-        let sighting = Sighting { trace, is_replay: purpose == Purpose::Replay };
         if let Some(exploration) =
             self.exploration.as_mut().filter(|_| purpose == Purpose::Tour || purpose == Purpose::Query)
         {
@@ -167,8 +176,13 @@ impl Learner for Merging {
         self.queries_under_way =
             self.queries_under_way.saturating_sub(usize::from(purpose == Purpose::Query));
         self.stopping.observe(purpose, judgement.is_won);
-        self.replays.note_win(sighting, judgement, objective);
-        self.replays.note_surprise(sighting, &self.rounds.absorb(trace, judgement, purpose));
+        self.replays.note(trace, judgement, purpose == Purpose::Replay);
+        if self.replays.wins() > 0 {
+            self.shortening = Shortening::default();
+        } else if let Some(length) = objective.late_win(trace) {
+            self.shortening.note(trace, length);
+        }
+        self.rounds.absorb(trace, judgement, purpose);
     }
 
     fn has_converged(&self) -> bool {
@@ -224,6 +238,10 @@ impl Learner for Merging {
 
     fn updated_hypothesis(&self) -> Option<Mdp> {
         self.rounds.hypothesis(self.champion).map(Hypothesis::with_losses)
+    }
+
+    fn unshortened_success(&self) -> Option<usize> {
+        self.shortening.untried_length()
     }
 
     fn latest_hypothesis(&self) -> Option<Arc<Guide>> {

@@ -106,17 +106,14 @@ impl Rounds {
         }
     }
 
-    /// Counts a trace in. Gives the chance that each of its events had by the newest hypothesis.
-    pub(super) fn absorb(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) -> Vec<f64> {
-        let mut chances = Vec::new();
-        for round in self.0.iter_mut().rev() {
-            chances.clear();
-            round.hypothesis.absorb(trace, &round.fallback, &mut chances);
+    /// Counts a trace into each hypothesis, and into the trials of the round that it was played for.
+    pub(super) fn absorb(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+        for round in &mut self.0 {
+            round.hypothesis.absorb(trace, &round.fallback);
             if purpose == (Purpose::Trial { round: round.began }) {
                 round.tally.add(judgement.is_won);
             }
         }
-        chances
     }
 
     /// Whether the hypotheses keep promising what the target does not hold.

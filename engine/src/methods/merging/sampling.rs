@@ -7,6 +7,7 @@ use rand::RngExt;
 use super::planning::Planner;
 use super::replays::Replays;
 use super::rounds::Round;
+use super::shortening::Shortening;
 use super::skeleton::Queries;
 use crate::coverage::{Counts, Cycle, Repetition, Tour};
 use crate::methods::{Candidate, Context};
@@ -19,13 +20,12 @@ use crate::{Random, TooLarge};
 const QUERIES: f64 = 0.5;
 const TRIALS: f64 = 0.12;
 const SUCCESSES: f64 = 0.2;
-const SURPRISES: f64 = 0.1;
 const TOURS: f64 = 0.3;
 /// So many trials in the last steps of the budget, whose strategies have little time to be refuted.
 const CLOSING_TRIALS: f64 = 0.4;
 const CLOSING_STEPS: u64 = 1_500;
-/// So many successes while one is being shortened, or the hypotheses keep failing: near misses rule out
-/// shortcuts.
+/// The share of replayed successes while the hypotheses keep failing, as near misses rule out shortcuts. It
+/// is also the share of the traces that shorten a success from beyond the horizon.
 const SUCCESSES_WHEN_REFUTED: f64 = 0.6;
 /// The share of the exploring steps that repeat cycles, while urgent ones are due and after that.
 const URGENT_REPETITIONS: f64 = 0.5;
@@ -68,7 +68,7 @@ impl Exploration {
         let covered = last.map_or(0, |last| last.counts.coverage().sequence_length);
         let least_length = (covered + 1).min(context.max_length);
         let counts = Counts::new(&guide, &*context.stages()?, context.basis, least_length);
-        let [urgent_cycles, other_cycles] = counts.due_cycles(&guide, context.random);
+        let [urgent_cycles, other_cycles] = counts.cycles.agenda(&guide, context.random);
         Ok(Self {
             routes: Routes::new(&guide.mdp),
             tour: Arc::new(Tour::new(guide.clone(), &counts, context.reset_cost)),
@@ -90,8 +90,12 @@ impl Exploration {
         self.credit = (self.credit + share * steps as f64).min(10.0 * LONGEST_TOUR);
     }
 
+    fn owes_urgent_repetition(&self) -> bool {
+        self.credit > 0.0 && !self.urgent_cycles.is_empty()
+    }
+
     /// A repetition if one is owed, and else a tour of up to `length` steps.
-    fn play(&mut self, length: u32, may_repeat: bool) -> Play {
+    fn play(&mut self, length: u32, may_repeat: bool, random: &mut Random) -> Play {
         let explore = |policy: Arc<dyn Policy>, length| Play {
             goes_on_from: 0,
             ..Play::new(policy, length, Purpose::Tour)
@@ -100,7 +104,7 @@ impl Exploration {
         let cycle = is_owed.then(|| self.urgent_cycles.pop().or_else(|| self.other_cycles.pop()));
         let Some(cycle) = cycle.flatten() else { return explore(self.tour.clone(), length) };
         let repetition =
-            Repetition::new(self.guide.clone(), self.routes.to(cycle.state()), cycle, &self.counts);
+            Repetition::new(self.guide.clone(), self.routes.to(cycle.state()), cycle, &self.counts, random);
         let length = repetition.length();
         self.credit = (self.credit - f64::from(length)).max(-10.0 * LONGEST_TOUR);
         // Chance or lost replies may make the way longer.
@@ -159,16 +163,38 @@ impl<'a> Sampler<'a> {
         })
     }
 
+    /// For a share of the traces, a shorter form of a success that came after the horizon, if there is one.
+    pub(super) fn shorten(
+        &mut self,
+        exploration: &Exploration,
+        shortening: &mut Shortening,
+        random: &mut Random,
+    ) -> Option<Play> {
+        if !shortening.is_under_way() || !random.random_bool(SUCCESSES_WHEN_REFUTED) {
+            return None;
+        }
+        let mut inputs = shortening.next(&exploration.guide, &exploration.routes, random)?;
+        // The last input may succeed only now and then.
+        let length = self.reach.max(inputs.len() as u32 + OVERRUN);
+        inputs.resize(length as usize, *inputs.last()?);
+        let following = self.optimistic(random).with_detour(inputs);
+        Some(self.finish(following, length, Purpose::Replay))
+    }
+
     pub(super) fn play(
         &mut self,
         exploration: &mut Exploration,
-        replays: &mut Replays,
+        replays: &Replays,
         queries: &mut Queries,
         random: &mut Random,
     ) -> Play {
         let (usual, is_covering) = (self.reach + OVERRUN, self.aim == Aim::Cover);
-        let query = ((is_covering && !replays.is_shortening()) || random.random_bool(QUERIES))
-            .then(|| queries.play(&exploration.guide, exploration.tour.clone(), OVERRUN + self.reset_cost));
+        // A large target has queries for a long time, and a leak must not have to wait for them all.
+        let query =
+            (if is_covering { !exploration.owes_urgent_repetition() } else { random.random_bool(QUERIES) })
+                .then(|| {
+                    queries.play(&exploration.guide, exploration.tour.clone(), OVERRUN + self.reset_cost)
+                });
         if let Some(query) = query.flatten() {
             return query;
         }
@@ -182,20 +208,13 @@ impl<'a> Sampler<'a> {
             );
         }
         let successes = match self.aim {
-            _ if replays.is_shortening() => SUCCESSES_WHEN_REFUTED,
             Aim::Correct => SUCCESSES_WHEN_REFUTED,
             Aim::Improve => SUCCESSES,
             Aim::Cover => 0.0,
         };
         let (guide, routes) = (&exploration.guide, &exploration.routes);
-        let replay = match random.random_bool(successes) {
-            true => replays.success(guide, routes, self.reach, random),
-            false => random
-                .random_bool(SURPRISES)
-                .then(|| replays.surprise(guide, routes, self.reach, random))
-                .flatten(),
-        };
-        if let Some(mut sequence) = replay {
+        let replay = random.random_bool(successes).then(|| replays.next(guide, routes, self.reach, random));
+        if let Some(mut sequence) = replay.flatten() {
             let length = usual.max(sequence.len() as u32 + OVERRUN);
             sequence.resize_with(length as usize, || random.random_range(guide.mdp.inputs()));
             let following = self.optimistic(random).with_detour(sequence);
@@ -208,7 +227,11 @@ impl<'a> Sampler<'a> {
             } else {
                 1.0
             };
-            return exploration.play((f64::from(usual) * stretch) as u32 + self.reset_cost, is_covering);
+            return exploration.play(
+                (f64::from(usual) * stretch) as u32 + self.reset_cost,
+                is_covering,
+                random,
+            );
         }
         let following = self.optimistic(random);
         self.finish(following, usual, Purpose::Exploration)

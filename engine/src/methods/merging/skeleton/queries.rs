@@ -26,8 +26,10 @@ pub(in crate::methods::merging) struct Queries {
     /// The inputs of each, and the states that they may lead to.
     waiting: VecDeque<(Vec<InputId>, Vec<StateId>)>,
     separations: Option<Arc<Separations>>,
-    /// Since the basis last grew to the `most_states` so far, which gives old queries a new meaning.
+    /// How often each has been sent in all, and since the basis last grew to the `most_states` so far. A larger
+    /// basis gives an old query a new meaning.
     times_sent: FxHashMap<Vec<InputId>, u32>,
+    recent_times_sent: FxHashMap<Vec<InputId>, u32>,
     most_states: usize,
     /// Whether the latest skeleton has asked for something that may yet be answered.
     pub(in crate::methods::merging) is_asking: bool,
@@ -47,7 +49,8 @@ impl Queries {
         random: &mut Random,
     ) {
         if skeleton.basis.prefixes.len() > self.most_states {
-            (self.most_states, self.times_sent) = (skeleton.basis.prefixes.len(), FxHashMap::default());
+            (self.most_states, self.recent_times_sent) =
+                (skeleton.basis.prefixes.len(), FxHashMap::default());
         }
         let (pool, separations) = (skeleton.pool, Separations::new(guide));
         let matters = |state: Option<StateId>| state.is_none_or(|state| is_in_reach[state as usize]);
@@ -56,7 +59,7 @@ impl Queries {
             Some(access.into_iter().chain((input != RESET).then_some(input)).collect::<Vec<_>>())
         };
         let is_worth_sending = |inputs: &Vec<InputId>, random: &mut Random| {
-            let times = self.times_sent.get(inputs).copied().unwrap_or(0);
+            let times = self.recent_times_sent.get(inputs).copied().unwrap_or(0);
             times < PATIENCE || random.random_ratio(1, times)
         };
 
@@ -78,7 +81,7 @@ impl Queries {
                 .collect::<Vec<_>>()
         });
         let bisections = bisections.filter(|sequences| !sequences.is_empty()).take(MOST_COUNTEREXAMPLES);
-        let mut waiting: Vec<_> = bisections.flatten().map(|inputs| (inputs, Vec::new())).collect();
+        let bisections: Vec<_> = bisections.flatten().map(|inputs| (inputs, Vec::new())).collect();
 
         // An output that no repeated step has shown may be chance or not.
         let mut outputs = FxHashSet::default();
@@ -89,7 +92,7 @@ impl Queries {
                 && !skeleton.answers.is_confirmed(pool, prefix)
                 && outputs.insert(pool[prefix].output)
         });
-        let mut others: Vec<_> = unconfirmed.map(|prefix| (pool.inputs_to(prefix), Vec::new())).collect();
+        let mut waiting: Vec<_> = unconfirmed.map(|prefix| (pool.inputs_to(prefix), Vec::new())).collect();
         // Most inputs leave a state as it is, and where that is wrong, the next tour shows it.
         let is_doubtful = |it: &&Ambiguity| it.candidates.len() > 2 || it.source != Some(it.candidates[0]);
         // Among many candidates, some can surely be told apart.
@@ -97,14 +100,17 @@ impl Queries {
             skeleton.ambiguities.iter().filter(is_doubtful).filter(|it| {
                 it.candidates.len() > 4 || separations.best_input(&it.candidates, || 1.0).is_some()
             });
-        others.extend(separable.filter_map(|it| Some((step(it.source, it.input)?, it.candidates.clone()))));
-        others.retain(|(inputs, _)| is_worth_sending(inputs, random));
-        others.sort_by_key(|(inputs, _)| inputs.len());
-        waiting.extend(others);
+        waiting.extend(separable.filter_map(|it| Some((step(it.source, it.input)?, it.candidates.clone()))));
+        waiting.retain(|(inputs, _)| is_worth_sending(inputs, random));
+        waiting.extend(bisections);
+        // A round may end before all are sent. The cheap ones go first, but must not hold up the rest for ever.
+        waiting.sort_by_cached_key(|(inputs, _)| {
+            inputs.len() * (1 + self.times_sent.get(inputs).copied().unwrap_or(0) as usize)
+        });
 
         self.is_asking = waiting
             .iter()
-            .any(|(inputs, _)| self.times_sent.get(inputs).is_none_or(|&times| times < PATIENCE));
+            .any(|(inputs, _)| self.recent_times_sent.get(inputs).is_none_or(|&times| times < PATIENCE));
         (self.waiting, self.separations) = (waiting.into(), Some(Arc::new(separations)));
     }
 
@@ -120,7 +126,9 @@ impl Queries {
         further_steps: u32,
     ) -> Option<Play> {
         let ((inputs, candidates), separations) = (self.waiting.pop_front()?, self.separations.clone()?);
-        *self.times_sent.entry(inputs.clone()).or_default() += 1;
+        for times in [&mut self.times_sent, &mut self.recent_times_sent] {
+            *times.entry(inputs.clone()).or_default() += 1;
+        }
         let query = Query { inputs, candidates, separations, guide: guide.clone(), then, further_steps };
         let length = query.length();
         Some(Play { goes_on_from: 0, ..Play::new(Arc::new(query), length, Purpose::Query) })

@@ -1,0 +1,122 @@
+//! Shortens a success that came after the horizon, until it fits or nothing more can be left out.
+//!
+//! This is delta debugging: each replay leaves out one piece of the shortest known input sequence.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rand::RngExt;
+use rustc_hash::FxHashSet;
+
+use crate::Random;
+use crate::planner::{Guide, Routes};
+use crate::trace::{InputId, Trace};
+
+/// Each piece is left out this often, which shows a success that comes every second time at 95% confidence.
+const PASSES: u32 = 5;
+/// Bounds the replays in a row that find nothing shorter, as a long sequence has very many pieces.
+const MOST_REPLAYS: u32 = 300;
+
+/// The successes after the horizon. Those that end in different inputs may have different causes, so the
+/// shortest one is kept for each last input.
+#[derive(Default)]
+pub(super) struct Shortening(BTreeMap<InputId, LateSuccess>);
+
+struct LateSuccess {
+    /// It ends with the step that succeeded.
+    trace: Trace,
+    /// The pieces that the present pass has yet to leave out. The next one is the last.
+    pieces: Vec<Piece>,
+    /// The sequences that the present pass has sent. In a run of equal inputs, many pieces give the same.
+    sent: FxHashSet<Vec<InputId>>,
+    finished_passes: u32,
+    replays: u32,
+}
+
+struct Piece {
+    steps: Range<usize>,
+    /// Whether the hypothesis's quickest route to the state after these steps takes their place.
+    is_replaced_by_route: bool,
+}
+
+impl Shortening {
+    /// Takes note of a trace that succeeded after `length` steps, which were too many.
+    pub(super) fn note(&mut self, trace: &Trace, length: usize) {
+        let Some(&(last_input, _)) = trace.steps[..length].last() else { return };
+        if self.0.get(&last_input).is_none_or(|known| length < known.trace.steps.len()) {
+            let trace = Trace { start: trace.start, steps: trace.steps[..length].to_vec() };
+            let (pieces, sent) = Default::default();
+            self.0.insert(last_input, LateSuccess { trace, pieces, sent, finished_passes: 0, replays: 0 });
+        }
+    }
+
+    pub(super) fn is_under_way(&self) -> bool {
+        self.0.values().any(|success| success.lacks_passes(PASSES))
+    }
+
+    /// The length of the shortest success of which some piece has never been left out.
+    pub(super) fn untried_length(&self) -> Option<usize> {
+        self.0.values().filter(|success| success.lacks_passes(1)).map(|it| it.trace.steps.len()).min()
+    }
+
+    /// The next input sequence to replay.
+    pub(super) fn next(
+        &mut self,
+        guide: &Guide,
+        routes: &Routes,
+        random: &mut Random,
+    ) -> Option<Vec<InputId>> {
+        let open = self.0.values_mut().filter(|success| success.lacks_passes(PASSES));
+        open.min_by_key(|it| (it.finished_passes, it.trace.steps.len()))?.next(guide, routes, random)
+    }
+}
+
+impl LateSuccess {
+    fn lacks_passes(&self, wanted: u32) -> bool {
+        self.finished_passes < wanted && self.replays < MOST_REPLAYS
+    }
+
+    /// Gives nothing at the end of a pass.
+    fn next(&mut self, guide: &Guide, routes: &Routes, random: &mut Random) -> Option<Vec<InputId>> {
+        let states = guide.states_along(&self.trace);
+        if self.sent.is_empty() {
+            self.pieces = pieces(&states, random);
+        }
+        while let Some(Piece { steps, is_replaced_by_route }) = self.pieces.pop() {
+            let mut inputs: Vec<InputId> = self.trace.steps.iter().map(|&(input, _)| input).collect();
+            let goal = states[steps.end].filter(|_| is_replaced_by_route);
+            inputs.splice(steps, goal.map(|state| routes.to(state).inputs_from_reset()).unwrap_or_default());
+            if inputs.len() < self.trace.steps.len() && self.sent.insert(inputs.clone()) {
+                self.replays += 1;
+                return Some(inputs);
+            }
+        }
+        self.sent.clear();
+        self.finished_passes += 1;
+        None
+    }
+}
+
+/// The pieces of a trace that passes through these `states`, which all keep its last step. They are shuffled
+/// so that the longer ones, which gain more, tend to come last.
+fn pieces<State: PartialEq>(states: &[Option<State>], random: &mut Random) -> Vec<Piece> {
+    let last_step = states.len() - 2;
+    let left_out = |steps| Piece { steps, is_replaced_by_route: false };
+    let sizes =
+        || std::iter::successors(Some(1), |size| Some(2 * size)).take_while(|&size| size <= last_step);
+    let mut pieces: Vec<Piece> = Vec::new();
+    for size in sizes() {
+        let starts = (0..=last_step - size).step_by(size.div_ceil(2));
+        pieces.extend(starts.map(|start| left_out(start..start + size)));
+        pieces.push(Piece { steps: 0..last_step + 1 - size, is_replaced_by_route: true });
+    }
+    // A cycle can go without changing the rest of the way, if the hypothesis is right.
+    for start in (0..last_step).filter(|&start| states[start].is_some()) {
+        let end = (start + 1..=last_step).find(|&end| states[end] == states[start]);
+        pieces.extend(end.map(|end| left_out(start..end)));
+    }
+    let mut keyed: Vec<(f64, Piece)> =
+        pieces.into_iter().map(|it| (random.random::<f64>().ln() / it.steps.len() as f64, it)).collect();
+    keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
+    keyed.into_iter().map(|(_, piece)| piece).collect()
+}
