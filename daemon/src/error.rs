@@ -47,11 +47,13 @@ impl Exit {
 pub(crate) struct Error {
     pub(crate) exit: Exit,
     message: String,
+    /// What the system said, if a file or folder was at fault.
+    pub(crate) io_kind: Option<io::ErrorKind>,
 }
 
 impl Error {
     pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
-        Self { exit, message: message.to_string() }
+        Self { exit, message: message.to_string(), io_kind: None }
     }
 
     /// A thread of a run has panicked.
@@ -74,9 +76,11 @@ impl Error {
         let remedy = match cause.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space",
             io::ErrorKind::PermissionDenied => "; check its owner and permissions",
+            io::ErrorKind::ReadOnlyFilesystem => "; mount it for writing",
             _ => "",
         };
-        Self::failure(format!("cannot {action} {}: {cause}{remedy}", path.display()))
+        let message = format!("cannot {action} {}: {cause}{remedy}", path.display());
+        Self { io_kind: Some(cause.kind()), ..Self::failure(message) }
     }
 
     /// A mistake at the byte `offset` of `text`, which came from `source`. Shows the line, and points into it.

@@ -4,6 +4,7 @@ mod client;
 mod commands;
 mod error;
 mod present;
+mod probe;
 mod progress_display;
 mod report;
 mod rpc;

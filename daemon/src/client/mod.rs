@@ -1,5 +1,6 @@
 //! The client commands' way to the daemon.
 
+pub(crate) mod uploads;
 pub(crate) mod views;
 
 use std::env;
@@ -79,6 +80,10 @@ impl Connection {
                 CallError::Local(error) => error,
             })
         })
+    }
+
+    pub(crate) fn wants_json(&self) -> bool {
+        self.json
     }
 
     /// Shows an answer in the form that was asked for.
@@ -166,6 +171,7 @@ impl Connection {
             | Code::FailedPrecondition
             | Code::OutOfRange
             | Code::Unauthenticated => Error::bad_input(status.message()),
+            Code::Unimplemented => Error::failure("the daemon is too old for this request; upgrade it"),
             _ => Error::failure(status.message()),
         }
     }

@@ -18,6 +18,11 @@ pub(crate) fn state(run: &v1::Run) -> String {
     word(run.state().as_str_name())
 }
 
+/// A daemon that does not say has only searches.
+fn kind(run: &v1::Run) -> String {
+    word(run.kind().as_str_name()).replace("unspecified", "search")
+}
+
 fn verdict(run: &v1::Run) -> Option<String> {
     let verdict = run.result.as_ref()?.verdict();
     (verdict != v1::Verdict::Unspecified).then(|| word(verdict.as_str_name()))
@@ -41,9 +46,15 @@ pub(crate) fn run_json(run: &v1::Run) -> Value {
     json!({
         "id": run.id,
         "state": state(run),
+        "kind": kind(run),
         "target": unless_empty(&run.target),
+        "members": run.members,
+        "source_run": unless_empty(&run.source_run),
+        "wait": run.wait.as_ref().map(|it| json!({ "reason": word(it.reason().as_str_name()), "text": it.text })),
         "property": run.property,
         "created": run.create_time.map(|time| time.to_string()),
+        "started": run.start_time.map(|time| time.to_string()),
+        "start_deadline": run.start_deadline.map(|time| time.to_string()),
         "ended": run.end_time.map(|time| time.to_string()),
         "phase": phase_name(status.phase),
         "steps": status.totals.steps,
@@ -69,8 +80,25 @@ pub(crate) fn run_json(run: &v1::Run) -> Value {
 }
 
 pub(crate) fn headline(run: &v1::Run) -> String {
-    let target = unless_empty(&run.target).map(|name| format!(" on {name}")).unwrap_or_default();
-    format!("Run {}{target}: {}", run.id, state(run))
+    let place = unless_empty(&place(run)).map(|place| format!(" on {place}")).unwrap_or_default();
+    format!("Run {}{place}: {}", run.id, state(run))
+}
+
+/// The run's target, or its group with the members that it got.
+fn place(run: &v1::Run) -> String {
+    match run.members.join(", ") {
+        members if members.is_empty() || members == run.target => run.target.clone(),
+        members => format!("{} ({members})", run.target),
+    }
+}
+
+/// The run's property, and its kind unless it is a search.
+fn subject(run: &v1::Run) -> String {
+    match run.kind() {
+        v1::RunKind::Unspecified | v1::RunKind::Search => run.property.clone(),
+        v1::RunKind::Replay => format!("replay: {}", run.property),
+        v1::RunKind::Probe => kind(run),
+    }
 }
 
 pub(crate) fn details(run: &v1::Run) -> String {
@@ -78,14 +106,16 @@ pub(crate) fn details(run: &v1::Run) -> String {
     let mut lines = vec![headline(run)];
     match &run.result {
         Some(result) => lines.push(result.summary.trim_end().into()),
+        None if run.kind() == v1::RunKind::Probe => lines.push(subject(run)),
         None => {
-            lines.push(printable(&run.property).into());
+            lines.push(printable(&subject(run)).into());
             let is_running = run.state() == v1::RunState::Running;
             let activity = if is_running { phase_name(status.phase).into() } else { state(run) };
             lines.push(format!("{activity}: {}", progress_display::lines(&status).join("; ")));
             lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
         }
     }
+    lines.extend(run.wait.as_ref().map(|wait| format!("It waits: {}", wait.text)));
     lines.extend(unless_empty(&run.error).map(|error| format!("error: {error}")));
     lines.join("\n")
 }
@@ -93,14 +123,15 @@ pub(crate) fn details(run: &v1::Run) -> String {
 pub(crate) fn run_table(runs: &[v1::Run]) -> String {
     let row = |run: &v1::Run| {
         let status = Status::from(run);
+        let detail = verdict(run).or(run.wait.as_ref().map(|wait| word(wait.reason().as_str_name())));
         [
             run.id.clone(),
-            verdict(run).map_or(state(run), |verdict| format!("{}: {verdict}", state(run))),
-            run.target.clone(),
+            detail.map_or(state(run), |detail| format!("{}: {detail}", state(run))),
+            place(run),
             format!("{:.16}", run.create_time.unwrap_or_default().to_string().replace('T', " ")),
             figures::count(status.totals.steps),
             status.point.estimate.map(figures::probability).unwrap_or_default(),
-            format!("{:.60}", run.property),
+            format!("{:.60}", subject(run)),
         ]
     };
     table(["ID", "STATE", "TARGET", "CREATED (UTC)", "STEPS", "ESTIMATE", "PROPERTY"], runs.iter().map(row))
@@ -113,6 +144,11 @@ pub(crate) fn target_json(target: &v1::Target) -> Value {
         "inputs": target.inputs,
         "holder": unless_empty(&target.holder),
         "queued_runs": target.queued_runs,
+        "queue": target.queue,
+        "groups": target.groups,
+        "hold": target.hold.as_ref().map(|hold| {
+            json!({ "why": unless_empty(&hold.why), "created": hold.create_time.map(|time| time.to_string()) })
+        }),
         "health": health(target),
         "trouble": unless_empty(&target.trouble),
     })
@@ -126,10 +162,18 @@ pub(crate) fn target_table(targets: &[v1::Target]) -> String {
             it.holder.clone(),
             it.queued_runs.to_string(),
             health(it),
+            it.groups.join(","),
+            it.hold
+                .as_ref()
+                .map(|it| unless_empty(&it.why).map_or("held".into(), |why| format!("held: {why}")))
+                .unwrap_or_default(),
             it.trouble.clone(),
         ]
     };
-    table(["NAME", "KIND", "HOLDER", "QUEUED", "HEALTH", "TROUBLE"], targets.iter().map(row))
+    table(
+        ["NAME", "KIND", "HOLDER", "QUEUED", "HEALTH", "GROUPS", "HOLD", "TROUBLE"],
+        targets.iter().map(row),
+    )
 }
 
 fn table<const WIDTH: usize>(head: [&str; WIDTH], rows: impl Iterator<Item = [String; WIDTH]>) -> String {

@@ -70,11 +70,3 @@ pub(super) fn list(connection: &Connection) -> Result<Exit> {
         }
     })
 }
-
-pub(super) fn targets(connection: &Connection) -> Result<Exit> {
-    connection.call(async |client| {
-        let targets = client.list_targets(ListTargetsRequest {}).await?.into_inner().targets;
-        Ok(connection
-            .show(&targets.iter().map(views::target_json).collect(), &views::target_table(&targets))?)
-    })
-}

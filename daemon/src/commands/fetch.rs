@@ -52,11 +52,14 @@ impl Arguments {
         })
     }
 
-    /// The daemon writes a run's id into its spec, which so tells a copy of this run from any other.
+    /// Takes the folder for the copy. An earlier copy of the same run is known by the first line of its spec,
+    /// where the daemon writes the run's id.
     async fn folder(&self, client: &mut Client) -> Result<RunFolder, CallError> {
         let mut spec = Vec::new();
         self.download(client, SPEC, &mut spec).await?;
-        let is_copy = fs::read(self.out.join(SPEC)).is_ok_and(|local| local == spec);
+        let first_line = |text: &[u8]| text.split(|&byte| byte == b'\n').next().map(Vec::from);
+        let is_copy =
+            fs::read(self.out.join(SPEC)).is_ok_and(|local| first_line(&local) == first_line(&spec));
         Ok(if is_copy { RunFolder::lock(&self.out) } else { RunFolder::create(&self.out) }?)
     }
 

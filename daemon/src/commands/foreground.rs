@@ -11,7 +11,7 @@ use crate::error::{Error, Exit, Result};
 use crate::present::junit::Junit;
 use crate::present::summary;
 use crate::progress_display::ProgressDisplay;
-use crate::run::{self, Command, Controls, Status};
+use crate::run::{self, Command, Controls, Member, Status};
 use crate::signals::StopSignals;
 use crate::spec::Spec;
 use crate::store::{Archive, RunFolder};
@@ -96,10 +96,10 @@ pub(super) fn run_in_foreground(spec: &Spec, folder: &RunFolder, archive: Archiv
     let signals = runtime.block_on(async { StopSignals::listen() })?;
     let (commands, command_receiver) = watch::channel(Command::Run);
     let (status_sender, status) = watch::channel(Status::default());
-    let controls = Controls { commands: command_receiver, status: status_sender };
+    let controls = Controls { commands: command_receiver, status: status_sender, waits_for_disk: false };
     terminal::note(&format!("Saving to {}", folder.path().display()));
     thread::scope(|scope| {
-        let worker = scope.spawn(|| run::execute(spec, folder, archive, controls));
+        let worker = scope.spawn(|| run::execute(spec, &[Member::own(spec)], folder, archive, controls));
         runtime.block_on(follow(status, &commands, signals));
         worker.join().unwrap_or_else(|_| Err(Error::panic()))
     })

@@ -14,6 +14,7 @@ mod report;
 mod run;
 mod serve;
 mod submit;
+mod targets;
 mod watch;
 
 use clap::{Parser, Subcommand};
@@ -78,6 +79,12 @@ enum Command {
     Delete(control::OneRun),
     /// List the daemon's targets, with who holds each and its health
     Targets(Connection),
+    /// Take a target out of service once its run ends, so that a person can use it
+    Hold(targets::HoldArguments),
+    /// Put a held target back into service
+    Release(targets::OneTarget),
+    /// Have the daemon read its config again, as SIGHUP does
+    Reload(Connection),
     /// Print a script with which a shell completes commands and flags
     Completions(completions::Arguments),
 }
@@ -103,7 +110,10 @@ impl CommandLine {
             Command::Cancel(run) => run.cancel(),
             Command::Fetch(arguments) => arguments.execute(),
             Command::Delete(run) => run.delete(),
-            Command::Targets(connection) => control::targets(&connection),
+            Command::Targets(connection) => targets::list(&connection),
+            Command::Hold(arguments) => arguments.execute(),
+            Command::Release(target) => target.release(),
+            Command::Reload(connection) => targets::reload(&connection),
             Command::Completions(arguments) => arguments.execute(),
         }
     }

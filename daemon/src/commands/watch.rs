@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use probbbc_proto::v1::{Run, RunState, WatchRunRequest};
+use probbbc_proto::v1::{Run, RunKind, RunState, WatchRunRequest};
 use tonic::Status;
 
 use super::control::OneRun;
@@ -51,14 +51,20 @@ fn watch(OneRun { id, connection }: OneRun, recorder: &mut JunitRecorder) -> Res
             None => views::headline(&run),
         };
         connection.show(&views::result_json(&run), &text)?;
-        let exit = run.exit_code.and_then(Exit::from_code).unwrap_or(Exit::Failure);
-        if run.error.is_empty() { Ok(exit) } else { Err(Error::new(exit, run.error).into()) }
+        Ok(exit_of(&run)?)
     })
 }
 
+/// How a command ends that stands for this `run`, which has ended.
+pub(super) fn exit_of(run: &Run) -> Result<Exit> {
+    let exit = run.exit_code.and_then(Exit::from_code).unwrap_or(Exit::Failure);
+    if run.error.is_empty() { Ok(exit) } else { Err(Error::new(exit, &run.error)) }
+}
+
 /// The run once it has ended. A connection that was there and is lost is tried again.
-async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
-    let mut watcher = Watcher { display: ProgressDisplay::new(), is_attached: false, lost_since: None };
+pub(super) async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
+    let mut watcher =
+        Watcher { display: ProgressDisplay::new(), is_attached: false, lost_since: None, wait: None };
     loop {
         let trouble = match watcher.attach(client, id).await {
             Ok(run) => return Ok(run),
@@ -80,6 +86,8 @@ struct Watcher {
     display: ProgressDisplay,
     is_attached: bool,
     lost_since: Option<Instant>,
+    /// The reason for waiting that was shown last.
+    wait: Option<String>,
 }
 
 impl Watcher {
@@ -98,7 +106,15 @@ impl Watcher {
                 RunState::Paused => Some("paused"),
                 _ => None,
             };
-            self.display.update(&(&run).into(), instead);
+            let wait = run.wait.as_ref().map(|wait| wait.text.clone());
+            if let Some(text) = wait.as_ref().filter(|_| wait != self.wait) {
+                self.display.note(&format!("The run waits: {text}"));
+            }
+            self.wait = wait;
+            // A probe has no progress to show.
+            if run.kind() != RunKind::Probe {
+                self.display.update(&(&run).into(), instead);
+            }
         }
         Err(Status::unavailable("the stream broke off"))
     }

@@ -71,7 +71,6 @@ impl From<&v1::Run> for Status {
         let v1::Progress { steps, resets, model_value, estimate, .. } = progress;
         Self {
             phase,
-            is_idle: false,
             totals: Totals {
                 steps,
                 resets,
@@ -96,6 +95,7 @@ impl From<&v1::Run> for Status {
             devices: progress.devices as usize,
             live_devices: progress.live_devices as usize,
             warnings: progress.warnings,
+            ..Self::default()
         }
     }
 }

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{self, LocalBoxFuture};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use probbbc_adapters::{Device, Fault, Unattributed, Violation};
+use probbbc_adapters::{Fault, Unattributed, Violation};
 use probbbc_engine::{Attempt, Play, Player, TooLarge};
 
+use super::devices::Device;
 use super::reset_cost::ResetCost;
+use super::status::DeviceCount;
 use crate::error::{Error, Result};
 use crate::store::LOG;
 
@@ -68,6 +70,8 @@ pub(super) struct DevicePool<'a> {
     idle: Vec<NumberedDevice<'a>>,
     busy: FuturesUnordered<LocalBoxFuture<'a, (NumberedDevice<'a>, Result<TraceOutcome, TooLarge>)>>,
     size: usize,
+    /// The devices of each of the targets that share the run.
+    pub(super) members: Vec<DeviceCount>,
     last_yield: Instant,
 }
 
@@ -87,6 +91,7 @@ impl<'a> DevicePool<'a> {
         Self {
             shared: Rc::new(RefCell::new(shared)),
             size: devices.len(),
+            members: DeviceCount::of_members(devices),
             idle: devices.iter_mut().enumerate().collect(),
             busy: FuturesUnordered::new(),
             last_yield: Instant::now(),
@@ -115,7 +120,7 @@ impl<'a> DevicePool<'a> {
         self.live_devices() > 1 && self.shared().plays.len() < self.live_devices()
     }
 
-    pub(super) fn live_devices(&self) -> usize {
+    fn live_devices(&self) -> usize {
         self.idle.len() + self.busy.len()
     }
 
@@ -151,7 +156,11 @@ impl<'a> DevicePool<'a> {
             }
             let Some((numbered, outcome)) = self.busy.next().await else { return future::pending().await };
             match outcome.map_err(Error::bad_input)? {
-                TraceOutcome::Died(fault) => return self.drop_device(numbered.0, &fault),
+                TraceOutcome::Died(fault) => {
+                    let (index, device) = numbered;
+                    self.members[device.member].lose(&fault);
+                    return self.drop_device(index, &fault);
+                }
                 TraceOutcome::Nothing => self.idle.push(numbered),
                 TraceOutcome::Played(played) => {
                     self.idle.push(numbered);

@@ -225,7 +225,10 @@ impl<'a> Driver<'a> {
         self.status.time_left = by_steps.into_iter().chain(self.time_allowed()).min();
         self.status.totals = totals;
         self.status.steps_per_second = speed;
-        self.status.live_devices = self.pool.live_devices();
+        self.status.set_devices(self.pool.members.clone());
+        if self.status.history.len() != self.recorder.archive.history.len() {
+            self.status.history = self.recorder.archive.history.as_slice().into();
+        }
         self.status.is_idle = !self.clock.is_running() && self.pool.is_idle();
         if *self.controls.status.borrow() != self.status {
             self.controls.status.send_replace(self.status.clone());

@@ -2,7 +2,7 @@
 
 use probbbc_engine::{Conclusion, Stopped, Verdict};
 
-use super::Status;
+use super::status::Status;
 use crate::error::Error;
 use crate::store::{Archive, Ending, LOG, Outcome};
 

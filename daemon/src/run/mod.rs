@@ -1,32 +1,33 @@
 //! One run, from its folder to its result files. `run` and `serve` differ only in who listens to it.
 
 mod device_pool;
+mod devices;
 mod driver;
 mod ending;
 mod recorder;
+mod redaction;
+pub(crate) mod replay;
 mod reset_cost;
 mod restore;
 mod search_thread;
 mod status;
 mod unfinished;
 
-use probbbc_adapters::Device;
-
 use self::device_pool::DevicePool;
+pub(crate) use self::devices::{Device, LogFile, Member, devices};
 use self::driver::{Driver, StopReason};
 use self::ending::{dead_target, ending};
 use self::recorder::Recorder;
+pub(crate) use self::redaction::Redaction;
 pub(crate) use self::restore::Inheritance;
 use self::search_thread::SearchThread;
-pub(crate) use self::status::{Command, Controls, Phase, Status};
+pub(crate) use self::status::{Command, Controls, DeviceCount, Phase, Status};
 pub(crate) use self::unfinished::conclude_unfinished;
-use crate::error::{Error, Result};
+use crate::error::{Error, Exit, Result};
 use crate::spec::Spec;
-use crate::store::{Archive, Header, Journal, LOG, Replay, RunFolder, SPEC};
+use crate::store::{Archive, Header, Journal, Replay, RunFolder, SPEC, is_disk_trouble};
 use crate::{report, terminal};
 
-/// For what targets say on the side, and the faults of the harness.
-const MAX_LOG_BYTES: u64 = 16 << 20;
 /// Odd, with well-mixed bits: multiples of it differ in all of theirs.
 const SEED_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -43,10 +44,32 @@ pub(crate) fn prepare(
 }
 
 /// The same for a run that measures a saved strategy.
-pub(crate) fn prepare_replay(spec: &Spec, folder: &RunFolder, replay: Replay) -> Result<()> {
+pub(crate) fn prepare_replay(spec: &Spec, remark: &str, folder: &RunFolder, replay: Replay) -> Result<()> {
     folder.check_room_for(&spec.properties.names)?;
-    folder.write(SPEC, &spec.to_toml())?;
+    folder.write(SPEC, &format!("{remark}{}", spec.to_toml()))?;
     Journal::create(folder, &Header { replay: Some(replay), ..Header::new(spec) }, &[], &[])
+}
+
+/// Makes the run in `folder`, which has taken no step, one on the target that `spec` has now.
+pub(crate) fn adapt_to_target(
+    spec: &Spec,
+    remark: &str,
+    folder: &RunFolder,
+    archive: Archive,
+) -> Result<Archive> {
+    let text = format!("{remark}{}", spec.to_toml());
+    if std::fs::read_to_string(folder.path().join(SPEC)).is_ok_and(|stored| stored != text) {
+        folder.write(SPEC, &text)?;
+    }
+    let Header { kind, inputs, .. } = Header::new(spec);
+    let header = Header { kind, inputs, ..archive.header.clone() };
+    if header == archive.header {
+        return Ok(archive);
+    }
+    let inherited = (archive.inherited_traces > 0).then(|| Inheritance::read(folder.path(), &header.inputs));
+    let Inheritance { outputs, traces } = inherited.transpose()?.unwrap_or_default();
+    Journal::create(folder, &header, &outputs, &traces)?;
+    Archive::read(folder.path())
 }
 
 /// A runtime for the devices of one run, which all share the calling thread.
@@ -60,6 +83,7 @@ pub(crate) fn runtime() -> Result<tokio::runtime::Runtime> {
 /// It blocks the thread. The archive that it returns has an ending, unless the run was suspended.
 pub(crate) fn execute(
     spec: &Spec,
+    members: &[Member],
     folder: &RunFolder,
     archive: Archive,
     controls: Controls,
@@ -70,7 +94,19 @@ pub(crate) fn execute(
             folder.path().display()
         )));
     }
-    runtime()?.block_on(run_from_journal(spec, folder, archive, controls))
+    runtime()?.block_on(run_from_journal(spec, members, folder, archive, controls))
+}
+
+/// Ends the run in `folder` as cancelled where its `archive` ends, and writes the result files.
+pub(crate) fn cancel_unfinished(folder: &RunFolder, mut archive: Archive) -> Result<Archive> {
+    if archive.ending.as_ref().is_none_or(|ending| ending.result.exit() != Exit::Interrupted) {
+        let ending = conclude_unfinished(folder.path(), &archive)?;
+        let mut journal = Journal::open(folder, &archive)?;
+        journal.end(&ending);
+        journal.sync()?;
+        archive.ending = Some(ending);
+    }
+    write_results(&archive, folder).map(|()| archive)
 }
 
 /// Writes the result files and then the report, if the run has ended. The report may fail.
@@ -84,6 +120,7 @@ pub(crate) fn write_results(archive: &Archive, folder: &RunFolder) -> Result<()>
 
 async fn run_from_journal(
     spec: &Spec,
+    members: &[Member],
     folder: &RunFolder,
     archive: Archive,
     mut controls: Controls,
@@ -91,13 +128,10 @@ async fn run_from_journal(
     // A simulated target must not repeat the chance of the traces that are already known.
     let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
     let seed = spec.settings.seed ^ known_traces.wrapping_add(1).wrapping_mul(SEED_SPREAD);
-    let log = folder.log(LOG, MAX_LOG_BYTES);
-    let mut devices = spec.target.factory.devices(seed, &log);
-    controls.status.send_replace(Status {
-        devices: devices.len(),
-        live_devices: devices.len(),
-        ..Status::of(&archive)
-    });
+    let mut devices = devices(members, seed, &LogFile::in_folder(folder));
+    let mut status = Status::of(&archive);
+    status.set_devices(DeviceCount::of_members(&devices));
+    controls.status.send_replace(status);
 
     let search =
         restore::search(&spec.properties.list, &spec.settings, devices.len(), folder.path(), &archive)?;
@@ -112,13 +146,28 @@ async fn run_from_journal(
     let incidents = recorder.unattributed(devices.iter_mut().flat_map(Device::take_unattributed));
     let failure = match reason {
         StopReason::Suspended => return recorder.journal.sync().map(|()| recorder.archive),
+        StopReason::Failed(error) if controls.waits_for_disk && is_disk_trouble(&error, folder.path()) => {
+            return Err(error);
+        }
         StopReason::Failed(error) => Some(error),
         StopReason::Done | StopReason::OutOfTime | StopReason::Cancelled => None,
     };
-    let conclusions =
-        search_thread.conclusions(&incidents).await.map_err(|error| failure.clone().unwrap_or(error))?;
-    let status = controls.status.borrow().clone();
-    let failure = failure.or_else(|| dead_target(&conclusions[0], &recorder.archive, &status));
+    let is_cancelled = *controls.commands.borrow() == Command::Cancel;
+    let conclusions = match search_thread.conclusions(&incidents).await {
+        Ok(conclusions) => conclusions,
+        Err(cause) if is_cancelled => {
+            unfinished::without_model(&spec.properties.list, &recorder.archive, &cause)?
+        }
+        Err(cause) => return Err(failure.unwrap_or(cause)),
+    };
+    let mut status = controls.status.borrow().clone();
+    let dead = failure.is_none().then(|| dead_target(&conclusions[0], &recorder.archive, &status)).flatten();
+    if let Some(error) = &dead {
+        let all_dead = |it: &DeviceCount| DeviceCount { live: 0, last_fault: Some(error.to_string()), ..*it };
+        status.set_devices(status.members.iter().map(all_dead).collect());
+        controls.status.send_replace(status.clone());
+    }
+    let failure = failure.or(dead);
     let ending = ending(conclusions, &recorder.archive, &status, &advice, failure.as_ref());
     recorder.journal.end(&ending);
     recorder.archive.ending = Some(ending);

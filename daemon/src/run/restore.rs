@@ -63,6 +63,11 @@ pub(crate) struct Inheritance {
 }
 
 impl Inheritance {
+    /// The steps of all its traces.
+    pub(crate) fn steps(&self) -> u64 {
+        self.traces.iter().map(|trace| trace.steps.len() as u64).sum()
+    }
+
     /// The traces of the run in `folder`, each up to its first input that is not among `inputs`.
     pub(crate) fn read(folder: &Path, inputs: &[String]) -> Result<Self> {
         let mut traces = Vec::new();

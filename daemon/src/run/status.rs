@@ -1,6 +1,7 @@
 //! What a run tells its listeners, and what they can tell it.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -47,17 +48,37 @@ pub(crate) struct Status {
     pub(crate) last_fault: Option<String>,
     pub(crate) devices: usize,
     pub(crate) live_devices: usize,
+    /// The same two counts for each of the targets that share the run.
+    pub(crate) members: Vec<DeviceCount>,
+    /// The course of the run, thinned out.
+    pub(crate) history: Arc<[Point]>,
     /// All so far.
     pub(crate) warnings: Vec<String>,
 }
 
+/// The devices of one target.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct DeviceCount {
+    pub(crate) all: usize,
+    pub(crate) live: usize,
+    /// Why the device that died last did.
+    pub(crate) last_fault: Option<String>,
+}
+
 impl Status {
+    pub(crate) fn set_devices(&mut self, members: Vec<DeviceCount>) {
+        self.devices = members.iter().map(|count| count.all).sum();
+        self.live_devices = members.iter().map(|count| count.live).sum();
+        self.members = members;
+    }
+
     /// As the journal left it.
     pub(crate) fn of(archive: &Archive) -> Self {
         Self {
             totals: archive.totals,
             max_steps: archive.header.max_steps,
             point: archive.history.last().cloned().unwrap_or_default(),
+            history: archive.history.as_slice().into(),
             faults: archive.faults.values().sum(),
             ..Self::default()
         }
@@ -68,6 +89,8 @@ impl Status {
 pub(crate) struct Controls {
     pub(crate) commands: watch::Receiver<Command>,
     pub(crate) status: watch::Sender<Status>,
+    /// Whether the caller tries again once a failing disk works. The run then stops without a result.
+    pub(crate) waits_for_disk: bool,
 }
 
 /// A run's own time, which stands still in a pause.

@@ -7,14 +7,38 @@ use probbbc_engine::nearest;
 use toml::Table;
 use tonic::Status;
 
-use super::config::Config;
-use crate::error::Error;
+use super::config::{Config, NamedTarget};
+use super::refusal::invalid;
 use crate::spec::{Document, Spec, Target};
 
 /// The keys that are known to reach nothing outside the spec. Any key added to a kind later is refused.
 const INLINE_KEYS: &[(&str, &[&str])] = &[("robot", &["map", "terrains"]), ("model", &["dot", "separator"])];
 const SIMULATION_KEYS: &[&str] = &["kind", "instances", "step_latency", "reset_latency"];
 const FILE_KEYS: &[&str] = &["path", "folder"];
+
+/// Checks a spec for the target or group with this `name`, or for its own target if that is empty.
+///
+/// It gives the spec for each sort of member, as a run on a group may get any of them.
+pub(super) fn check_for_all(document: &Document, name: &str, config: &Config) -> Result<Vec<Spec>, Status> {
+    if name.is_empty() {
+        return Ok(vec![check(document, None, config)?]);
+    }
+    let mut sorts: Vec<&str> = Vec::new();
+    for member in config.members(name) {
+        if !sorts.iter().any(|sort| config.are_alike(sort, member)) {
+            sorts.push(member);
+        }
+    }
+    if sorts.len() < 2 {
+        return Ok(vec![check(document, Some(sorts.first().unwrap_or(&name)), config)?]);
+    }
+    let naming =
+        |member, it: Status| Status::new(it.code(), format!("for {member}, of {name}: {}", it.message()));
+    sorts
+        .into_iter()
+        .map(|member| check(document, Some(member), config).map_err(|it| naming(member, it)))
+        .collect()
+}
 
 /// Checks the spec of a run on the target with this `name`, or else on the spec's own.
 pub(super) fn check(document: &Document, name: Option<&str>, config: &Config) -> Result<Spec, Status> {
@@ -32,18 +56,23 @@ pub(super) fn check(document: &Document, name: Option<&str>, config: &Config) ->
     Ok(spec)
 }
 
-pub(super) fn invalid(error: Error) -> Status {
-    Status::invalid_argument(error.to_string())
-}
-
-fn named_target(name: &str, config: &Config) -> Result<Target, Status> {
-    let mut target = config.targets.get(name).cloned().ok_or_else(|| {
-        let remedy = match nearest(name, config.targets.keys().map(String::as_str)) {
+/// The target with this `name`, which must not be that of a group.
+pub(super) fn find_target<'a>(name: &str, config: &'a Config) -> Result<&'a NamedTarget, Status> {
+    config.targets.get(name).ok_or_else(|| {
+        let groups = config.targets.values().flat_map(|target| &target.groups);
+        let remedy = match nearest(name, config.targets.keys().chain(groups).map(String::as_str)) {
+            Some(group) if group == name => {
+                format!("that is a group, so name one of {}", config.members(name).join(", "))
+            }
             Some(nearest) => format!("the nearest one is \"{nearest}\""),
             None => "its config names none".into(),
         };
         Status::not_found(format!("the daemon has no target \"{name:.80}\"; {remedy}"))
-    })?;
+    })
+}
+
+fn named_target(name: &str, config: &Config) -> Result<Target, Status> {
+    let mut target = find_target(name, config)?.member.target.clone();
     // Clients can fetch the spec as it was run, and of the config they may see a robot's map alone.
     if target.kind != "robot" {
         target.keys.clear();

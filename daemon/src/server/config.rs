@@ -9,6 +9,7 @@ use toml::Table;
 
 use crate::error::Result;
 use crate::rpc::DEFAULT_ADDRESS;
+use crate::run::{Member, Redaction};
 use crate::spec::{Document, Target};
 
 const DEFAULT_DATA: &str = "probbbc-data";
@@ -17,7 +18,7 @@ const MAX_NAME_BYTES: usize = 64;
 const LARGEST_LIMIT: usize = 1_000_000;
 
 /// Flags that override the config.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub(crate) struct Flags {
     /// The config, a TOML file that names the targets
     #[arg(long, value_name = "FILE")]
@@ -86,7 +87,15 @@ pub(super) struct Config {
     pub(super) key_file: Option<PathBuf>,
     pub(super) insecure: bool,
     pub(super) limits: Limits,
-    pub(super) targets: BTreeMap<String, Target>,
+    pub(super) targets: BTreeMap<String, NamedTarget>,
+    /// Kept for a reload.
+    pub(super) flags: Flags,
+}
+
+/// A table `[targets.NAME]`.
+pub(super) struct NamedTarget {
+    pub(super) member: Member,
+    pub(super) groups: Vec<String>,
 }
 
 impl Config {
@@ -114,20 +123,12 @@ impl Config {
                     .error(&format!("limits.{name}"), format!("must be from {least} to {LARGEST_LIMIT}")));
             }
         }
-        let target = |(name, keys): (&String, &Table)| {
-            let place = format!("targets.{name}");
-            let is_plain = |character: char| character.is_alphanumeric() || "-_.".contains(character);
-            if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(is_plain) {
-                let rule = format!(
-                    "a name has up to {MAX_NAME_BYTES} letters, digits, `-`, `_` and `.`; rename the target"
-                );
-                return Err(document.error(&place, rule));
-            }
-            Ok((name.clone(), Target::check(&document, &place, keys, folder)?))
-        };
+        let target =
+            |name: &String| Ok((name.clone(), NamedTarget::check(&document, name, &keys.targets, folder)?));
         let path = |flag: Option<PathBuf>, key: Option<PathBuf>| flag.or(key.map(|path| folder.join(path)));
         Ok(Self {
-            targets: keys.targets.iter().map(target).collect::<Result<_>>()?,
+            flags: flags.clone(),
+            targets: keys.targets.keys().map(target).collect::<Result<_>>()?,
             listen: flags.listen.or(keys.listen).unwrap_or(DEFAULT_ADDRESS.into()),
             data: path(flags.data, keys.data).unwrap_or(DEFAULT_DATA.into()),
             token_file: path(flags.token_file, keys.token_file),
@@ -137,4 +138,78 @@ impl Config {
             limits: keys.limits,
         })
     }
+
+    /// Reads the file again. What the listener and the data folder were set up with stays as it is here, and
+    /// the second value lists the keys in which the file now differs from that.
+    pub(super) fn reload(&self) -> Result<(Self, Vec<String>)> {
+        let (mut new, mut changed) = (Self::load(self.flags.clone())?, Vec::new());
+        macro_rules! keep {
+            ($($($field:ident).+),+) => {$(
+                if new.$($field).+ != self.$($field).+ {
+                    changed.push([$(stringify!($field)),+].join("."));
+                    new.$($field).+.clone_from(&self.$($field).+);
+                }
+            )+};
+        }
+        keep!(listen, data, token_file, certificate_file, key_file, limits.streams, limits.connections);
+        Ok((new, changed))
+    }
+
+    /// The target with this `name`, or the members of the group with it, sorted by name.
+    pub(super) fn members(&self, name: &str) -> Vec<&str> {
+        let is_meant =
+            |(own, it): &(&String, &NamedTarget)| *own == name || it.groups.iter().any(|it| it == name);
+        self.targets.iter().filter(is_meant).map(|(name, _)| name.as_str()).collect()
+    }
+
+    /// The same for what a run asks for. A run on an inline target has no members.
+    pub(super) fn members_for(&self, target: &Option<String>) -> Vec<&str> {
+        target.as_ref().map(|name| self.members(name)).unwrap_or_default()
+    }
+
+    /// Whether the targets with these names exist, and could share a run.
+    pub(super) fn are_alike(&self, first: &str, second: &str) -> bool {
+        let interface = |name: &str| {
+            let target = &self.targets.get(name)?.member.target;
+            Some((target.kind, target.factory.inputs(), target.factory.propositions()))
+        };
+        interface(first).is_some_and(|first| Some(first) == interface(second))
+    }
+}
+
+impl NamedTarget {
+    /// Checks the table of the target `name`, which is one of `all`. Relative paths start from `folder`.
+    fn check(document: &Document, name: &str, all: &BTreeMap<String, Table>, folder: &Path) -> Result<Self> {
+        let (place, mut keys) = (format!("targets.{name}"), all[name].clone());
+        check_name(document, &place, name, "target")?;
+        if keys.contains_key("group") {
+            return Err(document.unknown_key(&place, "group", &["groups"]));
+        }
+        let key = format!("{place}.groups");
+        let groups = keys.remove("groups").map(|groups| document.read::<Vec<String>>(&key, groups, &[]));
+        let mut groups = groups.transpose()?.unwrap_or_default();
+        for (index, group) in groups.iter().enumerate() {
+            let key = format!("{key}[{index}]");
+            check_name(document, &key, group, "group")?;
+            if all.contains_key(group) {
+                return Err(document.error(&key, "a target has this name too; rename the group"));
+            }
+        }
+        groups.sort();
+        groups.dedup();
+        let target = Target::check(document, &place, &keys, folder)?;
+        let redaction = Redaction::of_commands(&target.keys);
+        Ok(Self { member: Member { name: name.into(), target, redaction }, groups })
+    }
+}
+
+/// Checks the `name` at `key`, which is that of a "target" or a "group".
+fn check_name(document: &Document, key: &str, name: &str, of: &str) -> Result<()> {
+    let is_plain = |character: char| character.is_alphanumeric() || "-_.".contains(character);
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(is_plain) {
+        return Ok(());
+    }
+    let rule =
+        format!("a name has up to {MAX_NAME_BYTES} letters, digits, `-`, `_` and `.`; rename the {of}");
+    Err(document.error(key, rule))
 }

@@ -1,33 +1,48 @@
-//! One of the daemon's runs.
+//! One of the daemon's runs: its record, its latest status, and the commands that it is given.
 
+use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use probbbc_proto::v1;
 use tokio::sync::watch;
 
-use super::admission;
-use super::config::Config;
 use super::record::{RunRecord, State};
 use crate::error::{Error, Result};
-use crate::run::{self, Command, Controls, Status};
-use crate::spec::Document;
-use crate::store::{Archive, RunFolder, SPEC};
+use crate::run::{Command, Status};
+use crate::store::Archive;
 
-/// Anyone may read it at any time. Only the [`super::scheduler::Scheduler`] changes its record and gives it commands.
+/// An empty file that says that the run was cancelled. It needs no space, so a full disk still takes it.
+pub(super) const CANCEL_MARKER: &str = ".cancelled";
+
+/// Anyone may read it at any time. Only the scheduler changes its record and gives it commands.
 pub(super) struct Job {
     pub(super) id: String,
     pub(super) folder: PathBuf,
     pub(super) record: watch::Sender<RunRecord>,
     pub(super) status: watch::Sender<Status>,
     pub(super) commands: watch::Sender<Command>,
+    /// Whether the disk has the record as it is now.
+    is_saved: AtomicBool,
 }
 
 impl Job {
-    pub(super) fn new(id: String, folder: PathBuf, record: RunRecord) -> Self {
+    /// `record` is as the `folder` has it.
+    pub(super) fn new(id: String, folder: PathBuf, mut record: RunRecord) -> Self {
+        record.is_cancelling |= record.end.is_none() && folder.join(CANCEL_MARKER).exists();
+        let is_under_way = record.end.is_none() && (record.has_lease || record.started.is_some());
         // A journal that cannot be read fails the run when its turn comes.
-        let archive = record.has_lease.then(|| Archive::read(&folder).ok()).flatten();
+        let archive = is_under_way.then(|| Archive::read(&folder).ok()).flatten();
         let status = archive.map_or_else(|| record.status(), |archive| Status::of(&archive));
-        let commands = watch::Sender::new(command_for(&record));
-        Self { id, folder, record: watch::Sender::new(record), status: watch::Sender::new(status), commands }
+        Self {
+            id,
+            folder,
+            commands: watch::Sender::new(command_for(&record)),
+            record: watch::Sender::new(record),
+            status: watch::Sender::new(status),
+            is_saved: true.into(),
+        }
     }
 
     pub(super) fn state(&self) -> State {
@@ -39,50 +54,59 @@ impl Job {
         let mut record = self.record.borrow().clone();
         change(&mut record);
         record.write(&self.folder)?;
+        self.is_saved.store(true, Ordering::Relaxed);
         self.publish(record);
         Ok(())
     }
 
-    /// The same for what has happened whether or not the disk takes it. A restart then goes by the journal.
-    pub(super) fn update_or_log(&self, change: impl Fn(&mut RunRecord)) {
-        if let Err(error) = self.update(&change) {
-            tracing::error!(run = self.id, "{error}");
-            let mut record = self.record.borrow().clone();
-            change(&mut record);
-            self.publish(record);
-        }
+    /// Changes the record for something that has happened whether or not the disk takes it. If the disk
+    /// refuses, [`Job::save`] makes up for that later, and a restart before then goes by the journal.
+    pub(super) fn force_update(&self, change: impl FnOnce(&mut RunRecord)) -> Result<()> {
+        let mut record = self.record.borrow().clone();
+        change(&mut record);
+        let written = record.write(&self.folder);
+        self.is_saved.store(written.is_ok(), Ordering::Relaxed);
+        self.publish(record);
+        written.inspect_err(|error| tracing::error!(run = self.id, "{error}"))
     }
 
-    fn publish(&self, record: RunRecord) {
+    /// Writes the record, if the disk's is behind.
+    pub(super) fn save(&self) -> Result<()> {
+        if !self.is_saved.load(Ordering::Relaxed) {
+            self.record.borrow().clone().write(&self.folder)?;
+            self.is_saved.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_cancel_marker(&self, is_cancelled: bool) -> Result<()> {
+        let path = self.folder.join(CANCEL_MARKER);
+        let done = if is_cancelled { File::create(&path).map(drop) } else { fs::remove_file(&path) };
+        match done.and_then(|()| File::open(&self.folder)) {
+            // Some file systems cannot sync a folder.
+            Ok(folder) => drop(folder.sync_all()),
+            Err(cause) if !is_cancelled && cause.kind() == ErrorKind::NotFound => {}
+            Err(cause) => return Err(Error::disk("write", &path, cause)),
+        }
+        Ok(())
+    }
+
+    /// Tells watchers why the run is still queued.
+    pub(super) fn set_wait(&self, wait: Option<v1::Wait>) {
+        self.record.send_if_modified(|record| std::mem::replace(&mut record.wait, wait) != record.wait);
+    }
+
+    fn publish(&self, mut record: RunRecord) {
         if record.state != self.state() {
             let error = record.end.as_ref().and_then(|end| end.error.as_deref());
             tracing::info!(run = self.id, target = record.target, error, "{:?}", record.state);
+            record.wait = None;
         }
         if record.end.is_some() {
             self.status.send_replace(record.status());
         }
         self.commands.send_replace(command_for(&record));
         self.record.send_replace(record);
-    }
-
-    /// Takes the run from its journal to its end, on this thread.
-    pub(super) fn execute(&self, config: &Config) -> Result<Archive> {
-        let folder = RunFolder::lock(&self.folder)?;
-        let archive = Archive::read(&self.folder)?;
-        if archive.is_complete() {
-            return run::write_results(&archive, &folder).map(|()| archive);
-        }
-        // The config may have changed since, and so the spec is admitted afresh.
-        let target = self.record.borrow().target.clone();
-        let spec =
-            admission::check(&Document::load(&self.folder.join(SPEC), &[])?, target.as_deref(), config)
-                .map_err(|refusal| Error::bad_input(refusal.message()))?;
-        run::execute(
-            &spec,
-            &folder,
-            archive,
-            Controls { commands: self.commands.subscribe(), status: self.status.clone() },
-        )
     }
 }
 

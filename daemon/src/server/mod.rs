@@ -4,12 +4,21 @@ mod admission;
 mod config;
 mod connections;
 mod door;
+mod execution;
+mod health_check;
 mod job;
 mod record;
+mod recovery;
+mod refusal;
 mod registry;
+mod reload;
 mod scheduler;
 mod service;
+mod strategies;
 mod streams;
+mod submission;
+mod target_states;
+mod versioned;
 mod views;
 
 use std::time::Duration;
@@ -25,7 +34,6 @@ use tonic::transport::server::{Router, TcpIncoming};
 pub(crate) use self::config::Flags;
 use self::config::{Config, Limits};
 use self::door::Door;
-use self::job::Job;
 use self::scheduler::Scheduler;
 use self::service::Service;
 use crate::error::{Error, Result, root_cause};
@@ -68,7 +76,8 @@ fn allow_more_open_files() {
 async fn listen(config: Config, door: Door) -> Result<()> {
     let mut signals = StopSignals::listen()?;
     let limits = config.limits;
-    let scheduler = Scheduler::open(config, Job::execute)?;
+    let scheduler = Scheduler::open(config, execution::execute)?;
+    reload::on_hangup(&scheduler)?;
     let cannot_listen = |cause| {
         Error::failure(format!("cannot listen on {}: {cause}; choose another with --listen", door.address))
     };
@@ -77,7 +86,7 @@ async fn listen(config: Config, door: Door) -> Result<()> {
     let incoming = connections::limited(incoming, limits.connections, LONGEST_SILENCE);
     let (stop, mut is_stopping) = watch::channel(false);
     let router = router(door, limits, Service::new(scheduler.clone(), is_stopping.clone())).await?;
-    terminal::show(&format!("listening on {address}")).inspect(|()| scheduler.begin())?;
+    terminal::show(&format!("listening on {address}")).and_then(|()| scheduler.begin())?;
 
     let stopped = async move { drop(is_stopping.wait_for(|&is_stopping| is_stopping).await) };
     let mut server = tokio::spawn(router.serve_with_incoming_shutdown(incoming, stopped));

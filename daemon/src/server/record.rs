@@ -1,24 +1,25 @@
 //! What the daemon remembers of a run beside its journal: `ticket.json` in the run's folder.
 
-use std::fs;
-use std::io::Write;
 use std::path::Path;
 use std::time::SystemTime;
 
+use probbbc_proto::v1;
 use serde::{Deserialize, Serialize};
 
+use super::versioned::{self, ReadError};
 use crate::error::{Error, Exit, Result};
 use crate::present::summary;
 use crate::run::{Phase, Status};
-use crate::spec::Spec;
-use crate::store::{Archive, Outcome, Point, Totals, write_atomically};
+use crate::store::{Archive, Outcome, Point, Totals};
 
 pub(super) const RECORD_FILE: &str = "ticket.json";
-const FORMAT: u32 = 1;
+/// Format 2 only adds fields to format 1, and each of them has a default.
+const FORMAT: u32 = 2;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum State {
+    #[default]
     Queued,
     Running,
     Paused,
@@ -27,37 +28,65 @@ pub(super) enum State {
     Failed,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Kind {
+    #[default]
+    Search,
+    Replay,
+    Probe {
+        rounds: u32,
+    },
+}
+
+/// All times are in microseconds since 1970.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct RunRecord {
-    format: u32,
-    /// In microseconds since 1970. No two runs share it, so it is also the order of the queue.
+    /// No two runs share it, so it is also the order of the queue.
     pub(super) created: u64,
-    /// None if the target came inline.
+    #[serde(default)]
+    pub(super) kind: Kind,
+    /// The target or group that was asked for. None if the target came inline.
     pub(super) target: Option<String>,
+    /// The most members of a group to take. 0 means 1.
+    #[serde(default)]
+    pub(super) max_members: usize,
+    /// The targets that the run holds, or held last.
+    #[serde(default)]
+    pub(super) members: Vec<String>,
     pub(super) property: String,
     pub(super) max_steps: u64,
+    /// The run whose traces or strategy it took.
+    pub(super) source_run: Option<String>,
     pub(super) request: Option<RequestFingerprint>,
     pub(super) state: State,
-    /// Whether the run has got its target. It then gets it back first after a restart.
+    /// Whether the run has its members now. It then gets them back first after a restart.
     pub(super) has_lease: bool,
     pub(super) is_cancelling: bool,
+    /// When the run first got a target.
+    pub(super) started: Option<u64>,
+    /// When it fails for want of a target. Removed once it has one.
+    pub(super) start_deadline: Option<u64>,
+    /// Why it is still queued. The scheduler works this out anew after a restart.
+    #[serde(skip)]
+    pub(super) wait: Option<v1::Wait>,
     pub(super) end: Option<End>,
 }
 
-/// Tells a retry from another request.
+/// Tells a retry from another request that has the same id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct RequestFingerprint {
     pub(super) id: String,
     pub(super) checksum: u32,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct End {
-    /// In microseconds since 1970.
     pub(super) time: u64,
     pub(super) exit_code: i32,
     pub(super) error: Option<String>,
     pub(super) result: Option<Outcome>,
+    /// For people: the closing summary, or a probe's findings.
     pub(super) summary: String,
     totals: Totals,
     devices: usize,
@@ -68,73 +97,61 @@ pub(super) fn microseconds_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as u64)
 }
 
-impl RunRecord {
-    pub(super) fn new(
-        created: u64,
-        target: Option<String>,
-        spec: &Spec,
-        request: Option<RequestFingerprint>,
-    ) -> Self {
+impl End {
+    /// The end of a run that has no result. `status` is its last one.
+    pub(super) fn new(exit: Exit, status: &Status) -> Self {
+        let Status { totals, devices, live_devices, .. } = *status;
         Self {
-            format: FORMAT,
-            created,
-            target,
-            property: spec.properties.title(),
-            max_steps: spec.settings.max_steps,
-            request,
-            state: State::Queued,
-            has_lease: false,
-            is_cancelling: false,
-            end: None,
+            time: microseconds_now(),
+            exit_code: exit as i32,
+            totals,
+            devices,
+            live_devices,
+            ..Self::default()
         }
     }
 
-    pub(super) fn read(folder: &Path) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Version {
-            format: u32,
+    pub(super) fn of_error(error: &Error, status: &Status) -> Self {
+        Self { error: Some(error.to_string()), ..Self::new(error.exit, status) }
+    }
+
+    /// None while the `archive` has no result.
+    pub(super) fn of_archive(archive: &Archive, status: &Status) -> Option<Self> {
+        let result = archive.ending.as_ref()?.result.clone();
+        let end = Self::new(result.exit(), status);
+        let (summary, totals) = (summary::render(archive), archive.totals);
+        Some(Self { error: result.failure.clone(), result: Some(result), summary, totals, ..end })
+    }
+}
+
+impl RunRecord {
+    pub(super) fn read(folder: &Path) -> Result<Self, ReadError> {
+        let mut record: Self = versioned::read(&folder.join(RECORD_FILE), FORMAT)?;
+        // Format 1 has no groups, and so no list of members.
+        let has_had_target = record.has_lease || record.end.as_ref().is_some_and(|end| end.devices > 0);
+        if record.members.is_empty() && has_had_target {
+            record.members.extend(record.target.clone());
         }
-        let path = folder.join(RECORD_FILE);
-        let text = fs::read_to_string(&path).map_err(|cause| Error::disk("read", &path, cause))?;
-        let damaged = |cause| Error::failure(format!("{} is damaged: {cause}", path.display()));
-        match serde_json::from_str(&text).map_err(damaged)? {
-            Version { format: FORMAT } => serde_json::from_str(&text).map_err(damaged),
-            Version { format } => Err(Error::failure(format!(
-                "{} has format {format}, and this release reads format {FORMAT}; upgrade probbbc",
-                path.display()
-            ))),
-        }
+        Ok(record)
     }
 
     pub(super) fn write(&self, folder: &Path) -> Result<()> {
-        write_atomically(&folder.join(RECORD_FILE), |file| file.write_all(&serde_json::to_vec_pretty(self)?))
+        versioned::write(&folder.join(RECORD_FILE), FORMAT, self)
     }
 
-    /// Ends the run, with its archive if it has summed up, and without if it was cancelled in the queue.
-    pub(super) fn close(&mut self, outcome: Result<Option<&Archive>, &Error>, status: &Status) {
-        let archive = outcome.ok().flatten();
-        let result = archive.and_then(|archive| archive.ending.as_ref()).map(|ending| ending.result.clone());
-        let (exit, error) = match (outcome, &result) {
-            (Err(error), _) => (error.exit, Some(error.to_string())),
-            (_, Some(result)) => (result.exit(), result.failure.clone()),
-            (_, None) => (Exit::Interrupted, None),
+    pub(super) fn is_probe(&self) -> bool {
+        matches!(self.kind, Kind::Probe { .. })
+    }
+
+    /// Ends the run.
+    pub(super) fn close(&mut self, end: End) {
+        self.state = match Exit::from_code(end.exit_code) {
+            Some(Exit::Interrupted) => State::Cancelled,
+            Some(Exit::Failure | Exit::BadInput) | None => State::Failed,
+            Some(Exit::Success | Exit::ThresholdFailed | Exit::Undecided) => State::Finished,
         };
-        self.state = match exit {
-            Exit::Interrupted => State::Cancelled,
-            Exit::Failure | Exit::BadInput => State::Failed,
-            Exit::Success | Exit::ThresholdFailed | Exit::Undecided => State::Finished,
-        };
-        (self.has_lease, self.is_cancelling) = (false, false);
-        self.end = Some(End {
-            time: microseconds_now(),
-            exit_code: exit as i32,
-            error,
-            result,
-            summary: archive.map(summary::render).unwrap_or_default(),
-            totals: archive.map_or(status.totals, |archive| archive.totals),
-            devices: status.devices,
-            live_devices: status.live_devices,
-        });
+        (self.has_lease, self.is_cancelling, self.start_deadline) = (false, false, None);
+        self.end = Some(end);
     }
 
     /// The status of a run that has ended, or has not begun.

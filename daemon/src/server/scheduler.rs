@@ -1,72 +1,95 @@
-//! Decides which run has which target, and carries out what clients ask of runs.
+//! Decides which run has which target, and carries out what clients ask of runs and targets.
+//!
+//! This file has the requests. `placement` has the rule for who gets what, and `dispatch` applies it.
 
+mod dispatch;
+mod placement;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
-use std::panic::{self, AssertUnwindSafe};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::Duration;
 
 use tonic::Status;
 
+use self::placement::Resources;
 use super::config::Config;
 use super::job::Job;
-use super::record::{RequestFingerprint, RunRecord, State, microseconds_now};
-use super::registry::RunRegistry;
-use crate::error::{Error, Result};
+use super::record::{End, RequestFingerprint, RunRecord, State, microseconds_now};
+use super::refusal::{internal, stopping};
+use super::registry::{Draft, RunRegistry};
+use super::target_states::{Hold, TargetState, TargetStates};
+use crate::error::Result;
 use crate::run::Command;
-use crate::spec::Spec;
-use crate::store::Archive;
 
-/// Takes a run to its end.
-pub(super) type Work = fn(&Job, &Config) -> Result<Archive>;
+/// How long a hold waits for a health check to let go of its target.
+const TIME_FOR_CHECK_TO_END: Duration = Duration::from_secs(30);
 
-/// Its methods wait for the disk, and for each other. Reading the [`RunRegistry`] waits for neither.
+/// Takes a run to its end. It gives nothing if the run was suspended.
+pub(super) type Work = fn(&Job, &Config) -> Result<Option<End>>;
+
+/// Its methods wait for the disk, and for each other. Reading the registry or the config waits for neither.
 pub(super) struct Scheduler {
-    pub(super) config: Config,
     pub(super) registry: RunRegistry,
-    leases: Mutex<Leases>,
-    lease_ended: Condvar,
+    config: RwLock<Arc<Config>>,
+    resources: Mutex<Resources>,
+    /// Signalled when the thread of a run or of a health check has ended.
+    thread_ended: Condvar,
     work: Work,
 }
 
-#[derive(Default)]
-struct Leases {
-    /// The name of the target of each run that has a thread, by the run's id.
-    by_run: HashMap<String, Option<String>>,
-    is_closing: bool,
-}
-
-impl Leases {
-    fn has_room(&self, target: Option<&String>, config: &Config) -> bool {
-        let holders = self.by_run.values().filter(|held| held.as_ref() == target).count();
-        holders < if target.is_some() { 1 } else { config.limits.inline_runs }
-    }
+/// The targets at one moment.
+pub(super) struct Overview {
+    pub(super) config: Arc<Config>,
+    /// By the target's name: its state, and the id of the run that has it.
+    pub(super) targets: HashMap<String, (TargetState, Option<String>)>,
+    pub(super) disk_trouble: Option<String>,
 }
 
 impl Scheduler {
     /// Reads the data folder. No run goes on before [`Scheduler::begin`].
     pub(super) fn open(config: Config, work: Work) -> Result<Arc<Self>> {
         let registry = RunRegistry::open(&config.data)?;
-        Ok(Arc::new(Self { config, registry, leases: Mutex::default(), lease_ended: Condvar::new(), work }))
+        let resources = Mutex::new(Resources::new(TargetStates::open(&config.data, &registry.all())?));
+        let config = RwLock::new(Arc::new(config));
+        Ok(Arc::new(Self { registry, config, resources, thread_ended: Condvar::new(), work }))
     }
 
-    pub(super) fn begin(self: &Arc<Self>) {
-        self.schedule(&mut self.lock());
-    }
-
-    /// Suspends all runs. Says whether they have let go of their targets in time.
-    pub(super) fn close(&self, patience: Duration) -> bool {
-        let mut leases = self.lock();
-        leases.is_closing = true;
+    /// Suspends all runs. Says whether they have let go of their targets within the `limit`.
+    pub(super) fn close(&self, limit: Duration) -> bool {
+        let mut resources = self.lock();
+        resources.is_closing = true;
+        resources.checks.values().for_each(|abort| _ = abort.send_replace(true));
         for job in self.registry.all().iter().filter(|job| !job.record.borrow().is_cancelling) {
             job.commands.send_replace(Command::Suspend);
         }
-        let waited =
-            self.lease_ended.wait_timeout_while(leases, patience, |leases| !leases.by_run.is_empty());
+        let is_busy = |it: &mut Resources| !it.leases.is_empty() || !it.checks.is_empty();
+        let waited = self.thread_ended.wait_timeout_while(resources, limit, is_busy);
         waited.is_ok_and(|(_, waited)| !waited.timed_out())
+    }
+
+    /// The config as it is now. A run keeps the one that it started with.
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.config.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Reads the config file again, and logs how that went. Gives the changed keys that need a restart.
+    pub(super) fn reload(self: &Arc<Self>) -> Result<Vec<String>> {
+        // The lock is taken first, so that of two reloads the later one wins.
+        let mut resources = self.lock();
+        let (config, ignored) =
+            self.config().reload().inspect_err(|error| tracing::error!("the old config stays: {error}"))?;
+        tracing::info!(targets = config.targets.len(), "reloaded the config");
+        ignored
+            .iter()
+            .for_each(|key| tracing::warn!("`{key}` has changed, which holds only after a restart"));
+        *self.config.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(config);
+        // The change may be what mends a target that is down, so each is checked afresh.
+        resources.checks.values().for_each(|abort| _ = abort.send_replace(true));
+        resources.next_checks.clear();
+        self.schedule(&mut resources);
+        Ok(ignored)
     }
 
     pub(super) fn find(&self, id: &str) -> Result<Arc<Job>, Status> {
@@ -78,9 +101,7 @@ impl Scheduler {
     /// The run that an earlier request with the same id has started.
     pub(super) fn retried(&self, request: Option<&RequestFingerprint>) -> Result<Option<Arc<Job>>, Status> {
         let Some(request) = request else { return Ok(None) };
-        let fingerprint = |job: &Job| {
-            job.record.borrow().request.clone().filter(|fingerprint| fingerprint.id == request.id)
-        };
+        let fingerprint = |job: &Job| job.record.borrow().request.clone().filter(|it| it.id == request.id);
         match self.registry.all().into_iter().find_map(|job| Some((fingerprint(&job)?, job))) {
             Some((fingerprint, job)) if fingerprint != *request => Err(Status::already_exists(format!(
                 "run {} was started with this request id, but by a different request; choose another id",
@@ -90,30 +111,34 @@ impl Scheduler {
         }
     }
 
+    /// Queues the run in the `draft`, and starts it if it can. Its times are filled in here.
     pub(super) fn start(
         self: &Arc<Self>,
-        spec: &Spec,
-        target: Option<String>,
-        request: Option<RequestFingerprint>,
+        draft: Draft,
+        mut record: RunRecord,
+        max_wait: Option<Duration>,
     ) -> Result<Arc<Job>, Status> {
-        let mut leases = self.lock_unless_closing()?;
-        if let Some(job) = self.retried(request.as_ref())? {
+        let mut resources = self.lock_unless_closing()?;
+        if let Some(job) = self.retried(record.request.as_ref())? {
             return Ok(job);
         }
-        self.check_queue(&leases, target.as_ref())?;
+        self.check_queue(&resources, &record)?;
         let after_last = self.registry.all().last().map_or(0, |job| job.record.borrow().created + 1);
-        let record = RunRecord::new(microseconds_now().max(after_last), target, spec, request);
-        let job = self.registry.add(spec, record).map_err(internal)?;
-        self.schedule(&mut leases);
+        let now = microseconds_now();
+        record.created = now.max(after_last);
+        record.start_deadline = max_wait.map(|wait| now.saturating_add(wait.as_micros() as u64));
+        resources.check_soon(&self.config().members_for(&record.target));
+        let job = self.registry.add(draft, record).map_err(internal)?;
+        // By the time of the submission, so that a run that may not wait at all can still start.
+        self.schedule_at(&mut resources, now);
         Ok(job)
     }
 
-    fn check_queue(&self, leases: &Leases, target: Option<&String>) -> Result<(), Status> {
-        let waits =
-            |job: &&Arc<Job>| job.record.borrow().end.is_none() && !leases.by_run.contains_key(&job.id);
-        let limit = self.config.limits.queued_runs;
-        if !leases.has_room(target, &self.config) && self.registry.all().iter().filter(waits).count() >= limit
-        {
+    fn check_queue(&self, resources: &Resources, record: &RunRecord) -> Result<(), Status> {
+        let config = self.config();
+        let limit = config.limits.queued_runs;
+        let would_wait = resources.place(record, &config, &Default::default()).is_err();
+        if would_wait && self.waiting_jobs(resources).len() >= limit {
             return Err(Status::resource_exhausted(format!(
                 "the queue is at its limit of {limit} runs; try again later"
             )));
@@ -122,48 +147,60 @@ impl Scheduler {
     }
 
     pub(super) fn pause(self: &Arc<Self>, job: &Job) -> Result<(), Status> {
-        let _leases = self.lock_unless_closing()?;
+        let _resources = self.lock_unless_closing()?;
         match job.state() {
             State::Paused => Ok(()),
-            State::Queued | State::Running => {
-                job.update(|record| record.state = State::Paused).map_err(internal)
-            }
+            State::Running if job.record.borrow().is_probe() => Err(Status::failed_precondition(format!(
+                "run {} is a probe under way, which cannot be paused; wait for it, or cancel it",
+                job.id
+            ))),
+            State::Queued | State::Running => job.update(|it| it.state = State::Paused).map_err(internal),
             _ => Err(too_late(job, "paused")),
         }
     }
 
     pub(super) fn resume(self: &Arc<Self>, job: &Job) -> Result<(), Status> {
-        let mut leases = self.lock_unless_closing()?;
-        let target = job.record.borrow().target.clone();
-        match job.state() {
+        let mut resources = self.lock_unless_closing()?;
+        let record = job.record.borrow().clone();
+        match record.state {
             State::Queued | State::Running => return Ok(()),
             State::Finished | State::Cancelled => return Err(too_late(job, "resumed")),
-            State::Failed => self.check_queue(&leases, target.as_ref())?,
+            State::Failed => {
+                self.check_queue(&resources, &record)?;
+                // A cancellation may have come just as the run failed.
+                job.set_cancel_marker(false).map_err(internal)?;
+            }
             State::Paused => {}
         }
-        let state = if leases.by_run.contains_key(&job.id) { State::Running } else { State::Queued };
+        let state = if resources.leases.contains_key(&job.id) { State::Running } else { State::Queued };
         job.update(|record| (record.state, record.end) = (state, None)).map_err(internal)?;
-        self.schedule(&mut leases);
+        resources.check_soon(&self.config().members_for(&record.target));
+        self.schedule(&mut resources);
         Ok(())
     }
 
-    /// A full disk must not keep a board from being freed, so this goes ahead without it.
+    /// A failing disk must not keep a board from being freed, so the run stops even if this cannot be saved.
     pub(super) fn cancel(self: &Arc<Self>, job: &Job) -> Result<(), Status> {
-        let leases = self.lock_unless_closing()?;
-        let status = job.status.borrow().clone();
-        match job.state() {
-            State::Cancelled => {}
+        let mut resources = self.lock_unless_closing()?;
+        let saved = match job.state() {
             State::Finished | State::Failed => return Err(too_late(job, "cancelled")),
-            _ if leases.by_run.contains_key(&job.id) => {
-                job.update_or_log(|record| record.is_cancelling = true)
+            State::Cancelled => job.save().or_else(|_| job.set_cancel_marker(true)),
+            _ => {
+                let marked = job.set_cancel_marker(true);
+                resources.force_update(job, |record| record.is_cancelling = true).or(marked)
             }
-            _ => job.update_or_log(|record| record.close(Ok(None), &status)),
-        }
-        Ok(())
+        };
+        self.schedule(&mut resources);
+        saved.map_err(|error| {
+            Status::resource_exhausted(format!(
+                "run {} is stopped, but a restart of the daemon could bring it back: {error}",
+                job.id
+            ))
+        })
     }
 
     pub(super) fn delete(self: &Arc<Self>, job: &Job) -> Result<(), Status> {
-        let _leases = self.lock_unless_closing()?;
+        let _resources = self.lock_unless_closing()?;
         if job.record.borrow().end.is_none() {
             return Err(Status::failed_precondition(format!(
                 "run {} has not ended; cancel it first",
@@ -173,78 +210,53 @@ impl Scheduler {
         self.registry.remove(job).map_err(internal)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Leases> {
-        self.leases.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Takes a target out of service if there is a reason `why`, and else puts it back.
+    pub(super) fn set_hold(self: &Arc<Self>, name: &str, why: Option<String>) -> Result<(), Status> {
+        let mut resources = self.lock_unless_closing()?;
+        let before = resources.targets.get(name).hold.clone();
+        // Holding it again without a reason keeps the one that it has.
+        let hold = why.map(|why| match before {
+            Some(before) if why.is_empty() => before,
+            Some(before) => Hold { why, ..before },
+            None => Hold { why, created: microseconds_now() },
+        });
+        let is_held = hold.is_some();
+        resources.targets.set_hold(name, hold).map_err(internal)?;
+        tracing::info!(target = name, "{}", if is_held { "Held" } else { "Released" });
+        resources.check_soon(&[name]);
+        self.schedule(&mut resources);
+        let is_in_use = |it: &mut Resources| is_held && it.checks.contains_key(name);
+        drop(self.thread_ended.wait_timeout_while(resources, TIME_FOR_CHECK_TO_END, is_in_use));
+        Ok(())
     }
 
-    fn lock_unless_closing(&self) -> Result<MutexGuard<'_, Leases>, Status> {
-        Some(self.lock()).filter(|leases| !leases.is_closing).ok_or_else(stopping)
+    pub(super) fn overview(&self) -> Overview {
+        let resources = self.lock();
+        let config = self.config();
+        let entry = |name: &String| {
+            (name.clone(), (resources.targets.get(name).clone(), resources.holder(name).map(Into::into)))
+        };
+        let targets = config.targets.keys().map(entry).collect();
+        Overview { config, targets, disk_trouble: resources.disk_trouble.as_ref().map(|it| it.text.clone()) }
     }
 
-    /// Gives each free target to the run that had it before a restart, or else to the oldest that waits.
-    fn schedule(self: &Arc<Self>, leases: &mut Leases) {
+    /// The runs that have neither ended nor a thread, oldest first.
+    fn waiting_jobs(&self, resources: &Resources) -> Vec<Arc<Job>> {
         let mut jobs = self.registry.all();
-        jobs.retain(|job| job.record.borrow().has_lease || job.state() == State::Queued);
-        jobs.sort_by_key(|job| !job.record.borrow().has_lease);
-        for job in jobs {
-            let target = job.record.borrow().target.clone();
-            if !leases.is_closing
-                && !leases.by_run.contains_key(&job.id)
-                && leases.has_room(target.as_ref(), &self.config)
-            {
-                self.launch(leases, job, target);
-            }
-        }
+        jobs.retain(|job| job.record.borrow().end.is_none() && !resources.leases.contains_key(&job.id));
+        jobs
     }
 
-    fn launch(self: &Arc<Self>, leases: &mut Leases, job: Arc<Job>, target: Option<String>) {
-        let state = if job.state() == State::Paused { State::Paused } else { State::Running };
-        job.update_or_log(|record| (record.state, record.has_lease) = (state, true));
-        let (scheduler, own_job) = (self.clone(), job.clone());
-        match thread::Builder::new()
-            .name(format!("run {}", job.id))
-            .spawn(move || scheduler.run_to_end(&own_job))
-        {
-            Ok(_) => drop(leases.by_run.insert(job.id.clone(), target)),
-            Err(cause) => {
-                let error = Error::failure(format!("cannot start a thread: {cause}"));
-                job.update_or_log(|record| record.close(Err(&error), &record.status()));
-            }
-        }
+    fn lock(&self) -> MutexGuard<'_, Resources> {
+        self.resources.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The lease ends here, however the run does.
-    fn run_to_end(self: &Arc<Self>, job: &Job) {
-        let closed_record = |outcome: Result<Option<&Archive>, &Error>| {
-            let (mut record, status) = (job.record.borrow().clone(), job.status.borrow().clone());
-            record.close(outcome, &status);
-            record
-        };
-        let work = || match (self.work)(job, &self.config) {
-            Ok(archive) if archive.ending.is_none() => None,
-            outcome => Some(closed_record(outcome.as_ref().map(Some))),
-        };
-        let closed = panic::catch_unwind(AssertUnwindSafe(work))
-            .unwrap_or_else(|_| Some(closed_record(Err(&Error::panic()))));
-        let mut leases = self.lock();
-        if let Some(closed) = closed {
-            job.update_or_log(|record| record.clone_from(&closed));
-        }
-        leases.by_run.remove(&job.id);
-        self.lease_ended.notify_all();
-        self.schedule(&mut leases);
+    fn lock_unless_closing(&self) -> Result<MutexGuard<'_, Resources>, Status> {
+        Some(self.lock()).filter(|resources| !resources.is_closing).ok_or_else(stopping)
     }
 }
 
 fn too_late(job: &Job, action: &str) -> Status {
     let state = format!("{:?}", job.state()).to_lowercase();
     Status::failed_precondition(format!("run {} has ended as {state}, and cannot be {action}", job.id))
-}
-
-pub(super) fn internal(error: Error) -> Status {
-    Status::internal(error.to_string())
-}
-
-pub(super) fn stopping() -> Status {
-    Status::unavailable("the daemon is stopping; try again once it is back")
 }

@@ -3,24 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use probbbc_engine::printable;
 use probbbc_proto::v1::run_service_server::RunService;
 use probbbc_proto::v1::*;
-use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::admission::{self, invalid};
 use super::job::Job;
-use super::record::{RequestFingerprint, State};
-use super::registry;
-use super::scheduler::{Scheduler, internal};
+use super::record::State;
+use super::refusal::internal;
+use super::scheduler::Scheduler;
 use super::streams::{self, Stream};
 use super::views::{self, Detail};
-use crate::spec::{self, Document};
+use super::{admission, registry, submission};
+use crate::store::Archive;
 
 const LARGEST_PAGE: usize = 100;
-const MAX_REQUEST_ID_BYTES: usize = 128;
+const MAX_REASON_BYTES: usize = 500;
 /// Checking a spec may take a second and some memory, so only so many are checked at once.
 const CHECKS_AT_ONCE: usize = 2;
 /// How long a pause or a cancellation is given to take hold before the call returns.
@@ -31,18 +31,21 @@ type Reply<T> = Result<Response<T>, Status>;
 pub(super) struct Service {
     scheduler: Arc<Scheduler>,
     checks: Arc<Semaphore>,
+    /// A journal may be long, so only one at a time is read for its curve.
+    journal_reads: Arc<Semaphore>,
     streams: Arc<Semaphore>,
     is_stopping: watch::Receiver<bool>,
 }
 
 impl Service {
     pub(super) fn new(scheduler: Arc<Scheduler>, is_stopping: watch::Receiver<bool>) -> Self {
-        let streams = Arc::new(Semaphore::new(scheduler.config.limits.streams));
-        Self { scheduler, checks: Arc::new(Semaphore::new(CHECKS_AT_ONCE)), streams, is_stopping }
+        let streams = Arc::new(Semaphore::new(scheduler.config().limits.streams));
+        let [checks, journal_reads] = [CHECKS_AT_ONCE, 1].map(|permits| Arc::new(Semaphore::new(permits)));
+        Self { scheduler, checks, journal_reads, streams, is_stopping }
     }
 
     fn place_for_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
-        let limit = self.scheduler.config.limits.streams;
+        let limit = self.scheduler.config().limits.streams;
         let full = |_| {
             Status::resource_exhausted(format!(
                 "{limit} watchers and downloads are the limit; try again later"
@@ -52,13 +55,24 @@ impl Service {
     }
 
     /// Has the scheduler do its `action` to the run with this `id`.
-    async fn order(
+    async fn apply(
         &self,
         id: &str,
         action: fn(&Arc<Scheduler>, &Job) -> Result<(), Status>,
     ) -> Result<Arc<Job>, Status> {
         let (scheduler, job) = (self.scheduler.clone(), self.scheduler.find(id)?);
         blocking(move || action(&scheduler, &job).map(|()| job)).await
+    }
+
+    /// Holds the target with this `name` if there is a reason `why`, and else releases it.
+    async fn set_hold(&self, name: String, why: Option<String>) -> Result<Option<Target>, Status> {
+        let scheduler = self.scheduler.clone();
+        blocking(move || {
+            admission::find_target(&name, &scheduler.config())?;
+            scheduler.set_hold(&name, why)?;
+            Ok(views::targets(&scheduler).targets.into_iter().find(|target| target.name == name))
+        })
+        .await
     }
 
     async fn files(&self, id: &str) -> Result<(Arc<Job>, Vec<(String, u64)>), Status> {
@@ -75,36 +89,6 @@ async fn blocking<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.unwrap_or_else(panicked)
 }
 
-fn start(scheduler: &Arc<Scheduler>, request: StartRunRequest) -> Result<Arc<Job>, Status> {
-    if request.request_id.len() > MAX_REQUEST_ID_BYTES {
-        return Err(Status::invalid_argument(format!(
-            "the request id is longer than {MAX_REQUEST_ID_BYTES} bytes"
-        )));
-    }
-    let fingerprint = || RequestFingerprint {
-        id: request.request_id.clone(),
-        checksum: crc32fast::hash(&request.encode_to_vec()),
-    };
-    let fingerprint = (!request.request_id.is_empty()).then(fingerprint);
-    if let Some(job) = scheduler.retried(fingerprint.as_ref())? {
-        return Ok(job);
-    }
-    let named = |name: &str, default: &str| format!("{:.200}", if name.is_empty() { default } else { name });
-    let given = |it: &Override| spec::Override::new(named(&it.source, &it.key), &it.key, &it.value);
-    let overrides: Vec<_> = request.overrides.iter().map(given).collect();
-    let mut document =
-        Document::parse(named(&request.spec_name, "spec"), &request.spec, &overrides).map_err(invalid)?;
-    if let Some(toml::Value::Table(keys)) =
-        document.table.get_mut("target").filter(|_| !request.model.is_empty())
-    {
-        keys.remove("path");
-        keys.insert("dot".into(), request.model.into());
-    }
-    let target = Some(request.target).filter(|name| !name.is_empty());
-    let spec = admission::check(&document, target.as_deref(), &scheduler.config)?;
-    scheduler.start(&spec, target, fingerprint)
-}
-
 fn view(job: &Job) -> Option<Run> {
     Some(views::run(job, Detail::Full))
 }
@@ -116,11 +100,12 @@ impl RunService for Service {
 
     async fn start_run(&self, request: Request<StartRunRequest>) -> Reply<StartRunResponse> {
         let (scheduler, turn) = (self.scheduler.clone(), self.checks.clone().acquire_owned().await);
-        let job = blocking(move || {
+        let submitted = blocking(move || {
             let _turn = turn;
-            start(&scheduler, request.into_inner())
+            submission::submit(&scheduler, request.into_inner())
         });
-        Ok(StartRunResponse { run: view(&*job.await?) }.into())
+        let (job, remarks) = submitted.await?;
+        Ok(StartRunResponse { run: view(&job), remarks }.into())
     }
 
     async fn get_run(&self, request: Request<GetRunRequest>) -> Reply<GetRunResponse> {
@@ -151,7 +136,7 @@ impl RunService for Service {
     }
 
     async fn pause_run(&self, request: Request<PauseRunRequest>) -> Reply<PauseRunResponse> {
-        let job = self.order(&request.get_ref().id, Scheduler::pause).await?;
+        let job = self.apply(&request.get_ref().id, Scheduler::pause).await?;
         let (mut status, mut record) = (job.status.subscribe(), job.record.subscribe());
         let rest = async {
             tokio::select! {
@@ -164,18 +149,18 @@ impl RunService for Service {
     }
 
     async fn resume_run(&self, request: Request<ResumeRunRequest>) -> Reply<ResumeRunResponse> {
-        Ok(ResumeRunResponse { run: view(&*self.order(&request.get_ref().id, Scheduler::resume).await?) }
+        Ok(ResumeRunResponse { run: view(&*self.apply(&request.get_ref().id, Scheduler::resume).await?) }
             .into())
     }
 
     async fn cancel_run(&self, request: Request<CancelRunRequest>) -> Reply<CancelRunResponse> {
-        let job = self.order(&request.get_ref().id, Scheduler::cancel).await?;
+        let job = self.apply(&request.get_ref().id, Scheduler::cancel).await?;
         let _ = timeout(SETTLING_TIME, job.record.subscribe().wait_for(|record| record.end.is_some())).await;
         Ok(CancelRunResponse { run: view(&job) }.into())
     }
 
     async fn delete_run(&self, request: Request<DeleteRunRequest>) -> Reply<DeleteRunResponse> {
-        self.order(&request.get_ref().id, Scheduler::delete).await?;
+        self.apply(&request.get_ref().id, Scheduler::delete).await?;
         Ok(DeleteRunResponse {}.into())
     }
 
@@ -197,27 +182,49 @@ impl RunService for Service {
     }
 
     async fn list_targets(&self, _: Request<ListTargetsRequest>) -> Reply<ListTargetsResponse> {
-        let jobs = self.scheduler.registry.all();
-        let targets =
-            self.scheduler.config.targets.iter().map(|(name, target)| views::target(name, target, &jobs));
-        Ok(ListTargetsResponse { targets: targets.collect(), ..Default::default() }.into())
+        let scheduler = self.scheduler.clone();
+        blocking(move || Ok(views::targets(&scheduler).into())).await
     }
 
     async fn get_curve(&self, request: Request<GetCurveRequest>) -> Reply<GetCurveResponse> {
         let job = self.scheduler.find(&request.get_ref().id)?;
-        let archive = blocking(move || crate::store::Archive::read(&job.folder).map_err(internal)).await?;
-        Ok(GetCurveResponse { points: archive.history.iter().map(Into::into).collect() }.into())
+        let mut history = job.status.borrow().history.clone();
+        // The status of a run that has ended no longer holds its history.
+        let (is_probe, steps) = (job.record.borrow().is_probe(), job.status.borrow().totals.steps);
+        if history.is_empty() && !is_probe && steps > 0 && !job.record.borrow().has_lease {
+            let turn = self.journal_reads.clone().acquire_owned().await;
+            let archive = blocking(move || {
+                let _turn = turn;
+                Archive::read(&job.folder).map_err(internal)
+            });
+            history = archive.await?.history.into();
+        }
+        Ok(GetCurveResponse { points: history.iter().map(Into::into).collect() }.into())
     }
 
-    async fn hold_target(&self, _: Request<HoldTargetRequest>) -> Reply<HoldTargetResponse> {
-        Err(Status::unimplemented("this daemon cannot hold a target"))
+    async fn hold_target(&self, request: Request<HoldTargetRequest>) -> Reply<HoldTargetResponse> {
+        let HoldTargetRequest { name, why } = request.into_inner();
+        if why.len() > MAX_REASON_BYTES {
+            let message = format!("the reason is longer than {MAX_REASON_BYTES} bytes; shorten it");
+            return Err(Status::invalid_argument(message));
+        }
+        let why = printable(why.trim()).into();
+        Ok(HoldTargetResponse { target: self.set_hold(name, Some(why)).await? }.into())
     }
 
-    async fn release_target(&self, _: Request<ReleaseTargetRequest>) -> Reply<ReleaseTargetResponse> {
-        Err(Status::unimplemented("this daemon cannot hold a target"))
+    async fn release_target(&self, request: Request<ReleaseTargetRequest>) -> Reply<ReleaseTargetResponse> {
+        Ok(ReleaseTargetResponse { target: self.set_hold(request.into_inner().name, None).await? }.into())
     }
 
     async fn reload_config(&self, _: Request<ReloadConfigRequest>) -> Reply<ReloadConfigResponse> {
-        Err(Status::unimplemented("this daemon cannot reload its config"))
+        let scheduler = self.scheduler.clone();
+        // The error quotes a line of the config, which may hold a secret.
+        let refusal = |_| {
+            Status::failed_precondition(
+                "the config has a mistake, so the old one stays; see the daemon's log",
+            )
+        };
+        let keys_needing_restart = blocking(move || scheduler.reload().map_err(refusal)).await?;
+        Ok(ReloadConfigResponse { keys_needing_restart }.into())
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use tonic::Status;
 
 use super::job::Job;
-use super::scheduler::stopping;
+use super::refusal::stopping;
 use super::views::{self, Detail};
 
 const SHORTEST_GAP: Duration = Duration::from_millis(100);

@@ -1,17 +1,14 @@
 //! The daemon's runs and targets as messages.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use probbbc_engine::Verdict;
 use probbbc_proto::v1;
 
 use super::job::Job;
-use super::record::{End, State};
-use crate::spec::Target;
-
-/// A target is degraded when more than one trace in so many meets a fault.
-const TRACES_PER_TOLERATED_FAULT: u64 = 20;
+use super::record::{End, Kind, State};
+use super::scheduler::{Overview, Scheduler};
+use super::target_states::{Condition, Health};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Detail {
@@ -22,7 +19,11 @@ pub(super) enum Detail {
 
 pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
     let record = job.record.borrow();
-    let time = |microseconds| (SystemTime::UNIX_EPOCH + Duration::from_micros(microseconds)).into();
+    let kind = match record.kind {
+        Kind::Search => v1::RunKind::Search,
+        Kind::Replay => v1::RunKind::Replay,
+        Kind::Probe { .. } => v1::RunKind::Probe,
+    };
     let state = match record.state {
         State::Queued => v1::RunState::Queued,
         State::Running => v1::RunState::Running,
@@ -43,13 +44,25 @@ pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
         result: end.and_then(|end| result(end, detail)),
         exit_code: end.map(|end| end.exit_code),
         error: end.and_then(|end| end.error.clone()).unwrap_or_default(),
-        kind: v1::RunKind::Search.into(),
-        ..Default::default()
+        kind: kind.into(),
+        members: record.members.clone(),
+        wait: record.wait.clone(),
+        start_time: record.started.map(time),
+        start_deadline: record.start_deadline.map(time),
+        source_run: record.source_run.clone().unwrap_or_default(),
     }
 }
 
+fn time(microseconds: u64) -> prost_types::Timestamp {
+    (SystemTime::UNIX_EPOCH + Duration::from_micros(microseconds)).into()
+}
+
 fn result(end: &End, detail: Detail) -> Option<v1::RunResult> {
-    let result = end.result.as_ref()?;
+    let Some(result) = &end.result else {
+        // A probe has only its findings.
+        let summary = if detail == Detail::Full { end.summary.clone() } else { String::new() };
+        return (!end.summary.is_empty()).then(|| v1::RunResult { summary, ..Default::default() });
+    };
     let verdict = match result.verdict {
         None => v1::Verdict::Unspecified,
         Some(Verdict::Pass) => v1::Verdict::Pass,
@@ -72,40 +85,46 @@ fn result(end: &End, detail: Detail) -> Option<v1::RunResult> {
     Some(view)
 }
 
-/// `jobs` are all of the daemon's.
-pub(super) fn target(name: &str, target: &Target, jobs: &[Arc<Job>]) -> v1::Target {
-    let own = || jobs.iter().filter(|job| job.record.borrow().target.as_deref() == Some(name));
-    let has_tried = |job: &&Arc<Job>| {
-        let status = job.status.borrow();
-        status.totals.resets > 0 || status.live_devices < status.devices
-    };
-    let last_use = |job: &&Arc<Job>| {
+/// It waits for the scheduler's lock.
+pub(super) fn targets(scheduler: &Scheduler) -> v1::ListTargetsResponse {
+    let Overview { config, targets, disk_trouble } = scheduler.overview();
+    let queued = |job: &Job| {
         let record = job.record.borrow();
-        (record.has_lease, record.end.as_ref().map(|end| end.time))
+        (record.state == State::Queued).then(|| Some((job.id.clone(), record.target.clone()?)))?
     };
-    let (health, trouble) =
-        own().filter(has_tried).max_by_key(last_use).map(|job| health(job)).unwrap_or_default();
-    v1::Target {
-        name: name.into(),
-        kind: target.kind.into(),
-        inputs: target.factory.inputs().to_vec(),
-        holder: own().find(|job| job.record.borrow().has_lease).map(|job| job.id.clone()).unwrap_or_default(),
-        queued_runs: own().filter(|job| job.state() == State::Queued).count() as u32,
-        health: health.into(),
-        trouble: trouble.unwrap_or_default(),
-        ..Default::default()
-    }
+    let queue: Vec<(String, String)> =
+        scheduler.registry.all().iter().filter_map(|job| queued(job)).collect();
+    let targets = config.targets.iter().map(|(name, target)| {
+        let (state, holder) = targets[name].clone();
+        let now = holder.as_ref().and_then(|id| condition_in_run(&*scheduler.registry.find(id)?, name));
+        let Condition { health, trouble } = now.unwrap_or(state.condition);
+        let health = match health {
+            Health::Unknown => v1::Health::Unspecified,
+            Health::Good => v1::Health::Good,
+            Health::Degraded => v1::Health::Degraded,
+            Health::Down => v1::Health::Down,
+        };
+        let own = queue.iter().filter(|(_, asked)| asked == name || target.groups.contains(asked));
+        let queue: Vec<String> = own.map(|(id, _)| id.clone()).collect();
+        v1::Target {
+            name: name.clone(),
+            kind: target.member.target.kind.into(),
+            inputs: target.member.target.factory.inputs().to_vec(),
+            holder: holder.unwrap_or_default(),
+            queued_runs: queue.len() as u32,
+            health: health.into(),
+            trouble: trouble.unwrap_or_default(),
+            groups: target.groups.clone(),
+            hold: state.hold.map(|hold| v1::Hold { why: hold.why, create_time: Some(time(hold.created)) }),
+            queue,
+        }
+    });
+    v1::ListTargetsResponse { targets: targets.collect(), disk_trouble: disk_trouble.unwrap_or_default() }
 }
 
-fn health(job: &Job) -> (v1::Health, Option<String>) {
-    let error = job.record.borrow().end.as_ref().and_then(|end| end.error.clone());
-    let status = job.status.borrow();
-    match status.devices - status.live_devices {
-        0 if status.faults * TRACES_PER_TOLERATED_FAULT > status.totals.resets => {
-            (v1::Health::Degraded, status.last_fault.clone())
-        }
-        0 => (v1::Health::Good, status.last_fault.clone()),
-        _ if status.live_devices == 0 => (v1::Health::Down, error),
-        dropped => (v1::Health::Degraded, Some(format!("{dropped} of {} devices dropped", status.devices))),
-    }
+/// How the target with this `name` is doing in the run that has it.
+fn condition_in_run(job: &Job, name: &String) -> Option<Condition> {
+    let record = job.record.borrow();
+    let error = record.end.as_ref().and_then(|end| end.error.as_deref());
+    Condition::in_run(&job.status.borrow(), record.members.iter().position(|it| it == name)?, error)
 }

@@ -80,9 +80,12 @@ impl RunFolder {
 
     /// A log that goes on in the file `name`, up to a size of `max_bytes`. The first line creates the file.
     pub(crate) fn log(&self, name: &str, max_bytes: u64) -> Log {
-        let path = self.path.join(name);
-        let size = fs::metadata(&path).map_or(0, |file| file.len());
-        Log::new(LazyFile { path, file: None }, max_bytes.saturating_sub(size))
+        Log::new(LazyFile::new(self.path.join(name)), max_bytes.saturating_sub(self.size_of(name)))
+    }
+
+    /// The length of the file `name`, or 0 if there is none.
+    pub(crate) fn size_of(&self, name: &str) -> u64 {
+        fs::metadata(self.path.join(name)).map_or(0, |file| file.len())
     }
 }
 
@@ -118,9 +121,16 @@ pub(crate) fn write_atomically(path: &Path, fill: impl FnOnce(&mut File) -> io::
     })
 }
 
-struct LazyFile {
+/// Appends to a file, which only the first write creates.
+pub(crate) struct LazyFile {
     path: PathBuf,
     file: Option<File>,
+}
+
+impl LazyFile {
+    pub(crate) fn new(path: PathBuf) -> Self {
+        Self { path, file: None }
+    }
 }
 
 impl Write for LazyFile {

@@ -1,6 +1,7 @@
 //! A run's folder. Its journal is the truth, and the result files can be rebuilt from it.
 
 mod archive;
+mod disk;
 mod folder;
 mod in_order;
 mod outcome;
@@ -11,7 +12,8 @@ mod writer;
 use probbbc_adapters::FaultKind;
 
 pub(crate) use self::archive::{Archive, Measured};
-pub(crate) use self::folder::{RunFolder, write_atomically};
+pub(crate) use self::disk::{check_writable, is_disk_trouble};
+pub(crate) use self::folder::{LazyFile, RunFolder, write_atomically};
 pub(crate) use self::in_order::InOrder;
 pub(crate) use self::outcome::{Baseline, Outcome, REPLAY};
 pub(crate) use self::reader::Entry;

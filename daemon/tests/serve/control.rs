@@ -10,10 +10,6 @@ use crate::support::wait_until;
 use crate::trap::{self, Background, MODEL, assert_solved, spec};
 use crate::{ENDLESS, two_boards};
 
-fn target(daemon: &Daemon, index: usize) -> Value {
-    daemon.ask(&["targets", "--json"]).exits(0).json()[index].take()
-}
-
 #[test]
 fn a_submitted_run_gives_what_a_local_one_does() {
     let daemon = Daemon::start("");
@@ -56,7 +52,7 @@ fn runs_queue_on_one_target_and_a_cancelled_one_frees_it() {
     assert_eq!(daemon.states(), ["running", "queued", "queued", "running"]);
     daemon.wait_for_more_steps(&first);
     daemon.wait_for_more_steps(&other);
-    let left = target(&daemon, 0);
+    let left = daemon.target("left");
     assert_eq!(
         [&left["holder"], &left["queued_runs"], &left["health"]],
         [&json!(first), &json!(2), &json!("good")]
@@ -73,7 +69,7 @@ fn runs_queue_on_one_target_and_a_cancelled_one_frees_it() {
     daemon.ask(&["watch", &second]).exits(130);
     daemon.ask(&["cancel", &third]).exits(0);
     assert_eq!(daemon.states(), ["cancelled", "cancelled", "cancelled", "running"]);
-    assert_eq!(target(&daemon, 0)["holder"], Value::Null);
+    assert_eq!(daemon.target("left")["holder"], Value::Null);
 }
 
 #[test]
@@ -95,19 +91,19 @@ fn a_paused_run_sends_nothing_and_keeps_its_target() {
 #[test]
 fn a_failed_run_frees_its_target_and_can_be_resumed() {
     let daemon = Daemon::start(&format!("[targets.board]\n{}retries = 0", trap::program(&["needs=power"])));
-    assert_eq!(target(&daemon, 0)["health"], "unknown");
+    assert_eq!(daemon.target("board")["health"], "unknown");
     let id = daemon.submit(&spec("", 6000), &["--target", "board"]);
     daemon.ask(&["watch", &id]).exits(3).notes("no board");
     assert!(daemon.sandbox.read("daemon.log").contains("no board"));
     assert_eq!(
-        [&target(&daemon, 0)["health"], &target(&daemon, 0)["holder"]],
+        [&daemon.target("board")["health"], &daemon.target("board")["holder"]],
         [&json!("down"), &Value::Null]
     );
     daemon.sandbox.write("power", "");
     daemon.ask(&["resume", &id]).exits(0);
     daemon.ask(&["watch", &id]).exits(0);
     assert_solved(&daemon.sandbox, &format!("data/runs/{id}"));
-    assert_eq!(target(&daemon, 0)["health"], "good");
+    assert_eq!(daemon.target("board")["health"], "good");
 }
 
 #[test]
@@ -149,8 +145,7 @@ async fn a_watcher_hears_the_present_state_first_and_one_that_stalls_holds_up_no
 fn a_retry_starts_no_second_run_even_after_a_restart() {
     let mut daemon = Daemon::start("");
     let id = daemon.submit(&spec(MODEL, 100), &["--request-id", "job 7"]);
-    daemon.stop(Signal::SIGKILL);
-    daemon.start_elsewhere();
+    daemon.restart_after_kill();
     assert_eq!(daemon.submit(&spec(MODEL, 100), &["--request-id", "job 7"]), id);
     daemon.try_submit(&spec(MODEL, 200), &["--request-id", "job 7"]).exits(2).notes("a different request");
     assert_eq!(daemon.states().len(), 1);

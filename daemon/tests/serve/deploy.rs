@@ -1,17 +1,13 @@
 //! The files in `deploy/`, as far as they can be checked without booting systemd or Docker.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::os::unix::process::CommandExt;
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
-use nix::unistd::Uid;
-
+use crate::as_ordinary_user;
 use crate::daemon::listen;
 use crate::support::deadline::Finish;
 use crate::support::{Ended, Sandbox, project_path};
-
-const NOBODY: u32 = 65_534;
 
 fn deployed(name: &str) -> String {
     fs::read_to_string(project_path("deploy").join(name)).unwrap()
@@ -34,19 +30,12 @@ fn systemd_accepts_the_unit_and_rates_it_as_confined() {
 fn the_example_configs_serve_as_an_ordinary_user() {
     for config in ["probbbc.toml", "compose.toml"] {
         let sandbox = Sandbox::new();
-        fs::set_permissions(sandbox.path(""), fs::Permissions::from_mode(0o777)).unwrap();
         let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
         sandbox.write("token", "a-token-made-up-for-this-test").write("lab.pem", identity.cert.pem());
         sandbox.write("lab.key", identity.signing_key.serialize_pem());
         sandbox.write("lab.toml", deployed(config).replace("/run/secrets/", ""));
-        // The build folder may be closed to other users.
-        let copied = Command::new("cp").arg(env!("CARGO_BIN_EXE_probbbc")).arg(sandbox.path("")).finish();
-        assert!(copied.status.success());
-        let mut command = Command::new(sandbox.path("probbbc"));
-        command.args(crate::daemon::SERVE).arg("127.0.0.1:0").current_dir(sandbox.path(""));
-        if Uid::effective().is_root() {
-            command.uid(NOBODY).gid(NOBODY);
-        }
+        let mut command = as_ordinary_user(&sandbox);
+        command.args(crate::daemon::SERVE).arg("127.0.0.1:0");
         let (_process, address) = listen(&mut command, &sandbox);
 
         let tls: &[&str] = if config == "compose.toml" { &["--ca", "lab.pem"] } else { &[] };

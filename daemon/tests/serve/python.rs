@@ -14,21 +14,37 @@ fn python(sandbox: &Sandbox, arguments: &[&str]) -> Ended {
     Ended::from(output).exits(0)
 }
 
+/// Generates the Python code for the `.proto` below this `folder` of the project.
+fn generate(sandbox: &Sandbox, folder: &str) {
+    let include = format!("-I{}", project_path(folder).display());
+    let outputs = ["--python_out=.", "--grpc_python_out=."];
+    python(
+        sandbox,
+        &[&["-m", "grpc_tools.protoc", &include, "probbbc/v1/probbbc.proto"], &outputs[..]].concat(),
+    );
+}
+
+#[test]
+fn a_client_of_the_first_release_works_unchanged() {
+    let daemon =
+        Daemon::start(&format!("[targets.board]\n{MODEL}groups = ['rack']\n[targets.held]\n{MODEL}"));
+    daemon.ask(&["hold", "held"]).exits(0);
+    daemon.ask(&["probe", "--target", "board"]).exits(0);
+    generate(
+        daemon.sandbox.write("client.py", include_str!("release_client.py")),
+        "daemon/tests/samples/proto-1",
+    );
+    python(&daemon.sandbox, &["client.py", &daemon.address]).shows(
+        "board RUN_STATE_FINISHED\nrack RUN_STATE_FINISHED\nboard HEALTH_GOOD\nheld HEALTH_UNSPECIFIED\n",
+    );
+}
+
 #[test]
 fn the_example_in_the_manual_controls_runs() {
     let daemon = Daemon::start("");
     let manual = fs::read_to_string(project_path("docs/grpc.md")).unwrap();
     let example = manual.split_once("```python\n").unwrap().1.split_once("```").unwrap().0;
-    let include = format!("-I{}", project_path("proto").display());
-    let generate = [
-        "-m",
-        "grpc_tools.protoc",
-        &include,
-        "--python_out=.",
-        "--grpc_python_out=.",
-        "probbbc/v1/probbbc.proto",
-    ];
-    python(daemon.sandbox.write("client.py", example), &generate);
+    generate(daemon.sandbox.write("client.py", example), "proto");
     let ended = python(&daemon.sandbox, &["client.py", &daemon.address]);
     ended
         .shows("RUN_STATE_PAUSED\nRUN_STATE_RUNNING\nRUN_STATE_CANCELLED\n")

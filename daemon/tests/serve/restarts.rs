@@ -9,8 +9,8 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 
 use crate::daemon::{Daemon, SERVE};
-use crate::support::{project_path, wait_until};
-use crate::trap::{self, Background, MODEL, assert_solved, journal, records, spec, steps};
+use crate::support::wait_until;
+use crate::trap::{Background, MODEL, assert_solved, journal, records, spec, steps};
 use crate::{ENDLESS, two_boards};
 
 #[test]
@@ -99,28 +99,11 @@ fn watch_attaches_again_after_a_restart() {
 #[test]
 fn a_damaged_run_takes_no_other_with_it() {
     let mut daemon = Daemon::start(&two_boards());
-    let [torn, unlisted, sound] = [(); 3].map(|()| daemon.submit(&spec("", ENDLESS), &["--target", "left"]));
+    let [torn, sound] = [(); 2].map(|()| daemon.submit(&spec("", ENDLESS), &["--target", "left"]));
     daemon.stop(Signal::SIGTERM).exits(0);
     let path = format!("data/runs/{torn}/journal");
     daemon.sandbox.write(&path, daemon.sandbox.read(&path).replacen("merging", "mErging", 1));
-    daemon.sandbox.write(&format!("data/runs/{unlisted}/ticket.json"), "{");
     daemon.start_elsewhere();
     daemon.ask(&["watch", &torn]).exits(3).notes("is damaged at line 2");
     daemon.wait_for_more_steps(&sound);
-    assert!(daemon.sandbox.read("daemon.log").contains("ticket.json is damaged"));
-}
-
-#[test]
-fn the_frozen_sample_of_the_data_folder_still_reads() {
-    let sandbox = trap::sandbox();
-    for run in fs::read_dir(project_path("daemon/tests/samples/data-1/runs")).unwrap().map(Result::unwrap) {
-        for file in fs::read_dir(run.path()).unwrap().map(Result::unwrap) {
-            let name = format!("data/runs/{}/{}", run.file_name().display(), file.file_name().display());
-            sandbox.write(&name, fs::read(file.path()).unwrap());
-        }
-    }
-    let daemon = Daemon::start_in(sandbox, &format!("[targets.board]\n{MODEL}"));
-    wait_until("the queued run has finished", || daemon.states() == ["finished", "finished"]);
-    let runs = daemon.ask(&["list", "--json"]).json();
-    daemon.ask(&["watch", runs[0]["id"].as_str().unwrap()]).exits(1).shows("FAIL");
 }

@@ -61,6 +61,11 @@ impl Daemon {
         self.start_again();
     }
 
+    pub(crate) fn restart_after_kill(&mut self) {
+        self.stop(Signal::SIGKILL);
+        self.start_elsewhere();
+    }
+
     pub(crate) fn stop(&mut self, signal: Signal) -> Ended {
         self.process.take().unwrap().stop(signal)
     }
@@ -95,6 +100,13 @@ impl Daemon {
     #[track_caller]
     pub(crate) fn status(&self, id: &str) -> Value {
         self.ask(&["status", id, "--json"]).exits(0).json()
+    }
+
+    /// What `targets --json` says of the target with this `name`.
+    #[track_caller]
+    pub(crate) fn target(&self, name: &str) -> Value {
+        let targets = self.ask(&["targets", "--json"]).exits(0).json();
+        targets.as_array().unwrap().iter().find(|target| target["name"] == name).unwrap().clone()
     }
 
     pub(crate) fn steps(&self, id: &str) -> u64 {

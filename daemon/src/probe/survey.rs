@@ -2,9 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Device, Fault, Unattributed};
+use probbbc_adapters::{Fault, Unattributed};
 use probbbc_engine::Output;
 use rand::seq::IndexedRandom;
+
+use crate::run::Device;
 
 /// How many random inputs follow the first, to show later replies and give reset something to undo.
 const TAIL_LENGTH: usize = 6;

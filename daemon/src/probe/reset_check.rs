@@ -5,9 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use probbbc_adapters::{Device, Fault};
+use probbbc_adapters::Fault;
 
 use super::survey::{Opening, Survey, Trial};
+use crate::run::Device;
 
 /// A fair coin keeps to one of the patterns below for this many throws once in 2,000 times.
 const THROWS: usize = 12;

@@ -2,9 +2,10 @@
 
 use probbbc_adapters::Unattributed;
 
+use super::examination::Examination;
 use super::reset_check::{Sign, Verdict};
 use super::survey::{Answers, Survey};
-use super::{Examination, remedies, table};
+use super::{remedies, table};
 use crate::present::figures::counted;
 
 /// So many different faults are spelled out for each device.

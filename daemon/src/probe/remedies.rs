@@ -4,7 +4,7 @@
 
 use indexmap::IndexMap;
 
-use super::Examination;
+use super::examination::Examination;
 
 /// A title and the lines, or nothing. Of two values for a key, the later one rests on more evidence.
 pub(super) fn render(examination: &Examination) -> Vec<String> {

@@ -1,0 +1,175 @@
+//! The targets that a run uses, and their devices.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use probbbc_adapters::{Fault, Log, Unattributed, Violation};
+use probbbc_engine::Output;
+
+use super::redaction::Redaction;
+use super::status::DeviceCount;
+use crate::spec::{Spec, Target};
+use crate::store::{LOG, LazyFile, RunFolder};
+
+/// Keeps the seeds of one member's simulated devices apart from those of the next.
+const MEMBER_SEED_STEP: u64 = 1 << 48;
+/// For what targets say on the side, and the faults of the harness.
+const MAX_LOG_BYTES: u64 = 16 << 20;
+
+/// One of the targets that share a run. Only a run on one of the daemon's groups has several.
+#[derive(Clone)]
+pub(crate) struct Member {
+    /// Its name in the daemon's config. Empty for a spec's own target.
+    pub(crate) name: String,
+    pub(crate) target: Target,
+    pub(crate) redaction: Redaction,
+}
+
+impl Member {
+    /// The target that `spec` itself describes. Its author may see all of it.
+    pub(crate) fn own(spec: &Spec) -> Self {
+        Self { name: String::new(), target: spec.target.clone(), redaction: Redaction::default() }
+    }
+}
+
+/// The devices of all `members`, in their order. They write to `log`.
+pub(crate) fn devices(members: &[Member], seed: u64, log: &LogFile) -> Vec<Device> {
+    let of_member = |(index, member): (usize, &Member)| {
+        let seed = seed.wrapping_add(index as u64 * MEMBER_SEED_STEP);
+        let log = log.for_member(member, members.len());
+        let redaction = member.redaction.clone();
+        let devices = member.target.factory.devices(seed, &log).into_iter();
+        devices.map(move |device| Device { device, member: index, redaction: redaction.clone() })
+    };
+    members.iter().enumerate().flat_map(of_member).collect()
+}
+
+impl DeviceCount {
+    /// The count for each member that has one of the `devices`, all of them live.
+    pub(crate) fn of_members(devices: &[Device]) -> Vec<Self> {
+        let count = |own: &[Device]| Self { all: own.len(), live: own.len(), last_fault: None };
+        devices.chunk_by(|a, b| a.member == b.member).map(count).collect()
+    }
+
+    /// Counts a device as dead of this `fault`.
+    pub(crate) fn lose(&mut self, fault: &Fault) {
+        self.live -= 1;
+        self.last_fault = Some(fault.message.clone());
+    }
+}
+
+/// Where devices log what they say on the side.
+pub(crate) struct LogFile {
+    /// Gives a writer that appends to the file. Each member has its own.
+    open: Box<dyn Fn() -> Box<dyn Write + Send>>,
+    max_bytes: u64,
+}
+
+impl LogFile {
+    pub(crate) fn new(open: impl Fn() -> Box<dyn Write + Send> + 'static) -> Self {
+        Self { open: Box::new(open), max_bytes: MAX_LOG_BYTES }
+    }
+
+    /// The log of the run in `folder`, from where it ends.
+    pub(crate) fn in_folder(folder: &RunFolder) -> Self {
+        let (path, max_bytes) = (folder.path().join(LOG), MAX_LOG_BYTES.saturating_sub(folder.size_of(LOG)));
+        Self { max_bytes, ..Self::new(move || Box::new(LazyFile::new(path.clone()))) }
+    }
+
+    /// A log that keeps nothing.
+    pub(crate) fn none() -> Self {
+        Self { max_bytes: 0, ..Self::new(|| Box::new(io::sink())) }
+    }
+
+    fn for_member(&self, member: &Member, members: usize) -> Log {
+        let label = if members > 1 { format!("[{}] ", member.name) } else { String::new() };
+        let writer = MemberWriter { writer: (self.open)(), label, redaction: member.redaction.clone() };
+        Log::new(writer, self.max_bytes / members as u64)
+    }
+}
+
+/// Redacts each line of a [`Log`], and says whose it is. A log writes one whole line at a time.
+struct MemberWriter {
+    writer: Box<dyn Write + Send>,
+    label: String,
+    redaction: Redaction,
+}
+
+impl Write for MemberWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let line = String::from_utf8_lossy(bytes);
+        let (time, text) = line.trim_end_matches('\n').split_once(' ').unwrap_or_default();
+        let line = format!("{time} {}{}\n", self.label, self.redaction.text(text));
+        self.writer.write_all(line.as_bytes()).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer.flush()
+    }
+}
+
+/// The adapters' device, with the same methods. All text that comes from it passes its member's redaction.
+pub(crate) struct Device {
+    device: probbbc_adapters::Device,
+    /// The index of its member.
+    pub(crate) member: usize,
+    redaction: Redaction,
+}
+
+impl Device {
+    pub(crate) async fn reset(&mut self) -> Result<Output, Fault> {
+        let answer = self.device.reset().await;
+        self.redacted_answer(answer)
+    }
+
+    pub(crate) async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+        let answer = self.device.step(input).await;
+        self.redacted_answer(answer)
+    }
+
+    pub(crate) async fn linger(&mut self, at_least: Duration) {
+        self.device.linger(at_least).await;
+    }
+
+    pub(crate) async fn close(&mut self) {
+        self.device.close().await;
+    }
+
+    pub(crate) fn resets(&self) -> u64 {
+        self.device.resets()
+    }
+
+    pub(crate) fn raw_reply(&self) -> Option<String> {
+        self.device.raw_reply().map(|text| self.redacted(&text))
+    }
+
+    pub(crate) fn take_evidence(&mut self) -> Option<String> {
+        self.device.take_evidence().map(|text| self.redacted(&text))
+    }
+
+    pub(crate) fn take_unattributed(&mut self) -> Vec<Unattributed> {
+        let mut all = self.device.take_unattributed();
+        all.iter_mut().for_each(|it| it.message = self.redacted(&it.message));
+        all
+    }
+
+    /// These hold a protocol's packets, and nothing that a command has printed.
+    pub(crate) fn take_violations(&mut self) -> Vec<Violation> {
+        self.device.take_violations()
+    }
+
+    pub(crate) fn advice(&self) -> Vec<String> {
+        self.device.advice().iter().map(|text| self.redacted(text)).collect()
+    }
+
+    fn redacted(&self, text: &str) -> String {
+        self.redaction.text(text).into()
+    }
+
+    fn redacted_answer(&self, answer: Result<Output, Fault>) -> Result<Output, Fault> {
+        answer.map(|output| self.redaction.output(output)).map_err(|mut fault| {
+            fault.message = self.redacted(&fault.message);
+            fault
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! Takes one of the daemon's runs to its end, on the calling thread.
+
+use super::admission;
+use super::config::Config;
+use super::job::Job;
+use super::record::{End, Kind};
+use super::recovery::spec_remark;
+use crate::error::{Error, Exit, Result};
+use crate::probe;
+use crate::run::{self, Command, Controls, LogFile, Member};
+use crate::spec::{Document, Spec};
+use crate::store::{Archive, RunFolder, SPEC};
+
+/// The file with a probe's findings.
+const FINDINGS: &str = "probe.txt";
+
+/// Gives nothing if the run was suspended.
+pub(super) fn execute(job: &Job, config: &Config) -> Result<Option<End>> {
+    let folder = RunFolder::lock(&job.folder)?;
+    let record = job.record.borrow().clone();
+    let status = || job.status.borrow().clone();
+    if let Kind::Probe { rounds } = record.kind {
+        return match record.is_cancelling {
+            true => Ok(Some(End::new(Exit::Interrupted, &status()))),
+            false => execute_probe(job, config, &folder, rounds),
+        };
+    }
+    let mut archive = Archive::read(&job.folder)?;
+    if archive.is_complete() {
+        run::write_results(&archive, &folder)?;
+    } else if record.is_cancelling {
+        archive = run::cancel_unfinished(&folder, archive)?;
+    } else {
+        let (spec, members) = admit(job, config)?;
+        if archive.totals.steps == 0 && record.target.is_some() {
+            let remark = spec_remark(&job.id, record.target.as_deref());
+            archive = run::adapt_to_target(&spec, &remark, &folder, archive)?;
+        }
+        let (commands, status) = (job.commands.subscribe(), job.status.clone());
+        let controls = Controls { commands, status, waits_for_disk: true };
+        archive = run::execute(&spec, &members, &folder, archive, controls)?;
+    }
+    Ok(End::of_archive(&archive, &status()))
+}
+
+/// Checks the spec again, as the config may have changed since it was submitted.
+fn admit(job: &Job, config: &Config) -> Result<(Spec, Vec<Member>)> {
+    let names = job.record.borrow().members.clone();
+    let document = Document::load(&job.folder.join(SPEC), &[])?;
+    let admitted = admission::check(&document, names.first().map(String::as_str), config);
+    let spec = admitted.map_err(|refusal| Error::bad_input(refusal.message()))?;
+    let member = |name: &String| {
+        let member = config.targets[name].member.clone();
+        Member {
+            redaction: member.redaction.sparing(spec.properties.list.iter().map(|it| it.text())),
+            ..member
+        }
+    };
+    let members =
+        if names.is_empty() { vec![Member::own(&spec)] } else { names.iter().map(member).collect() };
+    Ok((spec, members))
+}
+
+/// A probe is short and keeps no journal, so after a restart it begins again.
+fn execute_probe(job: &Job, config: &Config, folder: &RunFolder, rounds: u32) -> Result<Option<End>> {
+    let (spec, members) = admit(job, config)?;
+    let mut commands = job.commands.subscribe();
+    let stop = async || drop(commands.wait_for(|it| matches!(it, Command::Cancel | Command::Suspend)).await);
+    let devices = run::devices(&members, spec.settings.seed, &LogFile::in_folder(folder));
+    let report = run::runtime()?.block_on(probe::probe(&spec, devices, rounds, stop));
+    if report.was_interrupted && *job.commands.borrow() == Command::Suspend {
+        return Ok(None);
+    }
+    job.status.send_modify(|status| {
+        status.set_devices(report.members.clone());
+        (status.totals, status.faults) = (report.totals, report.faults);
+    });
+    folder.write(FINDINGS, &report.text)?;
+    let status = job.status.borrow();
+    let mut end =
+        report.exit().map_or_else(|error| End::of_error(&error, &status), |it| End::new(it, &status));
+    end.summary = report.text;
+    Ok(Some(end))
+}
