@@ -1,4 +1,4 @@
-//! The client commands' way to the daemon.
+//! The client commands' connection to the daemon.
 
 pub(crate) mod uploads;
 pub(crate) mod views;
@@ -25,9 +25,9 @@ const CA_VARIABLE: &str = "PROBBBC_CA";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A daemon that answers no ping within this time is taken for lost.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-/// Until a call's answer begins. It is well above the time for which the daemon holds one back.
+/// The longest wait for the start of an answer. The daemon itself delays one by 30 seconds at most.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
-/// A result can hold a trace of the greatest length.
+/// Large enough for a result that holds a trace of the greatest length.
 const MAX_RESPONSE_BYTES: usize = 64 << 20;
 
 pub(crate) type Client = RunServiceClient<InterceptedService<Channel, Credentials>>;
@@ -75,7 +75,7 @@ impl Connection {
         work: impl AsyncFnOnce(&mut Client) -> Result<Exit, CallError>,
     ) -> Result<Exit> {
         run::runtime()?.block_on(async {
-            work(&mut self.client()?).await.map_err(|trouble| match trouble {
+            work(&mut self.client()?).await.map_err(|error| match error {
                 CallError::Remote(status) => self.explain(&status),
                 CallError::Local(error) => error,
             })
@@ -181,7 +181,7 @@ fn host(endpoint: &Endpoint) -> String {
     endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).into()
 }
 
-/// Whether the connection is at fault, and not the call. What the daemon itself says has no source.
+/// Whether the connection is at fault, and not the call. A status that the daemon sent has no source error.
 pub(crate) fn is_lost(status: &Status) -> bool {
     matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Cancelled)
         || std::error::Error::source(status).is_some()

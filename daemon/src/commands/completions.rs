@@ -25,7 +25,7 @@ impl Arguments {
     pub(crate) fn execute(self) -> Result<Exit> {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut CommandLine::command(), "probbbc", &mut script);
-        // The terminal's guard would escape a tab.
+        // `terminal::show` would escape a tab, as it does every control character.
         terminal::show(&String::from_utf8_lossy(&script).replace('\t', "    "))?;
         Ok(Exit::Success)
     }

@@ -19,8 +19,8 @@ use crate::terminal;
 
 /// Where runs go that are given no folder.
 const RUNS: &str = "runs";
-/// A signal sent to both a process and its group arrives twice, and must not count as impatience.
-const ECHO_TIME: Duration = Duration::from_millis(500);
+/// A signal sent to both a process and its group arrives twice. A second one within this time is ignored.
+const DUPLICATE_SIGNAL_TIME: Duration = Duration::from_millis(500);
 
 /// The flags that say where the result goes.
 #[derive(Args)]
@@ -42,7 +42,10 @@ impl Destination {
     }
 
     /// Does the `work`, and presents the run that comes of it.
-    pub(super) fn deliver(&self, work: impl FnOnce() -> Result<(Archive, RunFolder)>) -> Result<Exit> {
+    pub(super) fn run_and_present(
+        &self,
+        work: impl FnOnce() -> Result<(Archive, RunFolder)>,
+    ) -> Result<Exit> {
         self.junit.record_outcome_of(|recorder| {
             let (archive, folder) = work()?;
             recorder.record_archive(&archive);
@@ -127,7 +130,7 @@ async fn follow(
                     commands.send_replace(Command::Cancel);
                     display.note("Stopping, and saving what was learned. Ctrl-C again keeps only the journal.");
                 }
-                Some(then) if then.elapsed() < ECHO_TIME => {}
+                Some(then) if then.elapsed() < DUPLICATE_SIGNAL_TIME => {}
                 Some(_) => {
                     drop(display);
                     process::exit(Exit::Interrupted as i32);

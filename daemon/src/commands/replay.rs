@@ -36,7 +36,7 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        self.destination.deliver(|| self.replay())
+        self.destination.run_and_present(|| self.replay())
     }
 
     fn replay(&self) -> Result<(Archive, RunFolder)> {

@@ -38,7 +38,7 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        self.destination.deliver(|| self.run())
+        self.destination.run_and_present(|| self.run())
     }
 
     fn run(&self) -> Result<(Archive, RunFolder)> {

@@ -20,7 +20,7 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn execute(self) -> Result<Exit> {
-        // A closed standard error would otherwise be reported on standard error, with a panic.
+        // With `log_internal_errors`, a closed standard error would be reported on standard error, which panics.
         tracing_subscriber::fmt()
             .with_writer(std::io::stderr)
             .with_target(false)

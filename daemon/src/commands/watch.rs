@@ -14,8 +14,8 @@ use crate::progress_display::ProgressDisplay;
 use crate::signals::StopSignals;
 use crate::terminal;
 
-/// Long enough for the daemon's machine to reboot.
-const PATIENCE: Duration = Duration::from_secs(10 * 60);
+/// How long to try to attach again: long enough for the daemon's machine to reboot.
+const RETRY_LIMIT: Duration = Duration::from_secs(10 * 60);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
@@ -66,17 +66,17 @@ pub(super) async fn follow(client: &mut Client, id: &str) -> Result<Run, Status>
     let mut watcher =
         Watcher { display: ProgressDisplay::new(), is_attached: false, lost_since: None, wait: None };
     loop {
-        let trouble = match watcher.attach(client, id).await {
+        let status = match watcher.attach(client, id).await {
             Ok(run) => return Ok(run),
-            Err(trouble) => trouble,
+            Err(status) => status,
         };
         if std::mem::take(&mut watcher.is_attached) {
             watcher.lost_since = Some(Instant::now());
             watcher.display.note("The connection to the daemon is lost; trying to attach again.");
         }
-        let may_pass = is_lost(&trouble) || trouble.code() == tonic::Code::ResourceExhausted;
-        if !may_pass || watcher.lost_since.is_none_or(|then| then.elapsed() > PATIENCE) {
-            return Err(trouble);
+        let is_temporary = is_lost(&status) || status.code() == tonic::Code::ResourceExhausted;
+        if !is_temporary || watcher.lost_since.is_none_or(|then| then.elapsed() > RETRY_LIMIT) {
+            return Err(status);
         }
         tokio::time::sleep(RETRY_INTERVAL).await;
     }

@@ -8,7 +8,7 @@ use super::survey::{Answers, Survey};
 use super::{remedies, table};
 use crate::present::figures::counted;
 
-/// So many different faults are spelled out for each device.
+/// The most different faults that are spelled out for each device.
 const MAX_FAULTS: usize = 8;
 
 /// Of several devices, only the first that answered and those with faults get a table.

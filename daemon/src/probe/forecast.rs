@@ -62,7 +62,7 @@ fn duration(steps: u64, each: Duration, devices: usize) -> Duration {
     Duration::try_from_secs_f64(steps as f64 * each.as_secs_f64() / devices as f64).unwrap_or(Duration::MAX)
 }
 
-/// Not the median: a run pays for every timeout and every recovery.
+/// The mean time of the answers. The median would not do, as a run pays for every timeout and every recovery.
 fn mean<'a>(answers: impl Iterator<Item = &'a Answer>) -> Option<Duration> {
     let times = answers.flat_map(|answer| &answer.times);
     let (sum, number) = times.fold((Duration::ZERO, 0), |(sum, number), time| (sum + *time, number + 1));

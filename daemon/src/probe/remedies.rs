@@ -19,7 +19,8 @@ pub(super) fn render(examination: &Examination) -> Vec<String> {
     (!by_key.is_empty()).then_some(title).into_iter().chain(lines).collect()
 }
 
-/// The key and the whole line. The words before it keep a line that the device has printed from counting.
+/// The key and the whole line that a `message` recommends. It must follow one of the adapters' verbs, outside
+/// quotes, so that text which the device has printed is not taken for a recommendation.
 fn recommended_line(message: &str) -> Option<(&str, &str)> {
     let starts = ["write `", "Set `", "try `"].iter().flat_map(|verb| message.match_indices(verb));
     let is_quoted = |index: usize| message[..index].replace("\\\"", "").matches('"').count() % 2 == 1;

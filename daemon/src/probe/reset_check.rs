@@ -7,14 +7,15 @@ use std::collections::BTreeMap;
 
 use probbbc_adapters::Fault;
 
-use super::survey::{Opening, Survey, Trial};
+use super::survey::{Response, Survey, Trial};
 use crate::run::Device;
 
-/// A fair coin keeps to one of the patterns below for this many throws once in 2,000 times.
-const THROWS: usize = 12;
-/// Resets may take seconds, so only so many inputs are looked into.
-const MAX_SUSPECTS: usize = 4;
-const MAX_LATER_SUSPECTS: usize = 2;
+/// How often a doubtful trace is repeated. A fair coin would show one of the signs below once in 2,000 times.
+const REPETITIONS: usize = 12;
+/// Resets may take seconds, so this limits the single inputs that are looked into, then the longer sequences,
+/// and then the pairs of trials for each.
+const MAX_SUSPECT_INPUTS: usize = 4;
+const MAX_SUSPECT_SEQUENCES: usize = 2;
 const MAX_PAIRS: usize = 3;
 
 pub(super) enum Verdict {
@@ -49,21 +50,21 @@ pub(super) async fn check(survey: &mut Survey, device: &mut Device) -> Result<Ve
     let mut verdict = if groups.is_empty() { Verdict::Unknown } else { Verdict::Works { is_random: false } };
     let varying = groups
         .iter()
-        .filter_map(|group| Some((group, *group.iter().find(|trial| trial.opening != group[0].opening)?)));
+        .filter_map(|group| Some((group, *group.iter().find(|trial| trial.response != group[0].response)?)));
     let (of_one, of_several): (Vec<_>, Vec<_>) = varying.partition(|(_, other)| other.inputs.len() == 1);
     for (group, other) in
-        of_one.into_iter().take(MAX_SUSPECTS).chain(of_several.into_iter().take(MAX_LATER_SUSPECTS))
+        of_one.into_iter().take(MAX_SUSPECT_INPUTS).chain(of_several.into_iter().take(MAX_SUSPECT_SEQUENCES))
     {
         let inputs = other.inputs.clone();
         // Not every earlier trace sets what survives, so several pairs are tried.
-        let changes = group.windows(2).filter(|pair| pair[0].opening != pair[1].opening);
+        let changes = group.windows(2).filter(|pair| pair[0].response != pair[1].response);
         for pair in changes.take(MAX_PAIRS) {
             if follows_earlier_trace(survey, device, [pair[0], pair[1]]).await? {
                 return Ok(Verdict::Suspect { inputs, sign: Sign::FollowsEarlierTrace });
             }
         }
-        let came_once = group[1..].iter().all(|trial| trial.opening == other.opening);
-        match pattern(survey, device, &inputs, came_once.then_some(&other.opening)).await? {
+        let came_once = group[1..].iter().all(|trial| trial.response == other.response);
+        match pattern(survey, device, &inputs, came_once.then_some(&other.response)).await? {
             Some(sign @ Sign::OnlyAtFirst) => verdict = Verdict::Suspect { inputs, sign },
             Some(sign) => return Ok(Verdict::Suspect { inputs, sign }),
             None if matches!(verdict, Verdict::Works { .. }) => verdict = Verdict::Works { is_random: true },
@@ -79,9 +80,9 @@ async fn follows_earlier_trace(
     device: &mut Device,
     pair: [&Trial; 2],
 ) -> Result<bool, Fault> {
-    for trial in pair.iter().cycle().take(THROWS) {
-        survey.opening(device, &trial.before).await?;
-        if survey.opening(device, &trial.inputs).await?.as_ref() != Some(&trial.opening) {
+    for trial in pair.iter().cycle().take(REPETITIONS) {
+        survey.response(device, &trial.before).await?;
+        if survey.response(device, &trial.inputs).await?.as_ref() != Some(&trial.response) {
             return Ok(false);
         }
     }
@@ -94,17 +95,17 @@ async fn pattern(
     survey: &mut Survey,
     device: &mut Device,
     inputs: &[usize],
-    settled: Option<&Opening>,
+    settled: Option<&Response>,
 ) -> Result<Option<Sign>, Fault> {
-    let mut seen: Vec<Opening> = Vec::new();
+    let mut seen: Vec<Response> = Vec::new();
     let (mut alternates, mut never_repeats, mut has_settled) = (true, true, true);
-    while seen.len() < THROWS && (alternates || never_repeats || has_settled) {
-        let Some(opening) = survey.opening(device, inputs).await? else { return Ok(None) };
+    while seen.len() < REPETITIONS && (alternates || never_repeats || has_settled) {
+        let Some(response) = survey.response(device, inputs).await? else { return Ok(None) };
         let earlier = |distance| seen.len().checked_sub(distance).map(|index| &seen[index]);
-        alternates &= earlier(1) != Some(&opening) && earlier(2).is_none_or(|it| *it == opening);
-        never_repeats &= !seen.contains(&opening);
-        has_settled &= settled == Some(&opening);
-        seen.push(opening);
+        alternates &= earlier(1) != Some(&response) && earlier(2).is_none_or(|it| *it == response);
+        never_repeats &= !seen.contains(&response);
+        has_settled &= settled == Some(&response);
+        seen.push(response);
     }
     let signs = [
         (alternates, Sign::Alternates),

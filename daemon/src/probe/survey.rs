@@ -16,7 +16,7 @@ const MAX_TOUR_LENGTH: usize = 16;
 const WAIT_AFTER_STEP: Duration = Duration::from_millis(250);
 /// The same after a reset alone, as a `reboot` may give the prompt back before it acts.
 const WAIT_AFTER_RESET: Duration = Duration::from_secs(1);
-/// So many different things outside the steps are kept.
+/// The most different outputs outside every step that are kept.
 const MAX_UNATTRIBUTED: usize = 100;
 
 /// One kind of answer to a reset or an input.
@@ -55,14 +55,14 @@ impl Answers {
 }
 
 /// The outputs of a reset and of the last of some inputs after it.
-pub(super) type Opening = (Output, Output);
+pub(super) type Response = (Output, Output);
 
-/// A trace that began well.
+/// Some inputs from reset that were all answered.
 pub(super) struct Trial {
     /// The inputs of the trace before it.
     pub(super) before: Vec<usize>,
     pub(super) inputs: Vec<usize>,
-    pub(super) opening: Opening,
+    pub(super) response: Response,
 }
 
 pub(super) struct Survey {
@@ -98,7 +98,7 @@ impl Survey {
                 let outputs = self.play(device, &tour, Duration::ZERO).await?;
                 self.add_trials(&before, &tour, &outputs);
                 before.clone_from(&tour);
-                // An input that ends the trace hides all behind it.
+                // An input that ends the trace is dropped from the tour, so that those after it get their turn.
                 let answered = outputs.iter().skip(1).take_while(|output| !output.is_final()).count();
                 if let Some(&last) = tour.get(answered) {
                     tour.retain(|&input| input != last);
@@ -123,17 +123,17 @@ impl Survey {
     /// Adds a trial for each beginning of `inputs` that was answered.
     fn add_trials(&mut self, before: &[usize], inputs: &[usize], outputs: &[Output]) {
         for (length, last) in outputs.iter().enumerate().skip(1).take(inputs.len()) {
-            let opening = (outputs[0].clone(), last.clone());
-            self.trials.push(Trial { before: before.to_vec(), inputs: inputs[..length].to_vec(), opening });
+            let response = (outputs[0].clone(), last.clone());
+            self.trials.push(Trial { before: before.to_vec(), inputs: inputs[..length].to_vec(), response });
         }
     }
 
     /// Plays `inputs` from reset. `None` if the last of them got no answer.
-    pub(super) async fn opening(
+    pub(super) async fn response(
         &mut self,
         device: &mut Device,
         inputs: &[usize],
-    ) -> Result<Option<Opening>, Fault> {
+    ) -> Result<Option<Response>, Fault> {
         let outputs = self.play(device, inputs, Duration::ZERO).await?;
         Ok(outputs.get(inputs.len()).map(|last| (outputs[0].clone(), last.clone())))
     }

@@ -41,6 +41,7 @@ impl Token {
         metadata.insert(HEADER, self.0.clone());
     }
 
+    /// Whether a request's `metadata` shows this token. The comparison takes constant time.
     pub(crate) fn is_in(&self, metadata: &MetadataMap) -> bool {
         let Some((scheme, shown)) =
             metadata.get(HEADER).and_then(|value| value.as_bytes().split_at_checked(SCHEME.len()))

@@ -16,16 +16,18 @@ use super::status::DeviceCount;
 use crate::error::{Error, Result};
 use crate::store::LOG;
 
-/// A simulated target never waits, so timers get their turn after so long.
-const LONGEST_TURN: Duration = Duration::from_millis(2);
+/// A simulated target never waits, so the pool yields this often to let timers and commands through.
+const YIELD_INTERVAL: Duration = Duration::from_millis(2);
 
-/// A device is absent once one reset has taken so long, and each device could have played so many traces.
-const ABSENCE: (Duration, u64) = (Duration::from_millis(250), 10);
+/// A device counts as stuck once one reset has taken this long, and in that time the others have played
+/// this many traces for each device.
+const STUCK_AFTER_TIME: Duration = Duration::from_millis(250);
+const STUCK_AFTER_TRACES: u64 = 10;
 
-/// What became of a device's outcome.
+/// What the pool reports to the driver.
 pub(super) enum Event {
     Played(Played),
-    /// A device is given up, and the others go on. The text says so.
+    /// A device has died, and the others go on. The text is a warning for the user.
     Dropped(String),
 }
 
@@ -36,7 +38,7 @@ pub(super) struct Played {
     pub(super) fault: Option<Fault>,
     /// What the target left behind with a final output.
     pub(super) evidence: Option<String>,
-    /// What it has said or done outside every step since its last trace.
+    /// What the target has said or done outside every step since its last trace.
     pub(super) unattributed: Vec<Unattributed>,
     pub(super) violations: Vec<Violation>,
 }
@@ -64,7 +66,7 @@ enum TraceOutcome {
     Died(Fault),
 }
 
-/// Dropping it gives up the traces under way. The devices must then be passed to [`close`].
+/// The devices of a run. Dropping the pool gives up the traces under way. The devices must then be passed to [`close`].
 pub(super) struct DevicePool<'a> {
     shared: Rc<RefCell<SharedState>>,
     idle: Vec<NumberedDevice<'a>>,
@@ -106,7 +108,7 @@ impl<'a> DevicePool<'a> {
         self.shared.borrow_mut().plays.extend(plays);
     }
 
-    /// While it is held, no trace starts.
+    /// While the pool is paused, no trace starts.
     pub(super) fn set_paused(&mut self, is_paused: bool) {
         self.shared.borrow_mut().is_paused = is_paused;
     }
@@ -115,7 +117,7 @@ impl<'a> DevicePool<'a> {
         self.busy.is_empty()
     }
 
-    /// Whether there are several devices, and not a play left for each.
+    /// Whether there are several devices, and fewer plays left than devices.
     pub(super) fn is_short_of_plays(&self) -> bool {
         self.live_devices() > 1 && self.shared().plays.len() < self.live_devices()
     }
@@ -124,12 +126,12 @@ impl<'a> DevicePool<'a> {
         self.idle.len() + self.busy.len()
     }
 
-    /// Warnings of the devices that are stuck in recovery, but have not yet been given up.
+    /// A warning for each of the devices that are stuck in recovery, but have not yet been given up.
     pub(super) fn stuck_devices(&self) -> Vec<String> {
         let (shared, size) = (self.shared(), self.size);
         let warning = |(index, &(since, started)): (&usize, &(Instant, u64))| {
             let (number, missed) = (index + 1, shared.started - started);
-            (since.elapsed() > ABSENCE.0 && missed > ABSENCE.1 * size as u64).then(|| {
+            (since.elapsed() > STUCK_AFTER_TIME && missed > STUCK_AFTER_TRACES * size as u64).then(|| {
                 format!("Device {number} of {size} was still not back from a reset at the end, and the others played the last {missed} traces without it; see {LOG}.")
             })
         };
@@ -141,7 +143,7 @@ impl<'a> DevicePool<'a> {
     /// It loses nothing when it is dropped in a `select!`. It fails when the last device has died.
     pub(super) async fn next(&mut self) -> Result<Event> {
         loop {
-            if self.last_yield.elapsed() > LONGEST_TURN {
+            if self.last_yield.elapsed() > YIELD_INTERVAL {
                 self.last_yield = Instant::now();
                 tokio::task::yield_now().await;
             }
@@ -199,7 +201,7 @@ async fn play_trace(
     if !shared.borrow().has_work() {
         return Ok(TraceOutcome::Nothing);
     }
-    // Ahead of the timing, as the pause after a trace says nothing of what a reset costs.
+    // The wait for late output belongs to the last trace, so it comes before the reset is timed.
     device.linger(Duration::ZERO).await;
     let (earlier_resets, start) = (device.resets(), Instant::now());
     let started = shared.borrow().started;
@@ -232,7 +234,7 @@ async fn play_trace(
         }
     };
     let attempt = playing.end();
-    // The first reset also starts or connects the target.
+    // The first reset also starts or connects the target, so its time is not typical.
     if earlier_resets > 0 {
         shared.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), attempt.steps());
     }

@@ -15,10 +15,11 @@ use super::status::{Clock, Command, Controls, Phase, Status};
 use crate::error::{Error, Result};
 use crate::store::{InOrder, Totals, is_departure};
 
-/// How often listeners hear of the run, and the journal goes to the system.
+/// How often the status is published, and the journal's buffer is written to its file.
 const TICK: Duration = Duration::from_millis(100);
 
-/// Enough to keep the devices at work beside a trace some fifty times as long as most.
+/// One slow trace holds up its batch. With this many batches, the other devices stay at work even while one
+/// plays a trace some fifty times as long as most.
 const MOST_BATCHES_UNDER_WAY: usize = 16;
 
 /// Why the devices were stopped.
@@ -43,16 +44,18 @@ pub(super) struct Driver<'a> {
     earlier: Totals,
     /// The step by which the search expects to end at the latest.
     last_step: u64,
-    /// The sizes of the batches under way, and the first attempts of the oldest.
+    /// The sizes of the batches under way, oldest first.
     batches: VecDeque<usize>,
+    /// The attempts of the oldest batch so far, in the order in which they started.
     gathered: Vec<Attempt>,
+    /// Attempts that wait for one that started before them.
     finished_early: InOrder<Attempt>,
-    /// Those that the search has not heard of yet.
+    /// The incidents that the search has not been told of yet.
     incidents: Vec<Incident>,
     /// How many outputs the search knows.
-    declared: usize,
+    declared_outputs: usize,
     /// Whether the search has been asked for a batch since it last gave one.
-    has_asked: bool,
+    has_asked_for_batch: bool,
 }
 
 impl<'a> Driver<'a> {
@@ -64,7 +67,7 @@ impl<'a> Driver<'a> {
         max_time: Option<Duration>,
     ) -> Self {
         let (status, earlier) = (controls.status.borrow().clone(), recorder.archive.totals);
-        let declared = pool.shared().player.outputs_after(0).count();
+        let declared_outputs = pool.shared().player.outputs_after(0).count();
         let (batches, gathered, finished_early) = Default::default();
         let (clock, last_step) = (Clock::new(earlier.elapsed()), status.max_steps);
         Self {
@@ -81,8 +84,8 @@ impl<'a> Driver<'a> {
             gathered,
             finished_early,
             incidents: Vec::new(),
-            declared,
-            has_asked: false,
+            declared_outputs,
+            has_asked_for_batch: false,
         }
     }
 
@@ -162,7 +165,7 @@ impl<'a> Driver<'a> {
                 }
                 self.batches.push_back(batch.plays.len());
                 self.pool.queue(batch.plays);
-                self.has_asked = false;
+                self.has_asked_for_batch = false;
             }
             SearchUpdate::Progress { point, steps_left } => {
                 self.recorder.progress(&point, false);
@@ -190,19 +193,21 @@ impl<'a> Driver<'a> {
                 self.answer(None);
             }
         }
-        // With one device no trace overtakes another, so the batches follow from the seed alone.
+        // Several devices can run out of plays behind one slow trace, and then get another batch. A single
+        // device never does, so that its batches depend on the seed alone.
         let is_held_up =
             (2..MOST_BATCHES_UNDER_WAY).contains(&self.batches.len()) && self.pool.is_short_of_plays();
-        if is_held_up && !mem::replace(&mut self.has_asked, true) {
+        if is_held_up && !mem::replace(&mut self.has_asked_for_batch, true) {
             self.search_thread.ask_for_more();
         }
         Ok(())
     }
 
+    /// Hands the gathered attempts to the search.
     fn answer(&mut self, interruption: Option<Stopped>) {
         let (totals, shared) = (self.totals(), self.pool.shared());
-        let outputs: Vec<_> = shared.player.outputs_after(self.declared).cloned().collect();
-        self.declared += outputs.len();
+        let outputs: Vec<_> = shared.player.outputs_after(self.declared_outputs).cloned().collect();
+        self.declared_outputs += outputs.len();
         let (attempts, reset_cost) = (mem::take(&mut self.gathered), shared.reset_cost.in_steps());
         let incidents = mem::take(&mut self.incidents);
         self.search_thread.answer(Answers { outputs, attempts, incidents, totals, reset_cost, interruption });

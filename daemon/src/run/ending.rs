@@ -6,7 +6,7 @@ use super::status::Status;
 use crate::error::Error;
 use crate::store::{Archive, Ending, LOG, Outcome};
 
-/// `conclusions` has one for each property. With several, the one that matters most stands for them all.
+/// `conclusions` has one for each property. With several, the top-level fields repeat the worst verdict's.
 pub(super) fn ending(
     conclusions: Vec<Conclusion>,
     archive: &Archive,

@@ -28,10 +28,11 @@ use crate::spec::Spec;
 use crate::store::{Archive, Header, Journal, Replay, RunFolder, SPEC, is_disk_trouble};
 use crate::{report, terminal};
 
-/// Odd, with well-mixed bits: multiples of it differ in all of theirs.
+/// An odd number with well-mixed bits. Multiplying by it turns nearby counts into unrelated seeds.
 const SEED_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// Makes an empty `folder` that of a run which has not yet begun. The `remark` heads its copy of the spec.
+/// Writes the spec and the journal's header of a new run into an empty `folder`. The `remark` is a comment
+/// for the top of the spec.
 pub(crate) fn prepare(
     spec: &Spec,
     remark: &str,
@@ -50,7 +51,7 @@ pub(crate) fn prepare_replay(spec: &Spec, remark: &str, folder: &RunFolder, repl
     Journal::create(folder, &Header { replay: Some(replay), ..Header::new(spec) }, &[], &[])
 }
 
-/// Makes the run in `folder`, which has taken no step, one on the target that `spec` has now.
+/// Rewrites the spec and the journal of a run that has taken no step, if its target has changed to that of `spec`.
 pub(crate) fn adapt_to_target(
     spec: &Spec,
     remark: &str,
@@ -109,7 +110,7 @@ pub(crate) fn cancel_unfinished(folder: &RunFolder, mut archive: Archive) -> Res
     write_results(&archive, folder).map(|()| archive)
 }
 
-/// Writes the result files and then the report, if the run has ended. The report may fail.
+/// Writes the result files and then the report, if the run has ended. A failed report is only a warning.
 pub(crate) fn write_results(archive: &Archive, folder: &RunFolder) -> Result<()> {
     archive.write_result_files(folder)?;
     if let Err(error) = report::write(archive, folder) {
@@ -125,7 +126,7 @@ async fn run_from_journal(
     archive: Archive,
     mut controls: Controls,
 ) -> Result<Archive> {
-    // A simulated target must not repeat the chance of the traces that are already known.
+    // After a resume, a simulated target must not draw the same random numbers as for the known traces.
     let known_traces = archive.totals.resets.wrapping_add(archive.inherited_traces);
     let seed = spec.settings.seed ^ known_traces.wrapping_add(1).wrapping_mul(SEED_SPREAD);
     let mut devices = devices(members, seed, &LogFile::in_folder(folder));

@@ -10,7 +10,7 @@ use super::device_pool::Played;
 use crate::error::Result;
 use crate::store::{Archive, EVIDENCE, Journal, Point, RunFolder, Totals};
 
-/// With the time that the disk takes, a power cut then loses under a second.
+/// How often the journal is synced. With the time that a sync takes, a power cut loses under a second of it.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 /// A point of the history is kept once the steps have grown by this factor.
 const HISTORY_GROWTH: f64 = 1.02;
@@ -71,6 +71,7 @@ impl Recorder {
         all.into_iter().map(incident).collect()
     }
 
+    /// The trace with the names of its inputs and outputs, for people.
     fn spelled_out(&self, played: &Played) -> String {
         let (outputs, inputs, trace) =
             (&self.archive.outputs, &self.archive.header.inputs, &played.attempt.trace);
@@ -83,14 +84,14 @@ impl Recorder {
         format!("reset -> {}{steps}{}", outputs[trace.start as usize], unanswered.unwrap_or_default())
     }
 
-    /// Keeps the point if it is far enough from the last one kept, or `is_last`.
+    /// Adds the point to the history if it is far enough from the last one there, or if it `is_last`.
     pub(super) fn progress(&mut self, point: &Point, is_last: bool) {
-        let is_news = |last: &Point| {
+        let is_worth_keeping = |last: &Point| {
             (point.property, point.is_validating) != (last.property, last.is_validating)
                 || point.steps as f64 >= last.steps as f64 * HISTORY_GROWTH
                 || (is_last && point != last)
         };
-        if point.steps > 0 && self.archive.history.last().is_none_or(is_news) {
+        if point.steps > 0 && self.archive.history.last().is_none_or(is_worth_keeping) {
             self.journal.progress(point);
             self.archive.history.push(point.clone());
         }

@@ -1,15 +1,17 @@
-//! Measures how dear a reset is, without letting the clock's noise into a run where it is not.
+//! Measures how many steps a reset takes as long as. Cheap resets count as free, so that the clock's noise
+//! does not keep a seed from repeating its run.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 /// Faster resets are those of a simulator or a local program.
 const SLOW_RESET: Duration = Duration::from_millis(2);
-/// Below so many steps' worth, there is little to save.
+/// If a reset costs fewer steps than this, longer traces would save little.
 const LEAST_COST: f64 = 4.0;
-/// A busy machine can make a few resets slow, but not most of so many.
+/// No cost is given before this many resets, as a busy machine can make one or two slow.
 const LEAST_RESETS: usize = 3;
-/// The typical reset is the median of so many: longer traces do not spare the dear one after a crash.
+/// The cost is the median of this many resets. A mean would count the slow recoveries after crashes, which
+/// longer traces do not avoid.
 const KEPT_RESETS: usize = 101;
 
 #[derive(Default)]
@@ -28,7 +30,7 @@ impl ResetCost {
         self.step_time += step_time;
     }
 
-    /// How many steps a reset takes as long as, or 0 unless resets are clearly dear.
+    /// How many steps a reset takes as long as, or 0 unless resets are clearly costly.
     pub(super) fn in_steps(&self) -> f64 {
         if self.latest_resets.len() < LEAST_RESETS || self.step_time.is_zero() {
             return 0.0;
@@ -45,7 +47,7 @@ impl ResetCost {
 mod tests {
     use super::*;
 
-    /// Of traces of ten steps, with times in microseconds.
+    /// The cost in traces of ten steps, with times in microseconds.
     fn cost(resets: &[u64], step: u64) -> f64 {
         let mut cost = ResetCost::default();
         for &reset in resets {
@@ -55,11 +57,11 @@ mod tests {
     }
 
     #[test]
-    fn only_clearly_dear_resets_count() {
+    fn only_clearly_costly_resets_count() {
         assert_eq!(cost(&[100_000; 5], 1_000), 100.0);
-        assert_eq!(cost(&[5_000; 5], 5_000), 0.0, "as dear as a step");
+        assert_eq!(cost(&[5_000; 5], 5_000), 0.0, "as costly as a step");
         assert_eq!(cost(&[100; 5], 1), 0.0, "too short to measure");
         assert_eq!(cost(&[1, 1, 50_000, 1], 1), 0.0, "a busy machine");
-        assert_eq!(cost(&[3_000, 900_000, 3_000], 1_000), 0.0, "dear only after a crash");
+        assert_eq!(cost(&[3_000, 900_000, 3_000], 1_000), 0.0, "costly only after a crash");
     }
 }

@@ -13,7 +13,7 @@ use crate::store::{Point, Totals};
 
 /// The attempts of the oldest batch.
 pub(super) struct Answers {
-    /// Those that were numbered since the last answers.
+    /// The outputs that were first seen since the last answers.
     pub(super) outputs: Vec<Output>,
     pub(super) attempts: Vec<Attempt>,
     pub(super) incidents: Vec<Incident>,
@@ -33,7 +33,7 @@ pub(super) enum SearchUpdate {
     Progress { point: Point, steps_left: u64 },
 }
 
-/// Dropping it abandons the search.
+/// The driver's handle to the thread. Dropping it abandons the search.
 pub(super) struct SearchThread {
     messages: mpsc::Sender<Message>,
     updates: UnboundedReceiver<SearchUpdate>,
@@ -56,13 +56,13 @@ impl SearchThread {
         Ok(Self { messages, updates, ended })
     }
 
-    /// Nothing once the search needs no more traces.
+    /// The next batch or progress. None once the search needs no more traces.
     pub(super) async fn next(&mut self) -> Option<SearchUpdate> {
         self.updates.recv().await
     }
 
     pub(super) fn answer(&self, answers: Answers) {
-        // A search that has ended says why in its conclusion.
+        // Sending fails only if the search has ended, and `conclusions` then says why.
         let _ = self.messages.send(Message::Answers(answers));
     }
 
@@ -80,16 +80,16 @@ impl SearchThread {
     }
 }
 
-/// Says how the search was interrupted, if it was.
+/// Hands out batches and takes in their answers until the search ends. Says how it was interrupted, if it was.
 fn run_search(
     search: &mut Search,
     mut totals: Totals,
     incoming: &mpsc::Receiver<Message>,
     outgoing: UnboundedSender<SearchUpdate>,
 ) -> Result<Option<Stopped>, TooLarge> {
-    let (mut timing, mut heard, mut under_way) = (Timing::default(), Instant::now(), 0);
+    let (mut timing, mut last_answers, mut under_way) = (Timing::default(), Instant::now(), 0);
     loop {
-        timing.elapsed = totals.elapsed() + heard.elapsed();
+        timing.elapsed = totals.elapsed() + last_answers.elapsed();
         let batch = search.next_batch(timing)?;
         timing.has_idle_devices = false;
         if let Some(batch) = batch {
@@ -109,7 +109,7 @@ fn run_search(
             }
             Err(_) => return Ok(Some(Stopped::Cancelled)),
         };
-        (totals, timing.reset_cost, heard) = (answers.totals, answers.reset_cost, Instant::now());
+        (totals, timing.reset_cost, last_answers) = (answers.totals, answers.reset_cost, Instant::now());
         answers.outputs.into_iter().for_each(|output| search.declare(output));
         answers.incidents.iter().for_each(|incident| search.note(incident));
         search.record(&answers.attempts)?;

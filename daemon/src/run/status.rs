@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use crate::store::{Archive, Point, Totals};
 
-/// The speed is that of so long a stretch.
+/// The speed is averaged over this time.
 const SPEED_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,14 +35,14 @@ pub(crate) enum Phase {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Status {
     pub(crate) phase: Phase,
-    /// Whether a pause has taken hold.
+    /// Whether the run is paused, and its last trace has ended.
     pub(crate) is_idle: bool,
     pub(crate) totals: Totals,
     pub(crate) max_steps: u64,
     pub(crate) steps_per_second: f64,
-    /// At most.
+    /// An upper bound, at the present speed.
     pub(crate) time_left: Option<Duration>,
-    /// The engine's latest word.
+    /// The search's latest figures.
     pub(crate) point: Point,
     pub(crate) faults: u64,
     pub(crate) last_fault: Option<String>,
@@ -52,7 +52,7 @@ pub(crate) struct Status {
     pub(crate) members: Vec<DeviceCount>,
     /// The course of the run, thinned out.
     pub(crate) history: Arc<[Point]>,
-    /// All so far.
+    /// All warnings so far.
     pub(crate) warnings: Vec<String>,
 }
 
@@ -72,7 +72,7 @@ impl Status {
         self.members = members;
     }
 
-    /// As the journal left it.
+    /// The status of a run at the end of its journal.
     pub(crate) fn of(archive: &Archive) -> Self {
         Self {
             totals: archive.totals,
@@ -118,7 +118,7 @@ impl Clock {
         self.running_since = is_running.then(Instant::now);
     }
 
-    /// The steps a second of late, now that the run has taken `steps`.
+    /// The recent steps a second, now that the run has taken `steps`.
     pub(super) fn speed(&mut self, steps: u64) -> f64 {
         if !self.is_running() {
             return 0.0;

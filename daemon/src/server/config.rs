@@ -14,7 +14,7 @@ use crate::spec::{Document, Target};
 
 const DEFAULT_DATA: &str = "probbbc-data";
 const MAX_NAME_BYTES: usize = 64;
-/// No machine serves more of anything that a limit counts.
+/// The highest value of a key in `[limits]` that counts runs, streams or connections.
 const LARGEST_LIMIT: usize = 1_000_000;
 
 /// Flags that override the config.
@@ -69,7 +69,7 @@ pub(super) struct Limits {
     pub(super) streams: usize,
     /// Open at a time, with or without the token.
     pub(super) connections: usize,
-    /// Of one run. Its memory grows with its steps.
+    /// The largest budget of one run, whose memory grows with its steps.
     pub(super) max_steps: u64,
 }
 

@@ -21,7 +21,7 @@ use crate::store::Archive;
 
 const LARGEST_PAGE: usize = 100;
 const MAX_REASON_BYTES: usize = 500;
-/// Checking a spec may take a second and some memory, so only so many are checked at once.
+/// Checking a spec may take a second and some memory, so only this many are checked at once.
 const CHECKS_AT_ONCE: usize = 2;
 /// How long a pause or a cancellation is given to take hold before the call returns.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
@@ -44,7 +44,7 @@ impl Service {
         Self { scheduler, checks, journal_reads, streams, is_stopping }
     }
 
-    fn place_for_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
+    fn stream_permit(&self) -> Result<OwnedSemaphorePermit, Status> {
         let limit = self.scheduler.config().limits.streams;
         let full = |_| {
             Status::resource_exhausted(format!(
@@ -81,7 +81,7 @@ impl Service {
     }
 }
 
-/// The work is done whether or not the client stays for the answer.
+/// Does `work` on a thread that may block. It is done whether or not the client stays for the answer.
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Status> + Send + 'static,
 ) -> Result<T, Status> {
@@ -132,7 +132,7 @@ impl RunService for Service {
 
     async fn watch_run(&self, request: Request<WatchRunRequest>) -> Reply<Self::WatchRunStream> {
         let job = self.scheduler.find(&request.get_ref().id)?;
-        Ok(streams::watch(job, self.is_stopping.clone(), self.place_for_stream()?).into())
+        Ok(streams::watch(job, self.is_stopping.clone(), self.stream_permit()?).into())
     }
 
     async fn pause_run(&self, request: Request<PauseRunRequest>) -> Reply<PauseRunResponse> {
@@ -177,8 +177,8 @@ impl RunService for Service {
         let (job, files) = self.files(&id).await?;
         let (name, _) = (files.iter().find(|(listed, _)| *listed == name))
             .ok_or_else(|| Status::not_found(format!("run {id} has no file \"{name:.80}\"")))?;
-        let place = self.place_for_stream()?;
-        Ok(streams::download(tokio::fs::File::open(job.folder.join(name)).await?, place).await?.into())
+        let permit = self.stream_permit()?;
+        Ok(streams::download(tokio::fs::File::open(job.folder.join(name)).await?, permit).await?.into())
     }
 
     async fn list_targets(&self, _: Request<ListTargetsRequest>) -> Reply<ListTargetsResponse> {

@@ -20,15 +20,15 @@ const CHUNK_BYTES: u64 = 64 << 10;
 
 pub(super) type Stream<T> = BoxStream<'static, Result<T, Status>>;
 
-/// The stream holds its `place` among the open ones until it is dropped.
+/// Streams the run's states. The `permit` counts the stream against the limit until it is dropped.
 pub(super) fn watch(
     job: Arc<Job>,
     is_stopping: watch::Receiver<bool>,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> Stream<v1::WatchRunResponse> {
     let changes = (job.record.subscribe(), job.status.subscribe(), is_stopping);
-    let messages = stream::unfold(Some((job, changes, place, true)), |state| async move {
-        let (job, (mut record, mut status, mut is_stopping), place, is_first) = state?;
+    let messages = stream::unfold(Some((job, changes, permit, true)), |state| async move {
+        let (job, (mut record, mut status, mut is_stopping), permit, is_first) = state?;
         if !is_first {
             sleep(SHORTEST_GAP).await;
             tokio::select! {
@@ -40,7 +40,7 @@ pub(super) fn watch(
             status.mark_unchanged();
         }
         let run = views::run(&job, Detail::Full);
-        let next = run.exit_code.is_none().then_some((job, (record, status, is_stopping), place, false));
+        let next = run.exit_code.is_none().then_some((job, (record, status, is_stopping), permit, false));
         Some((Ok(v1::WatchRunResponse { run: Some(run) }), next))
     });
     messages.boxed()
@@ -48,13 +48,13 @@ pub(super) fn watch(
 
 pub(super) async fn download(
     file: File,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> Result<Stream<v1::DownloadFileResponse>, Status> {
     let length = file.metadata().await?.len();
-    let chunks = stream::try_unfold((file.take(length), place), |(mut file, place)| async move {
+    let chunks = stream::try_unfold((file.take(length), permit), |(mut file, permit)| async move {
         let mut chunk = Vec::new();
         (&mut file).take(CHUNK_BYTES).read_to_end(&mut chunk).await?;
-        Ok((!chunk.is_empty()).then_some((v1::DownloadFileResponse { chunk }, (file, place))))
+        Ok((!chunk.is_empty()).then_some((v1::DownloadFileResponse { chunk }, (file, permit))))
     });
     Ok(chunks.boxed())
 }

@@ -1,4 +1,4 @@
-//! What a run's journal says, but for its traces.
+//! A run as its journal describes it, without the bulk of its traces.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::error::{Error, Result};
 
-/// Enough for a smooth curve and the commonest traces.
+/// The traces that are kept of each measurement: enough for the report's curve and its commonest traces.
 const MOST_KEPT_TRACES: u64 = 5_000;
 
 /// What the report shows of a measurement.
@@ -21,16 +21,16 @@ const MOST_KEPT_TRACES: u64 = 5_000;
 pub(crate) struct Measured {
     /// Where in the history it begins.
     pub(crate) first_point: usize,
-    /// The first whole traces after its start. Those past its end are not its own.
+    /// The first whole traces after its start. If it ended early, the last ones belong to what followed it.
     pub(crate) traces: Vec<Trace>,
-    /// How many more are kept.
+    /// How many more traces to keep.
     wanted: u64,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Archive {
     pub(crate) header: Header,
-    /// By their numbers in the traces.
+    /// The outputs, indexed by the numbers that the traces hold.
     pub(crate) outputs: Vec<Output>,
     /// The course of the run, thinned out.
     pub(crate) history: Vec<Point>,
@@ -44,7 +44,7 @@ pub(crate) struct Archive {
     pub(crate) inherited_traces: u64,
     /// Missing while the run goes on, and after it was killed.
     pub(crate) ending: Option<Ending>,
-    /// The steps of the attempts that the reader hands over.
+    /// The steps that a resumed search gets to see. The others were in traces that an interruption cut off.
     pub(crate) restorable_steps: u64,
     /// The length of the journal's whole records, and of what follows them.
     pub(super) whole_bytes: u64,
@@ -95,7 +95,7 @@ impl Archive {
     }
 
     pub(crate) fn begin_measuring(&mut self, announcement: &Announcement) {
-        // Only measurements that begin together go on side by side.
+        // A measurement that already has traces is over, as only those that begin together share theirs.
         self.measured.iter_mut().filter(|it| !it.traces.is_empty()).for_each(|it| it.wanted = 0);
         let wanted = announcement.traces().min(MOST_KEPT_TRACES);
         self.measured.push(Measured { first_point: self.history.len(), traces: Vec::new(), wanted });
@@ -118,7 +118,7 @@ impl Archive {
         }
     }
 
-    /// `result.json` comes last, as scripts wait for it.
+    /// Writes nothing before the run has ended. `result.json` comes last, as scripts wait for it.
     pub(crate) fn write_result_files(&self, folder: &RunFolder) -> Result<()> {
         let Some(ending) = &self.ending else { return Ok(()) };
         let named = self.header.properties.keys().map(Some).zip(&ending.each);

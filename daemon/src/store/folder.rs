@@ -97,7 +97,8 @@ fn overwriting(folder: &Path, name: &str) -> Error {
 }
 
 impl Drop for RunFolder {
-    /// Closing would not do: a child that another thread is starting shares the lock for a moment.
+    /// Closing the file would not free the lock while another thread is starting a child process, as the child
+    /// shares the file until its `exec`.
     fn drop(&mut self) {
         let _ = self.lock.unlock();
     }

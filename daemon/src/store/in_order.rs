@@ -1,4 +1,4 @@
-//! Puts traces back into the order in which they were started, so that short ones are not favoured.
+//! Puts traces back into the order in which they were started, as the order in which they end favours short ones.
 
 use std::collections::BTreeMap;
 
@@ -28,7 +28,7 @@ impl<T> InOrder<T> {
     }
 
     /// The items that wait behind one that never came.
-    pub(crate) fn into_strays(self) -> impl Iterator<Item = T> {
+    pub(crate) fn into_remaining(self) -> impl Iterator<Item = T> {
         self.waiting.into_values()
     }
 }

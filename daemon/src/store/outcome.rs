@@ -27,7 +27,7 @@ pub(crate) struct Outcome {
     pub(crate) confidence: f64,
     pub(crate) validation_traces: u64,
     pub(crate) verdict: Option<Verdict>,
-    /// This field and the others that may be missing stay so in a result that was stored without them.
+    /// Older results lack this field and others like it. They are left out again when such a result is rewritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     obstacles: Option<Vec<Obstacle>>,
     pub(crate) model_value: Option<f64>,

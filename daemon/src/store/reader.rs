@@ -1,4 +1,4 @@
-//! Reads a journal, and tells a torn end from damage.
+//! Reads a journal. A last record that was cut off in mid-write is left out, and any other damage is an error.
 
 #[cfg(test)]
 mod tests;
@@ -58,7 +58,7 @@ pub(super) fn read(
         return Err(damage(path, 2, offset, "the description of the run is unreadable"));
     };
     offset += header_bytes;
-    let mut reading = Reading::new(Archive::new(*header, offset), visit);
+    let mut state = ReaderState::new(Archive::new(*header, offset), visit);
     let mut first_torn_line = None;
     for number in 3.. {
         let length = next_line(&mut line, MAX_LINE_BYTES)?;
@@ -68,21 +68,21 @@ pub(super) fn read(
         match (record::verified(&line), first_torn_line) {
             (None, _) => first_torn_line = first_torn_line.or(Some(number)),
             (Some(_), Some(torn)) => {
-                return Err(damage(path, torn, reading.archive.whole_bytes, "the checksum is wrong"));
+                return Err(damage(path, torn, state.archive.whole_bytes, "the checksum is wrong"));
             }
             (Some(text), None) => {
-                let record = Record::parse(text).filter(|record| reading.admits(record));
-                let is_taken = record.map_or(Ok(false), |record| reading.take(record))?;
+                let record = Record::parse(text).filter(|record| state.is_consistent(record));
+                let is_taken = record.map_or(Ok(false), |record| state.take(record))?;
                 if !is_taken {
                     return Err(damage(path, number, offset, "the record does not fit those before it"));
                 }
-                reading.archive.whole_bytes += length;
+                state.archive.whole_bytes += length;
             }
         }
         offset += length;
     }
-    reading.end_stretch()?;
-    Ok(Archive { torn_bytes: offset - reading.archive.whole_bytes, ..reading.archive })
+    state.end_session()?;
+    Ok(Archive { torn_bytes: offset - state.archive.whole_bytes, ..state.archive })
 }
 
 fn damage(path: &Path, line: u64, offset: u64, cause: &str) -> Error {
@@ -99,23 +99,24 @@ fn damage(path: &Path, line: u64, offset: u64, cause: &str) -> Error {
     ))
 }
 
-struct Reading<Visit> {
+struct ReaderState<Visit> {
     archive: Archive,
     visit: Visit,
     outputs: FxHashSet<Output>,
     attempts: InOrder<Attempt>,
-    /// By the traces alone. The last record of totals may be ahead of that, or behind.
+    /// The totals that the traces add up to. The last `totals` record may be ahead of them, or behind.
     counted: Totals,
     is_validating: bool,
 }
 
-impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
+impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
     fn new(archive: Archive, visit: Visit) -> Self {
         let (outputs, attempts, counted) = Default::default();
         Self { archive, visit, outputs, attempts, counted, is_validating: false }
     }
 
-    fn admits(&self, record: &Record) -> bool {
+    /// Whether the record refers only to inputs, outputs and properties that are known by now.
+    fn is_consistent(&self, record: &Record) -> bool {
         let is_input = |input: u16| usize::from(input) < self.archive.header.inputs.len();
         let is_output = |output: u32| (output as usize) < self.outputs.len();
         let is_declared = |trace: &Trace| {
@@ -163,7 +164,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
             Record::Incident(incident) => (self.visit)(Entry::Incident(incident))?,
             Record::Violation(violation) => self.archive.keep_violation(violation),
             Record::Start => {
-                self.end_stretch()?;
+                self.end_session()?;
                 self.archive.ending = None;
             }
             Record::Progress(point) => self.archive.history.push(point),
@@ -195,12 +196,13 @@ impl<Visit: FnMut(Entry) -> Result<()>> Reading<Visit> {
         (self.visit)(Entry::Attempt(attempt))
     }
 
-    /// Settles what an interruption left open.
-    fn end_stretch(&mut self) -> Result<()> {
-        // Traces that overtook a lost one are shorter than most: fine to learn from, but not to measure by.
-        for stray in mem::take(&mut self.attempts).into_strays() {
+    /// Settles what was left open when the process that wrote the records so far stopped.
+    fn end_session(&mut self) -> Result<()> {
+        // These traces ended while an earlier one, now lost, was still under way. They are shorter than most,
+        // so they would bias a measurement, but are fine to learn from.
+        for attempt in mem::take(&mut self.attempts).into_remaining() {
             if !self.is_validating {
-                self.hand_over(stray)?;
+                self.hand_over(attempt)?;
             }
         }
         let totals = &mut self.archive.totals;

@@ -21,11 +21,11 @@ const PREFIX_BYTES: usize = 9;
 /// What a run is about. The target's keys stay out, as they may be confidential.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Header {
-    /// Of the release that started the run.
+    /// The version of the release that started the run.
     pub(crate) version: String,
     /// In RFC 3339.
     pub(crate) started: String,
-    /// The only one, or the first of `properties`.
+    /// The only property, or the first of `properties`.
     pub(crate) property: String,
     /// By their names, for a spec that has `[properties]`.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
@@ -102,7 +102,7 @@ impl Header {
         [&self.property].into_iter().chain(self.properties.values().skip(1))
     }
 
-    /// The first thing in which `spec` asks for another run than this one.
+    /// The first key in which `spec` differs from the spec that the run began with.
     pub(crate) fn difference(&self, spec: &Spec) -> Option<String> {
         let Self { version, started, replay, .. } = self.clone();
         let other = Self { version, started, replay, ..Self::new(spec) };
@@ -131,7 +131,7 @@ impl Totals {
     }
 }
 
-/// What the engine made of the first so many steps.
+/// The search's figures after some number of steps.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {
     pub(crate) steps: u64,
@@ -161,7 +161,7 @@ pub(crate) struct Ending {
     /// Which of the run's measurements the estimate comes from. Format 1 has only one.
     #[serde(default = "first_measurement")]
     pub(crate) measurement: Option<usize>,
-    /// For a spec with `[properties]`, the ending of each. The fields above repeat the one that matters most.
+    /// For a spec with `[properties]`, the ending of each. The fields above repeat the one with the worst verdict.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) each: Vec<Ending>,
 }

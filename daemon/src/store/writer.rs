@@ -40,7 +40,7 @@ impl Journal {
         folder.write(JOURNAL, &lines.text)
     }
 
-    /// Goes on where the `archive` of this folder ends, in place of any torn record.
+    /// Opens the journal for appending where its `archive` ends. A last record that was cut off is removed.
     pub(crate) fn open(folder: &RunFolder, archive: &Archive) -> Result<Self> {
         let path = folder.path().join(JOURNAL);
         let (sync_requests, requests) = mpsc::sync_channel(1);
@@ -102,7 +102,7 @@ impl Journal {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    /// Has the records so far brought to the disk, without waiting for it. They then outlive a power cut.
+    /// Starts a sync of the records so far, without waiting for it. They then outlive a power cut.
     pub(crate) fn sync_soon(&mut self) -> Result<()> {
         self.flush()?;
         // A request that is still waiting covers this one too.

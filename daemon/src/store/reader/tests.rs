@@ -31,7 +31,7 @@ fn read_checked(bytes: &[u8]) -> Result<(Archive, Vec<Attempt>)> {
     Ok((archive, attempts))
 }
 
-fn sealed<'a>(bodies: impl IntoIterator<Item = &'a str>) -> String {
+fn with_checksums<'a>(bodies: impl IntoIterator<Item = &'a str>) -> String {
     bodies.into_iter().map(|body| format!("{:08x} {body}\n", crc32fast::hash(body.as_bytes()))).collect()
 }
 
@@ -40,14 +40,14 @@ fn bodies() -> impl Iterator<Item = &'static str> {
 }
 
 #[test]
-fn traces_come_in_the_order_of_their_starts_and_strays_measure_nothing() {
+fn traces_come_in_the_order_of_their_starts_and_those_behind_a_lost_one_measure_nothing() {
     let validation = bodies().find(|body| body.starts_with("validation")).unwrap();
     let records = [
         &["output \"a\"", "start \"\"", "trace 1 0 0:0", "trace 3 0 0:0 0:0 0:0", "trace 0 0"][..],
         &["start \"\"", validation, "trace 0 0 0:0 0:0 0:0 0:0 1!timeout", "trace 2 0 0:0 0:0"],
     ];
     let (archive, attempts) =
-        read_checked(sealed(bodies().take(2).chain(records.concat())).as_bytes()).unwrap();
+        read_checked(with_checksums(bodies().take(2).chain(records.concat())).as_bytes()).unwrap();
     assert_eq!(attempts.iter().map(Attempt::steps).collect::<Vec<_>>(), [0, 1, 3, 5]);
     assert_eq!((archive.totals.steps, archive.restorable_steps, archive.faults["timeout"]), (11, 9, 1));
 }
@@ -103,7 +103,7 @@ proptest! {
                 _ => text.replace_range(start..text.floor_char_boundary(start + length), piece),
             }
         }
-        if let Err(error) = read_checked(sealed(lines.iter().map(String::as_str)).as_bytes()) {
+        if let Err(error) = read_checked(with_checksums(lines.iter().map(String::as_str)).as_bytes()) {
             prop_assert!(["damaged at line", "upgrade"].iter().any(|words| error.to_string().contains(words)));
         }
     }
