@@ -16,6 +16,11 @@ const SHORTEST_WORD: usize = 4;
 const SHORTEST_PREFIX: usize = 8;
 /// An argument that holds one of these names a credential, or is followed by one.
 const CREDENTIAL_NAMES: &[&str] = &["token", "secret", "pass", "pwd", "key", "auth", "bearer", "credential"];
+/// Words that commands share with probbbc's own messages, as in `["openocd", "-c", "reset; exit"]`.
+const COMMON_WORDS: &[&str] = &[
+    "reset", "restart", "start", "stop", "exit", "step", "power", "cycle", "port", "board", "broker",
+    "target",
+];
 /// What parts the words of an argument, which may be a whole line for a shell.
 const WORD_SEPARATORS: &[char] = &[' ', '\t', '\n', '\r', '\'', '"', ';'];
 /// What parts a value from its name, or a password from the rest of a URL.
@@ -77,6 +82,7 @@ impl Redaction {
 
     fn add_value(&mut self, value: &str, is_credential: bool) {
         let parts = value.split(PART_SEPARATORS).chain([value]).filter(|part| part.len() >= SHORTEST_WORD);
+        let parts = parts.filter(|part| is_credential || !COMMON_WORDS.contains(part));
         // Messages quote text with its control characters escaped, and some with its backslashes doubled.
         let spellings = |part: &str| [part.into(), printable(part).into(), part.replace('\\', r"\\")];
         for word in parts.flat_map(spellings) {
@@ -166,6 +172,7 @@ mod tests {
                 "***: not executable on it",
             ),
             ("command = ['cargo', 'Cargo.toml']", "cargo: Cargo.toml", "cargo: Cargo.toml"),
+            ("power_cycle = ['openocd', '-c', 'reset; exit']", "did not reset", "did not reset"),
             ("inputs = ['open', 'close']", "close", "close"),
         ] {
             assert_eq!(redaction(keys).text(text), shown, "{keys}");
