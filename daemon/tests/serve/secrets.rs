@@ -32,7 +32,7 @@ fn no_answer_and_no_file_holds_an_argument_of_a_command() {
     }
     targets.iter_mut().for_each(|keys| *keys += "\ninputs = ['arm']");
     targets.push(format!(
-        "kind = 'mqtt'\nurl = 'mqtt://127.0.0.1:0'\nbroker_command = ['./broker -P {SECRET}']"
+        "kind = 'mqtt'\nurl = 'mqtt://127.0.0.1:0'\nbroker_command = ['./broker -P {SECRET}', '{{port}}']"
     ));
     let table = |(index, keys)| format!("[targets.t{index}]\nretries = 0\n{keys}\n");
     let config: String = targets.iter().enumerate().map(table).collect();
