@@ -156,10 +156,10 @@ async fn run_from_journal(
     let is_cancelled = *controls.commands.borrow() == Command::Cancel;
     let conclusions = match search_thread.conclusions(&incidents).await {
         Ok(conclusions) => conclusions,
-        Err(cause) if is_cancelled => {
+        Err(cause) if is_cancelled || failure.is_some() => {
             unfinished::without_model(&spec.properties.list, &recorder.archive, &cause)?
         }
-        Err(cause) => return Err(failure.unwrap_or(cause)),
+        Err(cause) => return Err(cause),
     };
     let mut status = controls.status.borrow().clone();
     let dead = failure.is_none().then(|| dead_target(&conclusions[0], &recorder.archive, &status)).flatten();

@@ -23,7 +23,7 @@ pub(crate) fn conclude_unfinished(folder: &Path, archive: &Archive) -> Result<En
     Ok(ending(conclusions?, archive, &Status::default(), &[], None))
 }
 
-/// The conclusions of a cancelled run whose search has failed, as it does when its model is past a size limit.
+/// The conclusions of an interrupted run whose search has failed, as it does when its model is past a size limit.
 ///
 /// They claim nothing, and name the `cause`. The traces stay in the journal, for another run to build on.
 pub(super) fn without_model(
