@@ -56,7 +56,8 @@ fn traces_come_in_the_order_of_their_starts_and_those_behind_a_lost_one_measure_
 fn two_unicode_spellings_of_an_output_keep_their_numbers() {
     let records =
         ["output \"cafe\u{301}\"", "output \"caf\u{e9}\"", "output \"a\"", "start \"\"", "trace 0 0 0:1 0:2"];
-    let (archive, attempts) = read_checked(sealed(bodies().take(2).chain(records)).as_bytes()).unwrap();
+    let (archive, attempts) =
+        read_checked(with_checksums(bodies().take(2).chain(records)).as_bytes()).unwrap();
     assert_eq!(archive.outputs.iter().map(Output::text).collect::<Vec<_>>(), ["caf\u{e9}", "caf\u{e9}", "a"]);
     assert_ne!(archive.outputs[0], archive.outputs[1]);
     assert_eq!(attempts[0].trace.steps, [(0, 1), (0, 2)]);
