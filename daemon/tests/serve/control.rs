@@ -189,7 +189,7 @@ fn a_cancelled_run_has_result_files_even_if_its_model_is_past_the_size_limit() {
     let target =
         "kind = 'process'\ncommand = ['python3', '-S', 'maze.py']\ninputs = ['go']\nstep_timeout = '1h'";
     let daemon = Daemon::start_in(sandbox, &format!("[targets.maze]\n{target}"));
-    let id = daemon.submit(&spec("", ENDLESS), &["--target", "maze", "--property", "F<=50000 room_1"]);
+    let id = daemon.submit(&spec("", ENDLESS), &["--target", "maze", "--property", "F<=50000 exit"]);
     wait_until("the maze has stopped answering", || daemon.sandbox.path("stalled").exists());
     daemon.ask(&["cancel", &id]).exits(0);
     daemon.ask(&["watch", &id]).exits(130).shows("past the limit");
@@ -198,7 +198,7 @@ fn a_cancelled_run_has_result_files_even_if_its_model_is_past_the_size_limit() {
     let result = daemon.sandbox.json("copy/result.json");
     assert_eq!(
         [&result["stopped"], &result["steps"], &result["estimate"]],
-        [&json!("cancelled"), &json!(900), &Value::Null]
+        [&json!("cancelled"), &json!(100), &Value::Null]
     );
     assert_eq!(daemon.states(), ["cancelled"]);
 }

@@ -1,4 +1,4 @@
-"""A random walk through 60 rooms. It stalls at step 900, before a run has learned its first model."""
+"""A random walk through 60 rooms with no exit. It stalls before a search has its first batch of traces."""
 
 import pathlib
 import random
@@ -12,7 +12,7 @@ for line in sys.stdin:
         room = 0
     else:
         room, steps = (room * 7 + random.randrange(4)) % 60, steps + 1
-    if steps == 900:
+    if steps == 100:
         pathlib.Path("stalled").touch()
         time.sleep(3600)
     print(f"room_{room}", flush=True)
