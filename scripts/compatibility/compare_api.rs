@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use std::{env, fs};
 
 use regex_lite::{Captures, Regex};
+use serde_json::Value;
 
 const CRATES: [&str; 3] = ["probbbc_engine", "probbbc_adapters", GENERATED];
 /// Its structs gain fields, and so lose traits such as `Copy`, whenever the .proto grows.
@@ -51,7 +52,8 @@ fn check(rustdoc: &Path, release: &Path) -> Result<(), Box<dyn Error>> {
 
 /// The public items of the crate with this `name`, sorted.
 fn listing(rustdoc: &Path, name: &str) -> Result<String, Box<dyn Error>> {
-    let api = public_api::Builder::from_rustdoc_json(rustdoc.join(format!("{name}.json")))
+    let path = rustdoc.join(format!("{name}.json"));
+    let api = public_api::Builder::from_rustdoc_json(&path)
         .omit_blanket_impls(true)
         .omit_auto_trait_impls(name == GENERATED)
         .omit_auto_derived_impls(name == GENERATED)
@@ -69,8 +71,20 @@ fn listing(rustdoc: &Path, name: &str) -> Result<String, Box<dyn Error>> {
             "probbbc_engine" => line,
             _ => private_modules.replace_all(&line, "probbbc_engine::").into(),
         })
+        .chain(renaming_exports(name, &serde_json::from_slice(&fs::read(&path)?)?))
         .collect();
     Ok(lines.into_iter().map(|line| line + "\n").collect())
+}
+
+/// Each `pub use New as Old` in a crate's `rustdoc`, written as an alias. `public-api` does not link the two.
+fn renaming_exports(crate_name: &str, rustdoc: &Value) -> Vec<String> {
+    let items = &rustdoc["index"];
+    let alias = |item: &Value| {
+        let export = &item["inner"]["use"];
+        let (old, new) = (export["name"].as_str()?, items[export["id"].to_string()]["name"].as_str()?);
+        (old != new).then(|| format!("pub type {crate_name}::{old} = {crate_name}::{new}"))
+    };
+    items.as_object().into_iter().flat_map(|items| items.values()).filter_map(alias).collect()
 }
 
 /// What would stop code that was written for the `released` listing from compiling with the `current` one.
@@ -140,6 +154,16 @@ pub fn probbbc_adapters::next(u32) -> probbbc_engine::Then
         check(&format!("{renamed}{ALIAS}"), 0);
         check(&renamed, 4);
         check(&format!("{}{ALIAS}", renamed.replace("pub probbbc_engine::Next::Done\n", "")), 1);
+    }
+
+    #[test]
+    fn an_export_under_the_old_name_counts_as_an_alias() {
+        let rustdoc = serde_json::json!({ "index": {
+            "1": { "name": "Next", "inner": { "enum": {} } },
+            "2": { "name": null, "inner": { "use": { "name": "Next", "id": 1 } } },
+            "3": { "name": null, "inner": { "use": { "name": "Then", "id": 1 } } },
+        }});
+        assert_eq!(super::renaming_exports("probbbc_engine", &rustdoc), [ALIAS.trim_end()]);
     }
 
     #[test]
