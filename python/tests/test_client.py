@@ -9,7 +9,7 @@ from pathlib import Path
 
 import probbbc
 import pytest
-from conftest import FAILS, PASSES, spec, wait_until
+from conftest import FAILS, MEASURES, PASSES, spec, wait_until
 
 ENDLESS = {"search.stop_early": False}
 TOKEN = "a-token-for-this-test"
@@ -118,3 +118,32 @@ def test_fetch_overwrites_only_its_own_copy(lab):
     assert json.loads(Path("out/result.json").read_text()) == result.json
     with pytest.raises(probbbc.Error, match="not from this run"):
         other.fetch("out")
+
+
+def test_replay_and_building_on_a_run(lab):
+    found = lab.submit(spec(MEASURES), "board-1")
+    found.wait()
+    folder = found.fetch("found")
+    for strategy in (found, folder / "strategy.json", folder):
+        result = lab.submit(spec(FAILS), "board-2", strategy=strategy).wait()
+        assert (result.verdict, result.json["method"]) == ("fail", "replay")
+        assert result.json["baseline"]["estimate"] == found.wait().estimate
+    alone = (folder / "strategy.json").rename("alone.json")
+    assert "no earlier result" in lab.submit(spec(FAILS), "board-2", strategy=alone).wait().summary
+    assert lab.submit(spec(FAILS), "board-1", from_run=found).wait().json["inherited_traces"] > 0
+
+
+def test_a_group_shares_a_run(start_daemon):
+    member = "kind = 'model'\npath = 'model.dot'\ngroups = ['pair']\n"
+    daemon = start_daemon(f"[targets.left]\n{member}[targets.right]\n{member}")
+    with probbbc.Client(daemon.address) as lab:
+        run = lab.submit(spec(PASSES), "pair", max_members=2)
+        assert run.wait().passed
+    assert status(daemon, run)["members"] == ["left", "right"]
+
+
+def test_a_run_that_cannot_start_in_time_is_an_error(lab):
+    lab.submit(spec(PASSES), "slow", overrides=ENDLESS)
+    with pytest.raises(probbbc.Error, match="failed") as caught:
+        lab.submit(spec(PASSES), "slow", max_wait=0.2).wait()
+    assert caught.value.exit_code == 3

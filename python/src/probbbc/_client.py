@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Self
@@ -87,7 +87,8 @@ class Client:
         if max_members != 1:
             request.max_members = max_members
         with self._connection.explaining_errors():
-            run = Run(self._connection, self._connection.call("StartRun", request).run)
+            response = self._connection.call("StartRun", request)
+        run = Run(self._connection, response.run, response.remarks)
         # A daemon ignores the fields that it does not know, and would run a plain search.
         is_plain = strategy is None and from_run is None and max_wait is None
         if not is_plain and run._latest.kind == api.RUN_KIND_UNSPECIFIED:
@@ -114,9 +115,10 @@ class Client:
 class Run:
     """One of the daemon's runs, from `Client.submit`."""
 
-    def __init__(self, connection: Connection, run: api.Run) -> None:
+    def __init__(self, connection: Connection, run: api.Run, remarks: Iterable[str]) -> None:
         self._connection = connection
         self._latest = run
+        self._remarks = list(remarks)
 
     @property
     def id(self) -> str:
@@ -140,7 +142,7 @@ class Run:
         run = self._latest
         if run.state == api.RUN_STATE_FINISHED and run.exit_code in FINISHED_EXIT_CODES:
             files = f"To get its files: probbbc fetch {run.id} --out DIR"
-            return Result(json.loads(run.result.json), f"{run.result.summary}\n{files}")
+            return Result(json.loads(run.result.json), "\n".join([run.result.summary, *self._remarks, files]))
         raise Error(f"{self._describe()}\n\n{run.result.summary}".rstrip(), run.exit_code or FAILURE)
 
     def cancel(self) -> None:
