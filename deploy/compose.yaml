@@ -7,6 +7,8 @@ services:
     init: true
     restart: unless-stopped
     stop_grace_period: 30s
+    # Raise it for many long runs at once.
+    mem_limit: 4g
     depends_on: [mosquitto]
     ports: ["127.0.0.1:7323:7323"]
     volumes:

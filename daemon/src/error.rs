@@ -8,6 +8,8 @@ use probbbc_engine::printable;
 
 /// How many characters an excerpt shows on either side of the mistake.
 const EXCERPT_RADIUS: usize = 60;
+/// A longer message loses its middle. It may quote a key or a value of any length, and must fit a gRPC header.
+const MAX_MESSAGE_BYTES: usize = 1_500;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -92,9 +94,22 @@ impl Error {
         let shown = |part: String| printable(&part.replace('\t', " ")).into_owned();
         let before = shown(before.chars().skip(column.saturating_sub(EXCERPT_RADIUS + 1)).collect());
         let after = shown(after.lines().next().unwrap_or_default().chars().take(EXCERPT_RADIUS).collect());
+        let message = abridged(&message.to_string());
         let indent = " ".repeat(before.chars().count());
         Self::bad_input(format!("{source}:{line}:{column}: {message}\n    {before}{after}\n    {indent}^"))
     }
+}
+
+pub(crate) fn abridged(message: &str) -> String {
+    if message.len() <= MAX_MESSAGE_BYTES {
+        return message.into();
+    }
+    let [head, tail] = [MAX_MESSAGE_BYTES / 2, message.len() - MAX_MESSAGE_BYTES / 2];
+    format!(
+        "{}…{}",
+        &message[..message.floor_char_boundary(head)],
+        &message[message.ceil_char_boundary(tail)..]
+    )
 }
 
 /// The innermost of a chain of errors, which is the most specific one.

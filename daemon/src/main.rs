@@ -15,12 +15,16 @@ mod spec;
 mod store;
 mod terminal;
 mod text_file;
+mod web;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
+    if let Some(code) = server::run_if_trial_read() {
+        return code;
+    }
     let exit = commands::CommandLine::parse().execute().unwrap_or_else(|error| {
         terminal::note(&format!("error: {error}"));
         error.exit

@@ -153,12 +153,12 @@ impl Connection {
     fn explain(&self, status: &Status) -> Error {
         match status.code() {
             _ if is_lost(status) => {
-                let tls = if self.ca().is_some() {
-                    "with a certificate that --ca vouches for"
-                } else {
-                    "without TLS (or give --ca)"
-                };
                 let cause = std::error::Error::source(status).map_or(status.message().into(), root_cause);
+                let tls = match self.ca() {
+                    Some(_) if cause.contains("certificate") => "with a certificate that --ca vouches for",
+                    Some(_) => "with TLS",
+                    None => "without TLS (or give --ca)",
+                };
                 Error::failure(format!(
                     "no answer from the daemon at {}: {cause}; check that `probbbc serve` listens there, {tls}",
                     self.server

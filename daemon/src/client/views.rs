@@ -10,7 +10,7 @@ use crate::progress_display::{self, phase_name};
 use crate::run::Status;
 
 /// `RUN_STATE_QUEUED` as `queued`.
-fn word(name: &str) -> String {
+pub(crate) fn word(name: &str) -> String {
     name.rsplit('_').next().unwrap_or(name).to_lowercase()
 }
 
@@ -19,7 +19,7 @@ pub(crate) fn state(run: &v1::Run) -> String {
 }
 
 /// A daemon that does not say has only searches.
-fn kind(run: &v1::Run) -> String {
+pub(crate) fn kind(run: &v1::Run) -> String {
     word(run.kind().as_str_name()).replace("unspecified", "search")
 }
 
@@ -28,7 +28,7 @@ fn verdict(run: &v1::Run) -> Option<String> {
     (verdict != v1::Verdict::Unspecified).then(|| word(verdict.as_str_name()))
 }
 
-fn health(target: &v1::Target) -> String {
+pub(crate) fn health(target: &v1::Target) -> String {
     word(target.health().as_str_name()).replace("unspecified", "unknown")
 }
 
@@ -85,7 +85,7 @@ pub(crate) fn headline(run: &v1::Run) -> String {
 }
 
 /// The run's target, or its group with the members that it got.
-fn place(run: &v1::Run) -> String {
+pub(crate) fn place(run: &v1::Run) -> String {
     match run.members.join(", ") {
         members if members.is_empty() || members == run.target => run.target.clone(),
         members => format!("{} ({members})", run.target),

@@ -17,6 +17,10 @@ use crate::present::findings::Findings;
 use crate::store::{Archive, PRISM_MODEL, REPORT, RunFolder};
 use crate::terminal;
 
+/// A stored page may run no script, and may request nothing.
+pub(crate) const CONTENT_SECURITY_POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+
 #[derive(Template)]
 #[template(path = "diff.html")]
 struct SideBySide<'a> {

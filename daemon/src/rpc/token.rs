@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use ring::hmac;
 use subtle::ConstantTimeEq;
 use tonic::metadata::{AsciiMetadataValue, MetadataMap};
 
@@ -35,6 +36,12 @@ impl Token {
 
     pub(crate) fn length(&self) -> usize {
         self.0.len() - SCHEME.len()
+    }
+
+    /// A secret for the given `purpose`, in hexadecimal. The token cannot be worked out from it.
+    pub(crate) fn derive(&self, purpose: &str) -> String {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes()), purpose.as_bytes());
+        tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
     pub(crate) fn add_to(&self, metadata: &mut MetadataMap) {

@@ -23,12 +23,7 @@ pub(super) fn check_for_all(document: &Document, name: &str, config: &Config) ->
     if name.is_empty() {
         return Ok(vec![check(document, None, config)?]);
     }
-    let mut sorts: Vec<&str> = Vec::new();
-    for member in config.members(name) {
-        if !sorts.iter().any(|sort| config.are_alike(sort, member)) {
-            sorts.push(member);
-        }
-    }
+    let sorts = sorts(name, config);
     if sorts.len() < 2 {
         return Ok(vec![check(document, Some(sorts.first().unwrap_or(&name)), config)?]);
     }
@@ -38,6 +33,17 @@ pub(super) fn check_for_all(document: &Document, name: &str, config: &Config) ->
         .into_iter()
         .map(|member| check(document, Some(member), config).map_err(|it| naming(member, it)))
         .collect()
+}
+
+/// One member of each sort, of the target or group with this `name`.
+pub(super) fn sorts<'a>(name: &str, config: &'a Config) -> Vec<&'a str> {
+    let mut sorts: Vec<&str> = Vec::new();
+    for member in config.members(name) {
+        if !sorts.iter().any(|sort| config.are_alike(sort, member)) {
+            sorts.push(member);
+        }
+    }
+    sorts
 }
 
 /// Checks the spec of a run on the target with this `name`, or else on the spec's own.

@@ -52,6 +52,8 @@ struct Keys {
     certificate_file: Option<PathBuf>,
     key_file: Option<PathBuf>,
     #[serde(default)]
+    hosts: Vec<String>,
+    #[serde(default)]
     limits: Limits,
     #[serde(default)]
     targets: BTreeMap<String, Table>,
@@ -85,6 +87,8 @@ pub(super) struct Config {
     pub(super) token_file: Option<PathBuf>,
     pub(super) certificate_file: Option<PathBuf>,
     pub(super) key_file: Option<PathBuf>,
+    /// Further names under which browsers reach the daemon.
+    pub(super) hosts: Vec<String>,
     pub(super) insecure: bool,
     pub(super) limits: Limits,
     pub(super) targets: BTreeMap<String, NamedTarget>,
@@ -123,6 +127,11 @@ impl Config {
                     .error(&format!("limits.{name}"), format!("must be from {least} to {LARGEST_LIMIT}")));
             }
         }
+        let is_bare = |host: &&String| rustls::pki_types::ServerName::try_from(host.as_str()).is_ok();
+        if let Some(host) = keys.hosts.iter().find(|host| !is_bare(host)) {
+            let remedy = "write a name or an address alone, without a scheme or a port";
+            return Err(document.error("hosts", format!("\"{host:.80}\" is no host; {remedy}")));
+        }
         let target =
             |name: &String| Ok((name.clone(), NamedTarget::check(&document, name, &keys.targets, folder)?));
         let path = |flag: Option<PathBuf>, key: Option<PathBuf>| flag.or(key.map(|path| folder.join(path)));
@@ -134,6 +143,7 @@ impl Config {
             token_file: path(flags.token_file, keys.token_file),
             certificate_file: path(flags.certificate_file, keys.certificate_file),
             key_file: path(flags.key_file, keys.key_file),
+            hosts: keys.hosts,
             insecure: flags.insecure,
             limits: keys.limits,
         })
@@ -151,7 +161,16 @@ impl Config {
                 }
             )+};
         }
-        keep!(listen, data, token_file, certificate_file, key_file, limits.streams, limits.connections);
+        keep!(
+            listen,
+            data,
+            token_file,
+            certificate_file,
+            key_file,
+            hosts,
+            limits.streams,
+            limits.connections
+        );
         Ok((new, changed))
     }
 

@@ -1,5 +1,6 @@
 //! Turns a `StartRun` request into a run's folder and record.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,16 +8,17 @@ use probbbc_proto::v1::{self, StartRunRequest};
 use prost::Message;
 use tonic::Status;
 
-use super::config::Config;
+use super::config::{Config, Flags};
 use super::job::Job;
 use super::record::{Kind, RequestFingerprint, RunRecord};
 use super::recovery::spec_remark;
 use super::refusal::{internal, invalid, invalid_or_internal};
 use super::scheduler::Scheduler;
+use super::trial_read::{self, InputLists};
 use super::{admission, strategies};
 use crate::probe;
 use crate::run::{self, Inheritance};
-use crate::spec::{Document, Override, Spec};
+use crate::spec::{Document, Override, Spec, Target};
 use crate::store::{Replay, SPEC};
 use crate::text_file::read_text;
 
@@ -46,6 +48,11 @@ pub(super) fn submit(
     if let Some(source) = source.as_ref().filter(|_| kind == Kind::Replay) {
         fill_in_from(source, &mut request)?;
     }
+    let inputs = |name: &str| config.targets[name].member.target.factory.inputs().to_vec();
+    trial_read::check(
+        &request,
+        &admission::sorts(&request.target, &config).into_iter().map(inputs).collect(),
+    )?;
     let mut remarks = Vec::new();
     let specs = check_specs(&request, &config, &mut remarks)?;
     let spec = &specs[0];
@@ -85,6 +92,28 @@ pub(super) fn submit(
     };
     prepared.map_err(internal)?;
     Ok((scheduler.start(draft, record, max_wait)?, remarks))
+}
+
+/// Reads all that the client has sent as [`submit`] does, to find out what that costs. It runs in the child
+/// process of [`trial_read`], and goes on past those refusals that depend on the daemon's config.
+pub(super) fn read_and_discard(request: &StartRunRequest, inputs: InputLists) {
+    let specs = if inputs.is_empty() {
+        let Ok(mut config) = Config::load(Flags::default()) else { return };
+        config.limits.max_steps = u64::MAX;
+        check_specs(request, &config, &mut Vec::new()).unwrap_or_default()
+    } else {
+        let Ok(document) = document(request, &overrides(request)) else { return };
+        // This stands for a named target. It allows any proposition, and its command is never started.
+        let check = |inputs: Vec<String>| {
+            let mut keys = toml::toml! { kind = "process" command = ["false"] };
+            keys.insert("inputs".into(), inputs.into());
+            Spec::check(&document, |_| Target::check(&document, "target", &keys, Path::new("/"))).ok()
+        };
+        inputs.into_iter().filter_map(check).collect()
+    };
+    if let Some(replay) = &request.replay {
+        specs.iter().for_each(|spec| drop(strategies::read(spec, replay, None)));
+    }
 }
 
 fn fingerprint(request: &StartRunRequest) -> Result<Option<RequestFingerprint>, Status> {

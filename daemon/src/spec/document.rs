@@ -8,14 +8,18 @@ use config::{Config, File, FileFormat};
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
+use toml_parser::Source;
+use toml_parser::lexer::TokenKind;
 
 use super::messages::{self, Mistake};
 use super::overrides::Override;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, abridged};
 use crate::text_file::read_text;
 
 /// Far above any real spec, and small enough to be refused at once.
 const MAX_BYTES: usize = 8 << 20;
+/// Each key, value and sign can take hundreds of bytes once it is parsed, so the length alone is no bound.
+const MAX_TOKENS: usize = 100_000;
 const MAX_OVERRIDES: usize = 100;
 const MAX_KEY_DEPTH: usize = 8;
 
@@ -41,6 +45,7 @@ impl Document {
             )));
         }
         let text = text.trim_start_matches('\u{feff}');
+        check_tokens(&name, text, overrides)?;
         let written: Table = text.parse().map_err(|error: toml::de::Error| {
             let offset = error.span().map_or(0, |span| span.start);
             Error::pointing(&name, text, offset, messages::syntax(error.message(), text, offset))
@@ -102,6 +107,7 @@ impl Document {
     }
 
     fn error_at(&self, key: &str, part: Part, message: &str) -> Error {
+        let message = abridged(message);
         match (self.source_of(key), self.span(key, part)) {
             (Some(source), _) => Error::bad_input(format!("{source}: {message}")),
             (None, Some(span)) => Error::pointing(&self.name, &self.text, span.start, message),
@@ -131,6 +137,19 @@ impl Document {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         find_span(&root, key, part).map(|(span, _)| span)
     }
+}
+
+/// Refuses a document that would take too much time and memory to parse.
+fn check_tokens(name: &dyn Display, text: &str, overrides: &[Override]) -> Result<()> {
+    let texts = [text].into_iter().chain(overrides.iter().map(|given| given.text.as_str()));
+    let tokens = texts.flat_map(|text| Source::new(text).lex());
+    if tokens.filter(|token| token.kind() != TokenKind::Whitespace).nth(MAX_TOKENS).is_none() {
+        return Ok(());
+    }
+    Err(Error::bad_input(format!(
+        "{name} has more than the limit of {} keys, values, signs and line ends; remove what it does not need",
+        indicatif::HumanCount(MAX_TOKENS as u64)
+    )))
 }
 
 type Span = std::ops::Range<usize>;

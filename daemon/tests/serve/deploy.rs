@@ -23,6 +23,10 @@ fn systemd_accepts_the_unit_and_rates_it_as_confined() {
         Ended::from(output).exits(0)
     };
     assert!(!analyze(&["verify"]).stderr.contains("probbbc.service"));
+    assert!(
+        deployed("probbbc.service").contains("\nMemoryMax=")
+            && deployed("compose.yaml").contains(" mem_limit:")
+    );
     analyze(&["security", "--offline=true", "--threshold=20"]);
 }
 

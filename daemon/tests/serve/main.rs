@@ -1,6 +1,10 @@
 //! `probbbc serve` and its clients.
 
+mod connections;
 mod control;
+#[path = "../support/costly.rs"]
+mod costly;
+mod costly_requests;
 #[path = "../support/daemon.rs"]
 mod daemon;
 mod deploy;

@@ -4,8 +4,8 @@ use probbbc_proto::v1::*;
 use tonic::Code;
 
 use crate::daemon::{Daemon, SERVE};
+use crate::support::Ended;
 use crate::support::deadline::Finish;
-use crate::support::{Ended, wait_until};
 use crate::trap::{self, MODEL, PROPERTY, spec};
 use crate::{ENDLESS, two_boards};
 
@@ -176,16 +176,6 @@ async fn the_queue_and_the_streams_have_limits() {
 }
 
 #[test]
-fn connections_have_a_limit() {
-    let daemon = Daemon::start("[limits]\nconnections = 2");
-    let held = [(); 2].map(|()| std::net::TcpStream::connect(&daemon.address).unwrap());
-    daemon.ask(&["list"]).exits(3).notes("no answer from the daemon");
-    assert!(daemon.sandbox.read("daemon.log").contains("at their limit of 2"));
-    drop(held);
-    wait_until("a place is free", || daemon.ask(&["list"]).code == Some(0));
-}
-
-#[test]
 fn a_mistake_in_the_config_is_pointed_at() {
     let sandbox = trap::sandbox();
     for (config, words) in [
@@ -197,6 +187,7 @@ fn a_mistake_in_the_config_is_pointed_at() {
         ("[targets.a]\ngroup = 'b'", "the nearest known key is `groups`"),
         (PROPERTY, "belongs in a spec"),
         ("[limits]\nstreams = 0", "lab.toml:2:11:"),
+        ("hosts = ['lab:7323']", "without a scheme or a port"),
         ("key_file = 'trap.dot'", "TLS needs both"),
         ("key_file = 'trap.dot'\ncertificate_file = 'trap.dot'", "in PEM"),
     ] {

@@ -74,6 +74,13 @@ impl Daemon {
         self.process.as_ref().unwrap().id()
     }
 
+    /// A `field` of the daemon's `/proc/ID/status`, such as `VmHWM`.
+    pub(crate) fn memory_bytes(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+    }
+
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.sandbox.command(arguments);
         // Empty variables count as unset.

@@ -1,0 +1,38 @@
+//! What the costliest requests take to read: `cargo bench --workspace --bench requests`. It needs Linux.
+
+#[path = "../tests/support/costly.rs"]
+mod costly;
+#[path = "../tests/support/daemon.rs"]
+mod daemon;
+#[path = "../tests/support/mod.rs"]
+mod support;
+#[path = "../tests/support/trap.rs"]
+mod trap;
+
+use std::time::Instant;
+
+use daemon::Daemon;
+use probbbc_proto::v1::StartRunRequest;
+
+/// Square maps of growing size. The largest that is accepted shows what reading a request twice takes.
+fn maps() -> impl Iterator<Item = (String, StartRunRequest)> {
+    [60, 100, 130, 160, 200].into_iter().map(|side| {
+        let map = format!("{}\n", "m".repeat(side)).repeat(side).replacen("mm", "SG", 1);
+        let target = format!("kind = 'robot'\nstep_latency = '1h'\nmap = '''{map}'''");
+        let spec = format!("property = 'F<=3 goal'\n[target]\n{target}");
+        (format!("a map of {side} by {side}"), StartRunRequest { spec, ..Default::default() })
+    })
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    println!("{:<30}{:>9}{:>18}  outcome", "request", "seconds", "daemon's peak MB");
+    for (name, request) in costly::requests().into_iter().map(|(name, it)| (name.into(), it)).chain(maps()) {
+        let daemon = Daemon::start(&costly::config());
+        let (mut client, start) = (daemon.client().await, Instant::now());
+        let outcome =
+            client.start_run(request).await.map_or_else(|it| it.message().into(), |_| "accepted".to_owned());
+        let (seconds, peak) = (start.elapsed().as_secs_f64(), daemon.memory_bytes("VmHWM") / 1_000_000);
+        println!("{name:<30}{seconds:>9.2}{peak:>18}  {:.120}", outcome.lines().next().unwrap_or_default());
+    }
+}

@@ -1,0 +1,162 @@
+// The forms of `index.html`: signing in, submitting, replaying, cancelling and holding.
+
+/** @import {Target} from "./api.js" */
+import { controlRun, controlTarget, messageOf, signIn, startRun } from "./api.js";
+import { find, html, update } from "./dom.js";
+
+/** @typedef {(newRunId?: string) => void} Done Called when the daemon has done what a form asked. */
+
+const FIRST_SPEC = `property = 'Pmax=? [ F<=10 "crash" ]'\n\n[search]\nmax_steps = 100_000\n`;
+
+/**
+ * Makes `form` do `work` when it is submitted, and show the daemon's refusal if there is one.
+ * @param {HTMLFormElement} form
+ * @param {() => Promise<string | void>} work Gives the id of the run that it started, if any.
+ * @param {Done} done
+ */
+function handle(form, work, done) {
+  const [error, submit] = [
+    find(".error", HTMLElement, form),
+    find("button:not([type])", HTMLButtonElement, form),
+  ];
+  error.textContent = "";
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    [error.textContent, submit.disabled] = ["", true];
+    try {
+      const id = await work();
+      form.closest("dialog")?.close();
+      done(id ?? undefined);
+    } catch (refusal) {
+      error.textContent = messageOf(refusal);
+    } finally {
+      submit.disabled = false;
+    }
+  };
+}
+
+/**
+ * Opens a dialog, and gives its form.
+ * @param {string} id
+ * @param {string} subject The run or the target to name in its heading.
+ */
+function open(id, subject = "") {
+  const dialog = find(`#${id}`, HTMLDialogElement);
+  dialog.querySelector(".subject")?.replaceChildren(subject);
+  dialog.showModal();
+  return find("form", HTMLFormElement, dialog);
+}
+
+/**
+ * @param {HTMLFormElement} form
+ * @param {string} name
+ */
+function input(form, name) {
+  return find(`[name="${name}"]`, HTMLInputElement, form);
+}
+
+/**
+ * The text of the chosen file with `\n` as line end, or "" if none is chosen.
+ * @param {HTMLInputElement} chooser
+ * @returns {Promise<string>}
+ */
+function readFile(chooser) {
+  return new Promise((resolve, reject) => {
+    const file = chooser.files?.[0];
+    if (!file) return resolve("");
+    // Unlike `file.text()`, a FileReader follows the byte-order mark of a UTF-16 file.
+    const reader = new FileReader();
+    reader.onload = () => resolve(String(reader.result).replace(/\r+\n?/g, "\n"));
+    reader.onerror = () => reject(new Error(`cannot read ${file.name}; choose it again`));
+    reader.readAsText(file);
+  });
+}
+
+/**
+ * Lists the targets and their groups in the form's `select`, and gives that.
+ * @param {HTMLFormElement} form
+ * @param {Target[]} targets
+ * @param {string} ownLabel What it means to name no target.
+ */
+function offerTargets(form, targets, ownLabel) {
+  /** @type {(value: string, label: string) => Element} */
+  const option = (value, label) => html("option", { value, "data-key": value }, label);
+  const select = find("select", HTMLSelectElement, form);
+  const groups = [...new Set(targets.flatMap((target) => target.groups))].sort();
+  update(
+    select,
+    option("", ownLabel),
+    ...targets.map(({ name, kind, health, hold }) =>
+      option(name, `${name} (${kind}, ${hold === null ? health : "held"})`),
+    ),
+    ...groups.map((name) => option(name, `any free member of ${name}`)),
+  );
+  return select;
+}
+
+/** @param {Done} done */
+export function prepareSignIn(done) {
+  const form = find("#sign-in", HTMLFormElement);
+  const work = async () => {
+    await signIn(input(form, "token").value.trim());
+    form.reset();
+  };
+  handle(form, work, done);
+}
+
+/**
+ * @param {Target[]} targets
+ * @param {Done} done
+ */
+export function askToSubmit(targets, done) {
+  const form = open("submit");
+  const target = offerTargets(form, targets, "none: the spec has its own robot or model");
+  const spec = find("textarea", HTMLTextAreaElement, form);
+  spec.value ||= FIRST_SPEC;
+  input(form, "spec-file").onchange = async () => {
+    try {
+      spec.value = (await readFile(input(form, "spec-file"))) || spec.value;
+    } catch (error) {
+      find(".error", HTMLElement, form).textContent = messageOf(error);
+    }
+  };
+  const work = async () => {
+    const [model, strategy] = [await readFile(input(form, "model")), await readFile(input(form, "strategy"))];
+    const max_wait = input(form, "max-wait").value;
+    const id = await startRun({ spec: spec.value, target: target.value, model, strategy, max_wait });
+    // A strategy that stayed chosen, out of sight, would turn the next search into a replay.
+    input(form, "strategy").value = "";
+    return id;
+  };
+  handle(form, work, done);
+}
+
+/**
+ * @param {string} id
+ * @param {Target[]} targets
+ * @param {Done} done
+ */
+export function askToReplay(id, targets, done) {
+  const form = open("replay", id);
+  const target = offerTargets(form, targets, "the same as in that run");
+  target.value = "";
+  handle(form, () => startRun({ source_run: id, target: target.value }), done);
+}
+
+/**
+ * @param {string} id
+ * @param {Done} done
+ */
+export function askToCancel(id, done) {
+  handle(open("cancel", id), () => controlRun(id, "cancel"), done);
+}
+
+/**
+ * @param {string} name
+ * @param {Done} done
+ */
+export function askToHold(name, done) {
+  const form = open("hold", name);
+  form.reset();
+  handle(form, () => controlTarget(name, "hold", input(form, "why").value), done);
+}

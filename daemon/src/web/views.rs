@@ -1,0 +1,145 @@
+//! Runs and targets as the page shows them. Figures are put into words here, as for the terminal.
+
+use probbbc_proto::v1::{self, RunKind, RunState, Verdict};
+use serde_json::{Value, json};
+
+use super::snapshot::Snapshot;
+use crate::client::views::{health, kind, place, state};
+use crate::present::coverage;
+use crate::present::figures::{self, count, counted, probability};
+use crate::progress_display::phase_name;
+use crate::run::Status;
+use crate::store::STRATEGY;
+
+/// The list of runs shows this much of a property.
+const LONGEST_LISTED_PROPERTY: usize = 200;
+
+pub(super) fn overview(snapshot: &Snapshot, most_ended: usize) -> Value {
+    let (mut open, mut ended): (Vec<_>, Vec<_>) =
+        snapshot.runs.iter().partition(|run| run.exit_code.is_none());
+    open.sort_by_key(|run| run.state() == RunState::Queued);
+    ended.sort_by_key(|run| std::cmp::Reverse(run.end_time.map(|time| (time.seconds, time.nanos))));
+    let listed = open.iter().chain(ended.iter().take(most_ended));
+    json!({
+        "targets": snapshot.lab.targets.iter().map(target).collect::<Vec<_>>(),
+        "diskTrouble": snapshot.lab.disk_trouble,
+        "runs": listed.map(|run| run_row(run)).collect::<Vec<_>>(),
+        "olderRuns": ended.len().saturating_sub(most_ended),
+    })
+}
+
+fn target(target: &v1::Target) -> Value {
+    json!({
+        "name": target.name,
+        "kind": target.kind,
+        "groups": target.groups,
+        "health": health(target),
+        "trouble": target.trouble,
+        "holder": target.holder,
+        "queue": target.queue,
+        "hold": target.hold.as_ref().map(|hold| &hold.why),
+    })
+}
+
+fn run_row(run: &v1::Run) -> Value {
+    let status = Status::from(run);
+    let verdict = match run.result.as_ref().map(v1::RunResult::verdict) {
+        Some(Verdict::Pass) => "pass",
+        Some(Verdict::Fail) => "fail",
+        Some(Verdict::Inconclusive) => "undecided",
+        _ => "",
+    };
+    json!({
+        "id": run.id,
+        "kind": kind(run),
+        "state": state(run),
+        "phase": phase_name(status.phase),
+        "verdict": verdict,
+        "target": place(run),
+        "property": figures::shortened(&run.property.replace(['\n', '\t'], " "), LONGEST_LISTED_PROPERTY),
+        "created": run.create_time.map(|time| time.to_string()),
+        "ended": run.end_time.map(|time| time.to_string()),
+        "steps": status.totals.steps,
+        "maxSteps": status.max_steps,
+        "interval": status.point.interval.map(figures::interval).unwrap_or_default(),
+        "wait": run.wait.as_ref().map_or("", |wait| &wait.text),
+    })
+}
+
+pub(super) fn run_details(
+    run: &v1::Run,
+    files: Result<Vec<v1::File>, tonic::Status>,
+    curve: Result<Vec<v1::CurvePoint>, tonic::Status>,
+) -> Value {
+    let status = Status::from(run);
+    let mut warnings = run.result.as_ref().map_or(&status.warnings, |result| &result.warnings).clone();
+    warnings.extend(status.last_fault.iter().map(|fault| format!("The last discarded trace: {fault}")));
+    warnings.extend(
+        [files.as_ref().err(), curve.as_ref().err()].into_iter().flatten().map(|it| it.message().into()),
+    );
+    let (files, curve) = (files.unwrap_or_default(), curve.unwrap_or_default());
+    let has_several_properties = curve.iter().any(|point| point.property_index > 0);
+    let has_failed_threshold = run.result.as_ref().is_some_and(|result| result.verdict() == Verdict::Fail);
+    let coverage = status.point.coverage.filter(|_| !has_failed_threshold);
+    let file = |file: &v1::File| json!({ "name": file.name, "size": indicatif::HumanBytes(file.size_bytes).to_string() });
+    let point = |point: &v1::CurvePoint| {
+        json!({
+            "steps": point.steps,
+            "property": point.property_index,
+            "isMeasured": point.is_validating,
+            "modelValue": point.model_value,
+            "estimate": point.estimate,
+            "interval": point.interval.map(|interval| [interval.low, interval.high]),
+        })
+    };
+    json!({
+        "row": run_row(run),
+        "property": run.property,
+        "sourceRun": run.source_run,
+        "canReplay": run.exit_code.is_some() && files.iter().any(|file| file.name == STRATEGY),
+        "tiles": if run.kind() == RunKind::Probe { Vec::new() } else { tiles(run, &status, has_several_properties) },
+        "coverage": coverage.and_then(|it| coverage::paragraph(&it, None)).unwrap_or_default(),
+        "warnings": warnings,
+        "error": run.error,
+        "summary": run.result.as_ref().map_or("", |result| &result.summary),
+        "files": files.iter().map(file).collect::<Vec<_>>(),
+        "curve": curve.iter().map(point).collect::<Vec<_>>(),
+    })
+}
+
+/// The run's main figures, each with a title and a note.
+fn tiles(run: &v1::Run, status: &Status, has_several_properties: bool) -> Vec<Value> {
+    let tile =
+        |title: &str, figure: String, note: String| json!({ "title": title, "figure": figure, "note": note });
+    let (point, is_running) = (&status.point, run.state() == RunState::Running);
+    let interval = point.interval.map(figures::interval).unwrap_or_default();
+    let (title, note) = match &run.result {
+        Some(result) => {
+            ("Measured probability", format!("{} interval: {interval}", figures::percent(result.confidence)))
+        }
+        None if point.is_validating => ("Estimate so far", interval),
+        None => ("Provisional estimate", interval),
+    };
+    let mut tiles = Vec::from_iter(point.estimate.map(|estimate| tile(title, probability(estimate), note)));
+    let states = format!("{} learned", counted(point.model_states as u64, "state"));
+    tiles.extend(point.model_value.map(|value| tile("Best by the model", probability(value), states)));
+    if has_several_properties {
+        // The status does not say which property its figures are of. Each has its own curve instead.
+        tiles.clear();
+    }
+    tiles.push(tile(
+        "Device steps",
+        count(status.totals.steps),
+        format!("of at most {}", count(status.max_steps)),
+    ));
+    let pace = match status.time_left.filter(|_| is_running) {
+        Some(left) => format!("at most {} left", figures::time(left)),
+        None => counted(status.totals.resets, "reset"),
+    };
+    tiles.push(tile("Time at work", figures::time(status.totals.elapsed()), pace));
+    if status.faults > 0 {
+        let devices = format!("{} of {} left", status.live_devices, counted(status.devices as u64, "device"));
+        tiles.push(tile("Discarded traces", count(status.faults), devices));
+    }
+    tiles
+}
