@@ -13,6 +13,7 @@ mod learned;
 mod manual;
 mod probe;
 mod third_party;
+mod tutorial;
 
 use serde_json::Value;
 
