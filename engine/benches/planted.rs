@@ -20,7 +20,7 @@ use indexmap::IndexSet;
 use probbbc_engine::{Output, Settings};
 
 use self::driver::{drive, simulated};
-use self::stacks::{Bug, Line, Stack, question_for};
+use self::stacks::{Bug, Line, Stack, property_for};
 
 const SEEDS: Range<u64> = 501..503;
 const BUGS: [(&str, Bug); 4] = [
@@ -31,12 +31,13 @@ const BUGS: [(&str, Bug); 4] = [
 ];
 /// The states and the inputs of the generated stacks.
 const SIZES: [(usize, usize); 4] = [(8, 6), (12, 12), (20, 8), (40, 10)];
-/// A bug is found if the strategy reaches this share of what one that saw the state could.
+/// A bug counts as found if the strategy reaches this share of the optimum.
 const FOUND: f64 = 0.9;
 
-struct Hunt {
+/// How one search for a planted bug went.
+struct Run {
     is_found: bool,
-    /// Without a crash, all the steps.
+    /// The steps up to the first crash, or all steps if there was none.
     first_crash: u64,
     steps: u64,
 }
@@ -67,9 +68,9 @@ fn read_stack(path: &Path) -> Stack {
     Stack(moves)
 }
 
-fn hunt(stack: &Stack, bug: Bug, line: Line, seed: u64) -> Hunt {
+fn search_for(stack: &Stack, bug: Bug, line: Line, seed: u64) -> Run {
     let model = stack.plant(bug, line, seed);
-    let (question, mut settings) = (question_for(&model), Settings::default());
+    let (crash_property, mut settings) = (property_for(&model), Settings::default());
     settings.seed = seed;
     let (mut target, mut steps, mut first_crash) = (simulated(&model, seed), 0, None);
     let watched = |input: Option<usize>| {
@@ -77,17 +78,18 @@ fn hunt(stack: &Stack, bug: Bug, line: Line, seed: u64) -> Hunt {
         target(input)
             .inspect(|output: &Output| first_crash = first_crash.or(output.holds("crash").then_some(steps)))
     };
-    let outcome = drive(&question, model.inputs(), &settings, (0, false), watched);
-    let is_found = outcome.score(&model, &question).1 >= FOUND;
-    Hunt { is_found, first_crash: first_crash.unwrap_or(outcome.steps), steps: outcome.steps }
+    let outcome = drive(&crash_property, model.inputs(), &settings, (0, false), watched);
+    let is_found = outcome.score(&model, &crash_property).1 >= FOUND;
+    Run { is_found, first_crash: first_crash.unwrap_or(outcome.steps), steps: outcome.steps }
 }
 
-fn cell(hunts: &[&Hunt]) -> String {
-    let mean = |figure: fn(&Hunt) -> u64| {
-        (hunts.iter().map(|hunt| (figure(hunt) as f64).ln()).sum::<f64>() / hunts.len() as f64).exp() / 1e3
+/// A cell of the table: the bugs found, and the mean steps to the first crash and to the stop.
+fn cell(runs: &[&Run]) -> String {
+    let mean = |figure: fn(&Run) -> u64| {
+        (runs.iter().map(|run| (figure(run) as f64).ln()).sum::<f64>() / runs.len() as f64).exp() / 1e3
     };
-    let found = hunts.iter().filter(|hunt| hunt.is_found).count();
-    format!("{found}/{}, {:.1}k, {:.0}k", hunts.len(), mean(|hunt| hunt.first_crash), mean(|hunt| hunt.steps))
+    let found = runs.iter().filter(|run| run.is_found).count();
+    format!("{found}/{}, {:.1}k, {:.0}k", runs.len(), mean(|run| run.first_crash), mean(|run| run.steps))
 }
 
 fn main() {
@@ -115,16 +117,19 @@ fn main() {
         " ---: |".repeat(BUGS.len() + 1)
     );
     for line in [Line::Clean, Line::Lossy, Line::Chatty] {
-        let hunt_all = |bug| {
-            stacks.iter().flat_map(|stack| SEEDS.map(move |seed| hunt(stack, bug, line, seed))).collect()
+        let run_all = |bug| {
+            stacks
+                .iter()
+                .flat_map(|stack| SEEDS.map(move |seed| search_for(stack, bug, line, seed)))
+                .collect()
         };
-        let columns: Vec<Vec<Hunt>> = thread::scope(|scope| {
-            BUGS.map(|(_, bug)| scope.spawn(move || hunt_all(bug)))
+        let columns: Vec<Vec<Run>> = thread::scope(|scope| {
+            BUGS.map(|(_, bug)| scope.spawn(move || run_all(bug)))
                 .into_iter()
                 .map(|it| it.join().unwrap())
                 .collect()
         });
-        let cells: Vec<String> = columns.iter().map(|hunts| cell(&Vec::from_iter(hunts))).collect();
+        let cells: Vec<String> = columns.iter().map(|runs| cell(&Vec::from_iter(runs))).collect();
         println!(
             "| {line:?} | {} | {} |",
             cells.join(" | "),

@@ -1,4 +1,4 @@
-//! How the default method does on generated models: hidden bugs, dear resets, and honest intervals.
+//! How the default method does on generated models: hidden bugs, slow resets, and honest intervals.
 
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../tests/search/driver.rs"]
@@ -18,7 +18,9 @@ use self::generators::{combination_lock, dead_lookalike, hidden_counter, random_
 type Generator = fn(u64) -> Model;
 
 const SEEDS: Range<u64> = 101..121;
+/// A strategy is good if it reaches this share of the optimum, as in the paper.
 const GOOD_SHARE: f64 = 0.975;
+/// How many steps a slow reset takes as long as.
 const RESET_COST: u64 = 100;
 
 fn settings(seed: u64, max_steps: u64) -> Settings {
@@ -56,7 +58,8 @@ fn hidden_bugs() {
     }
 }
 
-/// The least device time on a ladder of factor √2, in steps, in which the mean share is good.
+/// The least device time, in steps, in which the mean strategy is good. The times that are tried grow by a
+/// factor of √2.
 fn time_needed(generator: Generator, property: &Property, knows_cost: bool) -> Option<u64> {
     let share = |time, seed| {
         let (model, mut settings) = (generator(seed), settings(seed, time));
@@ -66,11 +69,11 @@ fn time_needed(generator: Generator, property: &Property, knows_cost: bool) -> O
             drive(property, model.inputs(), &settings, (RESET_COST, knows_cost), simulated(&model, seed));
         outcome.score(&model, property).1
     };
-    let mut ladder = (0..20).map(|rung| (4_000.0 * 2_f64.sqrt().powi(rung)) as u64);
-    ladder.find(|&time| mean(SEEDS.map(|seed| share(time, seed))) >= GOOD_SHARE)
+    let mut times = (0..20).map(|step| (4_000.0 * 2_f64.sqrt().powi(step)) as u64);
+    times.find(|&time| mean(SEEDS.map(|seed| share(time, seed))) >= GOOD_SHARE)
 }
 
-fn dear_resets() {
+fn slow_resets() {
     println!("Device time to a good share when a reset takes {RESET_COST} steps: adapting, and not");
     let models: [(&str, Generator, &str); 2] = [
         ("protocol of 20 states", |seed| random_protocol(seed, 20, 4), "F<=10 crash"),
@@ -83,7 +86,7 @@ fn dear_resets() {
     }
 }
 
-fn coverage() {
+fn interval_coverage() {
     const RUNS: u64 = 400;
     let property = Property::parse("F<=8 crash").unwrap();
     let holds = |&seed: &u64| {
@@ -98,6 +101,6 @@ fn coverage() {
 
 fn main() {
     hidden_bugs();
-    dear_resets();
-    coverage();
+    slow_resets();
+    interval_coverage();
 }

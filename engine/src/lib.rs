@@ -64,6 +64,7 @@ mod policy;
 mod pool;
 mod property;
 mod search;
+mod settings;
 mod statistics;
 mod strategy;
 mod text;
@@ -79,9 +80,10 @@ pub use player::{ActiveTrace, Player};
 pub use policy::Play;
 pub use property::{Property, PropertyError};
 pub use search::{
-    Announcement, Baseline, Batch, Change, Conclusion, Incident, Limit, MAX_PROPERTIES, Method, Obstacle,
-    ObstacleKind, Progress, Search, Settings, Stopped, Timing, Verdict,
+    Announcement, Baseline, Batch, Change, Conclusion, Incident, Limit, MAX_PROPERTIES, Obstacle,
+    ObstacleKind, Progress, Search, Stopped, Timing, Verdict,
 };
+pub use settings::{Method, Settings};
 pub use strategy::{Strategy, StrategyError};
 pub use text::{nearest, normalized, position_of_name, printable};
 pub use trace::{Attempt, Trace};

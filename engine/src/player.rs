@@ -73,8 +73,8 @@ impl Player {
             *stage = self.objectives[*index].next(*stage, output)?;
         }
         let length = active.trace.steps.len() as u32;
-        let is_settled =
-            active.stages.iter().all(|&(_, stage)| is_decided(stage)) && length < active.play.goes_on_from;
+        let is_settled = active.stages.iter().all(|&(_, stage)| is_decided(stage))
+            && length < active.play.ignores_decision_from;
         if !is_final && !is_settled && length < active.play.max_length {
             active.sent = active.play.policy.choose(&active.trace, &mut active.cursor, &mut active.random);
         }

@@ -5,32 +5,56 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::Random;
-use crate::controller::Controller;
+use crate::controller::{Controller, NodeId};
+use crate::mdp::StateId;
+use crate::monitor::Stage;
 use crate::trace::{InputId, Trace};
 
-/// What a policy remembers within a trace. The meaning is the policy's own.
+/// What a policy remembers within one trace. Each policy uses only the fields that it needs.
 #[derive(Default)]
 pub(crate) struct Cursor {
-    pub(crate) node: Option<u32>,
-    pub(crate) stage: u32,
+    /// For a controller: its present node, unless the trace has left the strategy.
+    pub(crate) controller_node: Option<NodeId>,
+    /// For a policy that follows a hypothesis: the present state, if that is known.
+    pub(crate) state: Option<StateId>,
+    /// For a plan: the stage of the monitor.
+    pub(crate) stage: Stage,
+    /// For a plan: whether it has started over after a decision of the monitor.
     pub(crate) has_started_over: bool,
-    /// The input sequences that a tour has begun: their lengths less one, and their indices.
-    pub(crate) words: Vec<(usize, usize)>,
+    /// For a repetition: the steps since it reached its cycle.
+    pub(crate) steps_on_cycle: u32,
+    /// For a query: the steps since it handed over to the policy that follows it.
+    pub(crate) steps_after_query: u32,
+    /// For a walk through an observation table: the present row.
+    pub(crate) row: Option<u32>,
+    /// For a walk through an observation table: the present column, once it has left the rows.
+    pub(crate) column: Option<u32>,
+    /// For a tour: the input sequences that it has begun and can still extend.
+    pub(crate) words: Vec<BegunWord>,
 }
 
+/// An input sequence that a tour has begun, by its place in the tour's counts.
+#[derive(Clone, Copy)]
+pub(crate) struct BegunWord {
+    /// The length of the sequence, less one.
+    pub(crate) level: usize,
+    pub(crate) index: usize,
+}
+
+/// A rule that chooses the inputs of a trace. Many traces share one policy, and each has its own [`Cursor`].
 pub(crate) trait Policy: Send + Sync {
-    /// The next input, or none to end the trace. It is asked once after reset and after each step.
+    /// The next input, or `None` to end the trace. It is called once after reset and once after each step.
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId>;
 }
 
 impl Policy for Controller {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
-        cursor.node = match trace.steps.last() {
+        cursor.controller_node = match trace.steps.last() {
             None => self.first(trace.start),
-            Some(&(_, output)) => cursor.node.and_then(|node| self.next(node, output)),
+            Some(&(_, output)) => cursor.controller_node.and_then(|node| self.next(node, output)),
         };
         let any = || self.random_inputs[random.random_range(0..self.random_inputs.len())];
-        Some(cursor.node.map_or_else(any, |node| self.input(node)))
+        Some(cursor.controller_node.map_or_else(any, |node| self.input(node)))
     }
 }
 
@@ -38,18 +62,22 @@ impl Policy for Controller {
 #[derive(Clone)]
 pub struct Play {
     pub(crate) policy: Arc<dyn Policy>,
+    /// Seeds the random choices of the policy.
     pub(crate) seed: u64,
     pub(crate) max_length: u32,
-    /// A decision of the monitor ends the trace only if it comes before so many steps.
-    pub(crate) goes_on_from: u32,
+    /// The trace ends when the monitor decides, unless it has at least this many steps by then. With 0 it
+    /// always goes on.
+    pub(crate) ignores_decision_from: u32,
     pub(crate) purpose: Purpose,
-    /// One bit for each property that it is played for. The monitors of all those must have decided.
+    /// One bit for each property that the trace is played for. It counts as decided once all their monitors
+    /// have decided.
     pub(crate) properties: u64,
 }
 
 /// Why a trace is played.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
+    /// To gather counts for learning, or for no particular reason.
     Exploration,
     /// To try what has been tried least, or to repeat a cycle.
     Tour,
@@ -57,15 +85,14 @@ pub(crate) enum Purpose {
     Query,
     /// To see whether an input sequence does again what it once did.
     Replay,
-    /// To see how well the best strategy so far does. A learner that works ahead numbers its strategies.
-    Trial {
-        round: u64,
-    },
+    /// To see how well the best strategy so far does. The `round` tells the learner which of its strategies
+    /// was tried, as it may have moved on by the time that the trace comes back.
+    Trial { round: u64 },
 }
 
 impl Play {
     /// A trace that ends when the monitor has decided. The search sets the seed.
     pub(crate) fn new(policy: Arc<dyn Policy>, max_length: u32, purpose: Purpose) -> Self {
-        Self { policy, seed: 0, max_length, goes_on_from: u32::MAX, purpose, properties: 1 }
+        Self { policy, seed: 0, max_length, ignores_decision_from: u32::MAX, purpose, properties: 1 }
     }
 }

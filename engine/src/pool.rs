@@ -2,11 +2,12 @@
 
 use crate::trace::{InputId, OutputId, RESET, Trace};
 
+/// The start of a trace, as the index of its node in the pool.
 pub(crate) type Prefix = u32;
-/// The empty prefix, before reset. It is nobody's child or sibling, so it also stands for "none".
+/// The empty prefix, before reset. It is no node's child or sibling, so in those links it stands for "none".
 pub(crate) const ROOT: Prefix = 0;
 
-/// Among the discarded traces, the output of the step that met the fault.
+/// The output that stands for a fault. It occurs only in the pool of discarded traces.
 pub(crate) const FAULT: OutputId = OutputId::MAX;
 
 /// A prefix, and the step with which it ends.
@@ -17,16 +18,18 @@ pub(crate) struct Node {
     /// How many traces begin with the prefix.
     pub(crate) count: u32,
     pub(crate) parent: Prefix,
+    /// [`ROOT`] if no trace has gone on from the prefix.
     pub(crate) first_child: Prefix,
     /// Siblings are sorted by input and output.
     pub(crate) next_sibling: Prefix,
 }
 
-/// A parent always has a lower number than its children.
+/// A prefix tree of traces. A parent always has a lower number than its children, so one pass over the nodes
+/// can carry a value from each prefix to its extensions.
 pub(crate) struct Pool {
     nodes: Vec<Node>,
     steps: u64,
-    /// The part of each count that comes from an earlier run.
+    /// For each prefix, how many of its traces come from an earlier run.
     inherited: Vec<u32>,
 }
 
@@ -43,6 +46,7 @@ impl Pool {
         trace.events().fold(ROOT, |parent, (input, output)| self.add_step(parent, input, output, 1));
     }
 
+    /// Counts a step after `parent` `count` times, and gives the prefix that ends with it.
     fn add_step(&mut self, parent: Prefix, input: InputId, output: OutputId, count: u32) -> Prefix {
         let (mut before, mut child) = (ROOT, self[parent].first_child);
         while child != ROOT && (self[child].input, self[child].output) < (input, output) {
@@ -60,7 +64,8 @@ impl Pool {
         child
     }
 
-    /// The same traces with other outputs. Each ends before its first prefix whose last output has no `translation`.
+    /// A copy of the pool in which `translation` gives the last output of each prefix. Where it gives none,
+    /// the traces end before that step.
     pub(crate) fn translated(&self, translation: impl Fn(Prefix) -> Option<OutputId>) -> Self {
         let (mut pool, mut prefixes) = (Self { steps: self.steps, ..Self::new() }, vec![Some(ROOT)]);
         pool.nodes[ROOT as usize].count = self[ROOT].count;
@@ -71,12 +76,12 @@ impl Pool {
         pool
     }
 
-    /// Takes the traces so far for those of an earlier run.
+    /// Marks all traces so far as those of an earlier run.
     pub(crate) fn mark_as_inherited(&mut self) {
         self.inherited = self.nodes.iter().map(|node| node.count).collect();
     }
 
-    /// The part of each prefix's count that comes from an earlier run.
+    /// For each prefix, how many of its traces come from an earlier run.
     pub(crate) fn inherited(&self) -> &[u32] {
         &self.inherited
     }
@@ -86,7 +91,7 @@ impl Pool {
         self[prefix].count - self.inherited.get(prefix as usize).copied().unwrap_or(0)
     }
 
-    /// The steps of all traces, with at least one for each.
+    /// The steps of all traces. An empty trace counts as one step.
     pub(crate) fn steps(&self) -> u64 {
         self.steps
     }
@@ -114,7 +119,8 @@ impl Pool {
         self.outcomes(parent, input).find(|&child| self[child].output == output)
     }
 
-    /// Shows `visit` each prefix after reset, with the outcomes of each input that has followed it more than once.
+    /// Calls `visit` for each prefix and input that were tried more than once, with the prefix and the
+    /// children that the input has led to. Reset does not count as such an input.
     pub(crate) fn for_each_repeated_step(&self, mut visit: impl FnMut(Prefix, &[Node])) {
         let mut children = Vec::new();
         for parent in (1..self.nodes.len() as Prefix).filter(|&parent| self[parent].count > 1) {
@@ -132,7 +138,7 @@ impl Pool {
         self.path(prefix).iter().skip(1).map(|&step| self[step].input).collect()
     }
 
-    /// The prefixes of `prefix`, from the one that ends in reset's output to itself.
+    /// All prefixes of `prefix`, from the one that holds only the output of reset up to `prefix` itself.
     pub(crate) fn path(&self, prefix: Prefix) -> Vec<Prefix> {
         let upwards = std::iter::successors(Some(prefix), |&prefix| Some(self[prefix].parent));
         let mut path: Vec<Prefix> = upwards.take_while(|&prefix| prefix != ROOT).collect();

@@ -6,23 +6,26 @@ use indexmap::IndexMap;
 use rand::seq::SliceRandom;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::Demand;
+use super::goal::RequiredTries;
 use crate::Random;
 use crate::mdp::StateId;
-use crate::planner::{Guide, Route, Stages};
+use crate::planner::{Route, StageTable, Tracker};
 use crate::policy::{Cursor, Policy};
 use crate::pool::{FAULT, Pool, Prefix, ROOT};
 use crate::trace::{InputId, Trace};
 
-/// A cycle counts if at least this share of the traces that try would stay on it to the end.
+/// A cycle is counted only if at least this share of the traces that try to repeat it would stay on it to the
+/// end.
 const LEAST_STAYING: f64 = 0.05;
-/// Bounds the memory for a target with many inputs that it ignores. No repetitions are then claimed.
+/// The most cycles that are counted, which bounds the memory for a target that ignores many inputs. If there
+/// are more, the coverage claims no repetitions.
 const MOST_CYCLES: usize = 200_000;
 
 /// A state, and the input that is sent there.
 type Step = (StateId, InputId);
 
-/// One step that stays in its state, or two that lead back. The lesser of two comes first.
+/// One step that stays in its state, or two steps that lead back to it. Two steps are stored in sorted order,
+/// so that each cycle has one form.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Cycle {
     first: Step,
@@ -30,6 +33,7 @@ pub(crate) struct Cycle {
 }
 
 impl Cycle {
+    /// The state in which the cycle begins.
     pub(crate) fn state(self) -> StateId {
         self.first.0
     }
@@ -43,20 +47,30 @@ impl Cycle {
     }
 }
 
+/// The cycles of a hypothesis, and how often the traces have repeated each.
 pub(crate) struct Cycles {
-    /// For each cycle, the highest counts at which it was taken, the least first. Each may show a failure.
+    /// For each cycle, the `tries` highest counts of repetitions that traces have reached, in ascending
+    /// order. Each time that a count is reached is one chance for a failure to show.
     highest: IndexMap<Cycle, Vec<u32>, FxBuildHasher>,
+    /// How many such chances rule out a failure that strikes every second time.
     tries: usize,
+    /// The repetitions that the goal asks for.
     wanted: u32,
 }
 
 impl Cycles {
-    pub(super) fn new(guide: &Guide, stages: &Stages, is_in_reach: &[bool], demand: &Demand) -> Self {
-        let takes = (demand.repetitions + demand.tries_for_half) as i32;
+    /// Finds the cycles among the states that are within reach. Nothing is counted yet.
+    pub(super) fn new(
+        tracker: &Tracker,
+        stages: &StageTable,
+        is_in_reach: &[bool],
+        required: &RequiredTries,
+    ) -> Self {
+        let takes = (required.repetitions + required.tries_for_half) as i32;
         let moves = |state: StateId| {
-            guide.mdp.inputs().filter_map(move |input| {
+            tracker.mdp.inputs().filter_map(move |input| {
                 let going_on =
-                    guide.mdp.transitions(state, input).iter().filter(|it| !stages.is_final(it.output));
+                    tracker.mdp.transitions(state, input).iter().filter(|it| !stages.is_final(it.output));
                 let target = going_on.clone().max_by(|a, b| a.probability.total_cmp(&b.probability))?.target;
                 let staying = going_on
                     .filter(|it| it.target == target)
@@ -82,12 +96,13 @@ impl Cycles {
             single.into_iter().chain(returns.map(move |&(second, ..)| Cycle { first, second: Some(second) }))
         });
         let highest = cycles.take(MOST_CYCLES).map(|cycle| (cycle, Vec::new())).collect();
-        Self { highest, tries: demand.tries_for_half as usize, wanted: demand.repetitions }
+        Self { highest, tries: required.tries_for_half as usize, wanted: required.repetitions }
     }
 
-    /// Adds the run's own traces in `pool`, whose prefixes lead to these `states`.
-    pub(super) fn count(&mut self, guide: &Guide, pool: &Pool, states: &[Option<StateId>]) {
-        /// The last two steps of a prefix, and for how many steps it has repeated the last one, or the two.
+    /// Counts the run's own traces in `pool`. `states` has the state after each prefix.
+    pub(super) fn count(&mut self, tracker: &Tracker, pool: &Pool, states: &[Option<StateId>]) {
+        /// The last two steps of a prefix, the latest first. `lengths` says for how many steps the prefix has
+        /// been repeating its last step, and for how many its last two steps.
         #[derive(Clone, Copy, Default)]
         struct Ending {
             steps: [Option<Step>; 2],
@@ -99,7 +114,7 @@ impl Cycles {
             let Some((state, next)) = states[node.parent as usize].zip(states[prefix as usize]) else {
                 continue;
             };
-            if guide.is_lost(node.output) || node.output == FAULT {
+            if tracker.is_lost(node.output) || node.output == FAULT {
                 endings[prefix as usize] = before;
                 continue;
             }
@@ -109,7 +124,8 @@ impl Cycles {
             });
             endings[prefix as usize] = Ending { steps: [Some(step), before.steps[0]], lengths };
             let pair = before.steps[0].filter(|&first| first.0 == next && first < step);
-            // A failure may count the pair from its second step, and so be one behind.
+            // A pair counts one repetition less, because a counter in the target may begin with the pair's
+            // second step.
             let taken = [
                 (next == state).then_some((Cycle { first: step, second: None }, lengths[0])),
                 pair.map(|first| (Cycle { first, second: Some(step) }, lengths[1] / 2 - 1)),
@@ -124,16 +140,18 @@ impl Cycles {
         }
     }
 
+    /// The repetitions that are covered on a cycle with these `highest` counts.
     fn covered(&self, highest: &[u32]) -> u32 {
         if highest.len() == self.tries { highest[0] } else { 0 }
     }
 
-    /// The most repetitions after which a failure on any cycle would have shown.
+    /// The repetitions that are covered on every cycle.
     pub(super) fn repetitions(&self) -> u32 {
         let fewest = self.highest.values().map(|highest| self.covered(highest)).min();
         if self.highest.len() < MOST_CYCLES { fewest.unwrap_or(self.wanted) } else { 0 }
     }
 
+    /// The cycles that are not covered yet.
     pub(super) fn due(&self) -> impl Iterator<Item = Cycle> {
         self.highest
             .iter()
@@ -141,51 +159,53 @@ impl Cycles {
             .map(|(&cycle, _)| cycle)
     }
 
-    /// The cycles that are due, shuffled. The first ones have a step that no other repeats, so a leak on any
-    /// one step shows on them. The second ones only combine steps that are repeated anyway.
-    pub(crate) fn agenda(&self, guide: &Guide, random: &mut Random) -> [Vec<Cycle>; 2] {
+    /// The cycles that are not covered yet, shuffled, in two lists. Each urgent cycle, in the first list, has
+    /// a step that no earlier one repeats, so together they show a leak on any single step. The others only
+    /// combine steps that are repeated anyway, or lie in a state that no input leaves.
+    pub(crate) fn due_by_urgency(&self, tracker: &Tracker, random: &mut Random) -> [Vec<Cycle>; 2] {
         let done = self.highest.iter().filter(|(_, highest)| self.covered(highest) >= self.wanted);
         let mut repeated: FxHashSet<Step> = done.flat_map(|(cycle, _)| cycle.steps()).collect();
         let mut due: Vec<Cycle> = self.due().collect();
         due.shuffle(random);
         due.sort_by_key(|cycle| cycle.length());
         let (mut first, second): (Vec<_>, Vec<_>) = due.into_iter().partition(|cycle| {
-            !guide.is_trap(cycle.state()) && cycle.steps().filter(|&step| repeated.insert(step)).count() > 0
+            !tracker.is_trap(cycle.state()) && cycle.steps().filter(|&step| repeated.insert(step)).count() > 0
         });
         first.reverse();
         [first, second]
     }
 
-    /// The steps on `cycle` that cover it in one trace.
-    pub(super) fn steps_on(&self, cycle: Cycle) -> u32 {
+    /// How many steps one trace must take on `cycle` to cover it.
+    fn steps_on(&self, cycle: Cycle) -> u32 {
         (self.wanted + self.tries as u32 + cycle.length() - 2) * cycle.length()
     }
 }
 
-/// Goes to a cycle, repeats it until it is covered, and then sends each input once.
+/// A policy that goes to a cycle, repeats it until it is covered, and then sends each input once.
 pub(crate) struct Repetition {
-    guide: Arc<Guide>,
+    tracker: Arc<Tracker>,
     route: Route,
     cycle: Cycle,
     steps: u32,
-    /// A full counter may show only on some other input, as a full queue does when it is read.
+    /// The inputs to send after the cycle. A full counter may show only on another input, as a full queue
+    /// does when it is read.
     afterwards: Vec<InputId>,
 }
 
 impl Repetition {
     pub(crate) fn new(
-        guide: Arc<Guide>,
+        tracker: Arc<Tracker>,
         route: Route,
         cycle: Cycle,
-        counts: &super::Counts,
+        cycles: &Cycles,
         random: &mut Random,
     ) -> Self {
-        let mut afterwards: Vec<InputId> = guide.mdp.inputs().collect();
+        let mut afterwards: Vec<InputId> = tracker.mdp.inputs().collect();
         afterwards.shuffle(random);
-        Self { guide, route, cycle, steps: counts.cycles.steps_on(cycle), afterwards }
+        Self { tracker, route, cycle, steps: cycles.steps_on(cycle), afterwards }
     }
 
-    /// The steps that it takes if all goes as expected.
+    /// The length of the trace if every step goes as expected.
     pub(crate) fn length(&self) -> u32 {
         (self.route.inputs_from_reset().len() + self.afterwards.len()) as u32 + self.steps
     }
@@ -193,20 +213,21 @@ impl Repetition {
 
 impl Policy for Repetition {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, _: &mut Random) -> Option<InputId> {
-        // `stage` counts the steps since the cycle was reached. One whose reply was lost is sent again.
-        cursor.stage -= u32::from(cursor.stage > 0 && self.guide.is_lost(trace.last_output()));
-        if let Some(sent_afterwards) = cursor.stage.checked_sub(self.steps) {
-            cursor.stage += 1;
+        // A step whose reply was lost does not count, so its input is sent again.
+        cursor.steps_on_cycle -=
+            u32::from(cursor.steps_on_cycle > 0 && self.tracker.is_lost(trace.last_output()));
+        if let Some(sent_afterwards) = cursor.steps_on_cycle.checked_sub(self.steps) {
+            cursor.steps_on_cycle += 1;
             return self.afterwards.get(sent_afterwards as usize).copied();
         }
-        cursor.node = self.guide.expected_state(cursor.node, trace);
-        let step = self.cycle.second.filter(|_| cursor.stage % 2 == 1).unwrap_or(self.cycle.first);
-        match cursor.node? {
+        cursor.state = self.tracker.expected_state(cursor.state, trace);
+        let step = self.cycle.second.filter(|_| cursor.steps_on_cycle % 2 == 1).unwrap_or(self.cycle.first);
+        match cursor.state? {
             state if state == step.0 => {
-                cursor.stage += 1;
+                cursor.steps_on_cycle += 1;
                 Some(step.1)
             }
-            state if cursor.stage == 0 => self.route.input(state),
+            state if cursor.steps_on_cycle == 0 => self.route.input(state),
             _ => None,
         }
     }

@@ -1,61 +1,67 @@
-//! Walks to whatever has been tried least, and goes on from there without a reset.
+//! A policy that walks to the input sequences that have been tried least, and tries them without a reset.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::RngExt;
 
+use super::counts::Counts;
+use super::goal::RequiredTries;
 use super::words::{Status, Words};
-use super::{Counts, Demand};
 use crate::Random;
 use crate::mdp::StateId;
-use crate::planner::Guide;
-use crate::policy::{Cursor, Policy};
+use crate::planner::Tracker;
+use crate::policy::{BegunWord, Cursor, Policy};
 use crate::trace::{InputId, Trace};
 
-/// What is one step further away is worth this share.
-const NEARNESS: f32 = 0.95;
-/// So is what lies after a reset, even a quick one, as the sequences that have been begun are then lost.
-const AFTER_RESET: f32 = 0.8;
-/// The weight of what has been tried enough, and of a state that nothing leaves.
-const DONE: f32 = 0.01;
-const TRAP: f32 = 0.1;
-/// Scores are varied by this share, so that ties fall differently each time.
+/// The discount on a gain for each step that it takes to get there.
+const STEP_DISCOUNT: f32 = 0.95;
+/// The discount on a gain that takes a reset, however quick. A reset loses the sequences that have been
+/// begun.
+const RESET_DISCOUNT: f32 = 0.8;
+/// The weight of a sequence that has had all the tries that the goal asks for. It is above 0 so that a tour
+/// still has a direction once the goal is reached.
+const COVERED_WEIGHT: f32 = 0.01;
+/// The weight of the sequences from a state that no input leaves.
+const TRAP_WEIGHT: f32 = 0.1;
+/// Scores are raised at random by up to this share, so that ties fall differently each time.
 const JITTER: f32 = 0.05;
-/// The ways to the least tried states are worked out afresh after one step for so many states and inputs.
+/// The values of all states are computed afresh at intervals. An interval has one step for this many pairs of
+/// a state and an input, so the work per step does not grow with the hypothesis.
 const CELLS_PER_STEP: usize = 16;
 
-/// One tour serves many traces, and counts what they try. The search never reads those counts, so it does
-/// not depend on how far the traces have come.
+/// One tour serves many traces, and keeps its own counts of what they try. The search never reads those
+/// counts, so it does not depend on how far the traces under way have come.
 pub(crate) struct Tour {
     scoring: Scoring,
-    /// What a reset leaves of the worth of the initial state.
-    after_reset: f32,
-    /// Whether it goes on from a guess at the state after an unexpected output, to spare a reset.
+    /// The discount for the time that a reset takes.
+    reset_time_discount: f32,
+    /// Whether the tour guesses the state after an unexpected output, to spare a reset.
     guesses: bool,
     progress: Mutex<Progress>,
 }
 
-/// Rates each word and each state by the chance that trying it shows a failure.
+/// Rates each input sequence, or word, and each state by the chance that trying it shows a failure.
 struct Scoring {
-    guide: Arc<Guide>,
-    demand: Demand,
-    /// For each state, how much its words count.
+    tracker: Arc<Tracker>,
+    required: RequiredTries,
+    /// For each state, the weight of the words that begin there.
     weights: Vec<f32>,
 }
 
+/// The counts and the ratings, which change with each step of each trace.
 struct Progress {
     words: Words,
-    /// For each word: the gain of trying it, and the mean of that of its extensions.
+    /// By level and word: the gain of trying the word, plus the mean gain of its extensions by one input.
     gains: Vec<Vec<f32>>,
-    /// For each state, the best gain that is within reach of it.
+    /// For each state, the best discounted gain that can be reached from it.
     values: Vec<f32>,
     steps_since_update: usize,
 }
 
 impl Tour {
-    /// A reset takes as long as `reset_cost` steps.
-    pub(crate) fn new(guide: Arc<Guide>, counts: &Counts, reset_cost: f64) -> Self {
-        let states = 0..guide.mdp.states() as StateId;
+    /// A tour that starts from `counts`, on a target whose reset takes as long as `reset_cost` steps.
+    pub(crate) fn new(tracker: Arc<Tracker>, counts: &Counts, reset_cost: f64) -> Self {
+        let states = 0..tracker.mdp.states() as StateId;
         let mut progress = Progress {
             words: counts.words.clone(),
             gains: counts.words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect(),
@@ -63,9 +69,9 @@ impl Tour {
             steps_since_update: usize::MAX,
         };
         let scoring = Scoring {
-            weights: states.map(|state| if guide.is_trap(state) { TRAP } else { 1.0 }).collect(),
-            guide,
-            demand: counts.demand.clone(),
+            weights: states.map(|state| if tracker.is_trap(state) { TRAP_WEIGHT } else { 1.0 }).collect(),
+            tracker,
+            required: counts.required.clone(),
         };
         for level in (0..progress.gains.len()).rev() {
             (0..progress.gains[level].len())
@@ -73,7 +79,7 @@ impl Tour {
         }
         Self {
             scoring,
-            after_reset: NEARNESS.powf(reset_cost as f32),
+            reset_time_discount: STEP_DISCOUNT.powf(reset_cost as f32),
             guesses: reset_cost > 0.0,
             progress: Mutex::new(progress),
         }
@@ -83,9 +89,10 @@ impl Tour {
 impl Scoring {
     /// The chance that one more try of a word shows a failure, if each kind of failure is equally likely.
     fn chance_of_failure(&self, level: usize, tries: u32, words_per_cell: usize) -> f32 {
-        let wanted = self.demand.tries.get(level).copied().unwrap_or(self.demand.tries_for_half);
+        let wanted = self.required.tries.get(level).copied().unwrap_or(self.required.tries_for_half);
         let chance = match level {
-            // The failure's chance may be anything, so each try makes a higher one less likely.
+            // A failure on one input may have any chance, and each try without it makes a high one less
+            // likely.
             0 => 0.5 / (tries + 1) as f32,
             _ => {
                 0.5_f32.powi(1 + tries.min(wanted) as i32)
@@ -93,9 +100,10 @@ impl Scoring {
                     / words_per_cell as f32
             }
         };
-        if tries < wanted { chance } else { DONE * chance }
+        if tries < wanted { chance } else { COVERED_WEIGHT * chance }
     }
 
+    /// Computes the gain of one word afresh. The gains of its extensions must be up to date.
     fn update_gain(&self, progress: &mut Progress, level: usize, index: usize) {
         let (words, inputs) = (&progress.words.levels[level], progress.words.inputs);
         let per_cell = inputs.pow(level as u32);
@@ -111,27 +119,30 @@ impl Scoring {
         progress.gains[level][index] = own + extensions / inputs as f32;
     }
 
-    /// The worth of sending `input` in `state`: for its own sake, or as the way to somewhere else.
-    fn worth(&self, progress: &Progress, state: StateId, input: InputId) -> f32 {
-        let transitions = self.guide.mdp.transitions(state, input).iter();
+    /// The value of sending `input` in `state`: its own gain, or the value of where it leads if that is
+    /// higher.
+    fn input_value(&self, progress: &Progress, state: StateId, input: InputId) -> f32 {
+        let transitions = self.tracker.mdp.transitions(state, input).iter();
         let onwards: f32 =
             transitions.map(|it| it.probability as f32 * progress.values[it.target as usize]).sum();
-        progress.gains[0][self.guide.mdp.cell(state, input)].max(NEARNESS * onwards)
+        progress.gains[0][self.tracker.mdp.cell(state, input)].max(STEP_DISCOUNT * onwards)
     }
 
-    fn best_worth(&self, progress: &Progress, state: StateId) -> f32 {
-        self.guide.mdp.inputs().map(|input| self.worth(progress, state, input)).fold(0.0, f32::max)
+    fn state_value(&self, progress: &Progress, state: StateId) -> f32 {
+        self.tracker.mdp.inputs().map(|input| self.input_value(progress, state, input)).fold(0.0, f32::max)
     }
 
+    /// Computes the values of all states afresh, by value iteration.
     fn update_values(&self, progress: &mut Progress) {
-        /// Values only grow from sweep to sweep, and a smaller growth changes no choice.
-        const SETTLED: f32 = 1.0 + JITTER;
+        /// The iteration ends once no value grows by more than this factor. Less than the jitter changes no
+        /// choice.
+        const LEAST_GROWTH: f32 = 1.0 + JITTER;
         progress.values.fill(0.0);
         let mut has_changed = true;
         while std::mem::take(&mut has_changed) {
             for state in (0..progress.values.len()).rev() {
-                let value = self.best_worth(progress, state as StateId);
-                has_changed |= value > SETTLED * progress.values[state];
+                let value = self.state_value(progress, state as StateId);
+                has_changed |= value > LEAST_GROWTH * progress.values[state];
                 progress.values[state] = value;
             }
         }
@@ -143,12 +154,12 @@ impl Policy for Tour {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
         let progress = &mut *self.progress.lock().unwrap_or_else(PoisonError::into_inner);
         let scoring = &self.scoring;
-        let (inputs, mdp) = (progress.words.inputs, &scoring.guide.mdp);
-        cursor.node = match self.guesses {
-            true => scoring.guide.state_after(cursor.node, trace),
-            false => scoring.guide.expected_state(cursor.node, trace),
+        let (inputs, mdp) = (progress.words.inputs, &scoring.tracker.mdp);
+        cursor.state = match self.guesses {
+            true => scoring.tracker.state_after(cursor.state, trace),
+            false => scoring.tracker.expected_state(cursor.state, trace),
         };
-        if scoring.guide.is_lost(trace.last_output()) {
+        if scoring.tracker.is_lost(trace.last_output()) {
             cursor.words.clear();
         }
         if progress.steps_since_update > progress.gains[0].len() / CELLS_PER_STEP {
@@ -160,33 +171,32 @@ impl Policy for Tour {
             let begun = cursor
                 .words
                 .iter()
-                .map(|&(level, word)| progress.gains[level + 1][word * inputs + usize::from(input)]);
-            let score =
-                begun.sum::<f32>() + cursor.node.map_or(0.0, |state| scoring.worth(progress, state, input));
-            // The least number breaks the ties among scores of 0.
+                .map(|word| progress.gains[word.level + 1][word.index * inputs + usize::from(input)]);
+            let score = begun.sum::<f32>()
+                + cursor.state.map_or(0.0, |state| scoring.input_value(progress, state, input));
+            // Adding the smallest positive number lets the jitter break ties among scores of 0 too.
             (input, (score + f32::MIN_POSITIVE) * random.random_range(1.0..1.0 + JITTER))
         };
         let (input, score) = mdp.inputs().map(score).max_by(|a, b| a.1.total_cmp(&b.1))?;
-        let afresh: f32 =
+        let value_after_reset: f32 =
             mdp.start.iter().map(|it| it.probability as f32 * progress.values[it.target as usize]).sum();
-        if score < AFTER_RESET * self.after_reset * afresh && !trace.steps.is_empty() {
+        if score < RESET_DISCOUNT * self.reset_time_discount * value_after_reset && !trace.steps.is_empty() {
             return None;
         }
 
-        cursor
-            .words
-            .iter_mut()
-            .for_each(|(level, word)| (*level, *word) = (*level + 1, *word * inputs + usize::from(input)));
-        cursor.words.extend(cursor.node.map(|state| (0, mdp.cell(state, input))));
-        for &(level, word) in &cursor.words {
-            progress.words.levels[level].tries[word] += 1;
+        for word in &mut cursor.words {
+            *word = BegunWord { level: word.level + 1, index: word.index * inputs + usize::from(input) };
+        }
+        cursor.words.extend(cursor.state.map(|state| BegunWord { level: 0, index: mdp.cell(state, input) }));
+        for &BegunWord { level, index } in &cursor.words {
+            progress.words.levels[level].tries[index] += 1;
             (0..=level).rev().for_each(|shorter| {
-                scoring.update_gain(progress, shorter, word / inputs.pow((level - shorter) as u32))
+                scoring.update_gain(progress, shorter, index / inputs.pow((level - shorter) as u32))
             });
         }
-        cursor.words.retain(|&(level, _)| level + 1 < progress.gains.len());
-        if let Some(state) = cursor.node {
-            progress.values[state as usize] = scoring.best_worth(progress, state);
+        cursor.words.retain(|word| word.level + 1 < progress.gains.len());
+        if let Some(state) = cursor.state {
+            progress.values[state as usize] = scoring.state_value(progress, state);
         }
         Some(input)
     }

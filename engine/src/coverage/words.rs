@@ -1,23 +1,26 @@
 //! Counts the tries of each short input sequence, or word, from each state.
 
 use crate::mdp::StateId;
-use crate::planner::{Guide, Stages};
+use crate::planner::{StageTable, Tracker};
 use crate::pool::{FAULT, Pool, ROOT};
 
-/// Longer words are not counted where there would be more than this of them. No budget could try them.
+/// A length is not counted if it has more words than this over all states. No budget could try them.
 const MOST_WORDS: usize = 4_000_000;
-/// A word that has ended in a fault so often, and in most of its tries, is not tried again.
-const HOPELESS_FAULTS: u8 = 5;
+/// A word is not tried again once it has ended in a fault this often, and in most of its tries.
+const FAULTS_TO_GIVE_UP: u8 = 5;
 
+/// Whether a word is to be tried.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Status {
     Wanted,
-    /// Its state is out of reach, or an output ends the trace before its last input.
+    /// The word's state is out of reach, or an output ends the trace before the word's last input.
     Irrelevant,
+    /// The word, or a prefix of it, keeps ending in a fault.
     GivenUp,
 }
 
-/// The words of one length. A word's index is its state and its inputs as digits, to the base of the inputs.
+/// The words of one length. A word's index is a number whose digits are its state and then its inputs, with
+/// the number of inputs as the base.
 #[derive(Clone)]
 pub(super) struct Level {
     pub(super) tries: Vec<u32>,
@@ -25,16 +28,18 @@ pub(super) struct Level {
     faults: Vec<u8>,
 }
 
+/// The counts of all words up to some length.
 #[derive(Clone)]
 pub(super) struct Words {
     pub(super) inputs: usize,
-    /// By length, from 1.
+    /// One level for each length. Level 0 holds the single inputs.
     pub(super) levels: Vec<Level>,
 }
 
 impl Words {
-    pub(super) fn new(guide: &Guide, stages: &Stages, is_in_reach: &[bool], longest: usize) -> Self {
-        let inputs = guide.mdp.inputs().len();
+    /// Empty counts for the words of up to `longest` inputs, as far as [`MOST_WORDS`] allows.
+    pub(super) fn new(tracker: &Tracker, stages: &StageTable, is_in_reach: &[bool], longest: usize) -> Self {
+        let inputs = tracker.mdp.inputs().len();
         let sizes = std::iter::successors(Some(is_in_reach.len() * inputs), |size| {
             Some(size * inputs).filter(|&it| it <= MOST_WORDS)
         });
@@ -45,7 +50,7 @@ impl Words {
             if !is_in_reach {
                 words.mark_extensions(0, state, Status::Irrelevant);
             } else if stages.has_final_outputs() {
-                words.mark_impossible(guide, stages, 0, state, &[state as StateId]);
+                words.mark_impossible(tracker, stages, 0, state, &[state as StateId]);
             }
         }
         words
@@ -55,7 +60,8 @@ impl Words {
         self.levels.len()
     }
 
-    /// Marks all words that go on from the one with this `length` and `index`.
+    /// Gives `status` to all wanted words that extend the one with this `length` and `index`. With the length
+    /// 0, the index is a state.
     fn mark_extensions(&mut self, length: usize, index: usize, status: Status) {
         let mut width = 1;
         for level in &mut self.levels[length..] {
@@ -66,17 +72,18 @@ impl Words {
         }
     }
 
-    /// Marks the extensions of a word that cannot be sent. The word may have led to any of the `states`.
+    /// Marks as irrelevant those extensions of a word that cannot be sent, because the trace always ends
+    /// first. `states` are the states that the word may lead to.
     fn mark_impossible(
         &mut self,
-        guide: &Guide,
-        stages: &Stages,
+        tracker: &Tracker,
+        stages: &StageTable,
         length: usize,
         index: usize,
         states: &[StateId],
     ) {
-        for input in guide.mdp.inputs().filter(|_| length + 1 < self.longest()).collect::<Vec<_>>() {
-            let cells = states.iter().map(|&state| guide.mdp.transitions(state, input));
+        for input in tracker.mdp.inputs().filter(|_| length + 1 < self.longest()).collect::<Vec<_>>() {
+            let cells = states.iter().map(|&state| tracker.mdp.transitions(state, input));
             if cells.clone().any(<[_]>::is_empty) {
                 continue;
             }
@@ -87,18 +94,18 @@ impl Words {
             let index = index * self.inputs + usize::from(input);
             match next.is_empty() {
                 true => self.mark_extensions(length + 1, index, Status::Irrelevant),
-                false => self.mark_impossible(guide, stages, length + 1, index, &next),
+                false => self.mark_impossible(tracker, stages, length + 1, index, &next),
             }
         }
     }
 
-    /// Adds the run's own traces in `pool`, whose prefixes lead to these `states`.
-    pub(super) fn count(&mut self, guide: &Guide, pool: &Pool, states: &[Option<StateId>]) {
+    /// Counts the run's own traces in `pool`. `states` has the state after each prefix.
+    pub(super) fn count(&mut self, tracker: &Tracker, pool: &Pool, states: &[Option<StateId>]) {
         for (last, end) in pool.nodes().iter().zip(0..).skip(1) {
             let (count, mut node, mut digits, mut weight) = (pool.own_count(end), last, 0, 1);
             for level in &mut self.levels {
                 // An input whose reply was lost may never have arrived.
-                if node.parent == ROOT || guide.is_lost(node.output) {
+                if node.parent == ROOT || tracker.is_lost(node.output) {
                     break;
                 }
                 digits += usize::from(node.input) * weight;
@@ -118,12 +125,13 @@ impl Words {
         }
     }
 
+    /// Gives up the words that keep ending in a fault, with all their extensions.
     pub(super) fn give_up_on_faults(&mut self) {
         for length in 1..=self.longest() {
             for index in 0..self.levels[length - 1].tries.len() {
                 let level = &mut self.levels[length - 1];
                 let faults = level.faults[index];
-                if faults >= HOPELESS_FAULTS
+                if faults >= FAULTS_TO_GIVE_UP
                     && u32::from(faults) > level.tries[index]
                     && level.status[index] == Status::Wanted
                 {
@@ -134,7 +142,8 @@ impl Words {
         }
     }
 
-    /// The tries of the least tried word of this `length`. Those that were given up count only if told to.
+    /// The tries of the least tried word of this `length`, or `u32::MAX` if no word counts. Words that were
+    /// given up count only `with_given_up`.
     pub(super) fn fewest_tries(&self, length: usize, with_given_up: bool) -> u32 {
         let Level { tries, status, .. } = &self.levels[length - 1];
         let counts =

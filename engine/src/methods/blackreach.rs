@@ -4,47 +4,51 @@
 use std::sync::Arc;
 
 use super::folding::{self, Decision, MergeRule, Tree};
-use super::{Candidate, Context, Findings, Learner, Overview};
+use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
 use crate::TooLarge;
 use crate::objective::{Judgement, Objective};
-use crate::planner::{Following, Guide, Plan};
+use crate::planner::{Plan, PlanPolicy, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::{Pool, Prefix};
 use crate::statistics::hoeffding_margin;
 use crate::trace::Trace;
 
+/// The share of random inputs in the first round that has a strategy.
 const FIRST_RANDOM_SHARE: f64 = 0.75;
+/// The factor by which the share of random inputs falls in each round.
 const RANDOM_SHARE_DECAY: f64 = 0.95;
-/// The budget is spread over so many rounds, by when hardly an input is random.
+/// The budget is spread over this many rounds. By the last one, hardly any input is random.
 const ROUNDS: u64 = 100;
-/// Alergia's usual significance.
+/// The significance of Hoeffding's test, at the value that is usual for Alergia.
 const SIGNIFICANCE: f64 = 0.05;
 
 #[derive(Default)]
 pub(super) struct Blackreach {
     rounds: u64,
-    /// The size of the pool at which the next round starts.
+    /// The steps in the pool at which the next round starts.
     round_ends: u64,
     /// A hypothesis that has no strategy yet.
-    learned: Option<Guide>,
+    learned: Option<Tracker>,
     policy: Option<Arc<dyn Policy>>,
     overview: Overview,
 }
 
-fn learn(context: &mut Context<'_>) -> Result<Guide, TooLarge> {
+/// Learns a hypothesis from the pool by Alergia.
+fn learn(context: &mut Context<'_>) -> Result<Tracker, TooLarge> {
     let max_states = context.max_states()?;
     let labels: Vec<_> = context.pool.nodes().iter().map(|node| node.output).collect();
-    let guide =
-        folding::learn(context.pool, &labels, context.inputs, max_states, &mut Alergia(context.pool)).guide();
-    Ok(Guide { fallback: Vec::new(), ..guide })
+    let tracker =
+        folding::learn(context.pool, &labels, context.inputs, max_states, &mut Alergia(context.pool))
+            .tracker();
+    Ok(Tracker { fallback: Vec::new(), ..tracker })
 }
 
 impl Blackreach {
-    /// The best plan on `guide`, and its value.
-    fn plan(&mut self, guide: &Guide, context: &mut Context<'_>) -> Result<(Plan, f64), TooLarge> {
-        let plan = Plan::greedy(&guide.mdp, &context.stages()?, context.max_length);
-        let value = plan.start_value(&guide.mdp);
-        self.overview = Overview { states: guide.mdp.states(), value: Some(value), coverage: None };
+    /// The best plan on `tracker`, and its value.
+    fn plan(&mut self, tracker: &Tracker, context: &mut Context<'_>) -> Result<(Plan, f64), TooLarge> {
+        let plan = Plan::greedy(&tracker.mdp, &context.stages()?, context.max_length);
+        let value = plan.start_value(&tracker.mdp);
+        self.overview = Overview { states: tracker.mdp.states(), value: Some(value), coverage: None };
         Ok((plan, value))
     }
 }
@@ -59,21 +63,21 @@ impl Learner for Blackreach {
     }
 
     fn synthesise(&mut self, context: &mut Context<'_>) -> Result<Option<Candidate>, TooLarge> {
-        let Some(guide) = self.learned.take() else { return Ok(None) };
-        let (plan, value) = self.plan(&guide, context)?;
-        let controller = Arc::new(guide.controller(&plan));
+        let Some(tracker) = self.learned.take() else { return Ok(None) };
+        let (plan, value) = self.plan(&tracker, context)?;
+        let controller = Arc::new(tracker.controller(&plan));
         let random_share = FIRST_RANDOM_SHARE * RANDOM_SHARE_DECAY.powf(self.rounds as f64);
-        self.policy = Some(Arc::new(Following::new(Arc::new(guide), plan, random_share)));
+        self.policy = Some(Arc::new(PlanPolicy::new(Arc::new(tracker), plan, random_share)));
         self.rounds += 1;
         Ok(Some(Candidate { controller, value, round: self.rounds }))
     }
 
     fn sample(&mut self, context: &mut Context<'_>, traces: usize) -> Result<Vec<Play>, TooLarge> {
         let policy = self.policy.clone().unwrap_or_else(|| context.uniform());
-        // Like the original, it plays on past the horizon, so that the states there have a future.
+        // As in the original, traces go on past the horizon, so that the states there can be told apart.
         let play =
             Play::new(policy, context.max_length + context.max_length.div_ceil(2), Purpose::Exploration);
-        Ok(vec![Play { goes_on_from: 0, ..play }; traces])
+        Ok(vec![Play { ignores_decision_from: 0, ..play }; traces])
     }
 
     fn observe(&mut self, _: &mut Objective, _: &Trace, _: Judgement, _: Purpose) {}
@@ -86,14 +90,20 @@ impl Learner for Blackreach {
         self.overview
     }
 
-    fn conclude(&mut self, context: &mut Context<'_>) -> Result<Findings, TooLarge> {
-        let guide = learn(context)?;
-        let (plan, value) = self.plan(&guide, context)?;
-        Ok(Findings { controller: guide.controller(&plan), hypothesis: guide.mdp, value, round: self.rounds })
+    fn conclude(&mut self, context: &mut Context<'_>) -> Result<LearningResult, TooLarge> {
+        let tracker = learn(context)?;
+        let (plan, value) = self.plan(&tracker, context)?;
+        Ok(LearningResult {
+            controller: tracker.controller(&plan),
+            hypothesis: tracker.mdp,
+            value,
+            round: self.rounds,
+        })
     }
 }
 
-/// Merges with the first red node that passes Hoeffding's test all the way down the unfolded pool.
+/// The rule that merges with the first red node which passes Hoeffding's test all the way down. It compares
+/// the pool's own counts, not the folded ones.
 struct Alergia<'a>(&'a Pool);
 
 impl Alergia<'_> {
@@ -127,8 +137,8 @@ impl Alergia<'_> {
                 {
                     return false;
                 }
-                let twins = |child: Prefix| Some((pool.child(red, input, pool[child].output)?, child));
-                open.extend(pool.outcomes(blue, input).filter_map(twins));
+                let counterparts = |child: Prefix| Some((pool.child(red, input, pool[child].output)?, child));
+                open.extend(pool.outcomes(blue, input).filter_map(counterparts));
             }
         }
         true

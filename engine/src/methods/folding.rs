@@ -1,4 +1,4 @@
-//! Red-blue state merging on a copy of the pool. What may be merged is for a rule to say.
+//! Red-blue state merging on a copy of the pool. A [`MergeRule`] says what may be merged.
 //!
 //! Red nodes are the states. Their children that are still undecided are blue: each either becomes red, or
 //! is merged into a red node with the same label, into which its subtree is then folded.
@@ -24,6 +24,7 @@ pub(super) struct Node {
     next_sibling: Prefix,
 }
 
+/// How far merging has come with a node. A white one lies below a blue one, and waits for its turn.
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
     White,
@@ -32,10 +33,11 @@ enum Role {
     Merged,
 }
 
+/// What becomes of a blue node.
 pub(super) struct Decision {
     /// The red node to merge with. Without one, the blue node becomes red.
     pub(super) red: Option<Prefix>,
-    /// The probability that this is wrong.
+    /// The probability that the decision is wrong.
     pub(super) doubt: f32,
 }
 
@@ -44,10 +46,11 @@ pub(super) trait MergeRule {
     fn decide(&mut self, tree: &mut Tree, parent: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision;
 }
 
-/// Nodes keep the numbers that they have in the pool.
+/// The copy of the pool that is being folded. Its nodes keep the numbers that they have in the pool.
 pub(super) struct Tree {
     pub(super) nodes: Vec<Node>,
-    /// Each blue node with its count and its parent. Entries with an old count are passed over.
+    /// The blue nodes, the most visited first: the count, the node, and its parent. A node is pushed again
+    /// when its count grows, and its older entries are skipped.
     blues: BinaryHeap<(u32, Reverse<Prefix>, Prefix)>,
 }
 
@@ -73,31 +76,34 @@ impl Tree {
         }
     }
 
+    /// Redirects the step into `blue` to `red`, and folds the subtree of `blue` into what follows `red`.
     fn merge(&mut self, blue: Prefix, red: Prefix) {
         (self.node(blue).role, self.node(blue).target) = (Role::Merged, red);
         let mut open = vec![(blue, red)];
-        while let Some((source, home)) = open.pop() {
-            let (mut before, mut twin) = (ROOT, self[home].first_child);
+        while let Some((source, destination)) = open.pop() {
+            let (mut before, mut counterpart) = (ROOT, self[destination].first_child);
             let mut child = self[source].first_child;
             while child != ROOT {
                 let moving = self[child];
                 let step = (moving.input, moving.output);
-                while twin != ROOT && (self[twin].input, self[twin].output) < step {
-                    (before, twin) = (twin, self[twin].next_sibling);
+                while counterpart != ROOT && (self[counterpart].input, self[counterpart].output) < step {
+                    (before, counterpart) = (counterpart, self[counterpart].next_sibling);
                 }
-                if twin != ROOT && (self[twin].input, self[twin].output) == step {
-                    self.node(twin).count += moving.count;
-                    open.push((child, self[twin].target));
+                if counterpart != ROOT && (self[counterpart].input, self[counterpart].output) == step {
+                    self.node(counterpart).count += moving.count;
+                    open.push((child, self[counterpart].target));
                 } else {
-                    self.node(child).next_sibling = twin;
+                    self.node(child).next_sibling = counterpart;
                     match before {
-                        ROOT => self.node(home).first_child = child,
+                        ROOT => self.node(destination).first_child = child,
                         _ => self.node(before).next_sibling = child,
                     }
-                    twin = child;
+                    counterpart = child;
                 }
-                if self[home].role == Role::Red && matches!(self[twin].role, Role::White | Role::Blue) {
-                    self.make_blue(home, twin);
+                if self[destination].role == Role::Red
+                    && matches!(self[counterpart].role, Role::White | Role::Blue)
+                {
+                    self.make_blue(destination, counterpart);
                 }
                 child = moving.next_sibling;
             }
@@ -113,7 +119,8 @@ impl std::ops::Index<Prefix> for Tree {
     }
 }
 
-/// Learns a hypothesis from prefixes with these `labels`, deciding on the most visited blue node first.
+/// Learns a hypothesis from `pool`, whose prefixes have these `labels`. It decides on the most visited blue
+/// node first.
 pub(super) fn learn(
     pool: &Pool,
     labels: &[Label],

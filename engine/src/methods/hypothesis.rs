@@ -3,34 +3,38 @@
 use std::sync::Arc;
 
 use crate::mdp::{Mdp, StateId, Transition};
-use crate::planner::{Guide, Line};
+use crate::planner::{LineNoise, Tracker};
 use crate::trace::{InputId, OutputId, Trace};
 
+/// One output that a state has given to an input, with the state that follows.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Edge {
     pub(super) output: OutputId,
     pub(super) target: StateId,
     pub(super) count: u32,
-    /// The probability that it should lead to another state.
+    /// The probability that `target` is the wrong state.
     pub(super) doubt: f32,
 }
 
+/// How often the state and the input with the edges in `cell` have been tried.
 pub(super) fn samples(cell: &[Edge]) -> f64 {
     cell.iter().map(|edge| f64::from(edge.count)).sum()
 }
 
-/// States with different labels are never merged.
+/// What two prefixes must have in common to be one state: their last output, or their state in the skeleton.
 pub(super) type Label = u32;
-/// That of a state which was added as a guess.
+/// The label of a state that was added as a guess, between two rounds of learning.
 const NO_LABEL: Label = Label::MAX;
 
 #[derive(Clone, Default)]
 pub(super) struct Hypothesis {
     pub(super) inputs: usize,
-    pub(super) line: Arc<Line>,
+    pub(super) line_noise: Arc<LineNoise>,
+    /// The label of each state.
     pub(super) labels: Vec<Label>,
     /// Whether each state's label is the output that leads to it.
     pub(super) shows_outputs: bool,
+    /// The edges of reset.
     pub(super) start: Vec<Edge>,
     /// The edges of each state and input, as [`Mdp::cell`] numbers them.
     pub(super) cells: Vec<Vec<Edge>>,
@@ -74,15 +78,15 @@ impl Hypothesis {
         best.into_iter().map(|(_, state)| state).collect()
     }
 
-    /// Counts a trace in, without learning afresh. An unexpected output gets a doubtful edge to its
-    /// `fallback`, or to a new state.
+    /// Adds a trace to the counts, without learning afresh. An unexpected output gets a doubtful edge to its
+    /// `fallback` state, or else to a state with its label, which may be a new one.
     pub(super) fn absorb(&mut self, trace: &Trace, fallback: &[Option<StateId>]) {
-        /// As likely wrong as right.
+        /// The doubt of a guessed edge, which is as likely to be wrong as right.
         const DOUBT_OF_A_GUESS: f32 = 0.5;
         let mut state = None;
-        let line = self.line.clone();
-        for (input, output) in trace.events().take_while(|&(_, output)| !line.is_lost(output)) {
-            let output = line.plain(output);
+        let line_noise = self.line_noise.clone();
+        for (input, output) in trace.events().take_while(|&(_, output)| !line_noise.is_lost(output)) {
+            let output = line_noise.denoised(output);
             if let Some(edge) = self.edges_mut(state, input).iter_mut().find(|edge| edge.output == output) {
                 edge.count += 1;
                 state = Some(edge.target);
@@ -97,7 +101,7 @@ impl Hypothesis {
                 .or_else(same_label)
                 .unwrap_or_else(|| self.add_state(label));
             self.edges_mut(state, input).push(Edge { output, target, count: 1, doubt: DOUBT_OF_A_GUESS });
-            // The rest would be counted for states that it may well not have come from.
+            // The target is only a guess, so the rest of the trace might be counted for the wrong states.
             if !self.shows_outputs {
                 break;
             }
@@ -105,9 +109,10 @@ impl Hypothesis {
         }
     }
 
-    /// The length in nats of a description of the edges, and of the counted outputs by them.
+    /// The description length in nats: of the edges, and of the counted outputs given the edges. Of two
+    /// hypotheses for the same traces, the one that costs less is the better.
     pub(super) fn cost(&self) -> f64 {
-        /// About what it takes to give an edge's output, target and probability.
+        /// About how many nats it takes to describe an edge's output, target and probability.
         const EDGE_COST: f64 = 4.0;
         let cost = |edges: &Vec<Edge>| -> f64 {
             let counts = edges.iter().map(|edge| f64::from(edge.count));
@@ -117,8 +122,8 @@ impl Hypothesis {
         self.cells.iter().chain([&self.start]).map(cost).sum()
     }
 
-    /// The MDP whose probabilities are in proportion to the edges' `weight`, which is also told the
-    /// samples of their state and input.
+    /// Builds an MDP. `weight` makes a transition of each edge, given the samples of its state and input. The
+    /// probabilities are then scaled to add up to 1.
     pub(super) fn mdp(&self, mut weight: impl FnMut(&Edge, f64) -> Transition) -> Mdp {
         let mut distribution = |edges: &[Edge], transitions: &mut Vec<Transition>| {
             let samples = samples(edges);
@@ -136,18 +141,18 @@ impl Hypothesis {
         mdp
     }
 
-    /// The MDP of the observed frequencies, as it shows through the line.
+    /// The MDP of the observed frequencies, with the line's lost replies added.
     pub(super) fn with_losses(&self) -> Mdp {
-        self.line.with_losses(self.guide().mdp)
+        self.line_noise.with_losses(self.tracker().mdp)
     }
 
-    /// The MDP of the observed frequencies, with the fallbacks.
-    pub(super) fn guide(&self) -> Guide {
+    /// A tracker on the MDP of the observed frequencies.
+    pub(super) fn tracker(&self) -> Tracker {
         let counted = |edge: &Edge, _| Transition {
             output: edge.output,
             target: edge.target,
             probability: edge.count.into(),
         };
-        Guide { mdp: self.mdp(counted), fallback: self.fallback(), line: self.line.clone() }
+        Tracker { mdp: self.mdp(counted), fallback: self.fallback(), line_noise: self.line_noise.clone() }
     }
 }

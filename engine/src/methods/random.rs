@@ -1,13 +1,15 @@
-//! Plain random testing, as the yardstick. It learns a model only to report it.
+//! Plain random testing, as a baseline for the other methods. It learns a model only to report it.
 
-use super::{Candidate, Context, Findings, Learner, Overview, learn_model};
+use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
+use super::merging::learn_model;
 use crate::TooLarge;
 use crate::controller::Controller;
 use crate::objective::{Judgement, Objective};
 use crate::policy::{Play, Purpose};
 use crate::trace::Trace;
 
-/// Its strategy is known from the start. So many traces give the report a rough model.
+/// The method has converged after this many traces. Its strategy is known from the start, and these give the
+/// report a rough model.
 const ENOUGH_TRACES: usize = 500;
 
 #[derive(Default)]
@@ -40,8 +42,8 @@ impl Learner for Uniform {
         Overview::default()
     }
 
-    fn conclude(&mut self, context: &mut Context<'_>) -> Result<Findings, TooLarge> {
-        Ok(Findings {
+    fn conclude(&mut self, context: &mut Context<'_>) -> Result<LearningResult, TooLarge> {
+        Ok(LearningResult {
             hypothesis: learn_model(context)?,
             value: 0.0,
             round: 0,

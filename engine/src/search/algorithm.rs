@@ -1,6 +1,6 @@
 //! The whole algorithm: learn, synthesise, try, stop or go on, validate, judge.
 
-use super::question::Phase;
+use super::property_task::Phase;
 use super::review::Remedy;
 use super::{Batch, Search};
 use crate::TooLarge;
@@ -16,30 +16,32 @@ impl Search {
                 }
             }
             // All properties learn before any is validated, so each profits from the traces of the others.
-            let Some(index) = self.least_advanced_question() else { return Ok(None) };
-            match self.questions[index].phase {
+            let Some(index) = self.least_advanced_task() else { return Ok(None) };
+            match self.tasks[index].phase {
                 Phase::Learning => match self.learning_batch(index)? {
                     Some(batch) => return Ok(Some(batch)),
-                    None if self.questions[index].phase == Phase::Learning => return Ok(None),
+                    None if self.tasks[index].phase == Phase::Learning => return Ok(None),
                     None => {}
                 },
-                // A measurement takes every trace that follows its start, so the others must be in first.
+                // A measurement counts every trace that comes in after its start, so all earlier batches must
+                // be back first.
                 _ if !self.under_way.is_empty() => return Ok(None),
                 Phase::Attempting => self.attempt_to_break_threshold(index),
                 Phase::Validating => self.validate(index)?,
                 Phase::Judging => match self.review(index)? {
                     Some(Remedy::Refute(strategy)) => self.refute(index, strategy),
                     Some(Remedy::RepeatFault(strategy)) => self.repeat_fault(index, strategy),
-                    Some(Remedy::Learn) => self.learn_on(index),
-                    Some(Remedy::Validate) => self.questions[index].phase = Phase::Validating,
-                    None => self.questions[index].phase = Phase::Done,
+                    Some(Remedy::Learn) => self.return_to_learning(index),
+                    Some(Remedy::Validate) => self.tasks[index].phase = Phase::Validating,
+                    None => self.tasks[index].phase = Phase::Done,
                 },
                 Phase::Done => return Ok(None),
             }
         }
     }
 
-    /// One turn of the learning loop. It gives no batch if it has to wait, or has moved on to another phase.
+    /// One turn of the learning loop. It gives no batch if it has to wait for traces, or if the property has
+    /// moved on to another phase.
     fn learning_batch(&mut self, index: usize) -> Result<Option<Batch>, TooLarge> {
         if self.is_ready_to_learn(index) {
             let traces = self.learning_batch_size(index);
@@ -47,15 +49,15 @@ impl Search {
             let candidate =
                 if learner.learn(&mut context)? { learner.synthesise(&mut context)? } else { None };
             let plays = learner.sample(&mut context, traces)?;
-            self.questions[index].take_request(plays, self.evidence.pool.steps());
+            self.tasks[index].take_request(plays, self.evidence.pool.steps());
             if let Some(candidate) = self.likely_to_break_threshold(index, candidate)? {
-                self.questions[index].begin_attempt(candidate);
+                self.tasks[index].begin_attempt(candidate);
                 return Ok(None);
             }
         }
         Ok(match self.reason_to_stop(index) {
             Some(reason) => {
-                self.questions[index].end_learning(reason);
+                self.tasks[index].end_learning(reason);
                 None
             }
             None => self.requested_batch(index),

@@ -10,42 +10,48 @@ use crate::pool::{Pool, Prefix, ROOT};
 use crate::statistics::{Tally, any_differ};
 use crate::trace::{InputId, OutputId, Outputs, Trace};
 
-/// Fewer traces cannot show a difference.
+/// A prefix is compared only if it has this many traces, as fewer cannot show a difference.
 const FEWEST_SAMPLES: u32 = 10;
-/// Only so many prefixes, the oldest, are compared over time. Later ones are rarely visited twice.
+/// Only this many prefixes, the oldest, are compared over time. Later ones are rarely visited twice.
 const WATCHED_PREFIXES: usize = 200_000;
-/// What a trace leaves behind shows best at the start of the next.
+/// This many steps of each trace are compared with how the trace before it ended. What a reset leaves behind
+/// shows best at the start.
 const WATCHED_STEPS: usize = 4;
+/// The most pairs of an ending and a prefix that are counted, which bounds the memory.
 const MAX_SUCCESSIONS: usize = 200_000;
-/// Outputs count as ever new when there are so many, and this share of them was seen only once.
+/// Outputs count as ever new only if there are at least this many different ones.
 const MANY_OUTPUTS: usize = 200;
+/// Outputs count as ever new only if more than this share of them were seen just once.
 const SHARE_SEEN_ONCE: f64 = 0.5;
-/// This share of the repeated steps must also have had several answers.
+/// Outputs count as ever new only if more than this share of the repeated steps had several answers.
 const SHARE_VARYING: f64 = 0.1;
-/// The model keeps growing if it has so many states, and doubled over the last three quarters of the run.
+/// A model counts as still growing if it has this many states, and has doubled over the last three quarters
+/// of the run.
 const MANY_STATES: usize = 300;
 
-/// How the target's answers depend on more than the trace at hand.
+/// The ways in which the target's answers can depend on more than the present trace.
 #[derive(Clone, Copy)]
 pub(super) enum Unsteadiness {
     ChangedSinceEarlierRun,
     DependsOnLastTrace,
-    /// Either can pass for the other, and there are signs of both.
+    /// There are signs of both causes, and either can look like the other.
     DependsOnLastTraceOrDrifts,
     Drifts,
 }
 
-/// Something about the trace before: its last input, or its last output.
+/// How a trace ended: its last input, or its last output.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 enum Ending {
     Input(InputId),
     Output(OutputId),
 }
 
+/// The counts that show whether the target drifts, or whether its reset leaves something behind.
 #[derive(Default)]
 pub(super) struct AssumptionChecks {
-    /// The pool's counts at the last two times that its traces had doubled.
+    /// The pool's counts at the last two times when its number of traces reached a power of two.
     snapshots: [Vec<u32>; 2],
+    /// How the latest trace ended.
     last_endings: Vec<Ending>,
     /// How often each prefix came after a trace with each ending.
     successions: FxHashMap<(Ending, Prefix), u32>,
@@ -56,7 +62,7 @@ fn counts(pool: &Pool) -> Vec<u32> {
 }
 
 impl AssumptionChecks {
-    /// The traces so far were those of another run, so they say nothing of this one's resets.
+    /// Forgets which traces followed which. Those of an earlier run say nothing about this run's resets.
     pub(super) fn forget_successions(&mut self) {
         self.successions.clear();
         self.last_endings.clear();
@@ -68,7 +74,8 @@ impl AssumptionChecks {
             self.snapshots = [std::mem::take(&mut self.snapshots[1]), counts(pool)];
         }
         let mut prefix = ROOT;
-        // Once full, it stops for all prefixes alike, or the old ones would seem the likelier.
+        // Once the table is full, counting stops for all prefixes. Otherwise the old ones would seem the
+        // likelier.
         let watched = if self.successions.len() < MAX_SUCCESSIONS { WATCHED_STEPS + 1 } else { 0 };
         for (input, output) in trace.events().take(watched) {
             prefix = pool.child(prefix, input, output).unwrap_or(prefix);
@@ -81,6 +88,7 @@ impl AssumptionChecks {
         self.last_endings.extend(trace.steps.last().map(|&(input, _)| Ending::Input(input)));
     }
 
+    /// How the target's answers depend on more than the present trace, if they do so beyond chance.
     pub(super) fn unsteadiness(&self, pool: &Pool) -> Option<Unsteadiness> {
         let drifts = self.snapshots.iter().any(|snapshot| changed_since(pool, snapshot));
         match (self.depends_on_last_trace(pool), drifts) {
@@ -94,6 +102,7 @@ impl AssumptionChecks {
         }
     }
 
+    /// Whether some step is answered differently depending on how the trace before ended.
     fn depends_on_last_trace(&self, pool: &Pool) -> bool {
         let mut totals: FxHashMap<Prefix, u32> = FxHashMap::default();
         let mut cells = BTreeMap::<_, u32>::new();
@@ -121,7 +130,7 @@ fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
             let then = counts.get(child as usize).copied().unwrap_or(0);
             (then, pool[child].count - then)
         };
-        // Children past the watched prefixes would pass for new.
+        // A child beyond the watched prefixes has no old count, and would look like a new output.
         let is_watched = |cell: &&[Prefix]| {
             counts.len() < WATCHED_PREFIXES || cell.iter().all(|&child| (child as usize) < counts.len())
         };
@@ -130,14 +139,15 @@ fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
     }))
 }
 
-/// Whether the model grew fast to the end, by its `sizes`: the steps, and the states then.
+/// Whether the model was still growing fast at the end, or has reached `max_states`. Each of the `sizes` is a
+/// number of steps, and the model's states at that time.
 pub(super) fn keeps_growing(sizes: &[(u64, usize)], max_states: usize) -> bool {
     let Some(&(steps, states)) = sizes.last() else { return false };
     let earlier = sizes.iter().find(|&&(then, _)| then >= steps / 4).map_or(states, |&(_, states)| states);
     states >= max_states || (states >= MANY_STATES && states >= 2 * earlier)
 }
 
-/// Two of the latest outputs, if there seems to be no end to them.
+/// Two of the latest outputs as examples, if the target seems to give new outputs without end.
 pub(super) fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Option<[Output; 2]> {
     let mut seen = vec![0_u64; outputs.len()];
     pool.nodes().iter().skip(1).for_each(|node| seen[node.output as usize] += u64::from(node.count));

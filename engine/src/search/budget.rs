@@ -1,22 +1,24 @@
-//! The limits on steps and on time, and how much room they leave.
+//! The limits on steps and on time, and how much of them is left.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::settings::Settings;
+use crate::settings::Settings;
 
 /// Validation takes at most this share of the budget.
 pub(super) const VALIDATION_SHARE: f64 = 0.25;
-/// The share of the time left that is planned with, as the pace varies.
+/// Plans use only this share of the remaining time, because the pace varies.
 const TIME_MARGIN: f64 = 0.85;
-/// More steps than any run takes. Unlike infinity, it can be subtracted from itself.
+/// Stands for no time limit. It is more steps than any run takes, and unlike infinity it can be subtracted
+/// from itself.
 const UNLIMITED: f64 = 1e30;
-/// A batch takes at most this share of the budget, so that the run can steer by the clock.
+/// A batch takes at most this share of the budget, so that the search sees the clock often enough to adapt.
 const LARGEST_BATCH_SHARE: f64 = 0.02;
+/// The most traces in a batch, however large the budget is.
 const LARGEST_BATCH: u64 = 10_000;
-/// Enough for each device to have work while the slowest trace of a batch ends.
+/// A batch has at least this many traces for each device, so that all have work while its slowest trace ends.
 const TRACES_PER_DEVICE: u64 = 4;
 
 /// What the clock says. The engine has none of its own.
@@ -27,7 +29,8 @@ pub struct Timing {
     pub elapsed: Duration,
     /// How many steps a reset takes as long as. Leave it at 0 for results that depend on the seed alone.
     pub reset_cost: f64,
-    /// Whether devices stand idle, as a long trace holds up the oldest batch. One more may then be under way.
+    /// Whether devices stand idle because a long trace holds up the oldest batch. The search may then hand
+    /// out a further batch.
     pub has_idle_devices: bool,
 }
 
@@ -43,10 +46,10 @@ pub enum Limit {
     MaxTime,
 }
 
-/// What some traces take.
+/// The steps and the resets that some traces take.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Cost {
-    /// With at least one for each trace, so that empty traces cannot go on for ever.
+    /// An empty trace counts as one step, so that empty traces cannot go on for ever.
     pub(super) steps: u64,
     pub(super) traces: u64,
 }
@@ -73,16 +76,16 @@ impl Sub for Cost {
     }
 }
 
-/// A part of the budget.
+/// A part of the budget, in steps and in time.
 #[derive(Clone, Copy)]
-pub(super) struct Room {
+pub(super) struct Allowance {
     pub(super) steps: f64,
-    /// Counted in steps. A reset takes `reset_cost` of it.
+    /// The time, in units of one step. A reset takes `reset_cost` units.
     time: f64,
     reset_cost: f64,
 }
 
-impl Room {
+impl Allowance {
     /// How many traces of this `length` fit.
     pub(super) fn traces(self, length: f64) -> u64 {
         let length = length.max(1.0);
@@ -102,13 +105,13 @@ impl Room {
         Self { steps: self.steps.min(other.steps), time: self.time.min(other.time), ..self }
     }
 
-    /// The share of `whole` that it is, by the tighter of the two limits.
+    /// Its share of `whole`, in steps or in time, whichever is smaller.
     pub(super) fn share_of(self, whole: Self) -> f64 {
         (self.steps / whole.steps).min(self.time / whole.time)
     }
 }
 
-impl Sub for Room {
+impl Sub for Allowance {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {
@@ -116,17 +119,18 @@ impl Sub for Room {
     }
 }
 
+/// Keeps account of the steps and the time of a run.
 pub(super) struct Budget {
     max_steps: u64,
     max_time: Option<Duration>,
     devices: u64,
     pub(super) spent: Cost,
     /// The most that the traces under way can take.
-    pub(super) promised: Cost,
-    /// The part of the steps spent that went to validations and their pilots.
+    pub(super) reserved: Cost,
+    /// How many of the spent steps went to validations and their pilots.
     pub(super) validation_steps: u64,
     pub(super) timing: Timing,
-    /// The time and the cost from which on the pace is measured.
+    /// The elapsed time and the spent cost at the point from which the pace is measured.
     pace_origin: (Duration, Cost),
     seconds_per_step: Option<f64>,
 }
@@ -138,7 +142,7 @@ impl Budget {
             max_time: settings.max_time,
             devices: settings.devices as u64,
             spent: Cost::default(),
-            promised: Cost::default(),
+            reserved: Cost::default(),
             validation_steps: 0,
             timing: Timing::default(),
             pace_origin: Default::default(),
@@ -146,73 +150,77 @@ impl Budget {
         }
     }
 
-    pub(super) fn tell(&mut self, timing: Timing) {
+    /// Takes in what the clock says, and updates the pace.
+    pub(super) fn set_timing(&mut self, timing: Timing) {
         self.timing = timing;
         let (time, cost) =
             (timing.elapsed.saturating_sub(self.pace_origin.0), self.spent - self.pace_origin.1);
         if cost.steps > 0 && !time.is_zero() {
-            self.seconds_per_step = Some(time.as_secs_f64() / self.room_for(cost).time);
+            self.seconds_per_step = Some(time.as_secs_f64() / self.allowance_for(cost).time);
         }
     }
 
-    /// Measures the pace afresh, as the traces to come differ from those so far.
-    pub(super) fn change_pace(&mut self) {
+    /// Measures the pace afresh from now on, because the traces to come differ from those so far.
+    pub(super) fn restart_pace(&mut self) {
         self.pace_origin = (self.timing.elapsed, self.spent);
     }
 
-    pub(super) fn room_for(&self, cost: Cost) -> Room {
+    /// The part of the budget that `cost` takes.
+    pub(super) fn allowance_for(&self, cost: Cost) -> Allowance {
         let (steps, reset_cost) = (cost.steps as f64, self.timing.reset_cost);
-        Room { steps, time: steps + cost.traces as f64 * reset_cost, reset_cost }
+        Allowance { steps, time: steps + cost.traces as f64 * reset_cost, reset_cost }
     }
 
-    /// What the whole run can take, as far as can be told.
-    pub(super) fn total(&self) -> Room {
-        let spent = self.room_for(self.spent);
+    /// The whole budget of the run. Its time is an estimate from the pace so far.
+    pub(super) fn total(&self) -> Allowance {
+        let spent = self.allowance_for(self.spent);
         let time = self.max_time.zip(self.seconds_per_step).map_or(UNLIMITED, |(max_time, pace)| {
             spent.time + max_time.saturating_sub(self.timing.elapsed).as_secs_f64() * TIME_MARGIN / pace
         });
-        Room { steps: self.max_steps as f64, time, ..spent }
+        Allowance { steps: self.max_steps as f64, time, ..spent }
     }
 
-    /// What is neither spent nor promised.
-    pub(super) fn left(&self) -> Room {
-        self.total() - self.room_for(self.spent + self.promised)
+    /// What is neither spent nor reserved for the traces under way.
+    pub(super) fn left(&self) -> Allowance {
+        self.total() - self.allowance_for(self.spent + self.reserved)
     }
 
-    /// The steps that the hard cap still allows.
+    /// The steps that `max_steps` still allows, whatever the clock says.
     pub(super) fn steps_left(&self) -> u64 {
-        self.max_steps.saturating_sub((self.spent + self.promised).steps)
+        self.max_steps.saturating_sub((self.spent + self.reserved).steps)
     }
 
     /// What is left of validation's share.
-    pub(super) fn left_for_validation(&self) -> Room {
+    pub(super) fn left_for_validation(&self) -> Allowance {
         let left = self.left();
         let allowed = (self.max_steps as f64 * VALIDATION_SHARE).floor() - self.validation_steps as f64;
-        Room { steps: left.steps.min(allowed.max(0.0)), ..left }
+        Allowance { steps: left.steps.min(allowed.max(0.0)), ..left }
     }
 
-    /// The steps that fit into `room`, in traces like those so far.
-    pub(super) fn steps_in(&self, room: Room) -> u64 {
-        let spent = self.room_for(self.spent + Cost::of_trace(1));
-        room.steps.min(room.time * spent.steps / spent.time) as u64
+    /// How many steps fit into `allowance`, in traces as long as those so far.
+    pub(super) fn steps_in(&self, allowance: Allowance) -> u64 {
+        let spent = self.allowance_for(self.spent + Cost::of_trace(1));
+        allowance.steps.min(allowance.time * spent.steps / spent.time) as u64
     }
 
+    /// The setting that will end the run first.
     pub(super) fn limit(&self) -> Limit {
         if self.steps_in(self.total()) < self.max_steps { Limit::MaxTime } else { Limit::MaxSteps }
     }
 
-    /// The `max_steps`, or the seconds of `max_time`, that `cost` takes, whichever is the `limit`.
+    /// The value of `limit` that `cost` needs: in steps or in seconds. `None` while the pace is unknown.
     pub(super) fn needed_for(&self, cost: Cost, limit: Limit) -> Option<f64> {
         match limit {
             Limit::MaxSteps => Some(cost.steps as f64),
-            Limit::MaxTime => Some(self.room_for(cost).time * self.seconds_per_step? / TIME_MARGIN),
+            Limit::MaxTime => Some(self.allowance_for(cost).time * self.seconds_per_step? / TIME_MARGIN),
         }
     }
 
-    /// How many traces of this `length` go into a batch, if it were up to the asker to have `wanted`.
+    /// How many traces of this `length` go into a batch: the `wanted` number, within the bounds on a batch.
     pub(super) fn batch_size(&self, wanted: u64, length: f64) -> u64 {
         let largest = self.total().scaled(LARGEST_BATCH_SHARE).traces(length).min(LARGEST_BATCH);
-        // Where the clock allows only a few traces, each must profit from the one before.
+        // Where the time allows only a few traces, batches are smaller, so that each trace profits from the
+        // last.
         let is_scarce = self.max_time.is_some() && largest < TRACES_PER_DEVICE;
         wanted.min(largest).max(if is_scarce { 1 } else { TRACES_PER_DEVICE } * self.devices)
     }

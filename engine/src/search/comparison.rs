@@ -10,36 +10,40 @@ use crate::statistics::Tally;
 /// An earlier measurement of the same strategy and formula.
 #[derive(Clone, Copy, Debug)]
 pub struct Baseline {
-    /// Of the formula.
+    /// How often the formula held, whether its maximum or its minimum is sought.
     tally: Tally,
     was_cut_short: bool,
 }
 
 impl Baseline {
-    /// The formula held in the share `estimate` of so many `traces`, which may be fewer than were planned.
+    /// A baseline in which the formula held in the share `estimate` of its `traces`. If it `was_cut_short`,
+    /// those were fewer than planned.
     pub fn new(estimate: f64, traces: u64, was_cut_short: bool) -> Self {
         let wins = ((estimate * traces as f64).round() as u64).min(traces);
         Self { tally: Tally { wins, trials: traces }, was_cut_short }
     }
 
-    /// The least probability that it allows for the rarer of the two outcomes.
+    /// The lower bound on the probability of the rarer outcome: that the formula holds, or that it does not.
     pub(super) fn rarer_outcome(self, confidence: f64) -> f64 {
         let [low, high] = self.tally.interval(confidence);
         low.min(1.0 - high)
     }
 
-    /// Whether a `replay` that has passed its threshold needs only some more traces to show a change too.
+    /// Whether `replay` has passed its threshold, and needs only a few times as many traces to show that the
+    /// probability has fallen since the baseline.
     pub(super) fn will_soon_show_fall(self, replay: &Measurement, property: &Property) -> bool {
-        /// It then takes at most about so many times the traces.
-        const PATIENCE: f64 = 4.0;
+        /// The replay goes on only while its upper bound is below this multiple of the baseline's lower
+        /// bound. It then takes at most about this many times the traces.
+        const MOST_EXTRA_FACTOR: f64 = 4.0;
         let least_before = property.orient_interval(self.interval(1.0 - replay.risk / 2.0))[0];
         replay.passes_with(replay.sample.tally, property)
             && replay.sample.at_worst(replay.sample.left_strategy).rate() < least_before / 2.0
-            && replay.interval(replay.sample.tally)[1] < PATIENCE * least_before
+            && replay.interval(replay.sample.tally)[1] < MOST_EXTRA_FACTOR * least_before
             && self.change(replay, property) == Some(Change::None)
     }
 
-    /// Whether it was cut short may have depended on its traces, so the two intervals share the risk.
+    /// The baseline's interval. Whether it was cut short may have depended on its traces, so the intervals
+    /// for the two cases share the risk.
     fn interval(self, confidence: f64) -> [f64; 2] {
         match self.was_cut_short {
             true => self.tally.anytime_interval(1.0 - (1.0 - confidence) * CUT_SHORT_SHARE),
@@ -47,7 +51,7 @@ impl Baseline {
         }
     }
 
-    /// How `replay` compares with it, if both have traces.
+    /// How `replay` compares with the baseline, if both have traces.
     pub(super) fn change(self, replay: &Measurement, property: &Property) -> Option<Change> {
         let sample = &replay.sample;
         if self.tally.trials == 0 || sample.tally.trials == 0 {
@@ -80,16 +84,17 @@ impl Baseline {
 pub enum Change {
     /// Lower beyond chance, however the traces would have ended that were discarded or left the strategy.
     Lower,
-    /// Higher, likewise.
+    /// Higher beyond chance, however those traces would have ended.
     Higher,
     /// Chance can account for the difference.
     None,
-    /// The completed traces differ beyond chance, but those others could account for that.
+    /// The completed traces differ beyond chance, but those that were discarded or left the strategy could
+    /// account for that.
     Unclear,
 }
 
-/// Fisher's exact test needs numbers of traces that `are_fixed` beforehand. Otherwise two intervals share
-/// the risk, and must lie apart.
+/// Compares the tally `now` with `baseline`. If both numbers of traces `are_fixed` beforehand, it uses
+/// Fisher's exact test. Otherwise two intervals share the risk, and must not overlap.
 fn compare(baseline: Baseline, now: Tally, are_fixed: bool, confidence: f64) -> Change {
     let (before, half_risk) = (baseline.tally, (1.0 - confidence) / 2.0);
     let shuffled = Hypergeometric::new(before.trials + now.trials, before.wins + now.wins, now.trials);

@@ -8,21 +8,21 @@ use super::budget::{Cost, Limit, VALIDATION_SHARE};
 use super::comparison::Change;
 use super::finding::{Finding, Obstacle};
 use super::measurement::{Design, Measurement, Sample, fixed_confidence};
-use super::question::{Phase, Stopped};
+use super::property_task::{Phase, Stopped};
 use super::sample_size::{
     PILOT_SHARE, traces_for_precision, traces_for_sequential_test, traces_for_threshold,
 };
 use super::verdict::Verdict;
 use crate::coverage::{Counts, Coverage};
-use crate::planner::Guide;
+use crate::planner::Tracker;
 use crate::statistics::Tally;
 use crate::trace::{InputId, Trace};
 use crate::{Model, Output, Strategy, TooLarge, checker};
 
-/// An interval may be this much wider than asked before the user is told, as its width is itself random.
+/// An interval may be wider than asked by this factor before the user is told, as its width is itself random.
 const WIDTH_TOLERANCE: f64 = 1.05;
-/// The model is called into question when the measurement is this unlikely by it.
-const SURPRISE: f64 = 1e-4;
+/// The user is warned about the model if it gives the measured rate a probability below this.
+const MISPREDICTION_SIGNIFICANCE: f64 = 1e-4;
 
 /// The outcome of a search. Probabilities are those of the formula as it was written.
 #[derive(Clone, Debug)]
@@ -36,7 +36,7 @@ pub struct Conclusion {
     pub estimate: Option<f64>,
     /// The confidence interval of the strategy's probability.
     pub interval: Option<[f64; 2]>,
-    /// The same, whichever way the discarded traces would have ended. Only if there were such.
+    /// The interval that holds however the discarded traces would have ended. `None` if none was discarded.
     pub worst_case_interval: Option<[f64; 2]>,
     /// The completed traces behind the estimate.
     pub validation_traces: u64,
@@ -64,7 +64,7 @@ pub struct Conclusion {
     pub counterexample: Option<Vec<String>>,
     /// The shortest trace seen that does what was sought: the output of reset, and then the steps.
     pub shortest_trace: Option<(Output, Vec<(String, Output)>)>,
-    /// If no trace did that in time: the fewest steps after which one did beyond the horizon.
+    /// If no trace did what is sought within the horizon: the fewest steps after which one did so beyond it.
     pub beyond_horizon: Option<usize>,
     /// Reasons for doubt, in plain words and with their remedies. Safe to print.
     pub warnings: Vec<String>,
@@ -72,7 +72,8 @@ pub struct Conclusion {
     pub obstacles: Vec<Obstacle>,
     /// The setting that limits the run, and so the one to raise.
     pub limit: Limit,
-    /// Where that is `max_time`: as `sufficient_steps`, and in its place.
+    /// The `max_time` that would have been needed. It takes the place of `sufficient_steps` where time is the
+    /// limit.
     pub sufficient_time: Option<Duration>,
     /// The propositions of the formula that the target never showed.
     pub unseen_propositions: Vec<String>,
@@ -92,25 +93,25 @@ impl Search {
 
     /// Sums up each of the properties.
     pub fn conclude_each(mut self, interruption: Option<Stopped>) -> Result<Vec<Conclusion>, TooLarge> {
-        (0..self.questions.len()).map(|index| self.conclusion(index, interruption)).collect()
+        (0..self.tasks.len()).map(|index| self.conclusion(index, interruption)).collect()
     }
 
     fn conclusion(&mut self, index: usize, interruption: Option<Stopped>) -> Result<Conclusion, TooLarge> {
         let findings = self.final_findings(index, interruption)?;
         let coverage = self.coverage(index)?;
-        let (question, verdict) = (&self.questions[index], self.verdict(index, &findings));
-        let (property, outputs) = (&question.property, question.objective.outputs());
+        let (task, verdict) = (&self.tasks[index], self.verdict(index, &findings));
+        let (property, outputs) = (&task.property, task.objective.outputs());
         let limit = if interruption == Some(Stopped::Budget) { Limit::MaxTime } else { self.budget.limit() };
         let obstacle =
             |finding: &Finding| Some(Obstacle { kind: finding.obstacle()?, text: finding.text(limit) });
         let obstacles: Vec<Obstacle> =
             findings.iter().filter(|_| verdict == Some(Verdict::Inconclusive)).filter_map(obstacle).collect();
         let is_unlimited = matches!(interruption, Some(Stopped::Cancelled | Stopped::Failed));
-        let is_futile = findings.iter().any(Finding::stays_whatever_is_spent) && !obstacles.is_empty();
+        let is_futile = findings.iter().any(Finding::needs_the_user) && !obstacles.is_empty();
         let sufficient =
             self.sufficient_budget(index, verdict, limit).filter(|_| !is_unlimited && !is_futile);
 
-        let reported = question.reported.as_ref();
+        let reported = task.reported.as_ref();
         let measured = reported.filter(|measurement| measurement.sample.tally.trials > 0);
         let sample = reported.map(|measurement| measurement.sample.clone()).unwrap_or_default();
         let worst_case = |it: &Measurement| {
@@ -118,8 +119,8 @@ impl Search {
             property.orient_interval([it.interval(none_won)[0], it.interval(sample.at_worst(0))[1]])
         };
         let uniform = Strategy::uniform(&self.inputs);
-        let controller = reported.map(|measurement| &measurement.controller).or(question.frozen.as_ref());
-        let hypothesis = question.hypothesis.as_ref().filter(|hypothesis| !hypothesis.start.is_empty());
+        let controller = reported.map(|measurement| &measurement.controller).or(task.frozen.as_ref());
+        let hypothesis = task.hypothesis.as_ref().filter(|hypothesis| !hypothesis.start.is_empty());
         let model = hypothesis.map(|hypothesis| Model::new(hypothesis, self.inputs.clone(), outputs));
         let name = |input: InputId| self.inputs[usize::from(input)].clone();
         let named = |trace: &Trace| {
@@ -137,7 +138,7 @@ impl Search {
             cut_traces: sample.cut,
             discarded_traces: self.evidence.faults.wins,
             verdict,
-            change: question.baseline.zip(reported).and_then(|(baseline, it)| baseline.change(it, property)),
+            change: task.baseline.zip(reported).and_then(|(baseline, it)| baseline.change(it, property)),
             // The measurement stands even where the model is too large to be checked.
             model_value: model.as_ref().and_then(|model| model.optimum(property).ok()),
             random_value: model.as_ref().and_then(|model| model.value_of(property, &uniform).ok()),
@@ -147,10 +148,10 @@ impl Search {
             sufficient_steps: sufficient.filter(|_| limit == Limit::MaxSteps),
             counterexample: (sample.inputs.as_ref().filter(|&&(_, is_same)| is_same && is_certain))
                 .map(|(inputs, _)| inputs.iter().map(|&input| name(input)).collect()),
-            shortest_trace: question.shortest_win.as_ref().map(named),
+            shortest_trace: task.shortest_win.as_ref().map(named),
             warnings: findings.iter().filter(|it| it.is_warning()).map(|it| it.text(limit)).collect(),
-            beyond_horizon: (question.earliest_late_win)
-                .filter(|&steps| question.shortest_win.is_none() && steps > question.max_length as usize),
+            beyond_horizon: (task.earliest_late_win)
+                .filter(|&steps| task.shortest_win.is_none() && steps > task.max_length as usize),
             obstacles,
             limit,
             sufficient_time: sufficient.filter(|_| limit == Limit::MaxTime).map(Duration::from_secs),
@@ -161,89 +162,88 @@ impl Search {
         })
     }
 
+    /// What the traces rule out. It is counted here if the method keeps no count of its own.
     fn coverage(&mut self, index: usize) -> Result<Option<Coverage>, TooLarge> {
-        let question = &self.questions[index];
-        let Some(hypothesis) = question.hypothesis.as_ref().filter(|it| !it.start.is_empty()) else {
+        let task = &self.tasks[index];
+        let Some(hypothesis) = task.hypothesis.as_ref().filter(|it| !it.start.is_empty()) else {
             return Ok(None);
         };
-        if let Some(coverage) = question.learner.overview().coverage {
+        if let Some(coverage) = task.learner.overview().coverage {
             return Ok(Some(coverage));
         }
-        let guide = Guide::new(hypothesis.clone());
+        let tracker = Tracker::new(hypothesis.clone());
         let (_, mut context) = self.learner(index);
-        Ok(Some(Counts::new(&guide, &*context.stages()?, context.basis, 0).coverage()))
+        Ok(Some(Counts::new(&tracker, &*context.stages()?, context.coverage_input, 0).coverage()))
     }
 
-    /// Ends what is still under way, and gathers the findings.
+    /// Ends the measurement under way, brings the model up to date, and gathers all reasons to doubt the
+    /// result.
     fn final_findings(
         &mut self,
         index: usize,
         interruption: Option<Stopped>,
     ) -> Result<Vec<Finding>, TooLarge> {
-        let question = &mut self.questions[index];
-        let was_done = question.phase == Phase::Done;
-        question.end_measurement();
-        let has_failed = question.reported.as_ref().is_some_and(|it| it.breaks_threshold(&question.property));
-        question.phase = if was_done || has_failed { Phase::Done } else { Phase::Judging };
-        if !self.is_replay && question.hypothesis.is_none() {
+        let task = &mut self.tasks[index];
+        let was_done = task.phase == Phase::Done;
+        task.end_measurement();
+        let has_failed = task.reported.as_ref().is_some_and(|it| it.breaks_threshold(&task.property));
+        task.phase = if was_done || has_failed { Phase::Done } else { Phase::Judging };
+        if !self.is_replay && task.hypothesis.is_none() {
             self.freeze(index)?;
         }
-        let question = &mut self.questions[index];
-        if question.doubts.is_none() {
-            question.hypothesis = question.learner.updated_hypothesis().or(question.hypothesis.take());
+        let task = &mut self.tasks[index];
+        if task.model_review.is_none() {
+            task.hypothesis = task.learner.updated_hypothesis().or(task.hypothesis.take());
         }
-        // The traces of other properties may have come since this one was judged.
-        if self.questions[index].threshold().is_some() && !has_failed {
-            self.update_doubts(index)?;
+        // Traces for other properties may have come in since this one was reviewed.
+        if self.tasks[index].threshold().is_some() && !has_failed {
+            self.review_model(index)?;
         }
         let mut findings = self.findings(index);
         findings.extend((interruption == Some(Stopped::Failed)).then_some(Finding::RunFailed));
         let has_endless_outputs = findings.iter().any(|it| matches!(it, Finding::EverNewOutputs { .. }));
         let max_states = self.learner(index).1.max_states()?;
-        if !has_endless_outputs && !has_failed && keeps_growing(&self.questions[index].sizes, max_states) {
+        if !has_endless_outputs && !has_failed && keeps_growing(&self.tasks[index].sizes, max_states) {
             findings.push(Finding::ModelKeepsGrowing);
         }
         findings.extend(self.misprediction(index).filter(|_| !has_failed));
         Ok(findings)
     }
 
+    /// The reason to report for the end of the work on a property.
     fn why_it_stopped(
         &self,
         index: usize,
         interruption: Option<Stopped>,
         verdict: Option<Verdict>,
     ) -> Stopped {
-        let question = &self.questions[index];
-        match (interruption, &question.reported) {
-            (Some(Stopped::Budget), _) if question.phase == Phase::Done && !self.is_replay => {
-                question.stopped
-            }
+        let task = &self.tasks[index];
+        match (interruption, &task.reported) {
+            (Some(Stopped::Budget), _) if task.phase == Phase::Done && !self.is_replay => task.stopped,
             (Some(interruption), _) => interruption,
             (None, Some(replay)) if self.is_replay => {
                 let [low, high] = replay.interval(replay.sample.tally);
                 let is_enough = match verdict {
-                    Some(Verdict::Inconclusive) => {
-                        replay.passes_with(replay.sample.tally, &question.property)
-                    }
+                    Some(Verdict::Inconclusive) => replay.passes_with(replay.sample.tally, &task.property),
                     Some(_) => true,
                     None => high - low <= 2.0 * self.settings.precision,
                 };
                 if is_enough && self.settings.stop_early { Stopped::Converged } else { Stopped::Budget }
             }
-            (None, _) => question.stopped,
+            (None, _) => task.stopped,
         }
     }
 
-    /// The steps or the seconds, by the `limit`, that the precision and the threshold need, if there were fewer.
+    /// The value of `limit`, in steps or seconds, that the precision and the threshold need, if the run had
+    /// less.
     fn sufficient_budget(&self, index: usize, verdict: Option<Verdict>, limit: Limit) -> Option<u64> {
-        let question = &self.questions[index];
-        let (precision, risk) = (self.settings.precision, question.risks.of_first_validation());
-        let sample = question.reported.as_ref().map(|it| &it.sample).filter(|sample| sample.tally.trials > 0);
-        let rate =
-            sample.map_or(if question.shortest_win.is_some() { 0.5 } else { 0.0 }, |it| it.tally.rate());
-        let [low, high] = question.reported.as_ref().map_or([0.0, 1.0], |it| it.interval(it.sample.tally));
-        let is_open_ended = question.reported.as_ref().is_some_and(|it| it.plan.design == Design::Replay);
-        // A measurement that ends with its verdict does not aim at the precision.
+        let task = &self.tasks[index];
+        let (precision, risk) = (self.settings.precision, task.risks.of_first_validation());
+        let sample = task.reported.as_ref().map(|it| &it.sample).filter(|sample| sample.tally.trials > 0);
+        let rate = sample.map_or(if task.shortest_win.is_some() { 0.5 } else { 0.0 }, |it| it.tally.rate());
+        let [low, high] = task.reported.as_ref().map_or([0.0, 1.0], |it| it.interval(it.sample.tally));
+        let is_open_ended = task.reported.as_ref().is_some_and(|it| it.plan.design == Design::Replay);
+        // A measurement that ends as soon as it has a verdict does not aim at the precision.
         let aims_at_precision =
             !is_open_ended && (verdict != Some(Verdict::Fail) || !self.settings.stop_early);
         let mut traces = 0;
@@ -251,15 +251,15 @@ impl Search {
             traces = traces_for_precision(rate, precision, fixed_confidence(risk));
         }
         let is_undecided = |threshold: &f64| (low..=high).contains(threshold) && rate != *threshold;
-        if let Some(threshold) = question.threshold().filter(is_undecided) {
+        if let Some(threshold) = task.threshold().filter(is_undecided) {
             traces = traces.max(match is_open_ended {
                 true => 2 * traces_for_sequential_test(rate, threshold, risk),
                 false => traces_for_threshold(rate, threshold, fixed_confidence(risk)),
             });
         }
         let length =
-            sample.map_or(question.max_length.into(), |it: &Sample| it.steps as f64 / it.tally.trials as f64);
-        let share = if self.is_replay { 1.0 } else { VALIDATION_SHARE } / self.questions.len() as f64;
+            sample.map_or(task.max_length.into(), |it: &Sample| it.steps as f64 / it.tally.trials as f64);
+        let share = if self.is_replay { 1.0 } else { VALIDATION_SHARE } / self.tasks.len() as f64;
         let traces = traces as f64 * (1.0 + 4.0 * PILOT_SHARE) / share;
         let needed = self
             .budget
@@ -273,20 +273,17 @@ impl Search {
         Some(((needed / unit).ceil() * unit) as u64).filter(|&needed| needed > given)
     }
 
+    /// A finding, if the measured rate contradicts what the model expects of the same strategy.
     fn misprediction(&mut self, index: usize) -> Option<Finding> {
-        let question = &mut self.questions[index];
-        let validation = question.reported.as_ref().filter(|it| !it.controller.nodes.is_empty())?;
-        let (hypothesis, tally) = (question.hypothesis.as_ref()?, validation.sample.tally);
-        let expected = checker::cut_value_of(
-            hypothesis,
-            &mut question.objective,
-            &validation.controller,
-            question.max_length,
-        )
-        .ok()?;
-        tally.contradicts(expected, SURPRISE).then(|| Finding::ModelMispredicts {
-            expected: question.property.orient(expected),
-            measured: question.property.orient(tally.rate()),
+        let task = &mut self.tasks[index];
+        let validation = task.reported.as_ref().filter(|it| !it.controller.nodes.is_empty())?;
+        let (hypothesis, tally) = (task.hypothesis.as_ref()?, validation.sample.tally);
+        let expected =
+            checker::cut_value_of(hypothesis, &mut task.objective, &validation.controller, task.max_length)
+                .ok()?;
+        tally.contradicts(expected, MISPREDICTION_SIGNIFICANCE).then(|| Finding::ModelMispredicts {
+            expected: task.property.orient(expected),
+            measured: task.property.orient(tally.rate()),
         })
     }
 }

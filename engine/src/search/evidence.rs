@@ -10,7 +10,7 @@ use crate::pool::{FAULT, Pool};
 use crate::statistics::Tally;
 use crate::trace::{Attempt, OutputId, Trace};
 
-/// One of each set of propositions is kept, up to so many sets.
+/// The most kinds of unattributed incident that are kept. A kind is a set of propositions.
 const MOST_UNATTRIBUTED: usize = 200;
 
 /// Something that the traces do not show, and that may stand against a pass.
@@ -29,27 +29,29 @@ pub enum Incident {
     },
 }
 
-/// All incidents with one set of propositions.
+/// All unattributed incidents that have the same set of propositions.
 #[derive(Clone, Debug)]
 pub(super) struct Unattributed {
     pub(super) output: crate::Output,
-    /// Of the first one.
+    /// The message of the first such incident.
     pub(super) message: String,
     pub(super) count: u64,
 }
 
+/// The traces and the incidents of a run, which all its properties share.
 pub(super) struct Evidence {
     pub(super) pool: Pool,
     /// The traces that met a fault, which no model is learned from.
     pub(super) discarded: Pool,
-    /// Whether traces of an earlier run have come, and none of this one yet.
+    /// Whether traces of an earlier run have come in, and none of this run yet.
     is_inheriting: bool,
     pub(super) assumptions: AssumptionChecks,
-    /// Of all steps. Here a "win" is a fault.
+    /// The faults among all steps. A "win" of this tally is a fault.
     pub(super) faults: Tally,
+    /// How often the target exited, rebooted or went away as a fault.
     pub(super) departures: u64,
     pub(super) unattributed: Vec<Unattributed>,
-    /// By their numbers, whether the target has shown the outputs.
+    /// For each output, whether the target has shown it.
     pub(super) is_seen: Vec<bool>,
     /// The outputs of reset in those of the run's own traces that were kept.
     pub(super) own_starts: BTreeSet<OutputId>,
@@ -70,18 +72,20 @@ impl Evidence {
         }
     }
 
-    /// Outputs past the limit have lost propositions, so no strategy may rely on them.
+    /// Whether a model may be learned from `trace`. Outputs beyond [`MAX_OUTPUTS`] have lost propositions, so
+    /// no strategy may rely on them.
     pub(super) fn is_learnable(trace: &Trace) -> bool {
         trace.events().all(|(_, output)| (output as usize) < MAX_OUTPUTS)
     }
 
+    /// Takes in a trace of an earlier run.
     pub(super) fn inherit(&mut self, trace: &Trace) {
         self.is_inheriting = true;
         self.see(trace);
         self.add_to_pool(trace);
     }
 
-    /// Marks the traces so far as those of an earlier run, if they are.
+    /// Marks the traces so far as those of an earlier run, if they came from [`Self::inherit`].
     pub(super) fn end_inheriting(&mut self) {
         if std::mem::take(&mut self.is_inheriting) {
             self.pool.mark_as_inherited();
@@ -89,6 +93,7 @@ impl Evidence {
         }
     }
 
+    /// Takes in an attempt of this run. It joins the pool if it `is_kept`, and else the discarded traces.
     pub(super) fn add(&mut self, attempt: &Attempt, is_kept: bool) {
         self.end_inheriting();
         self.faults =

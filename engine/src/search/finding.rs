@@ -38,72 +38,45 @@ pub struct Obstacle {
     pub text: String,
 }
 
-/// Probabilities are those of the formula as it was written.
+/// A reason to doubt a result. Probabilities are those of the formula as it was written.
 pub(super) enum Finding {
-    /// An input is untried in a state so many steps from reset, and could break the threshold.
-    UntriedInputs {
-        depth: u32,
-    },
-    /// These figures of the spec were not reached.
-    ShortOfCoverage {
-        missed: CoverageGoal,
-        reached: Coverage,
-    },
-    /// There seems to be no end to the outputs. Past their limit, learning has ended.
-    EverNewOutputs {
-        examples: [Output; 2],
-        is_past_limit: bool,
-    },
+    /// An untried input, in a state `depth` steps from reset, could break the threshold.
+    UntriedInputs { depth: u32 },
+    /// The coverage that the spec asks for was not reached.
+    ShortOfCoverage { missed: CoverageGoal, reached: Coverage },
+    /// The target seems to give new outputs without end. Once they are past their limit, learning ends.
+    EverNewOutputs { examples: [Output; 2], is_past_limit: bool },
+    /// The model was still gaining states fast when learning ended.
     ModelKeepsGrowing,
-    /// A trace failed after the horizon, in this many `steps`, and the run has not tried to shorten it.
-    UnshortenedFailure {
-        steps: usize,
-    },
-    UnrefutedStrategy {
-        expected: f64,
-    },
-    /// The model expects the threshold to break, though only after traces are cut.
-    BreaksBeyondCut {
-        expected: f64,
-        max_length: u32,
-    },
-    ModelMispredicts {
-        expected: f64,
-        measured: f64,
-    },
-    Misspelt {
-        name: String,
-        seen: String,
-    },
-    FaultsGather {
-        input: String,
-        after: Option<Output>,
-        here: Tally,
-        all: u64,
-    },
-    FaultRecurs {
-        inputs: Vec<String>,
-        recurred: u64,
-    },
+    /// A trace failed after the horizon, in this many `steps`, and the run has not finished trying to shorten
+    /// it.
+    UnshortenedFailure { steps: usize },
+    /// A known strategy is expected to break the threshold, and no measurement has refuted that.
+    UnrefutedStrategy { expected: f64 },
+    /// The model expects the threshold to break, but only later than traces are cut.
+    BreaksBeyondCut { expected: f64, max_length: u32 },
+    /// The measured rate contradicts what the model expects of the same strategy.
+    ModelMispredicts { expected: f64, measured: f64 },
+    /// The target never showed the proposition `name`, but did show one that is spelt much like it.
+    Misspelt { name: String, seen: String },
+    /// Faults cluster at one input, perhaps only `after` a certain output.
+    FaultsCluster { input: String, after: Option<Output>, here: Tally, all: u64 },
+    /// Inputs that led to a fault did so again when they were repeated.
+    FaultRecurs { inputs: Vec<String>, recurred: u64 },
     /// The discarded traces could break the threshold, and cannot be put down to the line.
-    DiscardsMayHideFailures {
-        discards: Tally,
-        departures: u64,
-    },
+    DiscardsMayHideFailures { discards: Tally, departures: u64 },
+    /// The target or the disk failed for good.
     RunFailed,
-    Unattributed {
-        incidents: Unattributed,
-        is_in_property: bool,
-    },
+    /// The target said or did something outside every step.
+    Unattributed { incidents: Unattributed, is_in_property: bool },
+    /// The target drifts, or its reset leaves something behind.
     Unsteady(Unsteadiness),
-    LeftStrategy {
-        traces: Tally,
-        output: Output,
-    },
+    /// Traces of a replay met outputs that its strategy does not know, of which `output` was the first.
+    LeftStrategy { traces: Tally, output: Output },
 }
 
 impl Finding {
-    /// The obstacle that it is to a pass, if any.
+    /// The kind of obstacle to a pass that this finding is, if it is one.
     pub(super) fn obstacle(&self) -> Option<ObstacleKind> {
         match self {
             Self::UntriedInputs { .. }
@@ -114,7 +87,7 @@ impl Finding {
                 Some(ObstacleKind::ModelDisagrees)
             }
             Self::Misspelt { .. } => Some(ObstacleKind::UnknownProposition),
-            Self::FaultsGather { .. }
+            Self::FaultsCluster { .. }
             | Self::FaultRecurs { .. }
             | Self::DiscardsMayHideFailures { .. }
             | Self::RunFailed => Some(ObstacleKind::Faults),
@@ -128,7 +101,7 @@ impl Finding {
         }
     }
 
-    /// Whether it says something about the estimate or the set-up, and so matters whatever the verdict.
+    /// Whether the finding is about the estimate or the set-up, and so matters whatever the verdict.
     pub(super) fn is_warning(&self) -> bool {
         !matches!(
             self,
@@ -142,9 +115,9 @@ impl Finding {
         )
     }
 
-    /// Whether it is an obstacle that only the user can clear.
-    pub(super) fn stays_whatever_is_spent(&self) -> bool {
-        let is_passing = matches!(
+    /// Whether the finding is an obstacle that no larger budget would clear, but only the user.
+    pub(super) fn needs_the_user(&self) -> bool {
+        let is_temporary = matches!(
             self,
             Self::UntriedInputs { .. }
                 | Self::ShortOfCoverage { .. }
@@ -152,6 +125,6 @@ impl Finding {
                 | Self::UnrefutedStrategy { .. }
                 | Self::DiscardsMayHideFailures { .. }
         );
-        self.obstacle().is_some() && !is_passing
+        self.obstacle().is_some() && !is_temporary
     }
 }

@@ -1,27 +1,29 @@
 //! Measures one frozen strategy on fresh traces: when to end, and what interval may then be claimed.
 //!
-//! A measurement ends by its own traces alone, so a resumed run ends it at the same one.
+//! When a measurement ends depends only on its own traces, so a resumed run ends it at the same trace.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::settings::Settings;
 use crate::controller::Controller;
 use crate::objective::Judgement;
+use crate::settings::Settings;
 use crate::statistics::Tally;
 use crate::trace::{Attempt, InputId};
 use crate::{Property, Strategy};
 
-/// Whether a fixed number of traces is reached may depend on their outcomes. So the interval for that case,
-/// and the one for a measurement that is cut short, share the risk. The latter is rare, and gets this share.
+/// The share of a validation's risk that goes to the interval for the rare case that it is cut short. Whether
+/// it reaches its fixed number of traces may depend on their outcomes, so the two cases must share the risk.
 pub(super) const CUT_SHORT_SHARE: f64 = 0.1;
 /// A run with a threshold may measure several times. Its first validation gets this share of the risk.
 const FIRST_VALIDATION_SHARE: f64 = 0.75;
-/// An attempt is given up once it is on the safe side, and this unlikely by what was expected of it.
-const DISAPPOINTMENT: f64 = 0.05;
-/// Doubtful traces are outweighed in reasonable time only while they stay below this share of the threshold.
-pub(super) const OUTWEIGHABLE: f64 = 0.75;
+/// An attempt to break the threshold is given up once its rate is on the safe side, and its expected
+/// probability gives so few wins a chance below this.
+const GIVE_UP_SIGNIFICANCE: f64 = 0.05;
+/// Discarded or stray traces may have to count as won. More traces can still bring a pass in reasonable time
+/// only while the rate with them stays below this share of the threshold.
+pub(super) const PASSABLE_SHARE: f64 = 0.75;
 
 /// What a measurement is for, and so when it ends.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,15 +39,18 @@ pub(super) enum Design {
     Attempt { expected: f64 },
     /// Goes on until the threshold is decided, for a strategy that stands in the way of a pass.
     Refutation,
-    /// The same for a given strategy. It waits for faults to gather before it passes despite them.
+    /// Goes on until the threshold is decided, for a strategy that the user gave. Before it passes in spite
+    /// of discarded traces, it plays enough traces to show whether their faults cluster.
     Replay,
 }
 
+/// The design of a measurement and its limits, which are fixed before its first trace.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Plan {
+pub(super) struct MeasurementPlan {
     pub(super) design: Design,
-    /// The most traces and steps that it may take.
+    /// The most traces that the measurement may take.
     pub(super) traces: u64,
+    /// The most steps that the measurement may take.
     pub(super) steps: u64,
 }
 
@@ -56,7 +61,7 @@ pub struct Announcement {
     /// The index of the property.
     pub property: usize,
     #[serde(flatten)]
-    pub(super) plan: Plan,
+    pub(super) plan: MeasurementPlan,
     /// The strategy that is measured.
     pub strategy: Strategy,
 }
@@ -65,7 +70,7 @@ impl Announcement {
     /// The announcement that stands for [`crate::Batch::validation`].
     pub fn of_validation(strategy: Strategy, traces: u64) -> Self {
         let design = if traces == u64::MAX { Design::Replay } else { Design::Fixed };
-        Self { property: 0, plan: Plan { design, traces, steps: u64::MAX }, strategy }
+        Self { property: 0, plan: MeasurementPlan { design, traces, steps: u64::MAX }, strategy }
     }
 
     /// The most traces that the measurement takes.
@@ -77,10 +82,12 @@ impl Announcement {
 /// Shares a property's risk among its measurements, however many there will be.
 #[derive(Clone)]
 pub(super) struct RiskShares {
+    /// One minus the confidence.
     whole: f64,
     /// Whether there can be more than one measurement.
     pub(super) is_shared: bool,
     has_validated: bool,
+    /// How many measurements other than the first validation have taken a share.
     others: u32,
 }
 
@@ -98,11 +105,12 @@ impl RiskShares {
         if !self.is_shared || (design == Design::Fixed && !self.has_validated) {
             return self.of_first_validation();
         }
-        // 1/2 + 1/6 + 1/12 + ... = 1.
+        // The nth gets 1/(n(n + 1)) of what the first validation leaves, and 1/2 + 1/6 + 1/12 + ... = 1.
         let number = f64::from(self.others + 1);
         self.whole * (1.0 - FIRST_VALIDATION_SHARE) / (number * (number + 1.0))
     }
 
+    /// The risk of a measurement of this `design` that begins now. Its share is then used up.
     pub(super) fn take(&mut self, design: Design) -> f64 {
         let risk = self.next(design);
         match design {
@@ -122,22 +130,26 @@ pub(super) fn fixed_confidence(risk: f64) -> f64 {
 /// The counts of a measurement.
 #[derive(Clone, Default)]
 pub(super) struct Sample {
-    /// Of the objective, over the traces that were completed.
+    /// How often the objective was met, among the traces that were not discarded.
     pub(super) tally: Tally,
     pub(super) discarded: u64,
-    /// The completed traces that were still undecided at their end, and those of them that count as won.
+    /// The completed traces that were still undecided at their end.
     pub(super) cut: u64,
+    /// The cut traces that count as won, as they do for a safety objective.
     pub(super) cut_and_won: u64,
-    /// The lost traces that met an output which the strategy does not know, and the first such output.
+    /// The lost traces that met an output which the strategy does not know.
     pub(super) left_strategy: u64,
+    /// The first output that the strategy did not know.
     pub(super) first_unknown: Option<u32>,
     pub(super) steps: u64,
+    /// The sum of the squared lengths of the traces, for the variance of their length.
     pub(super) squared_steps: f64,
     /// The inputs of the first trace, and whether all others had the same.
     pub(super) inputs: Option<(Vec<InputId>, bool)>,
 }
 
 impl Sample {
+    /// The traces that were played, the discarded ones included.
     pub(super) fn attempts(&self) -> u64 {
         self.tally.trials + self.discarded
     }
@@ -164,7 +176,7 @@ impl Sample {
         *is_same = *is_same && inputs.eq(first.iter().copied());
     }
 
-    /// The tally if the discarded traces had been won, and so many of the lost ones too.
+    /// The tally if all discarded traces had been won, and `also_won` of the lost ones too.
     pub(super) fn at_worst(&self, also_won: u64) -> Tally {
         Tally { wins: self.tally.wins + self.discarded + also_won, trials: self.attempts() }
     }
@@ -175,22 +187,24 @@ impl Sample {
     }
 }
 
+/// The traces of one frozen strategy, and the risk at which it may make a claim.
 pub(super) struct Measurement {
     pub(super) controller: Arc<Controller>,
-    pub(super) plan: Plan,
+    pub(super) plan: MeasurementPlan,
     pub(super) risk: f64,
-    /// Its place among the run's announcements. One that claims nothing is not announced.
+    /// Its index among the run's announcements. A measurement that claims nothing is not announced.
     pub(super) number: Option<usize>,
     pub(super) sample: Sample,
 }
 
 impl Measurement {
-    /// Whether it has a number of traces that was fixed beforehand.
+    /// Whether it has reached a number of traces that was fixed beforehand.
     pub(super) fn is_complete(&self) -> bool {
         self.plan.design == Design::Fixed && self.sample.attempts() >= self.plan.traces
     }
 
-    /// The interval for `tally`, which is the sample's or a reading of it.
+    /// The interval for `tally`, which is the sample's own or one with its doubtful traces counted either
+    /// way.
     pub(super) fn interval(&self, tally: Tally) -> [f64; 2] {
         match self.plan.design {
             _ if self.is_complete() => tally.interval(fixed_confidence(self.risk)),
@@ -221,10 +235,11 @@ impl Measurement {
         let sample = &self.sample;
         let has_passed = |least_attempts: &dyn Fn() -> u64, left_strategy| {
             let at_worst = sample.at_worst(left_strategy);
-            let is_hopeless = || property.is_broken_by((at_worst.rate() / OUTWEIGHABLE).min(1.0));
+            let cannot_pass_at_worst = || property.is_broken_by((at_worst.rate() / PASSABLE_SHARE).min(1.0));
             self.passes_with(sample.tally, property)
                 && (self.passes_with(at_worst, property)
-                    || (is_hopeless() && (sample.discarded == 0 || sample.attempts() >= least_attempts())))
+                    || (cannot_pass_at_worst()
+                        && (sample.discarded == 0 || sample.attempts() >= least_attempts())))
         };
         match self.plan.design {
             Design::Pilot | Design::Repetition => false,
@@ -233,11 +248,11 @@ impl Measurement {
             Design::Attempt { expected } => {
                 let losses = Tally { wins: sample.tally.trials - sample.tally.wins, ..sample.tally };
                 !property.is_broken_by(sample.at_best().rate())
-                    && (losses.tail(1.0 - expected) < DISAPPOINTMENT
+                    && (losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE
                         || sample.discarded > sample.tally.trials)
             }
             Design::Refutation => has_passed(&|| 0, 0),
-            // Hoeffding's number of traces for the precision.
+            // The least number of traces is the one that Hoeffding's bound needs for the precision.
             Design::Replay => has_passed(
                 &|| ((2.0 / self.risk).ln() / (2.0 * settings.precision.powi(2))) as u64,
                 sample.left_strategy,
@@ -245,9 +260,10 @@ impl Measurement {
         }
     }
 
-    /// How many traces it wants to have under way.
+    /// How many traces the measurement wants to have under way.
     pub(super) fn wanted(&self, devices: u64) -> u64 {
-        /// The traces that are under way when an open-ended measurement ends are wasted, so they are few.
+        /// An open-ended measurement has one trace under way for this many that it has counted. Those under
+        /// way when it ends are wasted, so they are kept few.
         const LOOKAHEAD: u64 = 50;
         let missing = self.plan.traces.saturating_sub(self.sample.attempts());
         match self.plan.design {

@@ -11,10 +11,9 @@ mod finding;
 mod learning;
 mod measurement;
 mod progress;
-mod question;
+mod property_task;
 mod review;
 mod sample_size;
-mod settings;
 mod validation;
 mod verdict;
 mod wording;
@@ -33,12 +32,12 @@ pub use self::finding::{Obstacle, ObstacleKind};
 pub use self::measurement::Announcement;
 use self::measurement::Design;
 pub use self::progress::Progress;
-use self::question::Question;
-pub use self::question::Stopped;
+use self::property_task::PropertyTask;
+pub use self::property_task::Stopped;
 use self::sample_size::traces_for_precision;
-pub use self::settings::{Method, Settings};
 pub use self::verdict::Verdict;
 use crate::policy::{Play, Purpose};
+use crate::settings::Settings;
 use crate::trace::{Attempt, Trace};
 use crate::{Output, Player, Property, Random, Strategy, StrategyError, TooLarge};
 
@@ -59,8 +58,8 @@ pub struct Batch {
 
 /// A batch whose attempts have not come back yet.
 struct UnderWay {
-    /// The property that asked for it.
-    question: usize,
+    /// The index of the property that asked for the batch.
+    task: usize,
     purposes: Vec<Purpose>,
     cost: Cost,
 }
@@ -72,14 +71,15 @@ struct UnderWay {
 pub struct Search {
     inputs: Vec<String>,
     settings: Settings,
-    /// One for each property.
-    questions: Vec<Question>,
+    /// The work on each property.
+    tasks: Vec<PropertyTask>,
     evidence: Evidence,
     random: Random,
     budget: Budget,
     under_way: VecDeque<UnderWay>,
-    /// Those that the next batch carries, and how many there have been in all.
+    /// The announcements that the next batch will carry.
     announcements: Vec<Announcement>,
+    /// How many measurements have been announced in all.
     announced: usize,
     is_replay: bool,
     /// The traces that the precision needs at the least favourable rate.
@@ -99,7 +99,7 @@ impl Search {
         Self {
             inputs: inputs.to_vec(),
             settings: settings.clone(),
-            questions: properties.iter().map(|property| Question::new(property, settings)).collect(),
+            tasks: properties.iter().map(|property| PropertyTask::new(property, settings)).collect(),
             evidence: Evidence::new(),
             // Simulated targets draw from the plain seed, and must not share their numbers with the search.
             random: Random::seed_from_u64(!settings.seed),
@@ -123,7 +123,8 @@ impl Search {
         Self::replay_each(&[(property, strategy, baseline)], inputs, settings)
     }
 
-    /// The same for several properties, each with its strategy. Those with equal strategies share traces.
+    /// Like [`Search::replay`] for several properties, each with its strategy. Those with equal strategies
+    /// share their traces.
     pub fn replay_each(
         replays: &[(&Property, &Strategy, Option<Baseline>)],
         inputs: &[String],
@@ -134,7 +135,7 @@ impl Search {
         search.is_replay = true;
         for (index, &(_, strategy, baseline)) in replays.iter().enumerate() {
             let controller = search.import(strategy)?;
-            search.questions[index].replay(controller, baseline);
+            search.tasks[index].replay(controller, baseline);
         }
         Ok(search)
     }
@@ -146,12 +147,12 @@ impl Search {
 
     /// The outputs, by their numbers. A [`Player`] must start from the same.
     pub fn outputs(&self) -> impl Iterator<Item = &Output> {
-        self.questions[0].objective.outputs().iter()
+        self.tasks[0].objective.outputs().iter()
     }
 
     /// A player for this search's properties, which starts from the outputs so far.
     pub fn player(&self) -> Player {
-        Player::for_properties(self.questions.iter().map(|question| &question.property), self.outputs())
+        Player::for_properties(self.tasks.iter().map(|task| &task.property), self.outputs())
     }
 
     /// Takes in a trace of an earlier run, which costs nothing and counts only for learning.
@@ -174,7 +175,7 @@ impl Search {
 
     /// Takes up a measurement where [`Batch::announcements`] had it. The attempts restored after it count.
     pub fn restore_measurement(&mut self, announcement: &Announcement) -> Result<(), StrategyError> {
-        if announcement.property >= self.questions.len() {
+        if announcement.property >= self.tasks.len() {
             return Err(StrategyError("a measurement is of a property that the run does not have".into()));
         }
         let controller = self.import(&announcement.strategy)?;
@@ -183,7 +184,7 @@ impl Search {
 
     /// The next traces to play, unless it must wait for those under way. Learning happens in here.
     pub fn next_batch(&mut self, timing: Timing) -> Result<Option<Batch>, TooLarge> {
-        self.budget.tell(timing);
+        self.budget.set_timing(timing);
         self.evidence.end_inheriting();
         // With two batches under way, the devices play one while the engine learns from the other.
         if self.under_way.len() >= 2 && !timing.has_idle_devices {
@@ -194,10 +195,10 @@ impl Search {
 
     /// Takes the attempts of the oldest batch. Only an interrupted run may leave some out.
     pub fn record(&mut self, attempts: &[Attempt]) -> Result<(), TooLarge> {
-        let Some(UnderWay { question, purposes, cost }) = self.under_way.pop_front() else { return Ok(()) };
-        self.budget.promised = self.budget.promised - cost;
+        let Some(UnderWay { task, purposes, cost }) = self.under_way.pop_front() else { return Ok(()) };
+        self.budget.reserved = self.budget.reserved - cost;
         let mut played = attempts.iter().zip(purposes);
-        played.try_for_each(|(attempt, purpose)| self.take(attempt, Some((question, purpose))))
+        played.try_for_each(|(attempt, purpose)| self.take(attempt, Some((task, purpose))))
     }
 
     /// Takes note of something that the traces do not show, and that may stand against a pass.
@@ -205,8 +206,9 @@ impl Search {
         self.evidence.note(incident);
     }
 
+    /// The number of `output`, which is the same for all properties. A new output gets the next one.
     fn number(&mut self, output: &Output) -> u32 {
-        self.questions.iter_mut().fold(0, |_, question| question.objective.number(output.clone()))
+        self.tasks.iter_mut().fold(0, |_, task| task.objective.number(output.clone()))
     }
 
     fn import(&mut self, strategy: &Strategy) -> Result<crate::controller::Controller, StrategyError> {
@@ -215,18 +217,18 @@ impl Search {
     }
 
     /// The first of the properties that are in the earliest phase.
-    fn least_advanced_question(&self) -> Option<usize> {
-        (0..self.questions.len()).min_by_key(|&index| self.questions[index].phase)
+    fn least_advanced_task(&self) -> Option<usize> {
+        (0..self.tasks.len()).min_by_key(|&index| self.tasks[index].phase)
     }
 
-    /// Hands out `plays` for the property with the index `question`.
-    fn issue(&mut self, question: usize, mut plays: Vec<Play>) -> Batch {
+    /// Seeds `plays`, reserves their cost, and makes them a batch for the property with the index `task`.
+    fn issue(&mut self, task: usize, mut plays: Vec<Play>) -> Batch {
         plays.iter_mut().for_each(|play| play.seed = self.random.next_u64());
         let cost =
             plays.iter().fold(Cost::default(), |sum, play| sum + Cost::of_trace(play.max_length.into()));
-        self.budget.promised = self.budget.promised + cost;
+        self.budget.reserved = self.budget.reserved + cost;
         let purposes = plays.iter().map(|play| play.purpose).collect();
-        self.under_way.push_back(UnderWay { question, purposes, cost });
+        self.under_way.push_back(UnderWay { task, purposes, cost });
         let announcements = std::mem::take(&mut self.announcements);
         let validation = announcements.iter().find_map(|announcement| match announcement.plan.design {
             Design::Fixed | Design::Replay if announcement.property == 0 => {
@@ -237,16 +239,17 @@ impl Search {
         Batch { plays, validation, announcements }
     }
 
-    /// Takes in an attempt. Unless it is restored, it is known which property asked for it, and why.
+    /// Takes in an attempt. `origin` has the index of the property that asked for it and the purpose, which
+    /// are not known for a restored attempt.
     fn take(&mut self, attempt: &Attempt, origin: Option<(usize, Purpose)>) -> Result<(), TooLarge> {
         self.budget.spent = self.budget.spent + Cost::of_trace(attempt.steps());
-        if self.questions.iter().any(Question::is_validating) {
+        if self.tasks.iter().any(PropertyTask::is_validating) {
             self.budget.validation_steps += attempt.steps().max(1);
         }
         let mut is_kept = false;
-        for (index, question) in self.questions.iter_mut().enumerate() {
-            let purpose = origin.filter(|&(asker, _)| asker == index).map(|(_, purpose)| purpose);
-            is_kept |= question.take(attempt, purpose, &self.settings)?;
+        for (index, task) in self.tasks.iter_mut().enumerate() {
+            let purpose = origin.filter(|&(requester, _)| requester == index).map(|(_, purpose)| purpose);
+            is_kept |= task.take(attempt, purpose, &self.settings)?;
         }
         self.evidence.add(attempt, is_kept);
         if is_kept { self.show_learners(&attempt.trace, origin) } else { Ok(()) }

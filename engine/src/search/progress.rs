@@ -2,7 +2,7 @@
 
 use super::Search;
 use super::measurement::Design;
-use super::question::Phase;
+use super::property_task::Phase;
 use crate::statistics::Tally;
 
 /// How far a search has come.
@@ -30,25 +30,25 @@ pub struct Progress {
 impl Search {
     /// How far it has come.
     pub fn progress(&self) -> Progress {
-        let measured = self.questions.iter().position(|question| question.measuring.is_some());
-        let index = measured.or(self.least_advanced_question()).unwrap_or_default();
-        let question = &self.questions[index];
-        let wins = question.recent_trials.iter().filter(|&&is_won| is_won).count() as u64;
-        let mut tally = Tally { wins, trials: question.recent_trials.len() as u64 };
-        let mut steps_left = self.budget.steps_in(self.budget.left()) + self.budget.promised.steps;
-        let is_validating = question.phase != Phase::Learning || measured.is_some();
-        let claiming = question.measuring.as_ref().filter(|measurement| measurement.number.is_some());
-        if let Some(measurement) = claiming.or(question.reported.as_ref().filter(|_| is_validating)) {
+        let measured = self.tasks.iter().position(|task| task.measuring.is_some());
+        let index = measured.or(self.least_advanced_task()).unwrap_or_default();
+        let task = &self.tasks[index];
+        let wins = task.recent_trials.iter().filter(|&&is_won| is_won).count() as u64;
+        let mut tally = Tally { wins, trials: task.recent_trials.len() as u64 };
+        let mut steps_left = self.budget.steps_in(self.budget.left()) + self.budget.reserved.steps;
+        let is_validating = task.phase != Phase::Learning || measured.is_some();
+        let claiming = task.measuring.as_ref().filter(|measurement| measurement.number.is_some());
+        if let Some(measurement) = claiming.or(task.reported.as_ref().filter(|_| is_validating)) {
             let sample = &measurement.sample;
             tally = sample.tally;
-            let is_last = self.questions.len() == 1 && question.threshold().is_none();
+            let is_last = self.tasks.len() == 1 && task.threshold().is_none();
             if is_last && measurement.plan.design == Design::Fixed {
                 let length =
-                    (sample.steps + u64::from(question.max_length)) as f64 / (sample.attempts() + 1) as f64;
+                    (sample.steps + u64::from(task.max_length)) as f64 / (sample.attempts() + 1) as f64;
                 steps_left = steps_left.min((length * measurement.wanted(0) as f64) as u64);
             }
         }
-        let (overview, property) = (question.learner.overview(), &question.property);
+        let (overview, property) = (task.learner.overview(), &task.property);
         Progress {
             property: index,
             is_validating,

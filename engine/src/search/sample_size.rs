@@ -1,21 +1,28 @@
 //! How many traces a measurement needs.
 
-use super::budget::Room;
+use super::budget::Allowance;
 use super::measurement::Sample;
 use crate::statistics::{Tally, trials_until};
 
-/// A pilot takes this share of the traces, within the bounds that follow.
+/// A first pilot takes this share of the traces that the validation may need.
 pub(super) const PILOT_SHARE: f64 = 1.0 / 16.0;
+/// The fewest traces of a pilot.
 const SMALLEST_PILOT: u64 = 10;
+/// The most traces of a pilot before it is lengthened.
 const LARGEST_FIRST_PILOT: u64 = 200;
-/// While it cannot tell the rate from the threshold, a pilot doubles, up to this share of the traces.
+/// A pilot doubles while it cannot tell the rate from the threshold, up to this share of the affordable
+/// traces.
 const LONGEST_PILOT: f64 = 0.25;
-/// The precision is planned for the least favourable rate that the pilot allows at this confidence.
+/// The traces for the precision are planned for the least favourable rate that the pilot allows at this
+/// confidence.
 const PRECISION_CONFIDENCE: f64 = 0.8;
-/// The threshold is planned for likewise, with this margin for the chance of the validation itself.
+/// The traces for the threshold are planned for the rate nearest to it that the pilot allows at this
+/// confidence.
 const THRESHOLD_CONFIDENCE: f64 = 0.5;
+/// The traces for the threshold are multiplied by this, because the validation's own rate is random too.
 const THRESHOLD_MARGIN: f64 = 2.0;
-/// So many standard errors above the pilot's mean length, the steps hardly ever run out.
+/// Traces are assumed to be this many standard errors longer than the pilot's mean, so that the steps hardly
+/// ever run out.
 const LENGTH_MARGIN: f64 = 3.0;
 
 /// The traces that `precision` needs if the strategy wins at `rate`.
@@ -31,30 +38,32 @@ pub(super) fn traces_for_threshold(rate: f64, threshold: f64, confidence: f64) -
 
 /// About how many traces an open-ended measurement needs to tell `rate` from `threshold`.
 pub(super) fn traces_for_sequential_test(rate: f64, threshold: f64, risk: f64) -> u64 {
-    /// What the mixture over all rates costs beside the risk, in nats, at the usual numbers of traces.
+    /// What an anytime interval costs beside the risk, in nats, at the usual numbers of traces. It is the
+    /// price of its mixture over all rates.
     const MIXING_COST: f64 = 2.5;
     let term = |own: f64, other: f64| if own > 0.0 { own * (own / other).ln() } else { 0.0 };
     let divergence = term(rate, threshold) + term(1.0 - rate, 1.0 - threshold);
     ((MIXING_COST - risk.ln()) / divergence).ceil().clamp(1.0, 1e12) as u64
 }
 
-/// What a validation has to achieve, and what it has room for.
-pub(super) struct Demand {
+/// What a validation has to achieve and what it may spend, from which its number of traces follows.
+pub(super) struct SampleSizer {
     pub(super) precision: f64,
     pub(super) confidence: f64,
-    /// As a probability of the objective.
+    /// The threshold, as a probability of the objective.
     pub(super) threshold: Option<f64>,
     /// Whether the threshold must hold even with the discarded traces counted as won.
     pub(super) counts_discards: bool,
     pub(super) max_length: u32,
-    pub(super) room: Room,
+    pub(super) allowance: Allowance,
 }
 
-impl Demand {
-    /// How many more traces the pilot should have, after those of `pilot`. None once it says enough.
+impl SampleSizer {
+    /// How many traces to add to `pilot`, or to begin one with. `None` if it says enough, or no more are
+    /// affordable.
     pub(super) fn more_pilot_traces(&self, pilot: Option<&Sample>) -> Option<u64> {
         let Some(pilot) = pilot else {
-            let affordable = self.room.traces(self.max_length.into());
+            let affordable = self.allowance.traces(self.max_length.into());
             let wanted = traces_for_precision(0.5, self.precision, self.confidence).min(affordable);
             let traces = ((wanted as f64 * PILOT_SHARE) as u64).clamp(SMALLEST_PILOT, LARGEST_FIRST_PILOT);
             return (traces as f64 <= affordable as f64 * LONGEST_PILOT / 2.0).then_some(traces);
@@ -66,7 +75,7 @@ impl Demand {
         (is_undecided && has_room && traces > 0).then_some(traces)
     }
 
-    /// The traces that are needed, by what `pilot` has shown.
+    /// The traces that the validation needs, by what `pilot` has shown.
     pub(super) fn traces_after(&self, pilot: &Sample) -> u64 {
         let nearest_to = |rate: f64, tally: Tally, confidence| {
             let [low, high] = tally.interval(confidence);
@@ -81,13 +90,14 @@ impl Demand {
         traces.saturating_mul(pilot.attempts() + 1) / (pilot.tally.trials + 1)
     }
 
-    /// The traces that are needed if none is won, and this share of them is discarded.
+    /// The traces that the validation needs if none is won, and the share `discarded` of them is discarded.
     pub(super) fn traces_without_wins(&self, discarded: f64) -> u64 {
-        /// The share of the discards is itself random.
+        /// The share of discarded traces is multiplied by this, because it is itself random.
         const DISCARD_MARGIN: f64 = 2.0;
         (self.traces_at(0.0, Some(0.0)) as f64 / (1.0 - DISCARD_MARGIN * discarded).max(0.25)).ceil() as u64
     }
 
+    /// The traces that both the precision and the threshold need, each at the rate that is given for it.
     fn traces_at(&self, for_precision: f64, for_threshold: Option<f64>) -> u64 {
         let threshold = self.threshold.zip(for_threshold);
         traces_for_precision(for_precision, self.precision, self.confidence).max(
@@ -95,15 +105,15 @@ impl Demand {
         )
     }
 
-    /// How many traces like those of `pilot` surely fit.
+    /// How many traces like those of `pilot` fit the allowance, with a margin for their length.
     pub(super) fn affordable(&self, pilot: &Sample) -> u64 {
         let (attempts, longest) = (pilot.attempts() as f64, f64::from(self.max_length.max(1)));
         // One made-up trace of the greatest length guards against a pilot that happened to see none.
         let mean = (pilot.steps as f64 + longest) / (attempts + 1.0);
         let variance = ((pilot.squared_steps + longest * longest) / (attempts + 1.0) - mean * mean).max(0.0);
         let length = mean + LENGTH_MARGIN * (variance / (attempts + 1.0)).sqrt();
-        self.room
+        self.allowance
             .traces(longest)
-            .max(self.room.traces(length).saturating_sub((longest / length).ceil() as u64))
+            .max(self.allowance.traces(length).saturating_sub((longest / length).ceil() as u64))
     }
 }

@@ -5,12 +5,13 @@ use super::budget::Limit;
 use super::finding::Finding;
 use crate::printable;
 
-/// The rest of a longer input sequence is left out.
+/// A sentence shows at most this many inputs of a sequence, and leaves out the rest.
 const MOST_INPUTS_SHOWN: usize = 20;
+/// The remedy for faults that are the target's own behaviour.
 const OBSERVE_FAULTS: &str = "Make them an observation with `on_timeout = \"hang\"`, or with `on_exit`, `on_disconnect` or `on_reboot`";
 
 impl Finding {
-    /// Safe to print. Where it takes a larger budget, it names the `limit` that the run met.
+    /// The finding in sentences that are safe to print. Where a larger budget would help, they name `limit`.
     pub(super) fn text(&self, limit: Limit) -> String {
         let raise = match limit {
             Limit::MaxSteps => "Raise `max_steps`",
@@ -58,7 +59,7 @@ impl Finding {
             Self::Misspelt { name, seen } => format!(
                 "The target never showed \"{name:.60}\", and the nearest name seen is \"{seen:.60}\". Correct the property if that was meant. If both names are real, list them in the target's `propositions`."
             ),
-            Self::FaultsGather { input, after, here, all } => format!(
+            Self::FaultsCluster { input, after, here, all } => format!(
                 "Faults gather at the input \"{input}\"{}: {} of all {all} came there, in {} tries. They are probably the target's own behaviour, which the estimate leaves out, so no threshold can pass. {OBSERVE_FAULTS}.",
                 after.as_ref().map(|output| format!(" after the output \"{output:.60}\"")).unwrap_or_default(),
                 here.wins,

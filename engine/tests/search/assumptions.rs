@@ -8,7 +8,8 @@ use crate::driver::{drive, search};
 use crate::generators::random_protocol;
 use crate::{property, settings};
 
-/// Searches a target with two inputs, which gives its outputs as text and is told the number of the step.
+/// Searches a target with two inputs. `answer` gives its output as text, from the input and the number of the
+/// step.
 fn run(formula: &str, mut answer: impl FnMut(Option<usize>, u64, &mut Pcg64Mcg) -> String) -> Conclusion {
     let (mut random, mut step, mut settings) = (Pcg64Mcg::seed_from_u64(1), 0, settings(1, 30_000));
     settings.stop_early = false;

@@ -7,13 +7,13 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::driver::{drive, search, simulated};
-use crate::generators::{explore, random_protocol};
+use crate::generators::{build_model, random_protocol};
 use crate::{property, settings};
 
-/// The first input arms it, and the second then crashes it with the probability `risk`.
-fn trap(risk: f64) -> Model {
+/// A target that the first input arms, and that the second then crashes with the probability `risk`.
+fn armed_crash(risk: f64) -> Model {
     let label = |state: usize| ["idle", "armed", "crash"][state].to_string();
-    explore(0, 2, label, |state, input| match (state, input) {
+    build_model(0, 2, label, |state, input| match (state, input) {
         (2, _) => vec![(2, 1.0)],
         (_, 0) => vec![(1, 1.0)],
         (1, _) => vec![(2, risk), (0, 1.0 - risk)],
@@ -70,14 +70,14 @@ fn thresholds_are_judged_by_the_interval() {
         ("P>=0.8 [ G<=2 !crash ]", Verdict::Fail),
         ("P>0.6 [ G<=2 !crash ]", Verdict::Pass),
     ] {
-        let outcome = search(&trap(0.3), &property(formula), &settings(1, 20_000));
+        let outcome = search(&armed_crash(0.3), &property(formula), &settings(1, 20_000));
         assert_eq!(outcome.conclusion.verdict, Some(verdict), "{formula}");
     }
 }
 
 #[test]
 fn a_budget_too_small_for_the_precision_says_what_would_do() {
-    let (model, property) = (trap(0.3), property("F<=4 crash"));
+    let (model, property) = (armed_crash(0.3), property("F<=4 crash"));
     let enough = search(&model, &property, &settings(1, 1_000)).conclusion.sufficient_steps.unwrap();
     let conclusion = search(&model, &property, &settings(1, enough)).conclusion;
     let [low, high] = conclusion.interval.unwrap();
@@ -89,7 +89,7 @@ fn a_certain_bug_gives_its_inputs_as_a_counterexample() {
     for method in [Method::Merging, Method::Lstar] {
         let mut settings = settings(1, 200_000);
         settings.method = method;
-        let conclusion = search(&trap(1.0), &property("F<=5 crash"), &settings).conclusion;
+        let conclusion = search(&armed_crash(1.0), &property("F<=5 crash"), &settings).conclusion;
         assert_eq!(conclusion.counterexample.unwrap(), ["i00", "i01"]);
     }
 }
@@ -97,7 +97,7 @@ fn a_certain_bug_gives_its_inputs_as_a_counterexample() {
 #[test]
 fn faults_that_gather_at_one_input_allow_no_pass() {
     let run = |rates: [f64; 2]| {
-        let (model, mut random) = (trap(0.1), Pcg64Mcg::seed_from_u64(1));
+        let (model, mut random) = (armed_crash(0.1), Pcg64Mcg::seed_from_u64(1));
         let mut target = simulated(&model, 1);
         let faulty = |input: Option<usize>| {
             target(input).filter(|_| input.is_none_or(|input| !random.random_bool(rates[input])))

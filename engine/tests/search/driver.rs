@@ -8,6 +8,7 @@ use probbbc_engine::{
     Attempt, Conclusion, Incident, Model, Output, Property, Search, Settings, Simulation, Stopped, Timing,
 };
 
+/// What a search concluded, and what it took.
 pub(crate) struct Outcome {
     pub(crate) conclusion: Conclusion,
     pub(crate) steps: u64,
@@ -18,15 +19,15 @@ pub(crate) struct Outcome {
 #[derive(Clone)]
 pub(crate) enum Reply {
     Output(Output),
-    /// It gives the output, and then shows this proposition outside every step.
+    /// The target gives the output, and then shows this proposition outside every step.
     Late(&'static str, Output),
     Timeout,
     Departure,
 }
 
-/// Searches a `target`, which answers the index of an input, or reset if there is none.
-/// A step takes a second, and a reset `reset_cost` seconds, which the search is told if it `knows_cost`.
-/// Gives the conclusions, the steps and the resets.
+/// Runs a search for several properties. `target` is called with the index of an input, or with `None` for a
+/// reset. A step takes a second, and a reset `reset_cost` seconds, which the search is told if it
+/// `knows_cost`. Returns the conclusions, the steps and the resets.
 pub(crate) fn drive_each(
     properties: &[Property],
     inputs: &[String],
@@ -50,15 +51,15 @@ pub(crate) fn drive_each(
                 interruption = Some(Stopped::Budget);
                 break;
             }
-            let (mut playing, mut reply) = (player.begin(play), target(None));
+            let (mut trace, mut reply) = (player.begin(play), target(None));
             while let Some(input) =
-                heard(reply, &mut search).and_then(|it| player.observe(&mut playing, it).unwrap())
+                output_of(reply, &mut search).and_then(|it| player.observe(&mut trace, it).unwrap())
             {
                 reply = target(Some(input));
                 steps += 1;
             }
             resets += 1;
-            attempts.push(playing.end());
+            attempts.push(trace.end());
         }
         player.outputs_after(search.outputs().count()).for_each(|output| search.declare(output.clone()));
         search.record(&attempts).unwrap();
@@ -66,8 +67,8 @@ pub(crate) fn drive_each(
     (search.conclude_each(interruption).unwrap(), steps, resets)
 }
 
-/// The output, unless the reply is a fault.
-fn heard(reply: Reply, search: &mut Search) -> Option<Output> {
+/// Tells the search of any incident in `reply`, and gives its output unless it is a fault.
+fn output_of(reply: Reply, search: &mut Search) -> Option<Output> {
     match reply {
         Reply::Output(output) => return Some(output),
         Reply::Late(name, output) => {
@@ -80,7 +81,7 @@ fn heard(reply: Reply, search: &mut Search) -> Option<Output> {
     None
 }
 
-/// The same for one property. No answer is a timeout.
+/// Like [`drive_each`] for one property. Where `target` gives no output, that is a timeout.
 pub(crate) fn drive(
     property: &Property,
     inputs: &[String],
@@ -94,6 +95,7 @@ pub(crate) fn drive(
     Outcome { conclusion: conclusions.remove(0), steps, resets }
 }
 
+/// A target that plays `model`.
 pub(crate) fn simulated(model: &Model, seed: u64) -> impl FnMut(Option<usize>) -> Option<Output> + use<> {
     let mut simulation = Simulation::new(Arc::new(model.clone()), seed);
     move |input| {
@@ -110,7 +112,7 @@ pub(crate) fn search(model: &Model, property: &Property, settings: &Settings) ->
 }
 
 impl Outcome {
-    /// The strategy's true value, and how much of the optimum that is.
+    /// The strategy's true value on `model`, and the share of the optimum that it reaches.
     pub(crate) fn score(&self, model: &Model, property: &Property) -> (f64, f64) {
         let value = model.value_of(property, &self.conclusion.strategy).unwrap();
         let best = model.optimum(property).unwrap();

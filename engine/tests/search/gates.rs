@@ -7,14 +7,14 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::driver::{Reply, drive, drive_each, search, simulated};
-use crate::generators::{explore, flawed_protocol, random_protocol};
+use crate::generators::{build_model, flawed_protocol, random_protocol};
 use crate::random_gates::{SUFFICIENT_BUDGET, Truth, run_gate};
 use crate::{property, settings};
 
 const METHODS: [Method; 5] =
     [Method::Merging, Method::Lstar, Method::LstarUnguided, Method::Blackreach, Method::Random];
 
-/// Runs a gate on a target with three inputs, which answers the inputs that it has had since reset.
+/// Runs a gate on a target with three inputs. `answer` gives its reply from all inputs since reset.
 fn gate(
     formula: &str,
     settings: &Settings,
@@ -49,10 +49,10 @@ fn assert_passes(conclusion: &Conclusion) {
     assert_eq!((*verdict, &obstacles[..], &warnings[..]), (Some(Verdict::Pass), &[][..], &[][..]));
 }
 
-/// Its second input crashes it right after its first.
-fn two_step_trap() -> Model {
+/// A target that crashes when its second input comes right after its first.
+fn two_step_crash() -> Model {
     let label = |state: usize| if state == 2 { "crash" } else { "ok" }.to_string();
-    explore(0, 3, label, |state, input| match (state, input) {
+    build_model(0, 3, label, |state, input| match (state, input) {
         (2, _) | (1, 1) => vec![(2, 1.0)],
         (_, input) => vec![(usize::from(input == 0), 1.0)],
     })
@@ -75,7 +75,7 @@ fn no_method_passes_what_its_model_knows_to_fail() {
     for method in METHODS {
         let mut settings = settings(1, 8_000);
         settings.method = method;
-        let conclusion = search(&two_step_trap(), &property("P<=0.3 [ F<=2 crash ]"), &settings).conclusion;
+        let conclusion = search(&two_step_crash(), &property("P<=0.3 [ F<=2 crash ]"), &settings).conclusion;
         assert_eq!(conclusion.verdict, Some(Verdict::Fail), "{method:?}");
     }
 }
@@ -83,7 +83,7 @@ fn no_method_passes_what_its_model_knows_to_fail() {
 #[test]
 fn a_plain_failure_ends_the_run_at_once_unless_told_otherwise() {
     let (model, property, mut settings) =
-        (two_step_trap(), property("P<=0.05 [ F<=6 crash ]"), settings(1, 20_000));
+        (two_step_crash(), property("P<=0.05 [ F<=6 crash ]"), settings(1, 20_000));
     let outcome = search(&model, &property, &settings);
     assert!(outcome.conclusion.verdict == Some(Verdict::Fail) && outcome.steps < 600, "{}", outcome.steps);
     assert_eq!(outcome.conclusion.sufficient_steps, None);
@@ -93,9 +93,9 @@ fn a_plain_failure_ends_the_run_at_once_unless_told_otherwise() {
 }
 
 #[test]
-fn dear_resets_do_not_use_up_a_short_run() {
+fn slow_resets_do_not_use_up_a_short_run() {
     for seed in 0..10 {
-        let (model, mut settings) = (two_step_trap(), settings(seed, 1_000_000));
+        let (model, mut settings) = (two_step_crash(), settings(seed, 1_000_000));
         settings.max_time = Some(Duration::from_secs(6_000));
         let outcome = drive(
             &property("P<=0.3 [ F<=2 crash ]"),
@@ -110,7 +110,7 @@ fn dear_resets_do_not_use_up_a_short_run() {
 
 #[test]
 fn untried_inputs_stand_in_the_way() {
-    // It shows all that it was sent, so it has more states than the budget can visit.
+    // The target echoes all inputs since reset, so it has more states than the budget can visit.
     let conclusion = gate("P<=0.2 [ F<=7 crash ]", &settings(1, 3_000), |sent, _| {
         says(&format!("{sent:?}").replace(' ', ""))
     });
@@ -235,7 +235,7 @@ fn the_advice_names_the_limit_that_was_met() {
 
 #[test]
 fn several_properties_get_their_own_verdicts_and_strategies() {
-    let model = two_step_trap();
+    let model = two_step_crash();
     let properties = ["P<=0.1 [ F<=1 crash ]", "P<=0.1 [ F<=4 crash ]", "Pmax=? [ G<=5 ok ]"].map(property);
     let mut target = simulated(&model, 1);
     let answer = |input| Reply::Output(target(input).unwrap());
@@ -264,7 +264,7 @@ fn five_gates_that_pass_cost_under_half_of_five_runs() {
     assert!(2 * together <= 5 * alone, "{together} against 5 times {alone}");
 }
 
-/// `cargo bench -p probbbc-engine --bench gates` draws a thousand.
+/// This tries 30 gates. `cargo bench -p probbbc-engine --bench gates` tries a thousand.
 #[test]
 fn random_gates_get_no_wrong_verdict() {
     let verdicts: Vec<_> = (0..30).map(|seed| (seed, run_gate(seed, SUFFICIENT_BUDGET / 4))).collect();

@@ -7,8 +7,9 @@ use probbbc_engine::Model;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-/// The model that `step` describes: for a state and an input, the next states with their probabilities.
-pub(crate) fn explore<S: Copy + Ord>(
+/// Builds the model of all states that can be reached from `start`. For a state and an input, `step` gives
+/// the next states with their probabilities.
+pub(crate) fn build_model<S: Copy + Ord>(
     start: S,
     inputs: usize,
     label: impl Fn(S) -> String,
@@ -33,7 +34,7 @@ pub(crate) fn explore<S: Copy + Ord>(
     Model::from_dot(&(dot + "}")).unwrap()
 }
 
-/// A model whose state is nothing once it has crashed.
+/// Like [`build_model`], with a crash that no input leaves. `step` gives `None` for that state.
 fn crashing<S: Copy + Ord>(
     start: S,
     inputs: usize,
@@ -41,17 +42,19 @@ fn crashing<S: Copy + Ord>(
     step: impl Fn(S, usize) -> Vec<(Option<S>, f64)>,
 ) -> Model {
     let label = |state: Option<S>| state.map_or("crash", &label).to_string();
-    explore(Some(start), inputs, label, |state, input| {
+    build_model(Some(start), inputs, label, |state, input| {
         state.map_or(vec![(None, 1.0)], |state| step(state, input))
     })
 }
 
+/// A random sequence of `length` inputs.
 fn secret(seed: u64, length: usize, inputs: usize) -> Vec<usize> {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
     (0..length).map(|_| random.random_range(0..inputs)).collect()
 }
 
-/// Five inputs from four, with no hint in the outputs. The last one crashes it half the time.
+/// A lock with four inputs and a code of five, of which the outputs give no hint. The whole code crashes it
+/// half the time.
 pub(crate) fn combination_lock(seed: u64) -> Model {
     let code = secret(seed, 5, 4);
     let step = |entered: usize, input| match (input == code[entered], entered + 1 == code.len()) {
@@ -62,7 +65,8 @@ pub(crate) fn combination_lock(seed: u64) -> Model {
     crashing(0, 4, |_| "ok", step)
 }
 
-/// A sequence of `length` inputs raises a counter. At three, the last of the four inputs may crash it.
+/// A target in which a sequence of `length` inputs raises a hidden counter. Once that is at three, the last
+/// of the four inputs may crash it.
 pub(crate) fn hidden_counter(seed: u64, length: usize) -> Model {
     let first = secret(seed, 1, 3)[0];
     let step = |(count, entered): (u8, usize), input| {
@@ -74,7 +78,8 @@ pub(crate) fn hidden_counter(seed: u64, length: usize) -> Model {
     crashing((0, 0), 4, |_| "ok", step)
 }
 
-/// Three inputs from five lead to a state in which a fourth crashes it one time in a hundred.
+/// A target with five inputs. A sequence of three leads to a state in which one input crashes it one time in
+/// a hundred.
 pub(crate) fn rare_bug(seed: u64) -> Model {
     let code = secret(seed, 4, 5);
     let step = |depth: usize, input| match (input == code[depth], depth) {
@@ -85,7 +90,8 @@ pub(crate) fn rare_bug(seed: u64) -> Model {
     crashing(0, 5, |depth| ["idle", "open", "idle", "busy"][depth], step)
 }
 
-/// A chain of states leads to a crash. The fast input may wedge it for good, and it then still shows "idle".
+/// A chain of states that leads to a crash. One input skips ahead, but may leave the target stuck for good in
+/// a state that still shows "idle".
 pub(crate) fn dead_lookalike(seed: u64) -> Model {
     const DEAD: usize = 10;
     let shift = secret(seed, 1, 3)[0];
@@ -146,7 +152,7 @@ pub(crate) fn short_queue(capacity: u8) -> Model {
         has_publisher: bool,
         has_subscriber: bool,
         is_persistent: bool,
-        /// That of the subscription, or 0 without one.
+        /// The QoS of the subscription, or 0 without one.
         qos: usize,
         has_retained: bool,
         queued: u8,
@@ -197,5 +203,5 @@ pub(crate) fn short_queue(capacity: u8) -> Model {
         let flags = [it.has_publisher, it.has_subscriber, it.qos > 0, it.has_retained].map(u8::from);
         format!("{}__flags{}{}{}{}", it.answer, flags[0], flags[1], flags[2], flags[3])
     };
-    explore(Broker { answer: "start", ..Broker::default() }, 13, label, step)
+    build_model(Broker { answer: "start", ..Broker::default() }, 13, label, step)
 }

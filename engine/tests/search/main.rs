@@ -12,7 +12,7 @@ mod stacks;
 
 use probbbc_engine::{Property, Settings};
 
-/// The paper's own test of a strategy.
+/// A strategy is good if it reaches this share of the optimum, as in the paper.
 const GOOD_SHARE: f64 = 0.975;
 
 fn property(text: &str) -> Property {

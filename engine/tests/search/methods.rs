@@ -8,7 +8,8 @@ use crate::{GOOD_SHARE, property, settings};
 
 const LEARNERS: [Method; 4] = [Method::Merging, Method::Lstar, Method::LstarUnguided, Method::Blackreach];
 
-/// With early stopping on, so that a stopping rule which gives up too soon fails too.
+/// Asserts that `method` finds good strategies on average over three seeds. Early stopping is on, so a
+/// stopping rule that gives up too soon fails too.
 #[track_caller]
 fn check(method: Method, model: impl Fn(u64) -> Model, formula: &str, max_steps: u64) {
     let share = |seed| {
@@ -102,7 +103,7 @@ fn e1_the_seed_decides() {
 }
 
 #[test]
-fn dear_resets_are_spared() {
+fn slow_resets_are_spared() {
     let (model, property) = (random_protocol(6, 20, 4), property("F<=10 crash"));
     let [blind, aware] = [false, true].map(|knows_cost| {
         let outcome =

@@ -6,17 +6,18 @@ use rand_pcg::Pcg64Mcg;
 
 use crate::driver::{drive, search, simulated};
 use crate::generators::short_queue;
-use crate::stacks::{Bug, Line, Stack, question_for};
+use crate::stacks::{Bug, Line, Stack, property_for};
 use crate::{property, settings};
 
 const BUGS: [Bug; 4] = [Bug::OnInput(0.3), Bug::OnInput(0.01), Bug::Sequence(3), Bug::Leak(8)];
 
-/// Only a strategy that saw the state could reach the optimum behind a lossy line.
+/// Whether a search finds a nearly optimal strategy for `bug`. A lossy line has a lower bar, as only a
+/// strategy that saw the state could reach the optimum there.
 fn found(bug: Bug, line: Line, seed: u64) -> bool {
     let model = Stack::random(seed, 8, 5).plant(bug, line, seed);
-    let question = question_for(&model);
-    let outcome = search(&model, &question, &settings(seed, 60_000));
-    outcome.score(&model, &question).1 >= if line == Line::Lossy { 0.8 } else { 0.9 }
+    let crash_property = property_for(&model);
+    let outcome = search(&model, &crash_property, &settings(seed, 60_000));
+    outcome.score(&model, &crash_property).1 >= if line == Line::Lossy { 0.8 } else { 0.9 }
 }
 
 #[test]
@@ -45,7 +46,8 @@ fn states_do_not_multiply_with_outputs_irrelevant_words_or_lost_replies() {
     }
 }
 
-/// The share of the best that is found on a target with three inputs, which is told its last answer.
+/// The estimate for a crash within six steps, on a target with three inputs. `answer` gives its output from
+/// its last output and the input.
 fn estimate_on(mut answer: impl FnMut(&str, usize, &mut Pcg64Mcg) -> &'static str) -> f64 {
     let (mut random, mut last) = (Pcg64Mcg::seed_from_u64(1), "");
     let target = |input: Option<usize>| {
@@ -83,7 +85,7 @@ fn what_coverage_rules_out_is_missed_no_more_often_than_the_confidence_allows() 
             (settings.confidence, settings.precision) = (0.8, 0.3);
             (settings.coverage.chance, settings.coverage.sequence_length) = (Some(0.05), Some(3));
             settings.coverage.repetitions = Some(6);
-            let conclusion = search(&model, &question_for(&model), &settings).conclusion;
+            let conclusion = search(&model, &property_for(&model), &settings).conclusion;
             let has_found_nothing = !conclusion.unseen_propositions.is_empty();
             assert!(!has_found_nothing || conclusion.stopped == Stopped::Converged, "seed {seed}");
             has_found_nothing
@@ -133,7 +135,7 @@ fn a_depth_limits_what_has_to_be_covered() {
         let (mut settings, mut sent) = (settings(1, 30_000), String::new());
         (settings.coverage.depth, settings.coverage.chance) = (depth, Some(0.2));
         settings.coverage.sequence_length = Some(1);
-        // It shows the last inputs that it was sent, so it has 4,096 states.
+        // The target echoes its last six inputs, so it has at least 4,096 states.
         let echo = |input: Option<usize>| {
             sent = input.map_or("start".into(), |input| format!("{input}{sent:.5}"));
             Some(Output::parse(&sent))
@@ -156,17 +158,17 @@ fn a_depth_limits_what_has_to_be_covered() {
 #[test]
 fn one_success_beyond_the_horizon_is_shortened_into_it() {
     let model = Stack::random(2, 6, 4).plant(Bug::Leak(5), Line::Clean, 2);
-    let (question, mut settings) = (question_for(&model), settings(2, 60_000));
-    // Neither a repetition nor a short trace would bring it about.
+    let (crash_property, mut settings) = (property_for(&model), settings(2, 60_000));
+    // These settings leave the leak to be found by a long tour, not by repeating a cycle.
     settings.coverage.repetitions = Some(0);
     settings.coverage.chance = Some(0.002);
-    let outcome = drive(&question, model.inputs(), &settings, (0, false), simulated(&model, 2));
-    assert!(outcome.score(&model, &question).1 >= 0.9);
+    let outcome = drive(&crash_property, model.inputs(), &settings, (0, false), simulated(&model, 2));
+    assert!(outcome.score(&model, &crash_property).1 >= 0.9);
 }
 
 #[test]
 fn a_full_queue_that_shows_only_on_a_later_input_fails_the_gate() {
-    // It takes all ten steps, and the tours first meet it far beyond them.
+    // The loss takes all ten steps, and the tours first meet it far beyond the horizon.
     let (model, gate) = (short_queue(4), property("P<=0.05 [ F<=10 lost ]"));
     for seed in 1..5 {
         let conclusion = search(&model, &gate, &settings(seed, 50_000)).conclusion;

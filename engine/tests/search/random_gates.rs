@@ -10,13 +10,14 @@ use rand_pcg::Pcg64Mcg;
 use crate::driver::{Reply, drive_each, simulated};
 use crate::generators::flawed_protocol;
 
-/// Enough for every method on every such target.
+/// A number of steps that is enough for every method on every such target.
 pub(crate) const SUFFICIENT_BUDGET: u64 = 400_000;
 
+/// Where the target's optimum lies against the threshold.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Truth {
     Broken,
-    /// By less than half the threshold.
+    /// The optimum is above half the threshold, and does not break it.
     BarelySafe,
     ClearlySafe,
 }

@@ -5,9 +5,9 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::generators::explore;
+use crate::generators::build_model;
 
-/// The horizon leaves so many steps for trying again.
+/// The horizon is this many steps longer than the shortest way to the crash, which leaves room to try again.
 const SPARE_STEPS: u32 = 4;
 
 /// A deterministic Mealy machine that starts in state 0: for each state and input, the next state and the output.
@@ -18,12 +18,13 @@ pub(crate) enum Bug {
     None,
     /// One input in one state crashes it with this chance.
     OnInput(f64),
-    /// So many inputs in a row from one state crash it every second time.
+    /// A sequence of this many inputs from one state crashes it every second time.
     Sequence(usize),
-    /// One step of a short cycle does, once it has been taken so often since reset.
+    /// One step of a short cycle crashes it every second time, once it has been taken this often since reset.
     Leak(usize),
 }
 
+/// What the line between host and target does to the inputs and the replies.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Line {
     Clean,
@@ -34,7 +35,8 @@ pub(crate) enum Line {
 }
 
 impl Stack {
-    /// Each state is reached from an earlier one. Most other inputs are ignored, or end the session.
+    /// A random stack in which each state can be reached from an earlier one. Most other inputs are ignored,
+    /// or end the session.
     pub(crate) fn random(seed: u64, states: usize, inputs: usize) -> Self {
         let mut random = Pcg64Mcg::seed_from_u64(seed);
         let usual: Vec<usize> = (0..inputs).map(|_| random.random_range(0..3)).collect();
@@ -80,7 +82,7 @@ impl Stack {
             places.filter(|place| !matches!(bug, Bug::Leak(_)) || is_on_cycle(place)).collect();
         let place = *places.choose(&mut random).unwrap();
         let word: Vec<usize> = (0..8).map(|_| random.random_range(0..inputs)).collect();
-        // From what the bug remembers and a step, to what it then remembers and the chance of a crash.
+        // Takes the bug's memory and a step, and gives its new memory and the chance of a crash.
         let strike = |memory: usize, step: (usize, usize)| match bug {
             Bug::OnInput(chance) if step == place => (0, chance),
             Bug::Sequence(length) if memory > 0 && step.1 == word[memory] => {
@@ -110,7 +112,7 @@ impl Stack {
                 &[(0.5, true, Some("")), (0.3, true, Some("__busy")), (0.2, true, Some("__beat"))]
             }
         };
-        explore(Some((0, 0, Some((99, "")))), inputs, label, |state: State, input| {
+        build_model(Some((0, 0, Some((99, "")))), inputs, label, |state: State, input| {
             let Some((state, memory, _)) = state else { return vec![(None, 1.0)] };
             let ((next, output), (remembered, risk)) = (self.0[state][input], strike(memory, (state, input)));
             let outcomes = exchanges.iter().flat_map(|&(share, arrives, extra)| match arrives {
@@ -127,8 +129,8 @@ impl Stack {
     }
 }
 
-/// The question whose horizon just fits the crash of `model`, and a few more tries.
-pub(crate) fn question_for(model: &Model) -> Property {
+/// The property whose horizon just fits the crash of `model`, and a few more tries.
+pub(crate) fn property_for(model: &Model) -> Property {
     let within = |steps: u32| Property::parse(&format!("F<={steps} crash")).unwrap();
     within((1..100).find(|&steps| model.optimum(&within(steps)).unwrap() > 0.0).unwrap() + SPARE_STEPS)
 }

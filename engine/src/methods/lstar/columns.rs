@@ -4,7 +4,7 @@ use crate::pool::{Pool, Prefix};
 use crate::statistics::hoeffding_margin;
 use crate::trace::{InputId, OutputId};
 
-/// The significance at which two cells differ.
+/// The significance of Hoeffding's test of whether two cells differ.
 const SIGNIFICANCE: f64 = 0.05;
 
 pub(super) type ColumnId = u32;
@@ -13,12 +13,12 @@ pub(super) type ColumnId = u32;
 #[derive(Clone)]
 pub(super) struct Column {
     pub(super) input: InputId,
-    /// The column that this one goes on from, and the output in between.
+    /// The column that this one extends, and the output in between.
     parent: Option<(ColumnId, OutputId)>,
     pub(super) children: Vec<(OutputId, ColumnId)>,
 }
 
-/// A trie whose first columns are the single inputs, in order.
+/// All columns, as a trie. The first ones are the single inputs, in order.
 #[derive(Clone)]
 pub(super) struct Columns {
     pub(super) all: Vec<Column>,
@@ -48,7 +48,7 @@ impl Columns {
         }
     }
 
-    /// Adds `column` with `step` before it.
+    /// Adds the column that takes `step` and then goes on as `column` does.
     pub(super) fn add_before(&mut self, step: (InputId, OutputId), column: ColumnId) {
         let (mut steps, mut at) = (Vec::new(), column);
         while let Some((parent, output)) = self.all[at as usize].parent {
@@ -60,6 +60,7 @@ impl Columns {
         self.add(&steps, self.all[column as usize].input);
     }
 
+    /// Reads the cells of `row` from the pool.
     pub(super) fn cells(&self, pool: &Pool, row: Prefix) -> Cells {
         let mut cells = Cells::default();
         let mut open: Vec<_> = (0..self.inputs as ColumnId).map(|column| (column, row)).collect();
@@ -68,7 +69,7 @@ impl Columns {
             let outcomes = pool.outcomes(prefix, column.input);
             let samples: u32 = outcomes.clone().map(|child| pool[child].count).sum();
             let margin = hoeffding_margin(samples, SIGNIFICANCE) as f32;
-            // So few samples differ from nothing, here and further down.
+            // With this few samples no test can show a difference, here or in any longer column.
             if margin >= 1.0 {
                 continue;
             }
@@ -85,9 +86,12 @@ impl Columns {
     }
 }
 
+/// The outputs that one row has shown under one column.
 struct Cell {
     column: ColumnId,
+    /// Hoeffding's margin of error for the cell's number of samples.
     margin: f32,
+    /// Where the cell's outputs lie in [`Cells::frequencies`].
     frequencies: std::ops::Range<usize>,
 }
 
@@ -99,24 +103,26 @@ pub(super) struct Cells {
 }
 
 impl Cells {
-    /// A column under which the two rows differ.
+    /// A column under which the two rows differ significantly, if there is one.
     pub(super) fn difference(&self, other: &Self) -> Option<ColumnId> {
         let mut rest = &other.cells[..];
         for cell in &self.cells {
             if rest.first()?.column < cell.column {
                 rest = &rest[rest.partition_point(|other| other.column < cell.column)..];
             }
-            let twin = rest.first()?;
-            if twin.column != cell.column {
+            let counterpart = rest.first()?;
+            if counterpart.column != cell.column {
                 continue;
             }
             rest = &rest[1..];
-            let (ours, theirs) =
-                (&self.frequencies[cell.frequencies.clone()], &other.frequencies[twin.frequencies.clone()]);
+            let (ours, theirs) = (
+                &self.frequencies[cell.frequencies.clone()],
+                &other.frequencies[counterpart.frequencies.clone()],
+            );
             let exceeds = |these: &[(OutputId, f32)], those: &[(OutputId, f32)]| {
                 these.iter().any(|&(output, share)| {
                     let other = those.iter().find(|other| other.0 == output).map_or(0.0, |other| other.1);
-                    share - other > cell.margin + twin.margin
+                    share - other > cell.margin + counterpart.margin
                 })
             };
             if exceeds(ours, theirs) || exceeds(theirs, ours) {

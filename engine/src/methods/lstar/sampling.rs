@@ -10,21 +10,19 @@ use crate::policy::{Cursor, Policy};
 use crate::pool::{Pool, ROOT};
 use crate::trace::{InputId, OutputId, RESET, Trace};
 
-/// The values of [`Cursor::stage`].
-const AMONG_ROWS: u32 = 0;
-const AMONG_COLUMNS: u32 = 1;
-
+/// A row of the table, as a node in the tree of all rows.
 #[derive(Default)]
 struct Branch {
-    /// The weight of this row, and of all that go on from it.
+    /// The weight of this row plus that of all rows that extend it.
     weight: f64,
+    /// The rows that are one step longer: that step's input and output, and the row's index.
     children: Vec<(InputId, OutputId, u32)>,
 }
 
-/// Walks down the rows and then down the columns, following the outputs that come. Rows that fit several
-/// representatives draw it more.
+/// A policy that walks down the rows and then down the columns, following the outputs that come. It prefers
+/// the rows that fit several representatives.
 pub(super) struct TableWalk {
-    /// One for each row, and last the empty prefix.
+    /// One branch for each row, and a last one for the empty prefix.
     branches: Vec<Branch>,
     columns: Columns,
     /// The share of the rows that fit just one representative.
@@ -55,14 +53,14 @@ impl TableWalk {
 impl Policy for TableWalk {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
         let (input, output) = trace.steps.last().copied().unwrap_or((RESET, trace.start));
-        if cursor.stage == AMONG_ROWS {
-            let branch = &self.branches[cursor.node.map_or(self.branches.len() - 1, |node| node as usize)];
-            cursor.node = branch
+        if cursor.column.is_none() {
+            let branch = &self.branches[cursor.row.map_or(self.branches.len() - 1, |row| row as usize)];
+            cursor.row = branch
                 .children
                 .iter()
                 .find(|child| (child.0, child.1) == (input, output))
                 .map(|child| child.2);
-            if let Some(branch) = cursor.node.map(|node| &self.branches[node as usize]) {
+            if let Some(branch) = cursor.row.map(|row| &self.branches[row as usize]) {
                 let mut point = random.random::<f64>() * branch.weight;
                 for &(input, _, child) in &branch.children {
                     point -= self.branches[child as usize].weight;
@@ -71,13 +69,12 @@ impl Policy for TableWalk {
                     }
                 }
             }
-            cursor.stage = AMONG_COLUMNS;
-            cursor.node = Some(random.random_range(0..self.columns.inputs as u32));
+            cursor.column = Some(random.random_range(0..self.columns.inputs as u32));
         } else {
-            let children = self.columns.all[cursor.node? as usize].children.iter();
-            cursor.node = children.filter(|child| child.0 == output).choose(random).map(|child| child.1);
+            let children = self.columns.all[cursor.column? as usize].children.iter();
+            cursor.column = children.filter(|child| child.0 == output).choose(random).map(|child| child.1);
         }
-        Some(self.columns.all[cursor.node? as usize].input)
+        Some(self.columns.all[cursor.column? as usize].input)
     }
 }
 

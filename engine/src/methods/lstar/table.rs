@@ -11,11 +11,12 @@ use crate::mdp::{Mdp, StateId, Transition};
 use crate::pool::{Pool, Prefix, ROOT};
 use crate::trace::{InputId, OutputId, RESET};
 
-/// As compatibility is not transitive, mending one inconsistency may cause the next without end.
+/// The most times in one round that inconsistencies are mended. Compatibility is not transitive, so mending
+/// one may cause the next without end.
 const MAX_MENDINGS: usize = 4;
 
 pub(super) struct Table {
-    /// Closed under prefixes.
+    /// The short rows, which are closed under prefixes. The long rows are one step longer.
     short: BTreeSet<Prefix>,
     pub(super) columns: Columns,
 }
@@ -23,7 +24,7 @@ pub(super) struct Table {
 pub(super) struct Row {
     cells: Cells,
     pub(super) is_short: bool,
-    /// The representative that stands for it.
+    /// The state whose representative stands for this row.
     state: StateId,
 }
 
@@ -61,7 +62,7 @@ impl Table {
         self.classes(pool, max_states)
     }
 
-    /// Takes in a prefix after which the hypothesis is wrong about `input`.
+    /// Adds rows and columns for a witness: a prefix after which the hypothesis is wrong about `input`.
     pub(super) fn add_witness(&mut self, pool: &Pool, prefix: Prefix, input: InputId) {
         let path = pool.path(prefix);
         let beyond_table = path.iter().skip_while(|prefix| self.short.contains(prefix)).skip(1);
@@ -124,13 +125,14 @@ impl Classes {
             let (representative, _) = self.row(self.representatives[row.state as usize]);
             pool.children(prefix).filter(|_| representative != prefix).find_map(|child| {
                 let (input, output) = (pool[child].input, pool[child].output);
-                let twin = pool.child(representative, input, output)?;
-                Some(((input, output), self.rows[&child].cells.difference(&self.rows[&twin].cells)?))
+                let counterpart = pool.child(representative, input, output)?;
+                Some(((input, output), self.rows[&child].cells.difference(&self.rows[&counterpart].cells)?))
             })
         })
     }
 
-    /// The representatives are the states, and the cells of their classes give the probabilities.
+    /// Builds the hypothesis. Its states are the representatives, and the short rows of each class give the
+    /// probabilities.
     pub(super) fn hypothesis(&self, pool: &Pool, inputs: usize) -> Mdp {
         let distribution = |members: &[Prefix], input: InputId| {
             let mut transitions: Vec<Transition> = Vec::new();

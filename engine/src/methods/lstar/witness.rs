@@ -20,6 +20,7 @@ pub(super) fn rate_differs(tally: Tally, value: f64, significance: f64) -> bool 
     2.0 * student.sf((tally.rate() - value).abs() / error) < significance
 }
 
+/// Whether `trace` has a step whose output the hypothesis does not expect at all.
 pub(super) fn has_impossible_step(hypothesis: &Mdp, trace: &Trace) -> bool {
     let follow = |state, &(input, output): &_| Some(hypothesis.follow(state, input, output)?.target);
     hypothesis

@@ -1,4 +1,5 @@
-//! Scores a merge by its log Bayes factor: one distribution against two.
+//! Scores a merge by its log Bayes factor: how much likelier the counts of two nodes are if they come from
+//! one distribution than from two.
 
 use rustc_hash::FxHashMap;
 
@@ -8,101 +9,113 @@ use crate::pool::Prefix;
 use crate::statistics::ln_pooling;
 use crate::trace::{InputId, OutputId};
 
-/// A single comparison, or the sum so far, that is this bad refuses the merge.
-const REFUSAL: f64 = -7.0;
-/// The other rival is a near twin of the red node, which behaves alike in this share of the comparisons.
-/// Against a wholly new state, the many comparisons that agree would drown the few that do not.
-const LIKENESS: f64 = 0.65;
-/// A log Bayes factor against the twin that is this bad refuses the merge too.
-const TWIN_REFUSAL: f64 = -2.5;
-/// The score of making a new state.
-const NEW_STATE: f64 = -2.0;
-/// The weight of the log of a state's in-degree, as a prior.
-const POPULARITY: f64 = 0.5;
-/// Deeper steps add little but work. The second pass sees them all.
+/// A merge is refused once the log Bayes factor of one comparison, or the sum so far, is below this.
+const LEAST_SCORE: f64 = -7.0;
+/// A merge is also tested against a similar state, which behaves like the red node in this share of the
+/// comparisons. Against a wholly new state alone, the many comparisons that agree would drown the few that do
+/// not.
+const SIMILARITY: f64 = 0.65;
+/// A merge is refused unless its log Bayes factor against the similar state is above this.
+const LEAST_SCORE_AGAINST_SIMILAR: f64 = -2.5;
+/// The score of making a new state, which a merge has to beat.
+const NEW_STATE_SCORE: f64 = -2.0;
+/// The weight of the log of a state's in-degree in its score. A state that many edges lead to is the likelier
+/// target.
+const IN_DEGREE_WEIGHT: f64 = 0.5;
+/// Subtrees are compared down to this depth. Deeper steps add little but work, and refinement sees them all.
 const MAX_DEPTH: usize = 12;
-/// Branches with a smaller share of the blue node's traces are not followed, which bounds the work.
-const LEAST_SHARE: u32 = 4_096;
+/// A branch is followed only if it has more than one in this many of the blue node's traces, which bounds the
+/// work.
+const RAREST_BRANCH: u32 = 4_096;
 
-/// A step of the blue subtree, and the node of the hypothesis from which it is taken.
+/// A step of the blue subtree, mapped to the node of the hypothesis from which it would be taken after the
+/// merge.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Landing {
-    home: Prefix,
+struct MappedStep {
+    source: Prefix,
     input: InputId,
     output: OutputId,
+    /// The node of the blue subtree that the step leads to.
     blue: Prefix,
 }
 
+/// The rule that merges with the red node of the highest score, unless a new state scores higher.
 pub(super) struct BayesFactor<'a> {
     prior: &'a Prior<'a>,
     in_degrees: FxHashMap<Prefix, u32>,
+    /// For the depth at hand, pairs of a node of the hypothesis and a node of the blue subtree.
     level: Vec<(Prefix, Prefix)>,
-    landings: Vec<Landing>,
+    mapped_steps: Vec<MappedStep>,
 }
 
 impl<'a> BayesFactor<'a> {
     pub(super) fn new(prior: &'a Prior<'a>) -> Self {
-        Self { prior, in_degrees: FxHashMap::default(), level: Vec::new(), landings: Vec::new() }
+        Self { prior, in_degrees: FxHashMap::default(), level: Vec::new(), mapped_steps: Vec::new() }
     }
 
-    /// Walks the blue subtree through the hypothesis, level by level. Counts that land on the same node are
-    /// pooled before they are scored.
+    /// The log Bayes factor of merging `blue` into `red`, or `None` if the merge is refused. It walks the
+    /// blue subtree through the hypothesis level by level, and adds up the counts that map to the same node
+    /// before it scores them.
     fn score(&mut self, tree: &Tree, blue: Prefix, red: Prefix) -> Option<f64> {
-        let least_count = tree[blue].count / LEAST_SHARE;
-        let (mut score, mut against_twin) = (0.0, 0.0);
+        let least_count = tree[blue].count / RAREST_BRANCH;
+        let (mut score, mut against_similar) = (0.0, 0.0);
         self.level.clear();
         self.level.push((red, blue));
         for _ in 0..MAX_DEPTH {
-            self.landings.clear();
-            for (home, node) in self.level.drain(..) {
-                let landing =
-                    |blue| Landing { home, input: tree[blue].input, output: tree[blue].output, blue };
-                self.landings.extend(tree.children(node).map(landing));
+            self.mapped_steps.clear();
+            for (source, node) in self.level.drain(..) {
+                let mapped =
+                    |blue| MappedStep { source, input: tree[blue].input, output: tree[blue].output, blue };
+                self.mapped_steps.extend(tree.children(node).map(mapped));
             }
-            if self.landings.is_empty() {
+            if self.mapped_steps.is_empty() {
                 break;
             }
-            self.landings.sort_unstable();
-            for at_home in self.landings.chunk_by(|a, b| a.home == b.home) {
-                let mut twins = tree.children(at_home[0].home).peekable();
-                for cell in at_home.chunk_by(|a, b| a.input == b.input) {
+            self.mapped_steps.sort_unstable();
+            for from_source in self.mapped_steps.chunk_by(|a, b| a.source == b.source) {
+                let mut counterparts = tree.children(from_source[0].source).peekable();
+                for cell in from_source.chunk_by(|a, b| a.input == b.input) {
                     let input = cell[0].input;
-                    while twins.next_if(|&twin| tree[twin].input < input).is_some() {}
+                    while counterparts.next_if(|&counterpart| tree[counterpart].input < input).is_some() {}
                     let (mut term, mut known) = (0.0, 0);
-                    while let Some(twin) = twins.next_if(|&twin| tree[twin].input == input) {
+                    while let Some(counterpart) =
+                        counterparts.next_if(|&counterpart| tree[counterpart].input == input)
+                    {
                         let mut count = 0;
-                        for landing in cell.iter().filter(|landing| landing.output == tree[twin].output) {
-                            count += tree[landing.blue].count;
-                            if tree[landing.blue].count > least_count {
-                                self.level
-                                    .push((if twin == blue { red } else { tree[twin].target }, landing.blue));
+                        for mapped in cell.iter().filter(|mapped| mapped.output == tree[counterpart].output) {
+                            count += tree[mapped.blue].count;
+                            if tree[mapped.blue].count > least_count {
+                                self.level.push((
+                                    if counterpart == blue { red } else { tree[counterpart].target },
+                                    mapped.blue,
+                                ));
                             }
                         }
-                        term += ln_pooling(self.prior.weight(twin), tree[twin].count, count);
-                        known += tree[twin].count;
+                        term += ln_pooling(self.prior.weight(counterpart), tree[counterpart].count, count);
+                        known += tree[counterpart].count;
                     }
                     term -= ln_pooling(
                         CONCENTRATION,
                         known,
-                        cell.iter().map(|landing| tree[landing.blue].count).sum(),
+                        cell.iter().map(|mapped| tree[mapped.blue].count).sum(),
                     );
                     score += term;
-                    against_twin -= (LIKENESS + (1.0 - LIKENESS) * (-term).exp()).ln();
-                    if term.min(score) < REFUSAL {
+                    against_similar -= (SIMILARITY + (1.0 - SIMILARITY) * (-term).exp()).ln();
+                    if term.min(score) < LEAST_SCORE {
                         return None;
                     }
                 }
             }
         }
-        (against_twin > TWIN_REFUSAL).then_some(score)
+        (against_similar > LEAST_SCORE_AGAINST_SIMILAR).then_some(score)
     }
 }
 
 impl MergeRule for BayesFactor<'_> {
     fn decide(&mut self, tree: &mut Tree, _: Prefix, blue: Prefix, reds: &[Prefix]) -> Decision {
-        let mut scores = vec![(None, NEW_STATE)];
+        let mut scores = vec![(None, NEW_STATE_SCORE)];
         for &red in reds {
-            let prior = POPULARITY * f64::from(self.in_degrees[&red]).ln();
+            let prior = IN_DEGREE_WEIGHT * f64::from(self.in_degrees[&red]).ln();
             scores.extend(self.score(tree, blue, red).map(|score| (Some(red), score + prior)));
         }
         let (red, best) =

@@ -1,4 +1,5 @@
-//! A hypothesis with the pool laid over it, so that the exact effect of leading edges elsewhere can be told.
+//! A hypothesis together with the edge that each prefix of the pool takes. From that, the exact effect of
+//! redirecting an edge on the likelihood can be computed.
 
 use super::prior::{CONCENTRATION, Prior};
 use crate::mdp::StateId;
@@ -8,51 +9,60 @@ use crate::statistics::ln_rising;
 use crate::trace::{InputId, OutputId};
 
 pub(super) type LinkId = u32;
-/// The source of the links of reset.
+/// Stands for the source state of the links of reset.
 const BEFORE_RESET: StateId = StateId::MAX;
 
-/// An edge. One without a count is not part of the hypothesis, and its target means nothing.
+/// An edge that knows its prefixes. A link with the count 0 is not part of the hypothesis, and its target
+/// means nothing.
 pub(super) struct Link {
     pub(super) source: StateId,
     cell: u32,
     pub(super) output: OutputId,
     pub(super) target: StateId,
-    /// That of any state that it can lead to.
+    /// The label that its target must have.
     pub(super) label: Label,
     pub(super) count: u32,
     pub(super) doubt: f32,
+    /// The prior's weight for its output.
     weight: f64,
-    /// The prefixes that end with it, and some that once did.
+    /// The prefixes that end with this link, and some that once did.
     prefixes: Vec<Prefix>,
 }
 
+/// The links of one state and input, and the sum of their counts.
 #[derive(Clone, Default)]
 struct Cell {
     links: Vec<(OutputId, LinkId)>,
     count: u32,
 }
 
+/// A hypothesis in which links can be redirected on trial.
 pub(super) struct Fit<'a> {
     pool: &'a Pool,
     prior: &'a Prior<'a>,
     inputs: usize,
     pub(super) labels: Vec<Label>,
     pub(super) links: Vec<Link>,
-    /// First that of reset, then one for each state and input.
+    /// First the cell of reset, then one for each state and input.
     cells: Vec<Cell>,
+    /// For each prefix, the link of its last step.
     link_of: Vec<LinkId>,
-    /// For each label, what it takes to say which of its states a link leads to.
+    /// For each label, the nats that it takes to say which of its states a link leads to.
     naming_costs: Vec<f64>,
-    /// What the change on trial has overwritten.
+    /// The entries of `link_of` that the change on trial has overwritten.
     old_links: Vec<(Prefix, LinkId)>,
+    /// The targets that the change on trial has overwritten.
     old_targets: Vec<(LinkId, StateId)>,
+    /// The prefixes that a redirection has yet to follow. It is kept here to spare allocations.
     open: Vec<Prefix>,
-    /// Whether a new link that stands in for a loop is a loop too. Otherwise it leads back to the old state.
+    /// Whether a new link that takes over the steps of a self-loop is a self-loop too. If not, it leads back
+    /// to the old state.
     pub(super) keeps_loops: bool,
 }
 
 impl<'a> Fit<'a> {
-    /// Lays the pool over `hypothesis`. Where that has no fitting edge, any state with the right label will do.
+    /// Follows every prefix of `pool` through `hypothesis`. A step that has no fitting edge there leads to
+    /// the first state with the right label.
     pub(super) fn new(hypothesis: &Hypothesis, pool: &'a Pool, prior: &'a Prior<'a>) -> Self {
         let labels = prior.labels.iter().max().map_or(0, |&last| last as usize + 1);
         let (mut states, mut first_state) = (vec![0.0_f64; labels], vec![None; labels]);
@@ -113,7 +123,7 @@ impl<'a> Fit<'a> {
         if state == BEFORE_RESET { 0 } else { 1 + state as usize * self.inputs + usize::from(input) }
     }
 
-    /// The link by which the last step of `prefix` would leave `source`.
+    /// The link by which the last step of `prefix` would leave `source`. It is created if there is none yet.
     fn link(&mut self, source: StateId, prefix: Prefix) -> LinkId {
         let (output, cell) = (self.pool[prefix].output, self.cell(source, self.pool[prefix].input));
         if let Some(&(_, known)) = self.cells[cell].links.iter().find(|link| link.0 == output) {
@@ -136,8 +146,9 @@ impl<'a> Fit<'a> {
         id
     }
 
-    /// Leads `links` to `target`, and gives the gain in log posterior. It gives up halfway once the gain
-    /// is below `floor`. Either [`Self::keep`] or [`Self::undo`] must follow, and only the latter then.
+    /// Redirects `links` to `target` on trial, and gives the gain in log posterior. [`Self::keep`] or
+    /// [`Self::undo`] must follow. If the gain falls below `floor`, it stops halfway and gives `None`, and
+    /// only `undo` may follow.
     pub(super) fn redirect(&mut self, links: &[LinkId], target: StateId, floor: f64) -> Option<f64> {
         links.iter().for_each(|&link| self.set_target(link, target));
         let mut gain = 0.0;
@@ -156,7 +167,7 @@ impl<'a> Fit<'a> {
         Some(gain)
     }
 
-    /// Lets the steps after `prefix` leave from the state that it now leads to, unless they already do.
+    /// Moves the steps after `prefix` to the links of the state that it now leads to, and gives the gain.
     fn follow(&mut self, prefix: Prefix) -> f64 {
         let (pool, state) = (self.pool, self.state_of(prefix));
         let mut gain = 0.0;
@@ -172,23 +183,24 @@ impl<'a> Fit<'a> {
             }
             self.old_links.push((child, old));
             self.relink(child, new);
-            gain += self.last_share(new, count) - self.next_share(old, count);
+            gain += self.gain_of_last(new, count) - self.gain_of_next(old, count);
             self.open.push(child);
         }
         gain
     }
 
     /// What `count` more steps along a link would add to the log posterior.
-    fn next_share(&self, link: LinkId, count: u32) -> f64 {
-        self.share(link, 0, count)
+    fn gain_of_next(&self, link: LinkId, count: u32) -> f64 {
+        self.gain_of_steps(link, 0, count)
     }
 
-    /// What the last `count` steps along a link have added.
-    fn last_share(&self, link: LinkId, count: u32) -> f64 {
-        self.share(link, count, count)
+    /// What the last `count` steps along a link have added to the log posterior.
+    fn gain_of_last(&self, link: LinkId, count: u32) -> f64 {
+        self.gain_of_steps(link, count, count)
     }
 
-    fn share(&self, link: LinkId, without: u32, count: u32) -> f64 {
+    /// What `count` steps along a link add to the log posterior, once `without` of its steps are taken away.
+    fn gain_of_steps(&self, link: LinkId, without: u32, count: u32) -> f64 {
         let link = &self.links[link as usize];
         let own = link.weight + f64::from(link.count - without);
         let all = CONCENTRATION + f64::from(self.cells[link.cell as usize].count - without);
@@ -210,6 +222,7 @@ impl<'a> Fit<'a> {
         self.cells[self.links[new as usize].cell as usize].count += count;
     }
 
+    /// Takes back the change on trial.
     pub(super) fn undo(&mut self) {
         while let Some((prefix, link)) = self.old_links.pop() {
             self.relink(prefix, link);
@@ -219,6 +232,7 @@ impl<'a> Fit<'a> {
         }
     }
 
+    /// Makes the change on trial permanent.
     pub(super) fn keep(&mut self) {
         self.old_targets.clear();
         for (prefix, _) in self.old_links.drain(..) {
@@ -226,7 +240,8 @@ impl<'a> Fit<'a> {
         }
     }
 
-    /// The states that the pool still visits, the most visited first, and their edges.
+    /// The hypothesis as it now stands. It has only the states that the pool still visits, the most visited
+    /// first.
     pub(super) fn hypothesis(&self) -> Hypothesis {
         let mut visits = vec![0; self.labels.len()];
         let used = || self.links.iter().filter(|link| link.count > 0);

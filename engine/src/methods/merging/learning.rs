@@ -1,89 +1,97 @@
 //! Learns a hypothesis afresh from the pool.
 //!
-//! It takes the line's noise out, and gives each prefix a label. Only prefixes with one label can be one
-//! state, and Bayesian merging decides which are. For an almost deterministic target the label is the state
-//! of its skeleton. For any other it is the last output.
+//! It takes the line's noise out, and gives each prefix a label. Only prefixes with the same label can be one
+//! state, and Bayesian merging decides which are. For an almost deterministic target the label is the
+//! prefix's state in the skeleton. For any other it is the last output.
 
 use std::sync::Arc;
 
 use super::bayes_factor::BayesFactor;
-use super::noise::Noise;
+use super::noise::NoiseDetector;
 use super::prior::Prior;
 use super::refinement::refine;
 use super::skeleton::{Answers, Memory, Queries, Skeleton};
 use crate::TooLarge;
 use crate::coverage::states_in_reach;
+use crate::methods::folding;
 use crate::methods::hypothesis::{Hypothesis, Label, samples};
-use crate::methods::{Context, folding};
-use crate::planner::Line;
+use crate::methods::learner::Context;
+use crate::planner::LineNoise;
 use crate::pool::Pool;
 
-/// One wrong merge near the root can ruin a hypothesis. It then costs this factor and so much more than the
-/// last. Smaller setbacks are let through, as always keeping the better one gets stuck.
-const MISHAP: f64 = 1.01;
-const LEAST_MISHAP: f64 = 50.0;
+/// One wrong merge near the root can ruin a hypothesis. So the last hypothesis is kept if the new one costs
+/// more than this factor times as much, plus [`SETBACK_NATS`]. Smaller setbacks are accepted, because always
+/// keeping the better one gets stuck.
+const SETBACK_FACTOR: f64 = 1.01;
+/// The nats by which a new hypothesis may cost more than the last, on top of [`SETBACK_FACTOR`].
+const SETBACK_NATS: f64 = 50.0;
 
+/// What learning keeps from round to round.
 #[derive(Default)]
 pub(super) struct Learning {
-    noise: Noise,
+    noise: NoiseDetector,
     memory: Memory,
     pub(super) queries: Queries,
 }
 
 impl Learning {
-    /// The counts of the `last` hypothesis must be up to date.
+    /// Learns a hypothesis. It starts over whenever the result shows that something was wrongly taken for
+    /// noise. The counts of the `last` hypothesis must be up to date.
     pub(super) fn learn(
         &mut self,
         context: &mut Context<'_>,
         mut last: Option<&Hypothesis>,
     ) -> Result<Hypothesis, TooLarge> {
         loop {
-            let line = self.noise.line(context.pool, context.inputs, context.objective);
-            last = last.filter(|last| last.line.agrees_with(&line));
+            let line_noise = self.noise.estimate(context.pool, context.inputs, context.objective);
+            last = last.filter(|last| last.line_noise.agrees_with(&line_noise));
             if last.is_none() {
                 self.memory = Memory::default();
             }
-            let hypothesis = self.learn_behind(Arc::new(line), context, last)?;
+            let hypothesis = self.learn_without_noise(Arc::new(line_noise), context, last)?;
             let samples = |cell: usize| samples(&hypothesis.cells[cell]) as u32;
-            if self.noise.check(&hypothesis.guide(), samples, context.pool, context.objective) {
+            if self.noise.check(&hypothesis.tracker(), samples, context.pool, context.objective) {
                 return Ok(hypothesis);
             }
             last = None;
         }
     }
 
-    fn learn_behind(
+    /// Learns a hypothesis from the pool with `line_noise` taken out.
+    fn learn_without_noise(
         &mut self,
-        line: Arc<Line>,
+        line_noise: Arc<LineNoise>,
         context: &mut Context<'_>,
         last: Option<&Hypothesis>,
     ) -> Result<Hypothesis, TooLarge> {
         let (raw, inputs, max_states, stages) =
             (context.pool, context.inputs, context.max_states()?, context.stages()?);
-        let plain = (*line != Line::default()).then(|| {
+        let denoised = (*line_noise != LineNoise::default()).then(|| {
             raw.translated(|prefix| {
-                Some(raw[prefix].output).filter(|&it| !line.is_lost(it)).map(|it| line.plain(it))
+                Some(raw[prefix].output)
+                    .filter(|&it| !line_noise.is_lost(it))
+                    .map(|it| line_noise.denoised(it))
             })
         });
-        let pool = plain.as_ref().unwrap_or(raw);
+        let pool = denoised.as_ref().unwrap_or(raw);
         let answers = Answers::new(pool, stages.deciding_outputs());
-        let by_last_output = |line| {
+        let by_last_output = |line_noise| {
             let labels: Vec<Label> = pool.nodes().iter().map(|node| node.output).collect();
             let merged = merge(pool, &labels, inputs, max_states, last.filter(|last| last.shows_outputs));
-            Ok(Hypothesis { line, shows_outputs: true, ..merged })
+            Ok(Hypothesis { line_noise, shows_outputs: true, ..merged })
         };
         if !answers.is_almost_deterministic {
             self.queries.clear();
-            return by_last_output(line);
+            return by_last_output(line_noise);
         }
 
         let mut skeleton = Skeleton::learn(pool, &answers, inputs, max_states, &mut self.memory);
-        skeleton.hypothesis.line = line.clone();
-        let guide = skeleton.hypothesis.guide();
-        let is_in_reach = states_in_reach(&guide, &stages, context.basis);
-        self.queries.renew(&skeleton, guide, &is_in_reach, context.random);
-        if skeleton.loses_failures() {
-            return by_last_output(line);
+        skeleton.hypothesis.line_noise = line_noise.clone();
+        let tracker = skeleton.hypothesis.tracker();
+        let is_in_reach = states_in_reach(&tracker, &stages, context.coverage_input);
+        self.queries.renew(&skeleton, tracker, &is_in_reach, context.random);
+        if skeleton.leaves_failures_unexplained() {
+            return by_last_output(line_noise);
         }
         let Skeleton { hypothesis, states, .. } = skeleton;
         if hypothesis.cells.iter().all(|edges| edges.len() <= 1) {
@@ -96,7 +104,7 @@ impl Learning {
             .chain(states.iter().flatten().map(|&it| hypothesis.labels[it as usize]))
             .collect();
         let merged = merge(&explained, &labels, inputs, max_states, last.filter(|last| !last.shows_outputs));
-        Ok(Hypothesis { line, ..merged })
+        Ok(Hypothesis { line_noise, ..merged })
     }
 }
 
@@ -111,6 +119,6 @@ fn merge(
     let prior = Prior::new(pool, labels);
     let merged = folding::learn(pool, labels, inputs, max_states, &mut BayesFactor::new(&prior));
     let fresh = refine(&merged, pool, &prior, max_states);
-    let better = last.filter(|last| MISHAP * last.cost() + LEAST_MISHAP < fresh.cost());
+    let better = last.filter(|last| SETBACK_FACTOR * last.cost() + SETBACK_NATS < fresh.cost());
     better.map_or(fresh, |last| refine(last, pool, &prior, max_states))
 }

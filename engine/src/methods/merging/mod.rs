@@ -1,7 +1,7 @@
 //! The default method: Bayesian state merging, with sampling that is steered by what is still uncertain.
 //!
-//! Each round learns a hypothesis afresh. Constants without a reason of their own lie on a broad optimum
-//! over the benchmark's models and the generated ones.
+//! Each round learns a hypothesis afresh. Where a constant in these modules gives no reason for its value,
+//! the value lies on a broad optimum over the benchmark's models and the generated ones.
 
 mod bayes_factor;
 mod fit;
@@ -23,65 +23,73 @@ use std::sync::Arc;
 use self::learning::Learning;
 use self::replays::Replays;
 use self::rounds::{Round, Rounds};
-use self::sampling::{Aim, Exploration, SHORTEST_REACH, Sampler};
+use self::sampling::{EARLY_TRACE_LENGTH, Exploration, Sampler, SamplingGoal};
 use self::shortening::Shortening;
 use self::stopping::{Leader, Stopping};
 use super::hypothesis::Hypothesis;
-use super::{Candidate, Context, Findings, Learner, Overview};
+use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
 use crate::TooLarge;
 use crate::controller::Controller;
 use crate::coverage::Coverage;
 use crate::mdp::Mdp;
 use crate::objective::{Judgement, Objective};
-use crate::planner::Guide;
+use crate::planner::Tracker;
 use crate::policy::{Play, Purpose};
 use crate::trace::Trace;
 
-/// A round lets the pool grow by this share, so all rounds together cost about ten times the last.
-const ROUND: f64 = 0.1;
-/// Up to so many steps learning is cheap, and rounds are half as long.
+/// A round lasts until the pool has grown by this share, so all rounds together cost about ten times the
+/// last.
+const ROUND_GROWTH: f64 = 0.1;
+/// While the pool has fewer steps than this, learning is cheap, and rounds are half as long.
 const SMALL_POOL: u64 = 25_000;
-/// The share for a round that is refuted, or among the last, whose strategies must still be tried.
-const SHORT_ROUND: f64 = 0.025;
-/// The same for a round whose queries have all been answered.
-const ANSWERED_ROUND: f64 = 0.01;
+/// The least share by which the pool grows in a round. It applies when trials have refuted the round's value,
+/// and in the last rounds, whose strategies must still be tried.
+const SHORT_ROUND_GROWTH: f64 = 0.025;
+/// The share by which the pool grows in a round whose queries have all been answered.
+const ANSWERED_ROUND_GROWTH: f64 = 0.01;
+/// The fewest steps of a round, unless its queries have all been answered.
 const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
-/// Each replay that shortens a success builds on the ones before, so few are sent at once.
+/// The most traces in a batch while a late success is being shortened. Each such replay builds on the ones
+/// before.
 const BATCH_WHILE_SHORTENING: usize = 6;
 
-pub(super) fn learn(context: &mut Context<'_>) -> Result<Hypothesis, TooLarge> {
-    Learning::default().learn(context, None)
+/// A model of the pool, for a caller that has no learner of its own.
+pub(crate) fn learn_model(context: &mut Context<'_>) -> Result<Mdp, TooLarge> {
+    Ok(Learning::default().learn(context, None)?.with_losses())
 }
 
+/// The learner of the default method.
 #[derive(Default)]
 pub(super) struct Merging {
     learning: Learning,
     /// A hypothesis that has no strategy yet.
     learned: Option<Hypothesis>,
     rounds: Rounds,
-    /// That of the newest round, and what the traces had ruled out when it began.
+    /// The systematic exploration of the newest round's hypothesis.
     exploration: Option<Exploration>,
+    /// What the traces had ruled out when the newest round began.
     coverage: Option<Coverage>,
-    /// The queries of this round that have been sent, and not answered.
+    /// How many queries of this round have been sent, and not answered yet.
     queries_under_way: usize,
-    /// When the round began whose strategy was last chosen as the best.
-    champion: u64,
+    /// The round whose strategy was last chosen as the best, by the steps at which it began.
+    best_round_began: u64,
     replays: Replays,
-    /// It is empty once a trace has succeeded within the horizon.
+    /// The successes after the horizon. They are dropped once a trace has succeeded within it.
     shortening: Shortening,
     stopping: Stopping,
-    /// Whether the search must rule out failures before it stops, and whether it has.
+    /// Whether the search now has to rule out failures, rather than improve its strategy.
     must_cover: bool,
     has_converged: bool,
     /// The steps that were in the pool before the first request, from an earlier or an interrupted run.
-    head_start: Option<u64>,
+    inherited_steps: Option<u64>,
 }
 
 impl Merging {
+    /// Whether enough new steps have come in to learn a new hypothesis.
     fn is_round_over(&self, context: &Context<'_>) -> bool {
         let Some(round) = self.rounds.newest() else { return context.pool.steps() > 0 };
-        let own_steps = round.began.saturating_sub(self.head_start.unwrap_or_default());
-        let share = if round.began < SMALL_POOL { ROUND / 2.0 } else { ROUND };
+        let own_steps = round.began.saturating_sub(self.inherited_steps.unwrap_or_default());
+        let share = if round.began < SMALL_POOL { ROUND_GROWTH / 2.0 } else { ROUND_GROWTH };
         let steps_left = context.last_step.saturating_sub(round.began);
         let wanted = if round.is_refuted() {
             0.0
@@ -93,9 +101,9 @@ impl Merging {
             && self.queries_under_way == 0
             && self.learning.queries.are_all_sent();
         if is_answered {
-            return (context.pool.steps() - round.began) as f64 >= round.began as f64 * ANSWERED_ROUND;
+            return (context.pool.steps() - round.began) as f64 >= round.began as f64 * ANSWERED_ROUND_GROWTH;
         }
-        let length = wanted.max(round.began as f64 * SHORT_ROUND).max(FEWEST_STEPS_IN_ROUND);
+        let length = wanted.max(round.began as f64 * SHORT_ROUND_GROWTH).max(FEWEST_STEPS_IN_ROUND);
         (context.pool.steps() - round.began) as f64 >= length
     }
 
@@ -105,18 +113,18 @@ impl Merging {
         Ok(())
     }
 
-    fn aim(&self) -> Aim {
+    fn goal(&self) -> SamplingGoal {
         match (self.rounds.keep_failing(), self.must_cover) {
-            (true, _) => Aim::Correct,
-            (_, true) => Aim::Cover,
-            _ => Aim::Improve,
+            (true, _) => SamplingGoal::Correct,
+            (_, true) => SamplingGoal::Cover,
+            _ => SamplingGoal::Improve,
         }
     }
 }
 
 impl Learner for Merging {
     fn learn(&mut self, context: &mut Context<'_>) -> Result<bool, TooLarge> {
-        self.head_start.get_or_insert(context.pool.steps());
+        self.inherited_steps.get_or_insert(context.pool.steps());
         if self.is_round_over(context) {
             self.learn_afresh(context)?;
         }
@@ -125,12 +133,18 @@ impl Learner for Merging {
 
     fn synthesise(&mut self, context: &mut Context<'_>) -> Result<Option<Candidate>, TooLarge> {
         let Some(hypothesis) = self.learned.take() else { return Ok(None) };
-        let exploration = Exploration::new(Arc::new(hypothesis.guide()), self.exploration.as_ref(), context)?;
+        let exploration =
+            Exploration::new(Arc::new(hypothesis.tracker()), self.exploration.as_ref(), context)?;
         let round = Round::new(hypothesis, context)?;
         let candidate = round.candidate();
         self.rounds.add(round);
         self.queries_under_way = 0;
-        self.stopping.review(&self.rounds, &self.replays, self.head_start.unwrap_or_default(), context)?;
+        self.stopping.review(
+            &self.rounds,
+            &self.replays,
+            self.inherited_steps.unwrap_or_default(),
+            context,
+        )?;
 
         // A strategy far below a threshold need not be the best. What it takes to pass is coverage.
         let is_harmless = context.threshold.is_some_and(|threshold| candidate.value < threshold / 2.0);
@@ -147,15 +161,16 @@ impl Learner for Merging {
     }
 
     fn sample(&mut self, context: &mut Context<'_>, traces: usize) -> Result<Vec<Play>, TooLarge> {
-        let aim = self.aim();
-        let is_confirming = self.stopping.is_stable && !self.stopping.has_converged() && aim != Aim::Cover;
+        let goal = self.goal();
+        let is_confirming =
+            self.stopping.is_stable && !self.stopping.has_converged() && goal != SamplingGoal::Cover;
         let leader =
             self.stopping.leader.as_ref().filter(|_| is_confirming).map(|leader| leader.candidate.clone());
         let (Some(round), Some(exploration)) = (self.rounds.newest(), &mut self.exploration) else {
-            let length = context.max_length.min(SHORTEST_REACH);
+            let length = context.max_length.min(EARLY_TRACE_LENGTH);
             return Ok(vec![Play::new(context.uniform(), length, Purpose::Exploration); traces]);
         };
-        let mut sampler = Sampler::new(round, aim, leader, context)?;
+        let mut sampler = Sampler::new(round, goal, leader, context)?;
         let traces = if self.shortening.is_under_way() { traces.min(BATCH_WHILE_SHORTENING) } else { traces };
         let play = |_| {
             sampler.shorten(exploration, &mut self.shortening, context.random).unwrap_or_else(|| {
@@ -171,7 +186,7 @@ impl Learner for Merging {
         if let Some(exploration) =
             self.exploration.as_mut().filter(|_| purpose == Purpose::Tour || purpose == Purpose::Query)
         {
-            exploration.spend(trace.steps.len());
+            exploration.count_steps(trace.steps.len());
         }
         self.queries_under_way =
             self.queries_under_way.saturating_sub(usize::from(purpose == Purpose::Query));
@@ -198,53 +213,54 @@ impl Learner for Merging {
         self.rounds.newest().map(overview).unwrap_or_default()
     }
 
-    fn conclude(&mut self, context: &mut Context<'_>) -> Result<Findings, TooLarge> {
+    fn conclude(&mut self, context: &mut Context<'_>) -> Result<LearningResult, TooLarge> {
         if self.rounds.newest().is_none_or(|round| context.pool.steps() > round.began) {
             self.learn_afresh(context)?;
             self.synthesise(context)?;
         }
-        let (champion, worth) = self.rounds.champion(context)?;
-        // Where no hypothesis has caught a hidden sequence yet, the sequence itself will do.
-        let mut best = Candidate { value: worth, ..champion.candidate() };
-        if let Some((sequence, rate)) = self.replays.surest_success().filter(|&(_, rate)| rate > worth) {
+        let (best_round, value) = self.rounds.best_round(context)?;
+        // If no hypothesis has captured a hidden input sequence yet, the sequence itself is the best
+        // strategy.
+        let mut best = Candidate { value, ..best_round.candidate() };
+        if let Some((sequence, rate)) = self.replays.surest_success().filter(|&(_, rate)| rate > value) {
             let controller =
                 Controller::scripted(sequence, context.inputs, context.objective.outputs().len());
             best = Candidate { controller: Arc::new(controller), value: rate, round: u64::MAX };
         }
-        // A skeleton's shortcuts may be wrong in ways that only trials show, and any hypothesis may have
-        // forgotten a strategy that works.
+        // The strategy that has led the trials may be the safer choice. A skeleton's shortcuts can be wrong
+        // in ways that only trials show, and any hypothesis can forget a strategy that works.
         if let Some(Leader { candidate, trials, .. }) = &self.stopping.leader {
             let is_safer = self.stopping.has_converged()
-                && (!champion.hypothesis.shows_outputs || self.rounds.keep_failing());
-            if is_safer || trials.interval(context.basis.confidence)[0] > best.value {
+                && (!best_round.hypothesis.shows_outputs || self.rounds.keep_failing());
+            if is_safer || trials.interval(context.coverage_input.confidence)[0] > best.value {
                 best = Candidate { value: trials.rate(), ..candidate.clone() };
             }
         }
         // Without a known way to succeed, random inputs are the best test.
-        let is_hopeless = best.value <= 0.0 && champion.value <= 0.0;
-        let controller = if is_hopeless {
+        let knows_no_success = best.value <= 0.0 && best_round.value <= 0.0;
+        let controller = if knows_no_success {
             Controller::uniform(context.inputs)
         } else {
             Controller::clone(&best.controller)
         };
-        self.champion = champion.began;
-        Ok(Findings {
+        self.best_round_began = best_round.began;
+        Ok(LearningResult {
             controller,
             value: best.value,
-            hypothesis: champion.hypothesis.with_losses(),
+            hypothesis: best_round.hypothesis.with_losses(),
             round: best.round,
         })
     }
 
     fn updated_hypothesis(&self) -> Option<Mdp> {
-        self.rounds.hypothesis(self.champion).map(Hypothesis::with_losses)
+        self.rounds.hypothesis(self.best_round_began).map(Hypothesis::with_losses)
     }
 
     fn unshortened_success(&self) -> Option<usize> {
         self.shortening.untried_length()
     }
 
-    fn latest_hypothesis(&self) -> Option<Arc<Guide>> {
-        self.rounds.newest().map(|round| Arc::new(round.hypothesis.guide()))
+    fn latest_hypothesis(&self) -> Option<Arc<Tracker>> {
+        self.rounds.newest().map(|round| Arc::new(round.hypothesis.tracker()))
     }
 }

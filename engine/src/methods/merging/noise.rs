@@ -10,58 +10,70 @@ use rustc_hash::FxHashMap;
 use crate::Output;
 use crate::mdp::StateId;
 use crate::objective::Objective;
-use crate::planner::{Guide, Line, Loss};
+use crate::planner::{LineNoise, Loss, Tracker};
 use crate::pool::{Pool, ROOT};
 use crate::statistics::{Tally, any_differ};
 use crate::trace::OutputId;
 
-/// A word must have come so often after prefixes that were tried more than once.
-const FEWEST_SIGHTINGS: f64 = 12.0;
-/// Two tries of one prefix show a word of the line together no more often than any two steps do. This
-/// allows for chance: as a factor on that rate, and as a correlation.
+/// A word can be taken for noise only once it has come this often on steps that were tried more than once.
+const FEWEST_OCCURRENCES: f64 = 12.0;
+/// Two tries of the same step both show a word of noise no more often than any two steps do. To allow for
+/// chance, they may do so up to this many times as often.
 const MOST_CLUSTERING: f64 = 3.0;
+/// The highest correlation between two tries of the same step at which a word still counts as noise.
 const MOST_CORRELATION: f64 = 0.1;
-/// No prefix counts for more tries than this, or those right after reset would decide alone.
+/// No step counts for more tries than this, or those right after reset would decide alone.
 const MOST_WEIGHT: u32 = 20;
-/// A commoner word is the usual answer, and a commoner output is no lost reply.
+/// A word that comes on more than this share of the steps is the usual answer, and not noise.
 const COMMONEST_WORD: f64 = 0.75;
+/// An output that comes on more than this share of the steps is not a lost reply.
 const COMMONEST_LOSS: f64 = 0.25;
-/// Replies are not just lost if, at this confidence, this share of the next answers fit neither state.
-const MISFITS: f64 = 0.15;
+/// An output is not a lost reply if more than this share of the answers after it fit neither the state in
+/// which the input was taken nor the one in which it was ignored.
+const MOST_MISFITS: f64 = 0.15;
+/// The confidence at which the share of such answers must exceed [`MOST_MISFITS`].
 const CONFIDENCE: f64 = 0.999;
-/// So many samples of a state and an input say which answers fit.
-const WELL_KNOWN: u32 = 10;
+/// A state and an input need this many samples before an answer can be said not to fit them.
+const FEWEST_SAMPLES: u32 = 10;
 
+/// Finds the line's noise, and remembers what has turned out not to be noise.
 #[derive(Default)]
-pub(super) struct Noise {
-    /// The words that were taken for noise, and have turned out to tell something.
+pub(super) struct NoiseDetector {
+    /// The words that were taken for noise, and have turned out to tell something about the next answer.
     informative: BTreeSet<String>,
+    /// Whether the output that was taken for a lost reply has turned out not to be one.
     is_loss_refuted: bool,
+    /// The words that are at present taken out of the outputs.
     dropped: Vec<String>,
-    /// Of the lost replies whose next answer told whether their input was taken.
+    /// How often the target had taken the input of a lost reply, among the cases in which the next answer
+    /// told.
     taken: Tally,
 }
 
-/// How a word, or a lost reply, is spread over the tries of the same prefixes.
+/// How a word, or a lost reply, is spread over the steps that were tried more than once.
 #[derive(Clone, Default)]
 struct Spread {
-    /// Weighted sums of the share of tries that show it, and of the share of pairs of tries.
+    /// The weighted sum, over those steps, of the share of tries that show it.
     singles: f64,
+    /// The weighted sum of the share of pairs of tries that both show it.
     pairs: f64,
+    /// The inputs on which it has come.
     inputs: BTreeSet<u16>,
 }
 
 impl Spread {
-    /// Its rate, if that is the same after all prefixes. The sums are of `weight` in all.
+    /// The rate of the word or the loss, if that is the same on all steps, and it has come on more than two
+    /// thirds of the `inputs`. `weight` is the total weight behind the sums.
     fn even_rate(&self, weight: f64, inputs: usize) -> Option<f64> {
         let (rate, pairs) = (self.singles / weight, self.pairs / weight);
         let is_even = pairs <= MOST_CLUSTERING * rate * rate
             && pairs - rate * rate <= MOST_CORRELATION * rate * (1.0 - rate);
-        (is_even && self.singles >= FEWEST_SIGHTINGS && 3 * self.inputs.len() > 2 * inputs).then_some(rate)
+        (is_even && self.singles >= FEWEST_OCCURRENCES && 3 * self.inputs.len() > 2 * inputs).then_some(rate)
     }
 }
 
-/// The rate of each of the `features` of outputs, where it is the same after all prefixes.
+/// The features that come at the same rate after all prefixes, with their rates. `features` lists those of
+/// each output.
 fn even_rates<Feature: Ord + Copy>(
     pool: &Pool,
     inputs: usize,
@@ -91,9 +103,9 @@ fn even_rates<Feature: Ord + Copy>(
         .collect()
 }
 
-impl Noise {
-    /// What the line seems to do to the outputs in `pool`.
-    pub(super) fn line(&mut self, pool: &Pool, inputs: usize, objective: &Objective) -> Line {
+impl NoiseDetector {
+    /// Estimates what the line does to the outputs in `pool`.
+    pub(super) fn estimate(&mut self, pool: &Pool, inputs: usize, objective: &Objective) -> LineNoise {
         let (outputs, named) = (objective.outputs(), objective.monitor.propositions());
         let words: Vec<Vec<&str>> = outputs.iter().map(|output| output.propositions().collect()).collect();
         let mut noise = even_rates(pool, inputs, &words);
@@ -105,7 +117,8 @@ impl Noise {
         let is_noise = |output: &Output| {
             !output.is_final() && output.propositions().all(|word| noise.contains_key(word))
         };
-        // The empty output may be the target's own answer, beside a word for a lost one.
+        // The empty output is tested apart from the others that are all noise. It may be the target's own
+        // answer, while a word marks a lost reply.
         let kinds: Vec<Vec<bool>> = outputs
             .iter()
             .map(|output| Vec::from_iter(is_noise(output).then_some(output.text().is_empty())))
@@ -116,49 +129,50 @@ impl Noise {
         losses.retain(|_, _| rate.is_some());
         let is_lost = |number: usize| kinds[number].first().is_some_and(|kind| losses.contains_key(kind));
 
-        let essence = |number: usize| {
+        let without_noise = |number: usize| {
             let kept: Vec<&str> =
                 words[number].iter().copied().filter(|word| !noise.contains_key(word)).collect();
             (!is_lost(number)).then_some((kept, outputs[number].is_final()))
         };
         let mut by_length: Vec<usize> = (0..outputs.len()).collect();
         by_length.sort_by_key(|&number| words[number].len());
-        let (mut plainest, mut plain) = (BTreeMap::new(), vec![0; outputs.len()]);
+        let (mut representatives, mut denoised) = (BTreeMap::new(), vec![0; outputs.len()]);
         for number in by_length {
-            plain[number] = *plainest.entry(essence(number)).or_insert(number as OutputId);
+            denoised[number] = *representatives.entry(without_noise(number)).or_insert(number as OutputId);
         }
         let taken = (self.taken.wins + 1) as f64 / (self.taken.trials + 2) as f64;
-        let loss = plainest.get(&None).zip(rate).map(|(&output, rate)| Loss { output, rate, taken });
+        let loss = representatives.get(&None).zip(rate).map(|(&output, rate)| Loss { output, rate, taken });
         let is_dropped =
             |word: &&str| (0..outputs.len()).any(|number| !is_lost(number) && outputs[number].holds(word));
         self.dropped = noise.keys().copied().filter(is_dropped).map(String::from).collect();
-        if noise.is_empty() && loss.is_none() { Line::default() } else { Line { plain, loss } }
+        if noise.is_empty() && loss.is_none() { LineNoise::default() } else { LineNoise { denoised, loss } }
     }
 
-    /// Checks on the hypothesis that what was taken for noise tells nothing of the next answer, and says
-    /// whether that held. `samples` gives the samples of each cell.
+    /// Checks on the hypothesis that what was taken for noise tells nothing about the next answer, and says
+    /// whether that holds. What fails is never taken for noise again. `samples` gives the number of samples
+    /// of each cell.
     pub(super) fn check(
         &mut self,
-        guide: &Guide,
+        tracker: &Tracker,
         samples: impl Fn(usize) -> u32,
         pool: &Pool,
         objective: &Objective,
     ) -> bool {
-        if *guide.line == Line::default() {
+        if *tracker.line_noise == LineNoise::default() {
             return true;
         }
-        let (states, known) = (guide.states_of(pool), self.informative.len());
+        let (states, known) = (tracker.states_of(pool), self.informative.len());
         let answered =
-            || pool.nodes().iter().filter(|it| pool[it.parent].parent != ROOT && !guide.is_lost(it.output));
+            || pool.nodes().iter().filter(|it| pool[it.parent].parent != ROOT && !tracker.is_lost(it.output));
         for word in &self.dropped {
             let has_word: Vec<bool> = objective.outputs().iter().map(|output| output.holds(word)).collect();
             let mut cells = FxHashMap::<usize, BTreeMap<OutputId, (u32, u32)>>::default();
             for node in answered() {
                 let Some(state) = states[node.parent as usize] else { continue };
                 let counts = cells
-                    .entry(guide.mdp.cell(state, node.input))
+                    .entry(tracker.mdp.cell(state, node.input))
                     .or_default()
-                    .entry(guide.line.plain(node.output))
+                    .entry(tracker.line_noise.denoised(node.output))
                     .or_default();
                 *(if has_word[pool[node.parent].output as usize] { &mut counts.0 } else { &mut counts.1 }) +=
                     node.count;
@@ -169,13 +183,15 @@ impl Noise {
         }
         let mut misfits = Tally::default();
         self.taken = Tally::default();
-        for node in answered().filter(|node| guide.is_lost(pool[node.parent].output)) {
+        for node in answered().filter(|node| tracker.is_lost(pool[node.parent].output)) {
             let lost = &pool[node.parent];
             let fits = |state: StateId| {
-                let is_known = samples(guide.mdp.cell(state, node.input)) >= WELL_KNOWN;
-                is_known.then(|| guide.mdp.follow(state, node.input, guide.line.plain(node.output)).is_some())
+                let is_known = samples(tracker.mdp.cell(state, node.input)) >= FEWEST_SAMPLES;
+                is_known.then(|| {
+                    tracker.mdp.follow(state, node.input, tracker.line_noise.denoised(node.output)).is_some()
+                })
             };
-            let both = |state| fits(state).zip(fits(guide.mdp.likeliest_target(state, lost.input)?));
+            let both = |state| fits(state).zip(fits(tracker.mdp.likeliest_target(state, lost.input)?));
             let Some((if_ignored, if_taken)) = states[lost.parent as usize].and_then(both) else { continue };
             let tally = |is_won: bool| Tally {
                 wins: u64::from(is_won) * u64::from(node.count),
@@ -186,10 +202,10 @@ impl Noise {
                 self.taken = self.taken + tally(if_taken);
             }
         }
-        let is_refuted = misfits.interval(CONFIDENCE)[0] > MISFITS;
+        let is_refuted = misfits.interval(CONFIDENCE)[0] > MOST_MISFITS;
         self.is_loss_refuted |= is_refuted;
         if is_refuted {
-            let lost = (0..).zip(objective.outputs()).filter(|&(number, _)| guide.is_lost(number));
+            let lost = (0..).zip(objective.outputs()).filter(|&(number, _)| tracker.is_lost(number));
             let words = lost
                 .flat_map(|(_, output)| output.propositions())
                 .filter(|word| !self.dropped.iter().any(|it| it == word));

@@ -1,4 +1,5 @@
-//! What a plan makes of the hypothesis's uncertainty.
+//! Plans that allow for the uncertainty of a hypothesis: optimistic ones to explore, and cautious ones to
+//! answer with.
 
 use std::sync::Arc;
 
@@ -8,42 +9,46 @@ use rustc_hash::FxHashSet;
 use super::shrinkage::shrunk;
 use crate::controller::Controller;
 use crate::mdp::{Mdp, Transition};
-use crate::methods::Context;
 use crate::methods::hypothesis::{Edge, Hypothesis, samples};
+use crate::methods::learner::Context;
 use crate::monitor::WON;
-use crate::planner::{Guide, Plan, Prospect, Stages, beliefs};
+use crate::planner::{ActionValue, Belief, Plan, StageTable, Tracker, beliefs};
 use crate::pool::Pool;
 use crate::trace::OutputId;
 use crate::{Random, TooLarge};
 
-/// How many standard errors an optimistic or a cautious plan allows for.
+/// How many standard errors an optimistic plan adds to a value, and a cautious plan takes off.
 const STANDARD_ERRORS: f64 = 0.75;
-/// The weight of a doubtful edge beside that of scarce samples: as a lure, and as a risk.
-const LURE_OF_DOUBT: f64 = 0.2;
-const RISK_OF_DOUBT: f64 = 0.5;
-/// Optimism stays below certainty, so that a sure way to the goal still ranks first.
-const HIGHEST_HOPE: f64 = 0.999;
-/// Caution leaves this share of a prospect, so that a risky way still ranks above none.
-const LEAST_CREDIT: f64 = 0.05;
-/// What caution leaves of an edge that has never been part of a success. The state that it leads to may only
-/// look like one from which the objective can be met.
-const UNPROVEN: f64 = 0.85;
-/// The noise needs to be known only roughly.
+/// The weight of doubtful edges, beside that of scarce samples, in an optimistic plan's bonus.
+const DOUBT_BONUS: f64 = 0.2;
+/// The weight of doubtful edges, beside that of scarce samples, in a cautious plan's penalty.
+const DOUBT_PENALTY: f64 = 0.5;
+/// An optimistic bonus closes at most this share of the gap to 1, so that a sure way to the goal still ranks
+/// first.
+const LARGEST_BONUS: f64 = 0.999;
+/// Each penalty of a cautious plan leaves at least this share of a value, so that a risky way still ranks
+/// above none.
+const LEAST_SHARE_LEFT: f64 = 0.05;
+/// A cautious plan multiplies the probability of an edge by this if it has never been part of a success. The
+/// state that it leads to may only look like one from which the objective can be met.
+const UNPROVEN_EDGE_FACTOR: f64 = 0.85;
+/// How many MDPs are drawn to estimate the sampling error. They are few, as a rough figure will do.
 const DRAWS: usize = 4;
 
 /// How little is known of a state and an input.
 #[derive(Clone, Copy)]
 struct Uncertainty {
-    /// One over the number of samples, with one more than there are.
+    /// 1/(n + 1) for n samples.
     scarcity: f64,
     /// The probability of taking an edge that leads to the wrong state.
     doubt: f64,
 }
 
+/// Makes plans on one hypothesis.
 pub(super) struct Planner<'a> {
     hypothesis: &'a Hypothesis,
-    pub(super) guide: Arc<Guide>,
-    stages: Arc<Stages>,
+    pub(super) tracker: Arc<Tracker>,
+    stages: Arc<StageTable>,
     max_length: u32,
     cells: Vec<Uncertainty>,
 }
@@ -55,53 +60,55 @@ impl<'a> Planner<'a> {
             let doubted: f64 = edges.iter().map(|edge| f64::from(edge.count) * f64::from(edge.doubt)).sum();
             Uncertainty { scarcity: 1.0 / (samples + 1.0), doubt: doubted / samples.max(1.0) }
         });
-        let (guide, stages) = (Arc::new(hypothesis.guide()), context.stages()?);
-        Ok(Self { hypothesis, guide, stages, max_length: context.max_length, cells: cells.collect() })
+        let (tracker, stages) = (Arc::new(hypothesis.tracker()), context.stages()?);
+        Ok(Self { hypothesis, tracker, stages, max_length: context.max_length, cells: cells.collect() })
     }
 
-    fn plan(&self, mdp: &Mdp, prize: f64, worth: impl Fn(Prospect) -> f64) -> Plan {
-        Plan::new(mdp, &self.stages, self.max_length, prize, worth)
+    fn plan(&self, mdp: &Mdp, score: impl Fn(ActionValue) -> f64) -> Plan {
+        Plan::new(mdp, &self.stages, self.max_length, score)
     }
 
-    /// Breaks ties, so that plans differ from batch to batch.
+    /// A random factor for each state and input. It breaks ties, so that plans differ from batch to batch.
     fn jitter(&self, random: &mut Random) -> Vec<f64> {
         self.cells.iter().map(|_| random.random_range(0.5..1.5)).collect()
     }
 
-    /// Takes what is uncertain to be good, the more so the greater `boldness` is.
-    pub(super) fn optimistic(&self, boldness: f64, random: &mut Random) -> Plan {
+    /// A plan that takes what is uncertain to be good, the more so the greater `optimism` is.
+    pub(super) fn optimistic(&self, optimism: f64, random: &mut Random) -> Plan {
         let jitter = self.jitter(random);
-        self.plan(&self.guide.mdp, 1.0, |prospect| {
-            let Uncertainty { scarcity, doubt } = self.cells[prospect.cell];
-            let boldness = boldness * jitter[prospect.cell];
+        self.plan(&self.tracker.mdp, |action| {
+            let Uncertainty { scarcity, doubt } = self.cells[action.cell];
+            let optimism = optimism * jitter[action.cell];
             let mean =
-                (prospect.mean + boldness * STANDARD_ERRORS * (prospect.variance * scarcity).sqrt()).min(1.0);
-            mean + (1.0 - mean) * (boldness * (scarcity + LURE_OF_DOUBT * doubt)).min(HIGHEST_HOPE)
+                (action.mean + optimism * STANDARD_ERRORS * (action.variance * scarcity).sqrt()).min(1.0);
+            mean + (1.0 - mean) * (optimism * (scarcity + DOUBT_BONUS * doubt)).min(LARGEST_BONUS)
         })
     }
 
-    /// The strategy that takes what is uncertain to be bad. A greedy one would chase shortcuts that a wrong
-    /// merge has invented.
+    /// The strategy that takes what is uncertain to be bad. A greedy one would take shortcuts that exist only
+    /// because of a wrong merge.
     pub(super) fn cautious(&self, pool: &Pool) -> Controller {
-        let (mut mdp, line, proven) = (shrunk(self.hypothesis), &self.guide.line, self.proven_edges(pool));
-        mdp.scale(|cell, output| if proven.contains(&(cell, output)) { 1.0 } else { UNPROVEN });
-        if line.loss.is_none() {
-            return self.guide.controller(&self.cautious_on(&mdp));
+        let (mut mdp, line_noise, proven) =
+            (shrunk(self.hypothesis), &self.tracker.line_noise, self.proven_edges(pool));
+        mdp.scale(|cell, output| if proven.contains(&(cell, output)) { 1.0 } else { UNPROVEN_EDGE_FACTOR });
+        if line_noise.loss.is_none() {
+            return self.tracker.controller(&self.cautious_on(&mdp));
         }
-        let (believed, beliefs) = beliefs(&line.with_losses(mdp));
-        let plan = self.plan(&believed, 1.0, |prospect| {
-            let (first, second, _) = beliefs[prospect.state as usize];
-            let worth = |state| {
-                self.cautious_worth(Prospect { cell: believed.cell(state, prospect.input), ..prospect })
+        let (believed, beliefs) = beliefs(&line_noise.with_losses(mdp));
+        let plan = self.plan(&believed, |action| {
+            let Belief { first, second, .. } = beliefs[action.state as usize];
+            let score = |state| {
+                self.cautious_score(ActionValue { cell: believed.cell(state, action.input), ..action })
             };
-            worth(first).midpoint(worth(second))
+            score(first).midpoint(score(second))
         });
-        Guide { mdp: believed, fallback: self.guide.fallback.clone(), line: line.clone() }.controller(&plan)
+        Tracker { mdp: believed, fallback: self.tracker.fallback.clone(), line_noise: line_noise.clone() }
+            .controller(&plan)
     }
 
     /// The cell and the output of each edge that has been part of a success.
     fn proven_edges(&self, pool: &Pool) -> FxHashSet<(usize, OutputId)> {
-        let (states, mut stages) = (self.guide.states_of(pool), vec![self.stages.start]);
+        let (states, mut stages) = (self.tracker.states_of(pool), vec![self.stages.start]);
         pool.nodes()[1..]
             .iter()
             .for_each(|node| stages.push(self.stages.next(stages[node.parent as usize], node.output)));
@@ -109,8 +116,9 @@ impl<'a> Planner<'a> {
         for (prefix, node) in pool.nodes().iter().enumerate().skip(1).rev() {
             if leads_to_win[prefix] || (stages[prefix] == WON && stages[node.parent as usize] != WON) {
                 leads_to_win[node.parent as usize] = true;
-                let edge =
-                    |state| (self.guide.mdp.cell(state, node.input), self.guide.line.plain(node.output));
+                let edge = |state| {
+                    (self.tracker.mdp.cell(state, node.input), self.tracker.line_noise.denoised(node.output))
+                };
                 proven.extend(states[node.parent as usize].map(edge));
             }
         }
@@ -118,23 +126,26 @@ impl<'a> Planner<'a> {
     }
 
     fn cautious_on(&self, mdp: &Mdp) -> Plan {
-        self.plan(mdp, 1.0, |prospect| self.cautious_worth(prospect))
+        self.plan(mdp, |action| self.cautious_score(action))
     }
 
-    fn cautious_worth(&self, prospect: Prospect) -> f64 {
-        let Uncertainty { scarcity, doubt } = self.cells[prospect.cell];
-        let mean = prospect.mean - STANDARD_ERRORS * (prospect.variance * scarcity).sqrt();
-        mean.max(LEAST_CREDIT * prospect.mean) * (1.0 - scarcity - RISK_OF_DOUBT * doubt).max(LEAST_CREDIT)
+    /// The value of an input, less the penalties for its variance, its few samples and its doubtful edges.
+    fn cautious_score(&self, action: ActionValue) -> f64 {
+        let Uncertainty { scarcity, doubt } = self.cells[action.cell];
+        let mean = action.mean - STANDARD_ERRORS * (action.variance * scarcity).sqrt();
+        mean.max(LEAST_SHARE_LEFT * action.mean)
+            * (1.0 - scarcity - DOUBT_PENALTY * doubt).max(LEAST_SHARE_LEFT)
     }
 
-    /// What the cautious plan loses against each one's own, on average over MDPs that the counts allow.
-    pub(super) fn noise(&self, random: &mut Random) -> f64 {
-        let plan = self.cautious_on(&self.guide.mdp);
+    /// Estimates how much value is at stake through sampling error alone. It draws MDPs that the counts
+    /// allow, and averages what the cautious plan loses on each against that MDP's own cautious plan.
+    pub(super) fn sampling_error(&self, random: &mut Random) -> f64 {
+        let plan = self.cautious_on(&self.tracker.mdp);
         let loss = |_| {
             let mdp = self.hypothesis.mdp(|edge, _| draw(edge, random));
-            let followed = self.plan(&mdp, 1.0, |prospect| {
-                let is_planned = prospect.input == plan.input(prospect.stage, prospect.state);
-                if is_planned { self.cautious_worth(prospect) } else { -1.0 }
+            let followed = self.plan(&mdp, |action| {
+                let is_planned = action.input == plan.input(action.stage, action.state);
+                if is_planned { self.cautious_score(action) } else { -1.0 }
             });
             let best = self.cautious_on(&mdp);
             (best.start_value(&mdp) - followed.start_value(&mdp)).max(0.0)
@@ -143,7 +154,8 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// An edge's weight in a draw that is near enough to Dirichlet's distribution.
+/// Draws a random weight for `edge`. Once scaled to add up to 1, such weights roughly follow the Dirichlet
+/// distribution of the counts.
 fn draw(edge: &Edge, random: &mut Random) -> Transition {
     let (count, normal) =
         (f64::from(edge.count), (0..3).map(|_| random.random_range(-1.0..1.0)).sum::<f64>());

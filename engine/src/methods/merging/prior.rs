@@ -1,4 +1,4 @@
-//! What a state is expected to answer before it has been asked, by what states with its label answer.
+//! The prior over a state's outputs, which is estimated from what all prefixes with its label have answered.
 
 use indexmap::IndexMap;
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -7,17 +7,21 @@ use crate::methods::hypothesis::Label;
 use crate::pool::{Pool, Prefix};
 use crate::trace::{InputId, OutputId};
 
-/// Of the Dirichlet process from which a state's distributions are drawn. Low, as most are nearly certain.
+/// The concentration of the Dirichlet process from which a state's distributions are drawn. It is low because
+/// most of them are nearly certain.
 pub(super) const CONCENTRATION: f64 = 0.35;
-/// The base measure goes by this power of the counts, as many prefixes end in the same state.
+/// The base measure uses this power of the numbers of prefixes. Many prefixes end in the same state, so they
+/// are not independent evidence.
 const FLATTENING: f64 = 0.3;
 /// The base measure's weight for outputs that have not been seen, beside the flattened counts.
 const UNSEEN_WEIGHT: f64 = 0.5;
 
-/// The base measure. A step's kind is the label before it, its input, and its output.
+/// The base measure of the Dirichlet process. It has a weight for each kind of step: the label before the
+/// step, its input, and its output.
 pub(super) struct Prior<'a> {
-    /// Of each prefix.
+    /// The label of each prefix.
     pub(super) labels: &'a [Label],
+    /// For each prefix, the index in `weights` of its last step's kind.
     kind_of: Vec<u32>,
     weights: Vec<f64>,
 }

@@ -8,31 +8,34 @@ use rand::seq::IndexedRandom;
 
 use crate::Random;
 use crate::objective::Judgement;
-use crate::planner::{Guide, Routes};
+use crate::planner::{Routes, Tracker};
 use crate::statistics::Tally;
 use crate::trace::{InputId, Trace};
 
-/// Few, so that a shorter sequence soon takes over.
+/// How many sequences are kept. They are few, so that a shorter one soon takes over.
 const KEPT_SEQUENCES: usize = 12;
-/// The risk that luck passes for a proven rate. All sequences that ever met the objective share it.
+/// The risk that a sequence's lower bound is too high by luck. All sequences that ever met the objective
+/// share it.
 const RISK: f64 = 0.1;
 
+/// The inputs of a trace up to the step at which it met the objective.
 struct Sequence {
     inputs: Vec<InputId>,
     /// The trace in which it was seen.
     trace: Trace,
-    /// Of replays alone. Other traces choose their inputs by the answers, which would bias it.
+    /// How often replays of the sequence have succeeded. Other traces choose their inputs by the answers, so
+    /// counting them would bias the rate.
     tally: Tally,
 }
 
 impl Sequence {
-    fn merit(&self) -> f64 {
-        merit((self.tally.wins + 1) as f64 / (self.tally.trials + 3) as f64, &self.inputs)
+    fn score(&self) -> f64 {
+        score((self.tally.wins + 1) as f64 / (self.tally.trials + 3) as f64, &self.inputs)
     }
 }
 
-/// Short sequences that often succeed come first.
-fn merit(rate: f64, inputs: &[InputId]) -> f64 {
+/// The score by which sequences are ranked. It favours those that are short and often succeed.
+fn score(rate: f64, inputs: &[InputId]) -> f64 {
     rate / (inputs.len() as f64).powi(2)
 }
 
@@ -40,11 +43,12 @@ fn merit(rate: f64, inputs: &[InputId]) -> f64 {
 pub(super) struct Replays {
     /// The best sequences that have met the objective.
     sequences: Vec<Sequence>,
-    /// The traces that met the objective: a bound on the sequences that share the `RISK`.
+    /// How many traces have met the objective. That bounds the number of sequences which share [`RISK`].
     wins: u64,
 }
 
 impl Replays {
+    /// Counts `trace` for the sequences that it begins with, and keeps its inputs if they are a new success.
     pub(super) fn note(&mut self, trace: &Trace, judgement: Judgement, is_replay: bool) {
         self.wins += u64::from(judgement.is_won);
         let length = judgement.is_won.then_some(judgement.length);
@@ -65,33 +69,35 @@ impl Replays {
                 trace: trace.clone(),
                 tally: Tally::default(),
             });
-            self.sequences.sort_by(|a, b| b.merit().total_cmp(&a.merit()));
+            self.sequences.sort_by(|a, b| b.score().total_cmp(&a.score()));
             self.sequences.truncate(KEPT_SEQUENCES);
         }
     }
 
-    /// One of the better sequences, perhaps changed.
+    /// The inputs for the next replay: the better of two random sequences, usually with one random change.
     pub(super) fn next(
         &self,
-        guide: &Guide,
+        tracker: &Tracker,
         routes: &Routes,
         horizon: u32,
         random: &mut Random,
     ) -> Option<Vec<InputId>> {
         let mut draw = || self.sequences.get(random.random_range(0..self.sequences.len().max(1)));
         let (one, other) = (draw()?, draw()?);
-        let Sequence { inputs, trace, .. } = if one.merit() > other.merit() { one } else { other };
-        let (mut sequence, states) = (inputs.clone(), guide.states_along(trace));
-        let (length, any) = (sequence.len(), random.random_range(guide.mdp.inputs()));
+        let Sequence { inputs, trace, .. } = if one.score() > other.score() { one } else { other };
+        let (mut sequence, states) = (inputs.clone(), tracker.states_along(trace));
+        let (length, any) = (sequence.len(), random.random_range(tracker.mdp.inputs()));
         let place = random.random_range(0..length);
-        // Short pieces are the likelier, whatever the length.
+        // Draws the length of a piece evenly on a log scale, so short pieces are likely however long the
+        // sequence is.
         let piece = |most: usize, random: &mut Random| (most as f64 + 1.0).powf(random.random()) as usize;
         match random.random_range(0..10 + length / 3) {
             0..3 => {}
             3 => sequence.insert(place, any),
             4 => sequence[place] = any,
             change if change % 2 == 1 => {
-                // The quickest way to the state in which the last few inputs began.
+                // Replaces all but the last few inputs by the quickest route to the state in which those
+                // began.
                 let tail = length - piece(length, random).min(length);
                 sequence.splice(
                     ..tail,
@@ -99,8 +105,8 @@ impl Replays {
                 );
             }
             _ => {
-                // A piece that leads back to its state can go without changing the rest of the way, if the
-                // hypothesis is right.
+                // Leaves out a piece. Half of the time it prefers one that leads back to its first state, as
+                // that does not change the rest of the way if the hypothesis is right.
                 let end = place + piece(length - place, random).min(length - place);
                 let cycle_end =
                     (end..length).chain((place + 1..end).rev()).find(|&end| states[end] == states[place]);
@@ -129,15 +135,15 @@ impl Replays {
         self.wins
     }
 
-    /// The sequence that has the most merit for sure, and the least rate that they allow.
+    /// The sequence that scores best by the lower bound on its rate, with that bound.
     pub(super) fn surest_success(&self) -> Option<(&[InputId], f64)> {
         let confidence = 1.0 - RISK / self.wins.max(1) as f64;
         let rated = self
             .sequences
             .iter()
             .map(|sequence| (&sequence.inputs[..], sequence.tally.interval(confidence)[0]));
-        let sure_merit = |(inputs, rate): &(&[InputId], f64)| merit(*rate, inputs);
-        rated.max_by(|a, b| sure_merit(a).total_cmp(&sure_merit(b)))
+        let proven_score = |(inputs, rate): &(&[InputId], f64)| score(*rate, inputs);
+        rated.max_by(|a, b| proven_score(a).total_cmp(&proven_score(b)))
     }
 }
 

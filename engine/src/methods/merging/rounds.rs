@@ -1,7 +1,7 @@
 //! The latest hypotheses with their strategies, and the choice among those.
 //!
-//! The newest strategy may chase a shortcut that a wrong merge has invented. So each is judged on several
-//! hypotheses, and by how it did on the target.
+//! The newest strategy may take a shortcut that exists only because of a wrong merge. So each strategy is
+//! judged on several hypotheses, and by how it did on the target.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,48 +13,52 @@ use crate::checker::cut_value_of;
 use crate::controller::Controller;
 use crate::mdp::{Mdp, StateId};
 use crate::methods::hypothesis::Hypothesis;
-use crate::methods::{Candidate, Context};
+use crate::methods::learner::{Candidate, Context};
 use crate::objective::Judgement;
 use crate::policy::Purpose;
 use crate::statistics::Tally;
 use crate::trace::Trace;
 
-/// Older strategies have seen too few of the traces to compete.
+/// How many rounds are kept. The strategies of older ones have seen too few of the traces to compete.
 const KEPT_ROUNDS: usize = 6;
-/// One odd hypothesis among so many is outvoted.
+/// Strategies are rated on this many of the latest hypotheses, so that the median ignores a single wrong one.
 const ENSEMBLE_SIZE: usize = 3;
-/// The weight of the least favourable hypothesis beside the median one, in the choice of the champion.
-const WARINESS: f64 = 0.2;
-/// A strategy that is judged by trials alone starts with so many at the rate of all strategies.
+/// The weight of the least favourable hypothesis, beside the median one, when the best strategy is chosen.
+const WORST_CASE_WEIGHT: f64 = 0.2;
+/// When strategies are judged by their trials alone, each starts with this many made-up trials at the rate of
+/// all strategies together.
 const PRIOR_TRIALS: f64 = 10.0;
-/// Trials overrule the hypotheses at this confidence: against a strategy, and for it. Among all the rounds
-/// of a run, some have a lucky streak.
+/// A strategy's value is capped at the upper end of its trials' interval at this confidence.
 const CONFIDENCE_AGAINST: f64 = 0.95;
+/// A strategy's value is raised to the lower end of its trials' interval at this confidence. It is high
+/// because, among all the rounds of a run, some have a lucky streak.
 const CONFIDENCE_FOR: f64 = 0.9999;
-/// Trials refute a value when they are this unlikely by it.
-const REFUTATION: f64 = 1e-3;
+/// The significance at which trials refute the value that was expected of them.
+const REFUTATION_SIGNIFICANCE: f64 = 1e-3;
 
+/// One hypothesis, its cautious strategy, and the trials of that strategy.
 pub(super) struct Round {
-    /// The steps in the pool when it began.
+    /// The steps in the pool when the round began, which also identify it.
     pub(super) began: u64,
-    /// Its counts are kept up to date.
+    /// The hypothesis, to whose counts all later traces are added.
     pub(super) hypothesis: Hypothesis,
     fallback: Vec<Option<StateId>>,
     pub(super) controller: Arc<Controller>,
-    /// What the hypothesis expected of the controller, and what the target has shown.
+    /// The probability of the objective that the hypothesis expected of the controller.
     pub(super) value: f64,
+    /// The controller's trials on the target.
     pub(super) tally: Tally,
 }
 
 impl Round {
     pub(super) fn new(hypothesis: Hypothesis, context: &mut Context<'_>) -> Result<Self, TooLarge> {
         let planner = Planner::new(&hypothesis, context)?;
-        let (controller, guide) = (Arc::new(planner.cautious(context.pool)), planner.guide);
-        let mdp = guide.line.with_losses(guide.mdp.clone());
+        let (controller, tracker) = (Arc::new(planner.cautious(context.pool)), planner.tracker);
+        let mdp = tracker.line_noise.with_losses(tracker.mdp.clone());
         Ok(Self {
             began: context.pool.steps(),
             hypothesis,
-            fallback: guide.fallback.clone(),
+            fallback: tracker.fallback.clone(),
             value: cut_value_of(&mdp, context.objective, &controller, context.max_length)?,
             controller,
             tally: Tally::default(),
@@ -65,6 +69,7 @@ impl Round {
         Candidate { controller: self.controller.clone(), value: self.value, round: self.began }
     }
 
+    /// The probability that the trials prove the strategy to reach at least.
     fn proven(&self) -> f64 {
         self.tally.interval(CONFIDENCE_FOR)[0]
     }
@@ -74,11 +79,12 @@ impl Round {
     }
 }
 
+/// Whether `trials` are too far from `value`, in either direction, to be chance.
 pub(super) fn refutes(trials: Tally, value: f64) -> bool {
-    trials.contradicts(value, REFUTATION)
+    trials.contradicts(value, REFUTATION_SIGNIFICANCE)
 }
 
-/// The newest comes first.
+/// The rounds that are kept, the newest first.
 #[derive(Default)]
 pub(super) struct Rounds(VecDeque<Round>);
 
@@ -87,12 +93,12 @@ impl Rounds {
         self.0.front()
     }
 
-    /// The round that the newest has taken over from.
+    /// The round before the newest.
     pub(super) fn ended(&self) -> Option<&Round> {
         self.0.get(1)
     }
 
-    /// The hypothesis of the round that `began` then, with all traces since counted in.
+    /// The hypothesis of the round that `began` at that step, with all later traces counted in.
     pub(super) fn hypothesis(&self, began: u64) -> Option<&Hypothesis> {
         self.0.iter().find(|round| round.began == began).map(|round| &round.hypothesis)
     }
@@ -100,7 +106,7 @@ impl Rounds {
     pub(super) fn add(&mut self, round: Round) {
         self.0.push_front(round);
         if self.0.len() > KEPT_ROUNDS {
-            // Of the two oldest, the one that has proved itself stays.
+            // Of the two oldest rounds, the one whose trials prove more is kept.
             let proven = |index: usize| self.0[index].proven();
             self.0.remove(KEPT_ROUNDS - usize::from(proven(KEPT_ROUNDS) > proven(KEPT_ROUNDS - 1)));
         }
@@ -116,7 +122,8 @@ impl Rounds {
         }
     }
 
-    /// Whether the hypotheses keep promising what the target does not hold.
+    /// Whether the trials keep refuting the hypotheses: in the newest round, in both before it, or taken
+    /// together.
     pub(super) fn keep_failing(&self) -> bool {
         let mut refuted = self.0.iter().map(Round::is_refuted);
         refuted.next() == Some(true)
@@ -134,7 +141,8 @@ impl Rounds {
         )
     }
 
-    /// Whether the trials together reach under half of what was expected. Short rounds have too few each.
+    /// Whether the trials of all rounds together reach under half of what was expected. A short round has too
+    /// few trials to be refuted by itself.
     fn fall_short(&self) -> bool {
         let (trials, expected) = self.all_trials();
         2.0 * trials.rate() < expected && refutes(trials, expected)
@@ -145,28 +153,29 @@ impl Rounds {
             self.0
                 .iter()
                 .take(ENSEMBLE_SIZE)
-                .map(|round| round.hypothesis.line.with_losses(shrunk(&round.hypothesis)))
+                .map(|round| round.hypothesis.line_noise.with_losses(shrunk(&round.hypothesis)))
                 .collect(),
         )
     }
 
-    /// The round with the best strategy, and what that is thought to be worth. One must have begun.
-    pub(super) fn champion(&self, context: &mut Context<'_>) -> Result<(&Round, f64), TooLarge> {
+    /// The round with the best strategy, and the value that is expected of that. There must be at least one
+    /// round.
+    pub(super) fn best_round(&self, context: &mut Context<'_>) -> Result<(&Round, f64), TooLarge> {
         let (ensemble, mut best) = (self.ensemble(), (&self.0[0], f64::NEG_INFINITY));
         let is_doubted = self.0.iter().filter(|round| round.is_refuted()).count() > 1 || self.fall_short();
         let (all_trials, _) = self.all_trials();
         for round in &self.0 {
-            let worth = if is_doubted {
-                // Hypotheses that keep being wrong have no say.
+            let value = if is_doubted {
+                // The hypotheses keep being wrong, so only the trials count.
                 let Tally { wins, trials } = round.tally;
                 (wins as f64 + PRIOR_TRIALS * all_trials.rate()) / (trials as f64 + PRIOR_TRIALS)
             } else {
                 let values = ensemble.values(&round.controller, context)?;
                 let (median, [_, high]) =
                     (values[values.len() / 2], round.tally.interval(CONFIDENCE_AGAINST));
-                (median + WARINESS * (values[0] - median)).clamp(round.proven(), high)
+                (median + WORST_CASE_WEIGHT * (values[0] - median)).clamp(round.proven(), high)
             };
-            best = if worth > best.1 { (round, worth) } else { best };
+            best = if value > best.1 { (round, value) } else { best };
         }
         Ok(best)
     }

@@ -9,12 +9,14 @@ use rand::RngExt;
 use rustc_hash::FxHashSet;
 
 use crate::Random;
-use crate::planner::{Guide, Routes};
+use crate::planner::{Routes, Tracker};
 use crate::trace::{InputId, Trace};
 
-/// Each piece is left out this often, which shows a success that comes every second time at 95% confidence.
+/// Each piece is left out this many times, which shows a success that comes every second time at 95%
+/// confidence.
 const PASSES: u32 = 5;
-/// Bounds the replays in a row that find nothing shorter, as a long sequence has very many pieces.
+/// Shortening ends after this many replays in a row that find nothing shorter, as a long sequence has very
+/// many pieces.
 const MOST_REPLAYS: u32 = 300;
 
 /// The successes after the horizon. Those that end in different inputs may have different causes, so the
@@ -22,17 +24,20 @@ const MOST_REPLAYS: u32 = 300;
 #[derive(Default)]
 pub(super) struct Shortening(BTreeMap<InputId, LateSuccess>);
 
+/// One success after the horizon, and how far the attempts to shorten it have come.
 struct LateSuccess {
-    /// It ends with the step that succeeded.
+    /// The trace, up to the step that succeeded.
     trace: Trace,
     /// The pieces that the present pass has yet to leave out. The next one is the last.
     pieces: Vec<Piece>,
-    /// The sequences that the present pass has sent. In a run of equal inputs, many pieces give the same.
+    /// The sequences that the present pass has sent. In a run of equal inputs, many pieces give the same
+    /// sequence.
     sent: FxHashSet<Vec<InputId>>,
     finished_passes: u32,
     replays: u32,
 }
 
+/// A stretch of steps to leave out of a trace.
 struct Piece {
     steps: Range<usize>,
     /// Whether the hypothesis's quickest route to the state after these steps takes their place.
@@ -54,7 +59,7 @@ impl Shortening {
         self.0.values().any(|success| success.lacks_passes(PASSES))
     }
 
-    /// The length of the shortest success of which some piece has never been left out.
+    /// The length of the shortest success whose first pass is unfinished, and that has replays left.
     pub(super) fn untried_length(&self) -> Option<usize> {
         self.0.values().filter(|success| success.lacks_passes(1)).map(|it| it.trace.steps.len()).min()
     }
@@ -62,23 +67,24 @@ impl Shortening {
     /// The next input sequence to replay.
     pub(super) fn next(
         &mut self,
-        guide: &Guide,
+        tracker: &Tracker,
         routes: &Routes,
         random: &mut Random,
     ) -> Option<Vec<InputId>> {
         let open = self.0.values_mut().filter(|success| success.lacks_passes(PASSES));
-        open.min_by_key(|it| (it.finished_passes, it.trace.steps.len()))?.next(guide, routes, random)
+        open.min_by_key(|it| (it.finished_passes, it.trace.steps.len()))?.next(tracker, routes, random)
     }
 }
 
 impl LateSuccess {
+    /// Whether fewer than the `wanted` passes are finished, and replays are left.
     fn lacks_passes(&self, wanted: u32) -> bool {
         self.finished_passes < wanted && self.replays < MOST_REPLAYS
     }
 
-    /// Gives nothing at the end of a pass.
-    fn next(&mut self, guide: &Guide, routes: &Routes, random: &mut Random) -> Option<Vec<InputId>> {
-        let states = guide.states_along(&self.trace);
+    /// The inputs without the next piece. Gives nothing at the end of a pass.
+    fn next(&mut self, tracker: &Tracker, routes: &Routes, random: &mut Random) -> Option<Vec<InputId>> {
+        let states = tracker.states_along(&self.trace);
         if self.sent.is_empty() {
             self.pieces = pieces(&states, random);
         }
@@ -97,8 +103,9 @@ impl LateSuccess {
     }
 }
 
-/// The pieces of a trace that passes through these `states`, which all keep its last step. They are shuffled
-/// so that the longer ones, which gain more, tend to come last.
+/// The pieces to leave out of a trace that passes through these `states`. None of them includes the last
+/// step. They are shuffled so that the longer ones, which gain more, tend to be at the end and so are tried
+/// first.
 fn pieces<State: PartialEq>(states: &[Option<State>], random: &mut Random) -> Vec<Piece> {
     let last_step = states.len() - 2;
     let left_out = |steps| Piece { steps, is_replaced_by_route: false };

@@ -1,18 +1,20 @@
-//! Estimates of the probabilities that borrow from each other (empirical Bayes).
+//! Estimates the probabilities of a hypothesis by shrinking them towards common means (empirical Bayes).
 //!
-//! One source of chance often shows in many states. Their frequencies then differ by noise alone, and a plan
-//! would take detours to the lucky ones. So each is drawn towards the mean for its output, the more strongly
-//! the less they spread beyond what noise explains.
+//! One source of chance often shows in many states. Their frequencies then differ by sampling error alone,
+//! and a plan would take detours to the lucky ones. So each frequency is drawn towards the mean for its
+//! output, the more strongly the less the frequencies spread beyond that error.
 
 use crate::mdp::{Mdp, Transition};
 use crate::methods::hypothesis::{Hypothesis, samples};
 
-/// Fewer frequencies say too little about their spread.
+/// An output must come by chance in this many cells to be shrunk. Fewer frequencies say too little about
+/// their spread.
 const FEWEST_CELLS: usize = 4;
-/// The mean counts for at most so many samples, so that enough of a state's own always prevail.
+/// The mean counts for at most this many samples, so that enough of a state's own samples always prevail.
 const MOST_BORROWED: f64 = 300.0;
 
-/// The mean of these counts among so many samples, and how many samples it is worth.
+/// The mean rate of an output, and how many samples that mean counts for. Each of the `cells` has the
+/// output's count and the cell's samples.
 fn common_rate(cells: &[(f64, f64)]) -> (f64, f64) {
     if cells.len() < FEWEST_CELLS {
         return (0.0, 0.0);
@@ -26,6 +28,7 @@ fn common_rate(cells: &[(f64, f64)]) -> (f64, f64) {
     (mean, if excess > 0.0 { (leverage / excess - 1.0).clamp(0.0, MOST_BORROWED) } else { MOST_BORROWED })
 }
 
+/// The MDP of `hypothesis` with shrunk probabilities.
 pub(super) fn shrunk(hypothesis: &Hypothesis) -> Mdp {
     let outputs =
         hypothesis.cells.iter().flatten().chain(&hypothesis.start).map(|edge| edge.output as usize + 1);

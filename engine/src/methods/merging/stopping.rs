@@ -5,58 +5,66 @@ use super::replays::Replays;
 use super::rounds::{Rounds, refutes};
 use crate::TooLarge;
 use crate::methods::hypothesis::Hypothesis;
-use crate::methods::{Candidate, Context};
+use crate::methods::learner::{Candidate, Context};
 use crate::policy::Purpose;
 use crate::statistics::Tally;
 
-/// A newer strategy counts as better if it gains this share of the value, and the noise on top. Where
-/// inputs tie, noise alone makes each new strategy seem the best.
+/// A newer strategy counts as better only if it gains this share of the value, plus the sampling error. Where
+/// inputs tie, sampling error alone makes each new strategy seem the best.
 const NOTABLE_GAIN: f64 = 0.015;
-/// The noise itself must be below this share of the value.
-const TOLERABLE_NOISE: f64 = 0.1;
-/// One strategy must stay as good as any while the steps since the first hope grow by this factor.
+/// Learning goes on until the sampling error is at most this share of the value.
+const TOLERABLE_ERROR: f64 = 0.1;
+/// One strategy must stay as good as any other while the steps since the first find grow by this factor.
 const GROWTH: f64 = 2.0;
-/// The trials of a strategy show that it works once they have so many successes. To show that it works as
-/// well as expected, they go on to more, if those come within so many trials.
+/// The leader's trials must have this many successes, to show that it works at all.
 const FEWEST_WINS: u64 = 6;
+/// The leader's trials go on to this many successes, to show that it works as well as expected.
 const ENOUGH_WINS: u64 = 40;
+/// After this many trials, [`FEWEST_WINS`] successes are enough.
 const ENOUGH_TRIALS: u64 = 400;
-/// Where a step leads shows in the next one, so each pair of inputs gets about so many tries in each state.
+/// Learning takes at least this many steps for each state and pair of inputs, because where a step leads
+/// shows only in the next one.
 const TRIES_PER_PAIR: f64 = 5.0;
-/// States that differ only in their probabilities take so many steps for each state and input that is random.
+/// Learning takes at least this many steps for each state and input with a random answer, to find the states
+/// that differ only in their probabilities.
 const STEPS_PER_RANDOM_CELL: f64 = 600.0;
-/// Traces that were taken over were not aimed at this objective, so at least this share is added.
+/// The run's own steps since the first find must be at least this share of the pool. Traces that were taken
+/// over from another run were not aimed at this objective.
 const OWN_SHARE: f64 = 0.1;
-/// A strategy whose trials show this rate at this confidence leaves nothing to gain.
+/// A strategy whose trials prove a probability above this leaves nothing to gain.
 const NEARLY_CERTAIN: f64 = 0.98;
+/// The confidence of the intervals by which trials are judged here.
 const CONFIDENCE: f64 = 0.95;
 
-/// The strategy that has stayed as good as any.
+/// The strategy that has stayed as good as any other.
 pub(super) struct Leader {
     pub(super) candidate: Candidate,
     pub(super) trials: Tally,
-    /// The steps since the first hope when it took the lead.
+    /// How many steps after the first find it took the lead.
     since: u64,
 }
 
+/// The state of the stopping rule.
 #[derive(Default)]
 pub(super) struct Stopping {
     pub(super) leader: Option<Leader>,
-    /// Smoothed over the rounds, as one estimate is rough, and a low one would unseat a leader for nothing.
-    noise: Option<f64>,
-    /// The steps in the pool when a hypothesis first knew a way to succeed.
-    first_hope: Option<u64>,
-    /// Whether the leader has held out for long enough, so that it remains to see it succeed.
+    /// The sampling error of a strategy's value. It is smoothed over the rounds, because one estimate is
+    /// rough, and a low one would replace the leader for nothing.
+    sampling_error: Option<f64>,
+    /// The first find: the steps in the pool when a way to succeed was first known.
+    first_find: Option<u64>,
+    /// Whether the leader has kept its lead for long enough, so that only its trials are still needed.
     pub(super) is_stable: bool,
 }
 
 impl Stopping {
-    /// Takes in that a round has just begun, in a run that began with `head_start` steps in the pool.
+    /// Updates the leader and its stability when a round has just begun. The run began with `inherited_steps`
+    /// steps in the pool.
     pub(super) fn review(
         &mut self,
         rounds: &Rounds,
         replays: &Replays,
-        head_start: u64,
+        inherited_steps: u64,
         context: &mut Context<'_>,
     ) -> Result<(), TooLarge> {
         let (Some(newest), Some(ended)) = (rounds.newest(), rounds.ended()) else { return Ok(()) };
@@ -64,31 +72,34 @@ impl Stopping {
             *self = Self::default();
             return Ok(());
         }
-        // The newest strategy has had no trial yet, and may be chasing a shortcut that does not exist.
+        // The newest strategy has had no trial yet, and may rely on a shortcut that does not exist. So the
+        // one of the round before is the leader's rival.
         let ensemble = rounds.ensemble();
         let [least, most] = ended.tally.interval(CONFIDENCE);
         let value = ensemble.median(&ended.controller, context)?.clamp(least, most);
-        let estimate = Planner::new(&newest.hypothesis, context)?.noise(context.random);
-        let noise = *self.noise.insert(estimate.midpoint(self.noise.unwrap_or(estimate)));
+        let estimate = Planner::new(&newest.hypothesis, context)?.sampling_error(context.random);
+        let sampling_error =
+            *self.sampling_error.insert(estimate.midpoint(self.sampling_error.unwrap_or(estimate)));
         if let Some(Leader { candidate, trials, .. }) = &self.leader {
             let expected = ensemble.median(&candidate.controller, context)?;
             let own = expected.max(if refutes(*trials, expected) { trials.rate() } else { 0.0 });
             let rival = replays.surest_success().map_or(value, |(_, rate)| rate.max(value));
             let falls_short = trials.rate() < expected && refutes(*trials, expected);
-            if rival > own + NOTABLE_GAIN * value + noise || falls_short {
+            if rival > own + NOTABLE_GAIN * value + sampling_error || falls_short {
                 self.leader = None;
             }
         }
         let steps = context.pool.steps();
-        let hopeful_steps = steps - head_start.max(*self.first_hope.get_or_insert(ended.began));
+        let steps_since_find = steps - inherited_steps.max(*self.first_find.get_or_insert(ended.began));
         let leader = self.leader.get_or_insert_with(|| Leader {
             candidate: ended.candidate(),
             trials: ended.tally,
-            since: hopeful_steps,
+            since: steps_since_find,
         });
-        self.is_stable = hopeful_steps as f64 >= (GROWTH * leader.since as f64).max(OWN_SHARE * steps as f64)
+        self.is_stable = steps_since_find as f64
+            >= (GROWTH * leader.since as f64).max(OWN_SHARE * steps as f64)
             && steps as f64 >= steps_to_tell_states_apart(&newest.hypothesis)
-            && noise <= TOLERABLE_NOISE * value;
+            && sampling_error <= TOLERABLE_ERROR * value;
         Ok(())
     }
 
@@ -99,6 +110,7 @@ impl Stopping {
         leader.into_iter().for_each(|leader| leader.trials.add(is_won));
     }
 
+    /// Whether the leader is stable and confirmed by its trials, or succeeds nearly always.
     pub(super) fn has_converged(&self) -> bool {
         self.leader.as_ref().is_some_and(|&Leader { trials, .. }| {
             let is_confirmed =
@@ -108,7 +120,8 @@ impl Stopping {
     }
 }
 
-/// While new states turn up, these keep growing.
+/// The fewest steps that learning must take with this hypothesis. The number grows as long as new states turn
+/// up.
 fn steps_to_tell_states_apart(hypothesis: &Hypothesis) -> f64 {
     let random_cells = hypothesis.cells.iter().filter(|edges| edges.len() > 1).count();
     (TRIES_PER_PAIR * (hypothesis.cells.len() * hypothesis.inputs) as f64)

@@ -1,4 +1,5 @@
-//! Which answers of a target are left to chance, by what the same inputs have brought at other times.
+//! Tells which outputs of a target are sure and which come by chance, from the steps that were tried more
+//! than once.
 
 use rustc_hash::FxHashMap;
 
@@ -8,31 +9,46 @@ use crate::trace::{InputId, OutputId};
 /// A target is almost deterministic if at most this share of the repeated steps had an unusual answer.
 /// Failures, which the search seeks out, do not count.
 const MOST_DEVIATIONS: f64 = 0.03;
-/// An output is left to chance if, in this share of the places that have shown it, others have come too.
+/// An output counts as coming by chance if at least this share of the repeated steps that showed it have
+/// shown other outputs too.
 const LEAST_MIXING: f64 = 0.3;
-/// Two outputs that stand in for each other somewhere differ only once each has come so often in a row.
+/// Where two outputs have come in place of each other on some input, one rules out the other only after it
+/// has come this many times without exception.
 const CONVINCING_REPEATS: u32 = 8;
-/// With so many sure outputs for each that has come by chance, a new one is presumed to be sure.
+/// A new output is presumed to be sure if there are this many confirmed outputs for each that has come by
+/// chance.
 const SURE_PER_CHANCE: usize = 10;
-/// Bounds the work on a target whose outputs are ever new.
+/// The most alternatives that are kept for an output, which bounds the work on a target whose outputs are
+/// ever new.
 const MOST_ALTERNATIVES: usize = 16;
 
+/// Counts the steps that were tried more than once and have shown a certain output.
+#[derive(Clone, Copy, Default)]
+struct RepeatedSteps {
+    seen: u32,
+    /// How many of them have shown another output too.
+    mixed: u32,
+}
+
+/// How reliably each output comes again after the same steps.
 pub(in crate::methods::merging) struct Answers {
-    /// For each output, after another output and after itself: the places where it was seen and that were
-    /// tried again, and how many of those have shown other outputs too. A crash comes by chance, and then stays.
-    places: Vec<[(u32, u32); 2]>,
+    /// For each output, its repeated steps: first those that follow another output, then those that follow
+    /// the same one. They are kept apart because a crash comes by chance, and then stays for sure.
+    repeated_steps: Vec<[RepeatedSteps; 2]>,
     /// Each input and output with the other outputs that the same steps have brought in its place.
     alternatives: FxHashMap<(InputId, OutputId), Vec<OutputId>>,
-    /// Whether so few outputs have come by chance that one is taken to be sure until it is seen not to be.
+    /// Whether an output is taken to be sure until it is seen not to be, because so few have come by chance.
     presumes_sure: bool,
-    /// For each output, whether it decides the property whenever it comes.
+    /// For each output, whether it decides the property whenever it comes. Such an output is called a failure
+    /// here.
     is_deciding: Vec<bool>,
     pub(in crate::methods::merging) is_almost_deterministic: bool,
 }
 
 impl Answers {
     pub(in crate::methods::merging) fn new(pool: &Pool, is_deciding: Vec<bool>) -> Self {
-        let (mut places, mut repeats, mut deviations) = (vec![[(0, 0); 2]; is_deciding.len()], 0.0, 0.0);
+        let (mut repeated_steps, mut repeats, mut deviations) =
+            (vec![[RepeatedSteps::default(); 2]; is_deciding.len()], 0.0, 0.0);
         let mut alternatives = FxHashMap::<_, Vec<OutputId>>::default();
         let mut count = |parent: Prefix, outcomes: &[Node]| {
             for node in outcomes {
@@ -47,9 +63,9 @@ impl Answers {
                             .then_some(other.output),
                     );
                 }
-                let (seen, mixed) =
-                    &mut places[node.output as usize][usize::from(node.output == pool[parent].output)];
-                // A failure that strikes in place of an output says nothing against that output.
+                let RepeatedSteps { seen, mixed } = &mut repeated_steps[node.output as usize]
+                    [usize::from(node.output == pool[parent].output)];
+                // A failure that strikes in place of an output does not make that output unreliable.
                 let is_mixed =
                     outcomes.iter().any(|it| it.output != node.output && !is_deciding[it.output as usize])
                         || (is_deciding[node.output as usize] && outcomes.len() > 1);
@@ -67,36 +83,39 @@ impl Answers {
             &Vec::from_iter(pool.children(ROOT).map(|start| pool[start]).filter(|_| pool.traces() > 1)),
         );
         pool.for_each_repeated_step(count);
-        let confirmed = places
+        let confirmed = repeated_steps
             .iter()
             .zip(&is_deciding)
             .filter(|it| !it.1)
             .flat_map(|it| it.0)
-            .filter(|place| place.0 > 0);
-        let by_chance = confirmed.clone().filter(|place| place.1 > 0).count();
+            .filter(|steps| steps.seen > 0);
+        let by_chance = confirmed.clone().filter(|steps| steps.mixed > 0).count();
         let presumes_sure = confirmed.count() >= SURE_PER_CHANCE * (by_chance + 1);
         Self {
             presumes_sure,
-            places,
+            repeated_steps,
             alternatives,
             is_deciding,
             is_almost_deterministic: deviations <= MOST_DEVIATIONS * repeats,
         }
     }
 
-    fn place(&self, pool: &Pool, prefix: Prefix) -> (u32, u32) {
+    /// The counts for the last output of `prefix`.
+    fn repeated_steps_of(&self, pool: &Pool, prefix: Prefix) -> RepeatedSteps {
         let output: OutputId = pool[prefix].output;
-        self.places[output as usize][usize::from(output == pool[pool[prefix].parent].output)]
+        self.repeated_steps[output as usize][usize::from(output == pool[pool[prefix].parent].output)]
     }
 
-    /// Whether it is known if the last output of `prefix` comes by chance. A failure is never presumed to be sure.
+    /// Whether it is known if the last output of `prefix` is sure or comes by chance. A failure is never just
+    /// presumed to be sure.
     pub(super) fn is_confirmed(&self, pool: &Pool, prefix: Prefix) -> bool {
-        self.place(pool, prefix).0 > 0
+        self.repeated_steps_of(pool, prefix).seen > 0
             || (self.presumes_sure && !self.is_deciding[pool[prefix].output as usize])
     }
 
+    /// Whether the last output of `prefix` has been sure on most of the repeated steps that showed it.
     fn is_usually_sure(&self, pool: &Pool, prefix: Prefix) -> bool {
-        let (seen, mixed) = self.place(pool, prefix);
+        let RepeatedSteps { seen, mixed } = self.repeated_steps_of(pool, prefix);
         self.is_confirmed(pool, prefix) && f64::from(mixed) < LEAST_MIXING * f64::from(seen.max(1))
     }
 
@@ -106,7 +125,8 @@ impl Answers {
             && pool.outcomes(pool[prefix].parent, pool[prefix].input).count() == 1
     }
 
-    /// Whether the last step of `prefix` has ever been answered in another way, after any prefix.
+    /// Whether another output has ever come in place of the last one of `prefix`, on the same input after any
+    /// prefix.
     pub(super) fn has_alternatives(&self, pool: &Pool, prefix: Prefix) -> bool {
         self.alternatives.contains_key(&(pool[prefix].input, pool[prefix].output))
     }
@@ -123,7 +143,7 @@ impl Answers {
         pool[prefix].parent != ROOT && self.is_deciding[pool[prefix].output as usize]
     }
 
-    /// Whether `prefix` ends in a failure by chance, after which nothing matters to the property.
+    /// Whether `prefix` ends in a failure that came by chance. Nothing after that matters to the property.
     pub(super) fn ends_learning(&self, pool: &Pool, prefix: Prefix) -> bool {
         self.is_failure(pool, prefix) && !self.is_usually_sure(pool, prefix)
     }
@@ -134,12 +154,14 @@ impl Answers {
         while let Some((one, other)) = pair {
             let mut others = pool.children(other).peekable();
             for child in pool.children(one) {
-                while others.next_if(|&twin| pool[twin].input < pool[child].input).is_some() {}
-                for twin in others.clone().take_while(|&twin| pool[twin].input == pool[child].input) {
-                    if pool[twin].output == pool[child].output {
-                        open.push((child, twin));
-                    } else if self.rules_out(pool, child, pool[twin].output)
-                        && self.rules_out(pool, twin, pool[child].output)
+                while others.next_if(|&counterpart| pool[counterpart].input < pool[child].input).is_some() {}
+                for counterpart in
+                    others.clone().take_while(|&counterpart| pool[counterpart].input == pool[child].input)
+                {
+                    if pool[counterpart].output == pool[child].output {
+                        open.push((child, counterpart));
+                    } else if self.rules_out(pool, child, pool[counterpart].output)
+                        && self.rules_out(pool, counterpart, pool[child].output)
                     {
                         return true;
                     }

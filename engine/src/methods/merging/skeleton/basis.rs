@@ -1,4 +1,5 @@
-//! The prefixes that stand for the states, with an index that rules most of them out at a glance.
+//! The prefixes that stand for the states, with an index that quickly rules out most of them as the state of
+//! another prefix.
 
 use rustc_hash::FxHashMap;
 
@@ -7,17 +8,20 @@ use crate::mdp::StateId;
 use crate::pool::{Pool, Prefix};
 use crate::trace::{InputId, OutputId};
 
-const WORD: usize = u64::BITS as usize;
+/// How many states one element of [`States`] holds.
+const STATES_PER_WORD: usize = u64::BITS as usize;
 
-/// One bit for each state.
+/// A set of states, with one bit for each.
 type States = Vec<u64>;
 
 pub(super) struct Basis<'a> {
     pool: &'a Pool,
     answers: &'a Answers,
+    /// The prefix of each state.
     pub(super) prefixes: Vec<Prefix>,
-    /// The states whose answer to an input is reliable, and those among them with each answer.
+    /// For each input, the states whose answer to it is reliable.
     reliable: FxHashMap<InputId, States>,
+    /// For each input and output, the states that reliably give that answer.
     answering: FxHashMap<(InputId, OutputId), States>,
 }
 
@@ -32,6 +36,7 @@ impl<'a> Basis<'a> {
         }
     }
 
+    /// The steps after `prefix` whose output is reliable, and has never had an alternative.
     fn reliable_answers(&self, prefix: Prefix) -> impl Iterator<Item = (InputId, OutputId)> + use<'a> {
         let (pool, answers) = (self.pool, self.answers);
         let reliable = pool
@@ -47,8 +52,8 @@ impl<'a> Basis<'a> {
             for states in
                 [self.reliable.entry(answer.0).or_default(), self.answering.entry(answer).or_default()]
             {
-                states.resize(state / WORD + 1, 0);
-                states[state / WORD] |= 1 << (state % WORD);
+                states.resize(state / STATES_PER_WORD + 1, 0);
+                states[state / STATES_PER_WORD] |= 1 << (state % STATES_PER_WORD);
             }
         }
     }
@@ -60,7 +65,7 @@ impl<'a> Basis<'a> {
 
     /// The states that `prefix` is not apart from.
     pub(super) fn candidates(&self, prefix: Prefix) -> impl Iterator<Item = StateId> {
-        let mut differing: States = vec![0; self.prefixes.len().div_ceil(WORD)];
+        let mut differing: States = vec![0; self.prefixes.len().div_ceil(STATES_PER_WORD)];
         for answer in self.reliable_answers(prefix) {
             let agreeing = self.answering.get(&answer).into_iter().flatten().chain(std::iter::repeat(&0));
             let words = self.reliable.get(&answer.0).into_iter().flatten().zip(agreeing);
@@ -69,8 +74,8 @@ impl<'a> Basis<'a> {
                 .zip(words)
                 .for_each(|(word, (reliable, agreeing))| *word |= reliable & !agreeing);
         }
-        let states =
-            (0..self.prefixes.len()).filter(move |state| differing[state / WORD] >> (state % WORD) & 1 == 0);
+        let states = (0..self.prefixes.len())
+            .filter(move |state| differing[state / STATES_PER_WORD] >> (state % STATES_PER_WORD) & 1 == 0);
         states
             .filter(move |&state| !self.answers.are_apart(self.pool, prefix, self.prefixes[state]))
             .map(|it| it as StateId)

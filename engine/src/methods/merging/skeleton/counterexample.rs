@@ -1,7 +1,7 @@
 //! Finds the wrong edge behind a counterexample by bisection, as Rivest and Schapire do.
 //!
-//! The start of the counterexample is replaced by the way through the basis to the state that the hypothesis
-//! has there. If the rest still surprises, the wrong edge lies in the rest.
+//! The start of the counterexample is replaced by the basis prefix of the state that the hypothesis has
+//! there. If the rest still contradicts the hypothesis, the wrong edge lies in the rest.
 
 use super::Skeleton;
 use crate::pool::Prefix;
@@ -16,12 +16,13 @@ impl Skeleton<'_> {
         self.pool.path(counterexample).iter().filter(is_outside).count()
     }
 
-    /// The input sequences to try next.
+    /// The input sequences to try next, to narrow down the wrong edge behind `counterexample`.
     pub(super) fn bisect(&self, counterexample: Prefix) -> Vec<Vec<InputId>> {
         let (pool, path) = (self.pool, self.pool.path(counterexample));
         let in_basis = |index: usize| self.basis.get(self.states[path[index] as usize]?);
-        // Whether the steps after `index` end in the same way from the basis, if they have been tried.
-        let surprises = |index: usize| {
+        // Whether the steps after `index` still lead to the contradiction when they start from the basis.
+        // `None` if they have not been tried from there.
+        let still_contradicts = |index: usize| {
             let mut prefix = in_basis(index)?;
             for &step in &path[index + 1..] {
                 pool.outcomes(prefix, pool[step].input).next()?;
@@ -32,10 +33,11 @@ impl Skeleton<'_> {
             }
             Some(true)
         };
-        let first =
-            (0..path.len() - 1).rfind(|&index| surprises(index) == Some(true)).map_or(0, |index| index + 1);
+        let first = (0..path.len() - 1)
+            .rfind(|&index| still_contradicts(index) == Some(true))
+            .map_or(0, |index| index + 1);
         let untried: Vec<usize> = (first..path.len() - 1)
-            .take_while(|&index| surprises(index).is_none())
+            .take_while(|&index| still_contradicts(index).is_none())
             .filter(|&index| in_basis(index).is_some())
             .collect();
         // Each round costs time too, so a long stretch is cut in several places, most of them near its end.
@@ -48,7 +50,8 @@ impl Skeleton<'_> {
         };
         let mut sequences: Vec<Vec<InputId>> =
             places.filter_map(|place| sequence(*untried.get(place)?)).collect();
-        // A single sighting may have been chance, and must not make a state.
+        // A contradiction that was seen only once may have been chance, so it is repeated before it makes a
+        // state.
         if untried.len() <= 1 && pool[counterexample].count == 1 {
             sequences.push(pool.inputs_to(counterexample));
         }

@@ -22,19 +22,21 @@ use crate::methods::hypothesis::{Edge, Hypothesis};
 use crate::pool::{Pool, Prefix, ROOT};
 use crate::trace::{InputId, OutputId};
 
-/// A mismatch counts this much less for each step that it lies further on, as more edges may be to blame.
+/// The discount on a mismatch for each step that it lies further on, as more edges may then be to blame.
 const DISTANCE_DISCOUNT: f64 = 0.7;
-/// So many prefixes after an edge are enough to choose its target.
+/// At most this many prefixes after an edge are compared, which is enough to choose its target.
 const MOST_COMPARED: usize = 200;
 
-/// A prefix that little has followed fits most states. So many of them are considered.
+/// How many states are considered as the target of an edge. A prefix after which little was tried fits most
+/// states.
 const MOST_CANDIDATES: usize = 64;
 
-/// What a state is known by, from round to round.
+/// What identifies a state from round to round.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Origin {
+    /// The state of this prefix of the basis.
     Basis(Prefix),
-    /// It follows this output, and no prefix of the basis leads to it for sure.
+    /// The state that follows this output where no state of the basis fits.
     After(OutputId),
 }
 
@@ -49,20 +51,23 @@ pub(super) struct Memory {
 struct Ambiguity {
     source: Option<StateId>,
     input: InputId,
-    /// The likeliest comes first.
+    /// The possible targets, the likeliest first.
     candidates: Vec<StateId>,
 }
 
+/// A hypothesis whose states differ in their sure answers, with the questions that it leaves open.
 pub(super) struct Skeleton<'a> {
     pool: &'a Pool,
     answers: &'a Answers,
     pub(super) hypothesis: Hypothesis,
-    /// Of the first states.
+    /// The prefixes of the first states. Any later state has none.
     basis: Basis<'a>,
     /// The state that each prefix leads to, unless its trace has contradicted the hypothesis by then.
     pub(super) states: Vec<Option<StateId>>,
+    /// The states that have no prefix in the basis, by the output that leads to them.
     after: FxHashMap<OutputId, StateId>,
-    /// By their output, how many edges surely lead to each state, or under `None` stay in theirs.
+    /// For each output, how many edges with that output surely lead to each state. Self-loops are counted
+    /// under `None`.
     votes: FxHashMap<OutputId, BTreeMap<Option<StateId>, u32>>,
     ambiguities: Vec<Ambiguity>,
     /// The prefixes whose last output contradicts the hypothesis.
@@ -70,6 +75,7 @@ pub(super) struct Skeleton<'a> {
 }
 
 impl<'a> Skeleton<'a> {
+    /// Chooses the basis, gives each edge of the frontier a target, and counts all traces.
     pub(super) fn learn(
         pool: &'a Pool,
         answers: &'a Answers,
@@ -89,14 +95,15 @@ impl<'a> Skeleton<'a> {
             counterexamples: Vec::new(),
         };
         let frontier = skeleton.choose_basis(max_states, memory);
-        skeleton.lead_frontier(frontier);
+        skeleton.add_frontier_edges(frontier);
         skeleton.follow_all_traces(memory);
         skeleton
     }
 
-    /// Whether most prefixes, and all of several failures, lie behind a contradiction. A target looks like that
-    /// if its chance begins deeper than its traces repeat each other.
-    pub(super) fn loses_failures(&self) -> bool {
+    /// Whether the skeleton explains under half of the prefixes, and none of several failures, because their
+    /// traces contradict it earlier. That happens if a target's random answers lie deeper than its traces
+    /// repeat each other.
+    pub(super) fn leaves_failures_unexplained(&self) -> bool {
         let prefixes = || 1..self.states.len() as Prefix;
         let is_explained = |&prefix: &Prefix| self.states[prefix as usize].is_some();
         let failures = || prefixes().filter(|&prefix| self.answers.is_failure(self.pool, prefix));
@@ -109,8 +116,8 @@ impl<'a> Skeleton<'a> {
         self.hypothesis.add_state(memory.labels.insert_full(origin).0 as u32)
     }
 
-    /// Makes a state of each prefix that is one step from the basis and apart from all of it, those of the
-    /// last round first. Gives the frontier.
+    /// Makes a state of each prefix that is one step from the basis and apart from all its states, beginning
+    /// with the basis of the last round. Returns the frontier.
     fn choose_basis(&mut self, max_states: usize, memory: &mut Memory) -> Vec<Prefix> {
         let pool = self.pool;
         let mut open: VecDeque<Prefix> =
@@ -138,16 +145,19 @@ impl<'a> Skeleton<'a> {
         frontier.into_iter().collect()
     }
 
+    /// The state from which the last step of `prefix` is taken.
     fn source(&self, prefix: Prefix) -> Option<StateId> {
         self.states[self.pool[prefix].parent as usize]
     }
 
+    /// The edge of the last step of `prefix`, if it has one yet.
     fn edge(&mut self, prefix: Prefix) -> Option<&mut Edge> {
         let (node, source) = (self.pool[prefix], self.source(prefix));
         self.hypothesis.edges_mut(source, node.input).iter_mut().find(|edge| edge.output == node.output)
     }
 
-    /// Leads the last step of `prefix` to `target`.
+    /// Adds or redirects the edge of the last step of `prefix`. If its `target` is sure, that counts as a
+    /// vote.
     fn add_edge(&mut self, prefix: Prefix, target: StateId, is_sure: bool) {
         let (node, source) = (self.pool[prefix], self.source(prefix));
         match self.edge(prefix) {
@@ -169,7 +179,8 @@ impl<'a> Skeleton<'a> {
         }
     }
 
-    /// The states that `prefix` is not apart from, as far as they are likely to be its state.
+    /// The states that `prefix` is not apart from. If there are too many, it gives the likely ones and the
+    /// first ones.
     fn candidates(&self, prefix: Prefix) -> Vec<StateId> {
         if self.basis.prefixes.len() <= MOST_CANDIDATES {
             return self.basis.candidates(prefix).collect();
@@ -209,6 +220,8 @@ impl<'a> Skeleton<'a> {
         best
     }
 
+    /// The discounted number of steps after `prefix` that contradict the hypothesis, if `prefix` leads to
+    /// `state`.
     fn mismatches(&self, prefix: Prefix, state: StateId) -> f64 {
         let (mut open, mut sum) = (VecDeque::from([(prefix, state, 1.0)]), 0.0);
         for _ in 0..MOST_COMPARED {
@@ -233,8 +246,9 @@ impl<'a> Skeleton<'a> {
                 .all(|it| it != self.pool[prefix].output && self.answers.rules_out(self.pool, prefix, it))
     }
 
-    /// Leads each edge of the frontier to a state. Later choices rest on earlier ones, so the clearest go first.
-    fn lead_frontier(&mut self, frontier: Vec<Prefix>) {
+    /// Gives each edge of the frontier a target. Later choices rest on earlier ones, so the clearest go
+    /// first.
+    fn add_frontier_edges(&mut self, frontier: Vec<Prefix>) {
         let is_informative = |&prefix: &Prefix| self.pool[prefix].first_child != ROOT;
         let mut frontier: Vec<_> =
             frontier.into_iter().filter(is_informative).map(|it| (it, self.candidates(it))).collect();
@@ -250,8 +264,11 @@ impl<'a> Skeleton<'a> {
         }
     }
 
+    /// Records that the last step of `prefix` may lead to any of several `candidates`, so that a query can
+    /// settle it.
     fn note_ambiguity(&mut self, prefix: Prefix, candidates: Vec<StateId>) {
-        // Where an output has led to one state each time that this was sure, a tour will show an exception.
+        // If an output has led to the same state whenever that was sure, no query is needed: a tour will show
+        // an exception.
         let votes = self.votes.get(&self.pool[prefix].output).filter(|votes| votes.len() == 1);
         let is_told_by_output =
             votes.and_then(|votes| votes.get(&candidates.first().copied())).is_some_and(|&votes| votes > 1);
@@ -264,7 +281,8 @@ impl<'a> Skeleton<'a> {
         }
     }
 
-    /// Counts every step of the pool. One that has no edge yet gets one, unless it contradicts the others.
+    /// Counts every step of the pool on its edge. A step that has no edge yet gets one, unless it contradicts
+    /// the edges of its state, which makes it a counterexample.
     fn follow_all_traces(&mut self, memory: &mut Memory) {
         // The ends of traces come last, as they say nothing of where their edges lead.
         let pool = self.pool;
@@ -293,7 +311,7 @@ impl<'a> Skeleton<'a> {
                     self.counterexamples.push(prefix);
                     continue;
                 }
-                self.lead_elsewhere(prefix, memory);
+                self.add_unsettled_edge(prefix, memory);
             }
             let Some(edge) = self.edge(prefix) else { continue };
             edge.count += node.count;
@@ -302,7 +320,7 @@ impl<'a> Skeleton<'a> {
     }
 
     /// Gives an edge to a step that the frontier has not settled.
-    fn lead_elsewhere(&mut self, prefix: Prefix, memory: &mut Memory) {
+    fn add_unsettled_edge(&mut self, prefix: Prefix, memory: &mut Memory) {
         let candidates =
             if self.answers.ends_learning(self.pool, prefix) { Vec::new() } else { self.candidates(prefix) };
         let best = self.best_candidates(prefix, &candidates);

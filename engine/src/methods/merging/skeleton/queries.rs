@@ -10,26 +10,29 @@ use super::identification::{Query, Separations};
 use super::{Ambiguity, Skeleton};
 use crate::Random;
 use crate::mdp::StateId;
-use crate::planner::Guide;
+use crate::planner::Tracker;
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::Prefix;
 use crate::trace::{InputId, RESET};
 
-/// One wrong edge has many counterexamples, so a round looks into only so many, the shortest.
+/// A round looks into at most this many counterexamples, the shortest, because one wrong edge causes many.
 const MOST_COUNTEREXAMPLES: usize = 20;
-/// A query that has been sent so often in vain, as chance or a fault is in its way, keeps no run going, and
-/// is sent ever more seldom.
-const PATIENCE: u32 = 6;
+/// A query that has been sent this often without settling anything, because of chance or a fault, no longer
+/// keeps the run going. It is then sent ever more seldom.
+const TRIES_PER_QUERY: u32 = 6;
 
+/// The queries that wait to be sent, and how often each has been sent before.
 #[derive(Default)]
 pub(in crate::methods::merging) struct Queries {
-    /// The inputs of each, and the states that they may lead to.
+    /// For each query, its inputs and the states that they may lead to.
     waiting: VecDeque<(Vec<InputId>, Vec<StateId>)>,
     separations: Option<Arc<Separations>>,
-    /// How often each has been sent in all, and since the basis last grew to the `most_states` so far. A larger
-    /// basis gives an old query a new meaning.
+    /// How often each query has been sent in the whole run.
     times_sent: FxHashMap<Vec<InputId>, u32>,
+    /// How often each query has been sent since the basis last grew. With a larger basis, an old query can
+    /// tell something new.
     recent_times_sent: FxHashMap<Vec<InputId>, u32>,
+    /// The size of the largest basis so far.
     most_states: usize,
     /// Whether the latest skeleton has asked for something that may yet be answered.
     pub(in crate::methods::merging) is_asking: bool,
@@ -40,11 +43,12 @@ impl Queries {
         (self.waiting, self.is_asking) = (VecDeque::new(), false);
     }
 
-    /// Takes the queries of `skeleton`, whose `guide` is given, about the states that `is_in_reach`.
+    /// Replaces the waiting queries by those of `skeleton`, whose `tracker` is given. Only states that are
+    /// within reach are asked about.
     pub(in crate::methods::merging) fn renew(
         &mut self,
         skeleton: &Skeleton<'_>,
-        guide: Guide,
+        tracker: Tracker,
         is_in_reach: &[bool],
         random: &mut Random,
     ) {
@@ -52,7 +56,7 @@ impl Queries {
             (self.most_states, self.recent_times_sent) =
                 (skeleton.basis.prefixes.len(), FxHashMap::default());
         }
-        let (pool, separations) = (skeleton.pool, Separations::new(guide));
+        let (pool, separations) = (skeleton.pool, Separations::new(tracker));
         let matters = |state: Option<StateId>| state.is_none_or(|state| is_in_reach[state as usize]);
         let step = |state: Option<StateId>, input: InputId| {
             let access = skeleton.access(state).filter(|_| matters(state))?;
@@ -60,7 +64,7 @@ impl Queries {
         };
         let is_worth_sending = |inputs: &Vec<InputId>, random: &mut Random| {
             let times = self.recent_times_sent.get(inputs).copied().unwrap_or(0);
-            times < PATIENCE || random.random_ratio(1, times)
+            times < TRIES_PER_QUERY || random.random_ratio(1, times)
         };
 
         let mut shortest = BTreeMap::<_, (usize, Prefix)>::new();
@@ -83,7 +87,7 @@ impl Queries {
         let bisections = bisections.filter(|sequences| !sequences.is_empty()).take(MOST_COUNTEREXAMPLES);
         let bisections: Vec<_> = bisections.flatten().map(|inputs| (inputs, Vec::new())).collect();
 
-        // An output that no repeated step has shown may be chance or not.
+        // An output that no repeated step has shown may be sure or come by chance, so its trace is repeated.
         let mut outputs = FxHashSet::default();
         let unconfirmed = (1..pool.nodes().len() as Prefix).filter(|&prefix| {
             let source = skeleton.source(prefix);
@@ -93,7 +97,8 @@ impl Queries {
                 && outputs.insert(pool[prefix].output)
         });
         let mut waiting: Vec<_> = unconfirmed.map(|prefix| (pool.inputs_to(prefix), Vec::new())).collect();
-        // Most inputs leave a state as it is, and where that is wrong, the next tour shows it.
+        // A likely self-loop with one rival needs no query. Most inputs leave a state as it is, and the next
+        // tour shows an exception.
         let is_doubtful = |it: &&Ambiguity| it.candidates.len() > 2 || it.source != Some(it.candidates[0]);
         // Among many candidates, some can surely be told apart.
         let separable =
@@ -108,9 +113,9 @@ impl Queries {
             inputs.len() * (1 + self.times_sent.get(inputs).copied().unwrap_or(0) as usize)
         });
 
-        self.is_asking = waiting
-            .iter()
-            .any(|(inputs, _)| self.recent_times_sent.get(inputs).is_none_or(|&times| times < PATIENCE));
+        self.is_asking = waiting.iter().any(|(inputs, _)| {
+            self.recent_times_sent.get(inputs).is_none_or(|&times| times < TRIES_PER_QUERY)
+        });
         (self.waiting, self.separations) = (waiting.into(), Some(Arc::new(separations)));
     }
 
@@ -118,10 +123,11 @@ impl Queries {
         self.waiting.is_empty()
     }
 
-    /// The next query. Up to `further_steps` follow it, which `then` chooses by its `guide`.
+    /// The play for the next query. After the query, the policy `then` takes up to `further_steps`, following
+    /// the state on `tracker`.
     pub(in crate::methods::merging) fn play(
         &mut self,
-        guide: &Arc<Guide>,
+        tracker: &Arc<Tracker>,
         then: Arc<dyn Policy>,
         further_steps: u32,
     ) -> Option<Play> {
@@ -129,8 +135,8 @@ impl Queries {
         for times in [&mut self.times_sent, &mut self.recent_times_sent] {
             *times.entry(inputs.clone()).or_default() += 1;
         }
-        let query = Query { inputs, candidates, separations, guide: guide.clone(), then, further_steps };
+        let query = Query { inputs, candidates, separations, tracker: tracker.clone(), then, further_steps };
         let length = query.length();
-        Some(Play { goes_on_from: 0, ..Play::new(Arc::new(query), length, Purpose::Query) })
+        Some(Play { ignores_decision_from: 0, ..Play::new(Arc::new(query), length, Purpose::Query) })
     }
 }

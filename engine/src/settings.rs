@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::CoverageGoal;
+use crate::coverage::CoverageGoal;
 
 /// A way to learn and to sample.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -8,17 +8,17 @@ use serde::{Deserialize, Serialize};
 use super::comparison::Baseline;
 use super::faults::Faults;
 use super::measurement::{Design, Measurement, RiskShares, Sample};
-use super::settings::Settings;
 use crate::controller::Controller;
 use crate::mdp::Mdp;
 use crate::methods::{self, Candidate, Learner};
 use crate::objective::{Judgement, Objective};
-use crate::planner::Stages;
+use crate::planner::StageTable;
 use crate::policy::{Play, Purpose};
+use crate::settings::Settings;
 use crate::trace::{Attempt, Trace};
 use crate::{Property, TooLarge};
 
-/// The provisional estimate is the rate of so many of the latest trials.
+/// The provisional estimate is the rate over this many of the latest trials.
 const RECENT_TRIALS: usize = 400;
 
 /// Why a search ended.
@@ -36,13 +36,14 @@ pub enum Stopped {
     Failed,
 }
 
-/// What a property needs next. The search works on the one that comes first in this order.
+/// What a property needs next. The search works on the property whose phase comes first in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
     /// Learning is interrupted, to measure a strategy that is likely to break the threshold.
     Attempting,
     Learning,
     Validating,
+    /// The validation is over, and the search looks for reasons against a pass.
     Judging,
     Done,
 }
@@ -50,49 +51,54 @@ pub(super) enum Phase {
 /// A return to learning after the validation, to clear the way for a pass.
 #[derive(Clone, Copy)]
 pub(super) struct FurtherLearning {
-    /// It goes on at least until the run has taken so many steps.
+    /// Learning goes on at least until the run has taken this many steps.
     pub(super) until_step: u64,
-    /// The share of the whole budget that it leaves for measurements.
+    /// The share of the whole budget that learning must leave for measurements.
     pub(super) reserve: f64,
 }
 
 /// What the latest model holds against a pass.
 #[derive(Default)]
-pub(super) struct Doubts {
-    /// The steps in the pool when it was learned.
+pub(super) struct ModelReview {
+    /// The steps that the run had spent at the review. It is out of date once there are more.
     pub(super) steps: u64,
     /// A strategy that may break the threshold, with the probability that is expected of it.
     pub(super) suspect: Option<(Arc<Controller>, f64)>,
-    /// A probability beyond the threshold that the model expects of traces that are not cut.
+    /// The probability that the model expects if traces are not cut, where only that breaks the threshold.
     pub(super) beyond_cut: Option<f64>,
     /// If untried inputs could break the threshold: the steps from reset to the nearest state that has one.
     pub(super) untried_at: Option<u32>,
 }
 
-pub(super) struct Question {
+/// The state of the search for one property: its learner, its measurements, and what they have shown.
+pub(super) struct PropertyTask {
     pub(super) property: Property,
     pub(super) objective: Objective,
-    pub(super) stages: Option<Arc<Stages>>,
+    /// The monitor's table, which is kept here between the learner's turns.
+    pub(super) stages: Option<Arc<StageTable>>,
     /// The horizon, or where an unbounded trace is cut.
     pub(super) max_length: u32,
     pub(super) phase: Phase,
+    /// Why learning ended.
     pub(super) stopped: Stopped,
 
     pub(super) learner: Box<dyn Learner>,
     /// The plays that the learner has asked for, and that no batch has taken yet.
     pub(super) requested: VecDeque<Play>,
-    /// The steps in the pool, and the states of the hypothesis then.
+    /// For each turn of the learner: the steps in the pool, and the states of the hypothesis.
     pub(super) sizes: Vec<(u64, usize)>,
-    /// How often it has returned to learning before its validation.
+    /// How often the search has returned to learning before the validation.
     returns: u32,
     pub(super) further_learning: Option<FurtherLearning>,
     pub(super) hypothesis: Option<Mdp>,
-    /// The strategy that was last to be measured, with what is expected of it, and the one to validate.
+    /// The latest strategy that was chosen for a measurement, with the probability that is expected of it.
     pub(super) candidate: Option<Candidate>,
+    /// The strategy to validate.
     pub(super) frozen: Option<Arc<Controller>>,
 
+    /// The measurement under way.
     pub(super) measuring: Option<Measurement>,
-    /// Traces of the frozen strategy that do not count, and show how many are needed.
+    /// Traces of the frozen strategy that do not count, and show how many the validation needs.
     pub(super) pilot: Option<Sample>,
     /// The measurement that the result reports: the validation, or one that has broken the threshold.
     pub(super) reported: Option<Measurement>,
@@ -100,16 +106,18 @@ pub(super) struct Question {
     pub(super) others: Vec<Measurement>,
     pub(super) risks: RiskShares,
     pub(super) baseline: Option<Baseline>,
-    pub(super) doubts: Option<Doubts>,
+    pub(super) model_review: Option<ModelReview>,
 
     pub(super) faults: Faults,
+    /// Whether each of the latest trials was won.
     pub(super) recent_trials: VecDeque<bool>,
+    /// The shortest trace that has met the objective, up to the step at which it did.
     pub(super) shortest_win: Option<Trace>,
     /// The fewest steps after which a trace would have succeeded, had the horizon been later.
     pub(super) earliest_late_win: Option<usize>,
 }
 
-impl Question {
+impl PropertyTask {
     pub(super) fn new(property: &Property, settings: &Settings) -> Self {
         Self {
             property: property.clone(),
@@ -132,7 +140,7 @@ impl Question {
             others: Vec::new(),
             risks: RiskShares::new(settings.confidence, property.threshold().is_some()),
             baseline: None,
-            doubts: None,
+            model_review: None,
             faults: Faults::default(),
             recent_trials: VecDeque::new(),
             shortest_win: None,
@@ -140,7 +148,7 @@ impl Question {
         }
     }
 
-    /// Makes it a question about one given strategy, which is measured once.
+    /// Makes this a replay: nothing is learned, and `controller` is measured once.
     pub(super) fn replay(&mut self, controller: Controller, baseline: Option<Baseline>) {
         (self.phase, self.frozen, self.baseline) = (Phase::Validating, Some(Arc::new(controller)), baseline);
         self.risks.is_shared = false;
@@ -155,6 +163,8 @@ impl Question {
         self.measuring.as_ref().is_some_and(|it| matches!(it.plan.design, Design::Pilot | Design::Fixed))
     }
 
+    /// Queues the `plays` that the learner has asked for, and records the size of its hypothesis at these
+    /// `steps`.
     pub(super) fn take_request(&mut self, plays: Vec<Play>, steps: u64) {
         self.requested.extend(plays);
         self.sizes.push((steps, self.learner.overview().states));
@@ -169,19 +179,23 @@ impl Question {
         self.phase = if self.reported.is_some() { Phase::Judging } else { Phase::Validating };
     }
 
-    /// Returns to learning if the last traces have brought news, or the pilot shows that the frozen strategy is
-    /// far worse than was expected. Says whether it has. No claim has been made yet, so that costs no risk.
+    /// Returns to learning if the last traces have undone the learner's convergence, or if the pilot shows
+    /// that the frozen strategy is far worse than expected. Says whether it has returned. No claim has been
+    /// made yet, so a return costs no risk.
     pub(super) fn reconsider(&mut self) -> bool {
-        /// The factor by which it must be worse, and how unlikely the pilot must be otherwise.
-        const FAR: f64 = 1.5;
+        /// The pilot falls short only if its rate is below the expected one by more than this factor.
+        const SHORTFALL_FACTOR: f64 = 1.5;
+        /// The pilot falls short only if it contradicts the expected rate at this significance.
         const SIGNIFICANCE: f64 = 0.01;
+        /// After this many returns to learning, the validation goes ahead in any case.
         const MOST_RETURNS: u32 = 3;
         let falls_short = self.pilot.as_ref().zip(self.candidate.as_ref()).is_some_and(|(pilot, frozen)| {
-            FAR * pilot.tally.rate() < frozen.value && pilot.tally.contradicts(frozen.value, SIGNIFICANCE)
+            SHORTFALL_FACTOR * pilot.tally.rate() < frozen.value
+                && pilot.tally.contradicts(frozen.value, SIGNIFICANCE)
         });
-        let has_news =
+        let is_no_longer_converged =
             self.pilot.is_none() && self.stopped == Stopped::Converged && !self.learner.has_converged();
-        let returns = (falls_short || has_news)
+        let returns = (falls_short || is_no_longer_converged)
             && self.reported.is_none()
             && self.returns < MOST_RETURNS
             && self.learner.updated_hypothesis().is_some();
@@ -192,7 +206,8 @@ impl Question {
         returns
     }
 
-    /// Counts an attempt, and says whether it is kept. The `purpose` is known if this property asked for it.
+    /// Counts an attempt, and says whether it is kept rather than discarded. The `purpose` is known only if
+    /// this property asked for the attempt.
     pub(super) fn take(
         &mut self,
         attempt: &Attempt,
@@ -233,7 +248,7 @@ impl Question {
         Ok(judgement)
     }
 
-    /// Files the measurement under way, and moves on to the phase that follows it.
+    /// Ends the measurement under way, stores it by its design, and moves on to the phase that follows.
     pub(super) fn end_measurement(&mut self) {
         let Some(measurement) = self.measuring.take() else { return };
         let has_failed = measurement.breaks_threshold(&self.property);

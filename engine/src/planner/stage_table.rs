@@ -6,21 +6,24 @@ use crate::monitor::{LOST, Stage, TooLarge, WON, is_decided};
 use crate::objective::Objective;
 use crate::trace::OutputId;
 
-/// Its stages have numbers of their own, but [`LOST`] and [`WON`] keep theirs.
-pub(crate) struct Stages {
-    /// Outputs that the monitor reads alike share a column.
+/// The transition table of a monitor. It numbers the stages afresh, except for [`LOST`] and [`WON`].
+pub(crate) struct StageTable {
+    /// The column of each output. Outputs that the monitor cannot tell apart share one.
     column: Vec<u32>,
     columns: usize,
+    /// For each output, whether it ends its trace.
     is_final: Vec<bool>,
+    /// The next stage, with a row for each stage.
     next: Vec<Stage>,
     pub(crate) start: Stage,
-    /// The undecided stages, each after those that it leads to, as far as cycles allow.
+    /// The undecided stages. Each comes after those that it leads to, as far as cycles allow.
     pub(super) order: Vec<Stage>,
     pub(super) is_cyclic: bool,
+    /// What a trace that is never decided counts as.
     pub(super) undecided_value: f64,
 }
 
-impl Stages {
+impl StageTable {
     pub(crate) fn new(objective: &mut Objective) -> Result<Self, TooLarge> {
         let mut readings = IndexSet::new();
         let column =
@@ -49,6 +52,7 @@ impl Stages {
         Ok(table)
     }
 
+    /// Fills in `order` and `is_cyclic` by a depth-first search from the start.
     fn sort(&mut self, stages: usize) {
         let (mut entered, mut left) = (vec![false; stages], vec![false; stages]);
         let mut path = if is_decided(self.start) { Vec::new() } else { vec![(self.start, 0)] };
@@ -93,11 +97,11 @@ impl Stages {
             self.order.iter().all(|&stage| is_decided(self.next[stage as usize * self.columns + column]))
         };
         let columns: Vec<bool> = (0..self.columns).map(decides).collect();
-        // With a horizon of no steps, all outputs decide, and none is a failure more than another.
+        // With a horizon of 0 steps every output decides the objective, and none is singled out.
         self.column.iter().map(|&column| columns[column as usize] && columns.contains(&false)).collect()
     }
 
-    /// The stage after `output`, which must be known.
+    /// The stage that follows `stage` on `output`, which must be one that the table knows.
     pub(crate) fn next(&self, stage: Stage, output: OutputId) -> Stage {
         self.next[stage as usize * self.columns + self.column[output as usize] as usize]
     }

@@ -1,0 +1,136 @@
+//! The interface between the search and a method.
+
+use std::sync::Arc;
+
+use crate::controller::Controller;
+use crate::coverage::{Coverage, CoverageInput};
+use crate::mdp::Mdp;
+use crate::objective::{Judgement, Objective};
+use crate::planner::{StageTable, Tracker};
+use crate::policy::{Play, Policy, Purpose};
+use crate::pool::Pool;
+use crate::trace::Trace;
+use crate::{Random, TooLarge};
+
+/// The most states of a hypothesis. No real target with more could be learned, and it bounds the memory when
+/// a target is not finite.
+const MAX_STATES: usize = 3_000;
+/// The most entries of a plan, which has one for each state and each stage of the monitor. That is about 100
+/// MB.
+const MAX_PLAN_ENTRIES: usize = 10_000_000;
+
+/// What every method works with, for one property.
+pub(crate) struct Context<'a> {
+    pub(crate) objective: &'a mut Objective,
+    /// The latest table of the monitor, which is made afresh when there are new outputs.
+    pub(crate) stages: &'a mut Option<Arc<StageTable>>,
+    pub(crate) pool: &'a Pool,
+    pub(crate) random: &'a mut Random,
+    pub(crate) inputs: usize,
+    /// The horizon, or where an unbounded trace is cut.
+    pub(crate) max_length: u32,
+    /// How many steps a reset takes as long as.
+    pub(crate) reset_cost: f64,
+    /// How many steps the pool will hold when the budget for learning is spent.
+    pub(crate) last_step: u64,
+    /// The mean number of steps between two faults, which is infinite if there has been none.
+    pub(crate) steps_between_faults: f64,
+    /// The property's threshold, as a probability of the objective.
+    pub(crate) threshold: Option<f64>,
+    pub(crate) coverage_input: CoverageInput<'a>,
+}
+
+impl Context<'_> {
+    /// The monitor's table for the outputs seen so far.
+    pub(crate) fn stages(&mut self) -> Result<Arc<StageTable>, TooLarge> {
+        let outputs = self.objective.outputs().len();
+        let stages = match self.stages.take().filter(|stages| stages.outputs() == outputs) {
+            Some(stages) => stages,
+            None => Arc::new(StageTable::new(self.objective)?),
+        };
+        Ok(self.stages.insert(stages).clone())
+    }
+
+    /// The most states that a hypothesis may have.
+    pub(crate) fn max_states(&mut self) -> Result<usize, TooLarge> {
+        Ok(MAX_STATES.min(MAX_PLAN_ENTRIES / self.stages()?.len()))
+    }
+
+    /// The policy that sends uniformly random inputs.
+    pub(super) fn uniform(&self) -> Arc<dyn Policy> {
+        Arc::new(Controller::uniform(self.inputs))
+    }
+}
+
+/// The size of the present hypothesis, and the greatest probability of the objective on it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Overview {
+    pub(crate) states: usize,
+    pub(crate) value: Option<f64>,
+    /// What the traces rule out, if the method keeps count of that.
+    pub(crate) coverage: Option<Coverage>,
+}
+
+/// The best strategy on a new hypothesis.
+#[derive(Clone)]
+pub(crate) struct Candidate {
+    pub(crate) controller: Arc<Controller>,
+    /// The probability of the objective that is expected of it.
+    pub(crate) value: f64,
+    /// What the learner calls the round, so that it can count the strategy's trials.
+    pub(crate) round: u64,
+}
+
+/// The hypothesis and the strategy that a method ends with.
+pub(crate) struct LearningResult {
+    pub(crate) hypothesis: Mdp,
+    pub(crate) controller: Controller,
+    /// The probability of the objective that is expected of the controller, as far as the method can tell.
+    pub(crate) value: f64,
+    /// What the learner calls the round that the controller is from.
+    pub(crate) round: u64,
+}
+
+/// One method's way to learn and to sample. The search calls `learn`, `synthesise` and `sample` in turn.
+pub(crate) trait Learner: Send {
+    /// Whether it can ask for more traces before the last ones are in.
+    fn works_ahead(&self) -> bool {
+        true
+    }
+
+    /// Learns a new hypothesis from the pool, if it is time to, and says whether it has.
+    fn learn(&mut self, context: &mut Context<'_>) -> Result<bool, TooLarge>;
+
+    /// Finds the best strategy on the hypothesis that was just learned.
+    fn synthesise(&mut self, context: &mut Context<'_>) -> Result<Option<Candidate>, TooLarge>;
+
+    /// What to play next: some plays, and about `traces` if it has no preference.
+    fn sample(&mut self, context: &mut Context<'_>, traces: usize) -> Result<Vec<Play>, TooLarge>;
+
+    /// Takes note of a trace that has just joined the pool.
+    fn observe(&mut self, objective: &mut Objective, trace: &Trace, judgement: Judgement, purpose: Purpose);
+
+    /// Whether more traces are unlikely to give a better strategy.
+    fn has_converged(&self) -> bool;
+
+    /// The figures of the present hypothesis, for progress reports.
+    fn overview(&self) -> Overview;
+
+    /// Learns from all traces so far, and chooses the strategy to validate.
+    fn conclude(&mut self, context: &mut Context<'_>) -> Result<LearningResult, TooLarge>;
+
+    /// The hypothesis that `conclude` last gave, with all later traces counted in, if the method keeps count.
+    fn updated_hypothesis(&self) -> Option<Mdp> {
+        None
+    }
+
+    /// The length of a success after the horizon that the method has not finished trying to shorten.
+    fn unshortened_success(&self) -> Option<usize> {
+        None
+    }
+
+    /// The hypothesis by which a pass is judged. Only the default method has one.
+    fn latest_hypothesis(&self) -> Option<Arc<Tracker>> {
+        None
+    }
+}
