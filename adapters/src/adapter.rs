@@ -11,27 +11,27 @@ use crate::target::Target;
 
 pub(crate) const MAX_INSTANCES: usize = 256;
 
-/// What tells one copy of a target from the others.
+/// The settings that differ between the copies of a target.
 pub(crate) struct Instance {
     pub(crate) index: usize,
-    /// For simulated targets. It follows from the run's seed, so it is no source of unique names.
+    /// The seed of a simulated target. Two runs may have the same one, so do not make unique names from it.
     pub(crate) seed: u64,
     pub(crate) log: Log,
 }
 
 type Build = dyn Fn(Instance) -> Box<dyn Target> + Send + Sync;
 
-/// What an adapter makes of its own keys.
+/// The checked keys of one kind of target.
 pub(crate) struct Adapter {
     pub(crate) inputs: Vec<String>,
-    /// All that the target can ever show, where the adapter knows.
+    /// Every proposition that the target can show, if the adapter knows them.
     pub(crate) propositions: Option<BTreeSet<String>>,
     /// Propositions that the adapter's own keys name, and so are allowed beside the declared ones.
     pub(crate) named_propositions: Vec<String>,
-    /// The proposition that makes an observation of the peer going away in a step.
+    /// The proposition to observe when the peer goes away in a step. Without it, that is a fault.
     pub(crate) on_gone: Option<String>,
     pub(crate) instances: usize,
-    /// What a step takes by design; the default timeouts come on top of it.
+    /// How long each step takes by design. It is added to the default timeouts.
     pub(crate) step_latency: Duration,
     pub(crate) model: Option<Arc<Model>>,
     pub(crate) build: Box<Build>,

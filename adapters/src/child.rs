@@ -22,7 +22,7 @@ use crate::target::{Fault, FaultKind};
 
 /// Enough for a backtrace.
 const KEPT_LINES: usize = 40;
-/// How long a dead program's last words may take to come through its pipes.
+/// How long the last output of a program that has ended may take to come through its pipes.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 type LastLines = Arc<Mutex<VecDeque<String>>>;
@@ -76,7 +76,7 @@ impl Program {
     /// Starts the program with all its output going to the log.
     pub(crate) fn start(&self, log: &Log) -> Result<Running, Fault> {
         let (mut running, _, stdout) = self.start_piped(log)?;
-        running.follow(stdout, "stdout", log);
+        running.log_output(stdout, "stdout", log);
         Ok(running)
     }
 
@@ -86,7 +86,8 @@ impl Program {
         command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
         command.env("PROBBBC_INSTANCE", self.instance.to_string());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        // A group of its own keeps Ctrl-C from it, and lets its children be ended with it.
+        // In a process group of its own, the program does not get Ctrl-C, and can be killed with its
+        // children.
         command.process_group(0);
         die_with_this_thread(&mut command);
         let mut child = command.spawn().map_err(|error| self.cannot_start(&error))?;
@@ -99,12 +100,12 @@ impl Program {
         let mut running = Running {
             child,
             group: Some(group),
-            guard: guard(group),
+            guard: spawn_guard(group),
             secret: self.secret.clone(),
             last_lines: LastLines::default(),
-            followers: Vec::new(),
+            output_loggers: Vec::new(),
         };
-        running.follow(stderr, "stderr", log);
+        running.log_output(stderr, "stderr", log);
         Ok((running, stdin, stdout))
     }
 
@@ -112,7 +113,7 @@ impl Program {
     pub(crate) async fn run(&self, log: &Log) -> Result<(), Fault> {
         let mut running = self.start(log)?;
         if running.wait().await.is_some_and(|status| status.success()) {
-            running.release();
+            running.detach();
             return Ok(());
         }
         let message = format!("`{}` {}", self.path.display(), running.describe_exit().await);
@@ -132,15 +133,16 @@ impl Program {
     }
 }
 
-/// Joins `group` with a shell that kills it when its input closes, as it does on `kill -9` of probbbc.
-fn guard(group: Pid) -> Option<Child> {
+/// Adds a shell to `group` that kills the group when its input closes. That happens when probbbc ends, even
+/// by `kill -9`.
+fn spawn_guard(group: Pid) -> Option<Child> {
     let mut shell = Command::new("/bin/sh");
     shell.args(["-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0"]).process_group(group.as_raw());
     shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
 }
 
-/// Stands in for the guard where there is no shell. It misses the program's children, and a program
-/// that changes its user, as a broker started by root does.
+/// A fallback for hosts without a shell for [`spawn_guard`]. It does not kill the program's children, nor a
+/// program that changes its user, as a broker started by root does.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 fn die_with_this_thread(command: &mut Command) {
@@ -160,13 +162,14 @@ pub(crate) struct Running {
     guard: Option<Child>,
     secret: Secret,
     last_lines: LastLines,
-    followers: Vec<JoinHandle<()>>,
+    output_loggers: Vec<JoinHandle<()>>,
 }
 
 impl Running {
-    fn follow(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
+    /// Copies the lines from `pipe` to the log, and keeps the last of them.
+    fn log_output(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
         let (log, last_lines, secret) = (log.clone(), self.last_lines.clone(), self.secret.clone());
-        self.followers.push(tokio::spawn(async move {
+        self.output_loggers.push(tokio::spawn(async move {
             let (mut reader, mut line) = (BufReader::new(pipe), Vec::new());
             while read_line(&mut reader, &mut line).await.is_ok() && !line.is_empty() {
                 if let Some(secret) = &secret {
@@ -206,8 +209,9 @@ impl Running {
         self.drain().await;
     }
 
-    /// Spares what the program left running, as a command that restarts a service means it to stay.
-    fn release(&mut self) {
+    /// Lets the children of the program live on, because a command that restarts a service wants that service
+    /// to stay.
+    fn detach(&mut self) {
         self.group = None;
         if let Some(guard) = &mut self.guard {
             let _ = guard.start_kill();
@@ -221,7 +225,7 @@ impl Running {
     }
 
     async fn drain(&mut self) {
-        let _ = timeout(DRAIN_TIME, futures_util::future::join_all(self.followers.drain(..))).await;
+        let _ = timeout(DRAIN_TIME, futures_util::future::join_all(self.output_loggers.drain(..))).await;
     }
 
     /// The last lines that the program logged, escaped.
@@ -229,7 +233,7 @@ impl Running {
         self.last_lines.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
     }
 
-    /// How the program ended, with its last words, to follow its name in a message.
+    /// How the program ended and what it printed last, to follow the program's name in a message.
     pub(crate) async fn describe_exit(&mut self) -> String {
         let Ok(Some(status)) = timeout(DRAIN_TIME, self.wait()).await else {
             return "closed its pipes".into();

@@ -15,12 +15,12 @@ use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
-/// A target that resets but finishes no trace this often in a row is as good as dead. If even half of
-/// all traces met a fault, chance would give such a streak once in a billion.
+/// A target is given up when this many traces in a row end in a fault. Even if half of all traces had a
+/// fault, chance would give such a streak only once in a billion.
 const MAX_FAULTY_TRACES_IN_A_ROW: u32 = 30;
 
-/// The shared keys, checked, with their defaults filled in.
-pub(crate) struct Rules {
+/// A [`FaultPolicy`] after its checks, with the defaults filled in.
+pub(crate) struct CheckedPolicy {
     pub(crate) declared: Option<BTreeSet<String>>,
     step_timeout: Duration,
     reset_timeout: Duration,
@@ -29,7 +29,7 @@ pub(crate) struct Rules {
     on_gone: Option<Output>,
 }
 
-impl Rules {
+impl CheckedPolicy {
     pub(crate) fn new(adapter: &Adapter, keys: &FaultPolicy) -> Result<Self, SpecError> {
         keys.propositions.iter().flatten().try_for_each(|name| check_proposition("propositions", name))?;
         keys.on_timeout.iter().try_for_each(|name| check_proposition("on_timeout", name))?;
@@ -51,19 +51,20 @@ impl Rules {
         })
     }
 
-    fn admit(&self, output: Output) -> Result<Output, Fault> {
+    /// Makes a fault of an output with a proposition that the spec does not declare.
+    fn check_declared(&self, output: Output) -> Result<Output, Fault> {
         let Some(declared) = &self.declared else { return Ok(output) };
-        let Some(stranger) = output.propositions().find(|name| !declared.contains(*name)) else {
+        let Some(undeclared) = output.propositions().find(|name| !declared.contains(*name)) else {
             return Ok(output);
         };
-        let hint = nearest(stranger, declared.iter().map(String::as_str))
+        let hint = nearest(undeclared, declared.iter().map(String::as_str))
             .map(|name| format!(" (nearest: {name:?})"))
             .unwrap_or_default();
-        let stranger: String = stranger.chars().take(80).collect();
+        let undeclared: String = undeclared.chars().take(80).collect();
         Err(Fault::new(
             FaultKind::Garbled,
             format!(
-                "the reply holds {stranger:?}, which is not in `propositions`{hint}; add it there if it is real"
+                "the reply holds {undeclared:?}, which is not in `propositions`{hint}; add it there if it is real"
             ),
         ))
     }
@@ -75,11 +76,11 @@ impl Rules {
 /// and the next call must be [`Device::reset`], which recovers the target.
 pub struct Device {
     target: Box<dyn Target>,
-    rules: Arc<Rules>,
+    policy: Arc<CheckedPolicy>,
     log: Log,
     needs_recovery: bool,
     /// Whether the trace under way has had a step, and all of them went well.
-    trace_is_sound: bool,
+    trace_has_no_fault: bool,
     faulty_traces_in_a_row: u32,
     last_fault: Option<Fault>,
     steps: u64,
@@ -87,13 +88,13 @@ pub struct Device {
 }
 
 impl Device {
-    pub(crate) fn new(target: Box<dyn Target>, rules: Arc<Rules>, log: Log) -> Self {
+    pub(crate) fn new(target: Box<dyn Target>, policy: Arc<CheckedPolicy>, log: Log) -> Self {
         Self {
             target,
-            rules,
+            policy,
             log,
             needs_recovery: false,
-            trace_is_sound: false,
+            trace_has_no_fault: false,
             faulty_traces_in_a_row: 0,
             last_fault: None,
             steps: 0,
@@ -103,18 +104,18 @@ impl Device {
 
     /// Starts a trace, with recovery and retries as needed. An error means that the device is dead.
     pub async fn reset(&mut self) -> Result<Output, Fault> {
-        if std::mem::take(&mut self.trace_is_sound) {
+        if std::mem::take(&mut self.trace_has_no_fault) {
             self.faulty_traces_in_a_row = 0;
         }
         let streak = self.faulty_traces_in_a_row;
         if let Some(last) = &self.last_fault
-            && streak >= MAX_FAULTY_TRACES_IN_A_ROW.max(self.rules.retries.saturating_add(1))
+            && streak >= MAX_FAULTY_TRACES_IN_A_ROW.max(self.policy.retries.saturating_add(1))
         {
             let message = format!("{streak} traces in a row ended in a fault; the last: {last}");
             return Err(Fault::new(FaultKind::Fatal, message));
         }
         self.linger(Duration::ZERO).await;
-        // Resets that seem to work while traces keep failing call for harsher means too.
+        // If resets succeed but traces keep failing, recovery starts at a stronger method.
         let mut attempt = streak / 4;
         let mut failures = 0;
         loop {
@@ -127,29 +128,30 @@ impl Device {
             if fault.kind == FaultKind::Fatal {
                 return Err(fault);
             }
-            if failures == self.rules.retries {
+            if failures == self.policy.retries {
                 let message = format!("the target did not reset in {} tries: {fault}", failures + 1);
                 return Err(Fault::new(FaultKind::Fatal, message));
             }
             sleep(FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(failures)).min(LONGEST_BACKOFF)).await;
             failures += 1;
             attempt += u32::from(recovering);
-            if failures == self.rules.retries {
-                attempt = attempt.max(self.target.harshest_attempt());
+            if failures == self.policy.retries {
+                attempt = attempt.max(self.target.strongest_attempt());
             }
         }
     }
 
     async fn try_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
-        let limit = self.rules.reset_timeout;
-        // Set ahead of every await, so that it also holds if the caller drops the future.
+        let limit = self.policy.reset_timeout;
+        // The flag is set before the first await, so that it stays set if the caller drops the future.
         if std::mem::replace(&mut self.needs_recovery, true) {
             let limit = limit + self.target.recovery_allowance();
             within(limit, "reset_timeout", self.target.recover(attempt)).await?;
         }
         self.resets += 1;
         let limit = limit + self.target.reset_allowance();
-        let output = self.rules.admit(within(limit, "reset_timeout", self.target.reset()).await?)?;
+        let output =
+            self.policy.check_declared(within(limit, "reset_timeout", self.target.reset()).await?)?;
         self.needs_recovery = output.is_final();
         Ok(output)
     }
@@ -158,20 +160,21 @@ impl Device {
     pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         self.steps += 1;
         self.needs_recovery = true;
-        let limit = self.rules.step_timeout;
+        let limit = self.policy.step_timeout;
         let answer = timeout(limit + self.target.step_allowance(input), self.target.step(input)).await;
-        let answer = answer.unwrap_or_else(|_| self.target.step_timed_out(too_late(limit, "step_timeout")));
-        let answer = answer.and_then(|output| self.rules.admit(output)).or_else(|fault| {
+        let answer =
+            answer.unwrap_or_else(|_| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
+        let answer = answer.and_then(|output| self.policy.check_declared(output)).or_else(|fault| {
             let observation = match fault.kind {
-                FaultKind::Timeout => &self.rules.on_timeout,
-                FaultKind::Gone => &self.rules.on_gone,
+                FaultKind::Timeout => &self.policy.on_timeout,
+                FaultKind::Gone => &self.policy.on_gone,
                 _ => &None,
             };
             let Some(observation) = observation else { return Err(fault) };
-            let last_words = self.target.take_last_words();
-            Ok(Output::from_names(last_words.iter().chain([observation]).map(Output::text)).into_final())
+            let before_fault = self.target.take_output_before_fault();
+            Ok(Output::from_names(before_fault.iter().chain([observation]).map(Output::text)).into_final())
         });
-        self.trace_is_sound = answer.is_ok();
+        self.trace_has_no_fault = answer.is_ok();
         match &answer {
             Ok(output) => self.needs_recovery = output.is_final(),
             Err(fault) => {
@@ -183,9 +186,10 @@ impl Device {
         answer
     }
 
-    /// Ends a trace by listening for what the target says late: as long as it sees fit, or `at_least`.
+    /// Ends a trace by listening for late output. The target chooses for how long, but listens for
+    /// `at_least`.
     ///
-    /// What it hears comes out of [`Device::take_unattributed`]. A reset does this first if need be.
+    /// [`Device::take_unattributed`] gives what was heard. A reset listens first, if the caller has not.
     pub async fn linger(&mut self, at_least: Duration) {
         if !self.needs_recovery {
             self.target.linger(at_least).await;
@@ -194,7 +198,7 @@ impl Device {
 
     /// Releases the target and cleans up after it.
     pub async fn close(&mut self) {
-        if timeout(self.rules.reset_timeout, self.target.close()).await.is_err() {
+        if timeout(self.policy.reset_timeout, self.target.close()).await.is_err() {
             self.log.line("fault", b"the target did not close in time");
         }
     }
@@ -224,7 +228,8 @@ impl Device {
         self.target.take_unattributed()
     }
 
-    /// The rules that the target has broken since the last call, each only if in fewer steps than before.
+    /// The rules that the target has broken since the last call. A rule comes again only with a shorter
+    /// trace.
     pub fn take_violations(&mut self) -> Vec<Violation> {
         self.target.take_violations()
     }
@@ -240,10 +245,10 @@ async fn within<T>(
     key: &str,
     work: impl Future<Output = Result<T, Fault>>,
 ) -> Result<T, Fault> {
-    timeout(limit, work).await.unwrap_or_else(|_| Err(too_late(limit, key)))
+    timeout(limit, work).await.unwrap_or_else(|_| Err(timeout_fault(limit, key)))
 }
 
-pub(crate) fn too_late(limit: Duration, key: &str) -> Fault {
+pub(crate) fn timeout_fault(limit: Duration, key: &str) -> Fault {
     let limit = humantime::format_duration(limit);
     Fault::new(
         FaultKind::Timeout,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use probbbc_engine::Model;
 
 use crate::adapter::{Adapter, Instance, MAX_INSTANCES};
-use crate::device::{Device, Rules};
+use crate::device::{CheckedPolicy, Device};
 use crate::fault_policy::FaultPolicy;
 use crate::log::Log;
 use crate::robot::RobotMap;
@@ -19,7 +19,7 @@ const MAX_INPUTS: usize = 1_000;
 #[derive(Clone)]
 pub struct TargetFactory {
     adapter: Arc<Adapter>,
-    rules: Arc<Rules>,
+    policy: Arc<CheckedPolicy>,
     propositions: Option<BTreeSet<String>>,
     robot_map: Option<Arc<RobotMap>>,
 }
@@ -30,13 +30,13 @@ impl TargetFactory {
         if !(1..=MAX_INSTANCES).contains(&adapter.instances) {
             return Err(SpecError::new("instances", format!("must be from 1 to {MAX_INSTANCES}")));
         }
-        let rules = Rules::new(&adapter, fault_policy)?;
+        let policy = CheckedPolicy::new(&adapter, fault_policy)?;
         let propositions =
-            rules.declared.clone().or_else(|| adapter.propositions.clone()).map(|mut known| {
+            policy.declared.clone().or_else(|| adapter.propositions.clone()).map(|mut known| {
                 known.extend(fault_policy.on_timeout.iter().chain(&adapter.on_gone).cloned());
                 known
             });
-        Ok(Self { adapter: Arc::new(adapter), rules: Arc::new(rules), propositions, robot_map: None })
+        Ok(Self { adapter: Arc::new(adapter), policy: Arc::new(policy), propositions, robot_map: None })
     }
 
     pub(crate) fn with_robot_map(self, map: RobotMap) -> Self {
@@ -70,7 +70,7 @@ impl TargetFactory {
                 let log = if self.adapter.instances > 1 { log.for_instance(index) } else { log.clone() };
                 let seed = seed.wrapping_add((index as u64) << 32);
                 let target = (self.adapter.build)(Instance { index, seed, log: log.clone() });
-                Device::new(target, self.rules.clone(), log)
+                Device::new(target, self.policy.clone(), log)
             })
             .collect()
     }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Deserializer};
 
 use crate::spec_error::SpecError;
 
-/// Unlike an untagged enum, this lets the error of a misspelt key inside the table through.
+/// A string, a list of strings or a table. Unlike an untagged enum, it keeps the error for a misspelt key
+/// inside the table.
 #[derive(Clone)]
 pub(crate) enum Form<T = IgnoredAny> {
     Text(String),

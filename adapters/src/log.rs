@@ -1,4 +1,4 @@
-//! The run's log: what targets say on the side, and the faults of the harness.
+//! The run's log: the side output of targets, and the faults of the harness.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -22,7 +22,7 @@ struct Sink {
 }
 
 impl Log {
-    /// A log that falls silent, with a notice, after `max_bytes`. The default log keeps nothing.
+    /// A log that ends, with a notice, after `max_bytes`. The default log keeps nothing.
     pub fn new(writer: impl Write + Send + 'static, max_bytes: u64) -> Self {
         let writer = Arc::new(Mutex::new(writer));
         let sink = Sink { writer, bytes_left: Arc::new(max_bytes.into()), is_whole_log: true };
@@ -33,7 +33,8 @@ impl Log {
         Self { sink: self.sink.clone(), instance: Some(index) }
     }
 
-    /// A handle for bulky lines. They count against `max_bytes` alone, and so crowd nothing else out.
+    /// A handle for bulky lines. They count only against `max_bytes`, and not against the limit of the whole
+    /// log.
     pub(crate) fn with_own_limit(&self, max_bytes: u64) -> Self {
         let limited =
             |sink: Sink| Sink { bytes_left: Arc::new(max_bytes.into()), is_whole_log: false, ..sink };

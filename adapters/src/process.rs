@@ -110,7 +110,7 @@ impl Target for Process {
         self.exchange(&requests[input]).await
     }
 
-    /// Only a new process is sure to owe no late reply.
+    /// Stops the program, because it might still send a late reply. The next reset starts it again.
     async fn recover(&mut self, _attempt: u32) -> Result<(), Fault> {
         if let Some(mut session) = self.session.take() {
             session.running.stop(Duration::ZERO).await;

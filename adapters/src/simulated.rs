@@ -46,7 +46,7 @@ struct Simulated {
 #[async_trait]
 impl Target for Simulated {
     async fn reset(&mut self) -> Result<Output, Fault> {
-        // A target that never waits would keep other tasks, and so Ctrl-C, from their turn.
+        // A target that never waits would keep other tasks from running, such as the one that handles Ctrl-C.
         tokio::task::coop::consume_budget().await;
         pause(self.latency.reset).await;
         Ok(self.simulation.reset())

@@ -5,9 +5,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use probbbc_engine::Output;
 
-/// A black box, with no care for timeouts or retries: [`crate::Device`] adds those.
+/// A black box. It has no timeouts or retries of its own: [`crate::Device`] adds those.
 ///
-/// The future of any method may be dropped at a deadline. `recover` is then called before anything else.
+/// Only `reset` and `step` are required. The future of any method may be dropped at a deadline, and `recover`
+/// is then called before the next `reset`.
 #[async_trait]
 pub(crate) trait Target: Send {
     /// Brings the box to its initial state, and connects first if need be.
@@ -16,18 +17,18 @@ pub(crate) trait Target: Send {
     /// Sends the input with this index in the adapter's list.
     async fn step(&mut self, input: usize) -> Result<Output, Fault>;
 
-    /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while
-    /// the trouble lasts, so that an adapter can climb to harsher means.
+    /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while resets
+    /// keep failing, so that an adapter can escalate to stronger methods.
     async fn recover(&mut self, _attempt: u32) -> Result<(), Fault> {
         Ok(())
     }
 
-    /// The `attempt` at which `recover` uses its harshest means. The last retry gets at least that.
-    fn harshest_attempt(&self) -> u32 {
+    /// The `attempt` at which `recover` uses its strongest method. The last retry gets at least that number.
+    fn strongest_attempt(&self) -> u32 {
         0
     }
 
-    /// What a step comes to that was given up at its deadline, with `fault`.
+    /// The result of a step whose future was dropped at its deadline. `fault` is the timeout.
     fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
         Err(fault)
     }
@@ -37,12 +38,13 @@ pub(crate) trait Target: Send {
         Duration::ZERO
     }
 
-    /// What the box said in the step whose fault has become an observation.
-    fn take_last_words(&mut self) -> Option<Output> {
+    /// The propositions that the box showed in a step before its fault, when that fault becomes an
+    /// observation.
+    fn take_output_before_fault(&mut self) -> Option<Output> {
         None
     }
 
-    /// Listens after a trace for what the box says late: as long as it sees fit, or `at_least`.
+    /// Listens for late output after a trace, for a time that the adapter chooses but for `at_least`.
     async fn linger(&mut self, _at_least: Duration) {}
 
     /// Leaves nothing behind. Dropping the target must also end whatever it started.
@@ -73,7 +75,7 @@ pub(crate) trait Target: Send {
         Vec::new()
     }
 
-    /// The rules that the box has broken since the last call, each only if in fewer steps than before.
+    /// The rules that the box has broken since the last call. A rule comes again only with a shorter trace.
     fn take_violations(&mut self) -> Vec<Violation> {
         Vec::new()
     }

@@ -27,35 +27,36 @@ pub fn read_text(path: &Path) -> Result<String, TextError> {
         Some((readable, _)) => Err(readable.into()),
         None => Ok(text),
     });
-    text.map(tidied).map_err(|readable| {
-        let line = tidied(readable).split('\n').count();
+    text.map(normalised).map_err(|readable| {
+        let line = normalised(readable).split('\n').count();
         refuse(format!("line {line} is not Unicode text; save the file as UTF-8"))
     })
 }
 
-/// The text, or as much of it as can be read.
+/// The text. The error holds the text up to the first undecodable character.
 fn decode(bytes: Vec<u8>) -> Result<String, String> {
-    let narrow = |unit: fn([u8; 2]) -> u16| {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
-        collected(char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok), rest)
+        collect_text(char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok), rest)
     };
-    let wide = |unit: fn([u8; 4]) -> u32| {
+    let utf32 = |unit: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
-        collected(units.iter().copied().map(unit).map(char::from_u32), rest)
+        collect_text(units.iter().copied().map(unit).map(char::from_u32), rest)
     };
-    // Without a byte-order mark, the zeros of the first character tell: every format here starts in ASCII.
+    // Without a byte-order mark, the zero bytes of the first character show the encoding, as every format
+    // here starts with an ASCII character.
     match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] => wide(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => narrow(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => narrow(u16::from_be_bytes),
+        [0xff, 0xfe, 0, 0, ..] => utf32(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] => utf32(u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(bytes).map_err(|error| {
             String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()]).into()
         }),
     }
 }
 
-fn collected(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Result<String, String> {
+fn collect_text(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Result<String, String> {
     let mut text = String::new();
     for character in characters {
         let Some(character) = character else { return Err(text) };
@@ -64,7 +65,7 @@ fn collected(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Res
     if rest.is_empty() { Ok(text) } else { Err(text) }
 }
 
-fn tidied(mut text: String) -> String {
+fn normalised(mut text: String) -> String {
     text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
     // DOS ends a file with Ctrl-Z.
     text.truncate(text.trim_end_matches('\u{1a}').len());

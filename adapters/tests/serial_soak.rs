@@ -1,4 +1,5 @@
-//! A long run with a board that keeps vanishing. It counts this process's open files, so it is alone here.
+//! A long run with a board that keeps vanishing. The test counts the open files of its process, so it has a
+//! binary of its own.
 
 #[path = "lab/mod.rs"]
 mod lab;

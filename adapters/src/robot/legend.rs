@@ -12,7 +12,7 @@ pub(super) const HOLE: char = 'O';
 const GOAL: char = 'G';
 const FLOOR: char = '.';
 
-/// Each with its symbol, and the chance that a move from it goes sideways.
+/// The built-in terrains: name, symbol, and the probability that a move from there slips sideways.
 const BUILT_IN: [(&str, char, f64); 6] = [
     ("floor", FLOOR, 0.0),
     ("grass", 'g', 0.1),

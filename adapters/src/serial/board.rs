@@ -15,12 +15,12 @@ use async_trait::async_trait;
 use probbbc_engine::Output;
 use tokio::time::Instant;
 
-use super::config::{BoardConfig, HardReset, Reset, Shared};
+use super::config::{BoardConfig, HardReset, Reset, SharedConfig};
 use super::connection::Connection;
 use super::framer::Event;
-use super::linger::Linger;
 use super::pattern::spaced_hex;
-use super::unattributed::Strays;
+use super::pauses::PauseSchedule;
+use super::unattributed::UnattributedText;
 use crate::log::{Log, escape};
 use crate::target::{Fault, Target, Unattributed};
 
@@ -30,12 +30,14 @@ const SKIPPED_LOG_BYTES: u64 = 256 * 1024;
 /// How sure it is that the next reply will belong to the next request, from most to least.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum LineState {
-    InStep,
+    /// Every request has had its reply.
+    Synchronised,
     /// A step made the board boot, and it may not be listening yet.
     Booting,
+    /// The board may be in any state, and text may still be on its way.
     Unknown,
     /// A step has not been answered, and still may be.
-    ReplyOwed,
+    ReplyPending,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,10 +49,10 @@ enum Recovery {
 }
 
 pub(super) struct Board {
-    shared: Arc<Shared>,
+    shared: Arc<SharedConfig>,
     config: Arc<BoardConfig>,
     connection: Connection,
-    /// The means of recovery, from the mildest to the harshest.
+    /// The methods of recovery, from the mildest to the strongest.
     escalation: Vec<Recovery>,
     state: LineState,
     /// The latest input of the trace under way.
@@ -59,32 +61,32 @@ pub(super) struct Board {
     text: String,
     /// When the reply to the latest request ended, if it has.
     replied_at: Option<Instant>,
-    /// How to keep a step like the latest, if a fault has left its `text` in no output.
-    remedy_for_text: Option<String>,
+    /// Set while the `text` of a discarded step has not been reported. It says how to avoid the fault.
+    discarded_text_remedy: Option<String>,
     /// The output that ended the last trace, if it was final.
     final_output: Option<Output>,
     /// Whether the last trace ended in a fault.
     follows_fault: bool,
-    /// The answers that reset has given while the line was in step.
+    /// The answers that earlier resets have given. An answer that is not among them may be a boot message.
     usual_answers: Vec<Output>,
     /// How long the latest handshake had to wait.
     reset_time: Duration,
     /// Why the latest answer to a reset was refused.
-    reset_trouble: Option<String>,
+    reset_refusal: Option<String>,
     was_ever_reset: bool,
     /// False once a boot has ended without the prompt or the ready line.
     boot_ends_visibly: bool,
     has_unexpected_echo: bool,
     /// The length of the longest request that the board has answered.
     longest_answered: usize,
-    linger: Linger,
-    strays: Strays,
+    pauses: PauseSchedule,
+    unattributed: UnattributedText,
     log: Log,
     skipped_log: Log,
 }
 
 impl Board {
-    pub(super) fn new(shared: Arc<Shared>, config: BoardConfig, log: &Log) -> Self {
+    pub(super) fn new(shared: Arc<SharedConfig>, config: BoardConfig, log: &Log) -> Self {
         let raw_log = log.with_own_limit(shared.raw_log_bytes);
         let escalation = [
             Some(Recovery::Resynchronise),
@@ -99,8 +101,11 @@ impl Board {
                 config.protocol.clone(),
                 raw_log,
             ),
-            linger: Linger::new(shared.linger, shared.speaks_line_protocol && !shared.rules.has_rules()),
-            strays: Strays::new(shared.clone()),
+            pauses: PauseSchedule::new(
+                shared.linger,
+                shared.speaks_line_protocol && !shared.rules.has_rules(),
+            ),
+            unattributed: UnattributedText::new(shared.clone()),
             shared,
             config: Arc::new(config),
             escalation: escalation.into_iter().flatten().collect(),
@@ -108,12 +113,12 @@ impl Board {
             input: None,
             text: String::new(),
             replied_at: None,
-            remedy_for_text: None,
+            discarded_text_remedy: None,
             final_output: None,
             follows_fault: false,
             usual_answers: Vec::new(),
             reset_time: Duration::ZERO,
-            reset_trouble: None,
+            reset_refusal: None,
             was_ever_reset: false,
             boot_ends_visibly: true,
             has_unexpected_echo: false,
@@ -124,13 +129,14 @@ impl Board {
     }
 
     /// Adds to `fault` what came instead of an answer.
-    fn with_last_words(&self, mut fault: Fault) -> Fault {
-        if let Some(words) = self.connection.last_words() {
+    fn with_received_tail(&self, mut fault: Fault) -> Fault {
+        if let Some(words) = self.connection.received_tail() {
             fault.message += &format!(" (it sent only \"{words}\")");
         }
         fault
     }
 
+    /// Restarts the board without help from its firmware, and waits for the boot.
     async fn hard_reset(&mut self, way: &HardReset) -> Result<(), Fault> {
         let limit = self.shared.reset_timeout;
         (self.connection.framer.awaits_ready, self.connection.framer.is_in_reset) = (false, true);
@@ -145,7 +151,8 @@ impl Board {
             self.state = LineState::Booting;
             return Ok(());
         }
-        // Input can stop a boot loader. But the banner may have gone by before the port was back.
+        // Input can stop a boot loader, so nothing is sent until the boot has ended. The wait is limited,
+        // because the banner may have been printed before the port was back.
         let deadline = Instant::now() + limit / 2;
         while self.config.protocol.banner.is_some()
             && let Some(event) = self.connection.listen_until(deadline).await?
@@ -164,10 +171,10 @@ impl Target for Board {
     async fn reset(&mut self) -> Result<Output, Fault> {
         self.end_trace();
         self.connection.framer.is_in_reset = true;
-        let answer = self.bring_to_start().await;
+        let answer = self.perform_reset().await;
         self.connection.framer.awaits_ready = false;
-        if self.shared.makes_sense(&answer) || (answer.is_ok() && self.config.ends_at_ready_line()) {
-            self.state = LineState::InStep;
+        if self.shared.is_understood(&answer) || (answer.is_ok() && self.config.ends_at_ready_line()) {
+            self.state = LineState::Synchronised;
         }
         let answer = match answer {
             Ok(output) => self.settle_after_reset(output).await,
@@ -175,9 +182,9 @@ impl Target for Board {
         };
         self.collect_skipped();
         let known: Vec<_> = answer.iter().chain(&self.final_output).chain(&self.usual_answers).collect();
-        self.strays.end_reset(&known, self.follows_fault);
+        self.unattributed.end_reset(&known, self.follows_fault);
         if !self.was_ever_reset {
-            self.strays.clear();
+            self.unattributed.clear();
         }
         if answer.is_ok() {
             (self.was_ever_reset, self.final_output, self.follows_fault) = (true, None, false);
@@ -192,7 +199,7 @@ impl Target for Board {
     }
 
     fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
-        let answer = self.give_up_step(fault);
+        let answer = self.step_at_deadline(fault);
         self.end_step(answer)
     }
 
@@ -200,10 +207,10 @@ impl Target for Board {
         self.extra_time(&self.shared.inputs[input])
     }
 
-    fn take_last_words(&mut self) -> Option<Output> {
-        self.remedy_for_text.take()?;
+    fn take_output_before_fault(&mut self) -> Option<Output> {
+        self.discarded_text_remedy.take()?;
         self.follows_fault = false;
-        self.final_output = Some(self.shared.recognised(&self.text));
+        self.final_output = Some(self.shared.propositions_in(&self.text));
         self.final_output.clone()
     }
 
@@ -214,8 +221,9 @@ impl Target for Board {
     async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
         self.end_trace();
         let mut escalation = &self.escalation[..];
-        // Asking a board that is known to hang would cost a whole `reset_timeout` every time.
-        let is_hung = self.shared.on_timeout.is_some() && self.state == LineState::ReplyOwed;
+        // A board that is known to hang is restarted at once. To send it a reset first would cost a whole
+        // `reset_timeout` after every hang.
+        let is_hung = self.shared.on_timeout.is_some() && self.state == LineState::ReplyPending;
         if is_hung && !self.config.resets_a_hung_board() {
             let first_restart = escalation
                 .iter()
@@ -240,7 +248,7 @@ impl Target for Board {
         }
     }
 
-    fn harshest_attempt(&self) -> u32 {
+    fn strongest_attempt(&self) -> u32 {
         self.escalation.len() as u32 - 1
     }
 
@@ -279,13 +287,13 @@ impl Target for Board {
     fn take_unattributed(&mut self) -> Vec<Unattributed> {
         self.report_discarded_text();
         self.collect_skipped();
-        self.strays.take()
+        self.unattributed.take()
     }
 
     fn advice(&self) -> Vec<String> {
         let echo =
             "The board repeats what it is sent. Set `echo = true`, so that this is not read as its reply.";
-        let ignored = self.strays.ignored_match.as_ref().map(|line| {
+        let ignored = self.unattributed.ignored_match.as_ref().map(|line| {
             format!(
                 "The line \"{line:.80}\" fits a rule, but `ignore` hides it. Narrow `ignore` if it matters."
             )

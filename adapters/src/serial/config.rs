@@ -15,7 +15,7 @@ use super::settings::Settings;
 use crate::target::Fault;
 
 /// What all boards of a run have in common.
-pub(super) struct Shared {
+pub(super) struct SharedConfig {
     pub(super) settings: Settings,
     pub(super) inputs: Vec<Input>,
     pub(super) rules: Arc<ReplyRules>,
@@ -33,27 +33,30 @@ pub(super) struct Shared {
     pub(super) raw_log_bytes: u64,
 }
 
-impl Shared {
-    pub(super) fn makes_sense(&self, answer: &Result<Output, Fault>) -> bool {
+impl SharedConfig {
+    /// Whether `answer` is an output, and holds only propositions that the spec allows.
+    pub(super) fn is_understood(&self, answer: &Result<Output, Fault>) -> bool {
         let declared = self.declared.as_ref().filter(|_| !self.rules.has_rules());
         let is_declared = |name: &str| declared.is_none_or(|names| names.contains(name));
         answer.as_ref().is_ok_and(|output| output.propositions().all(is_declared))
     }
 
-    /// What holds by `text`, which need not be a reply: the rules that fit, or else the declared words.
-    pub(super) fn recognised(&self, text: &str) -> Output {
+    /// The propositions in `text`, which need not be a whole reply: those of the rules that fit, or without
+    /// rules the declared words in it.
+    pub(super) fn propositions_in(&self, text: &str) -> Output {
         if self.rules.has_rules() {
-            return Output::from_names(self.rules.fitting(text));
+            return Output::from_names(self.rules.matching_propositions(text));
         }
         let is_declared =
             |word: &&str| self.declared.as_ref().is_some_and(|names| names.contains(&*normalized(word)));
         Output::from_names(text.split_whitespace().filter(is_declared))
     }
 
-    /// What `text` would have made true as a reply.
-    pub(super) fn as_reply(&self, text: &str) -> Output {
-        let answer = self.rules.of_reply(text);
-        if self.makes_sense(&answer) { answer.ok() } else { None }.unwrap_or_else(|| self.recognised(text))
+    /// The propositions that `text` would have made true as a reply.
+    pub(super) fn propositions_as_reply(&self, text: &str) -> Output {
+        let answer = self.rules.output_of_reply(text);
+        if self.is_understood(&answer) { answer.ok() } else { None }
+            .unwrap_or_else(|| self.propositions_in(text))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The conversation with one board: requests out, replies in, and a record of the bytes.
+//! The connection to one board: it sends requests, reads replies, and keeps the latest bytes for messages.
 
 use std::io;
 use std::sync::Arc;
@@ -23,9 +23,10 @@ const READ_BYTES: usize = 4096;
 /// Enough for a reply or a crash dump.
 const KEPT_BYTES: usize = 16 * 1024;
 /// Bounds the work of catching up with a board that never stops talking.
-const MAX_CATCH_UP_READS: usize = 64;
-/// Less than a byte takes at 115,200 baud. What comes so late could as well cross the next request.
-const JUST_NOW: Duration = Duration::from_micros(50);
+const MAX_READS_WITHOUT_WAITING: usize = 64;
+/// Shorter than one byte at 115,200 baud. Text that arrives this soon before a request might as well have
+/// crossed the request on the wire.
+const RECENT_READ: Duration = Duration::from_micros(50);
 
 pub(super) struct Connection {
     pub(super) address: Address,
@@ -79,28 +80,28 @@ impl Connection {
         (self.link, self.is_drained, self.levels) = (None, false, [None; 2]);
     }
 
-    /// Opens the port if it is closed. One that has never been there is more likely a mistake in the
-    /// spec than on its way, so it is not waited for.
+    /// Opens the port if it is closed. It waits for a missing port only if that was open before: a port that
+    /// was never there is more likely a mistake in the spec.
     pub(super) async fn open(&mut self, limit: Duration) -> Result<(), Fault> {
-        self.open_with_patience(limit, self.was_ever_open).await
+        self.open_or_wait(limit, self.was_ever_open).await
     }
 
     /// Opens the port of a board that has just been given power.
     pub(super) async fn await_port(&mut self, limit: Duration) -> Result<(), Fault> {
-        self.open_with_patience(limit, true).await
+        self.open_or_wait(limit, true).await
     }
 
-    /// Opens a port that was just lost. The pause keeps a port that is lost at once from spinning.
+    /// Opens a port that was just lost. The pause prevents a busy loop if the port is lost again at once.
     pub(super) async fn reopen_after_pause(&mut self, limit: Duration) -> Result<(), Fault> {
         sleep(PORT_POLL_INTERVAL).await;
         self.await_port(limit).await
     }
 
-    async fn open_with_patience(&mut self, limit: Duration, is_patient: bool) -> Result<(), Fault> {
+    async fn open_or_wait(&mut self, limit: Duration, waits_for_port: bool) -> Result<(), Fault> {
         let start = Instant::now();
         while self.link.is_none() {
             let opened = timeout(limit, Link::open(&mut self.address, self.settings)).await;
-            match opened.unwrap_or_else(|_| Err(self.silent_at_opening())) {
+            match opened.unwrap_or_else(|_| Err(self.open_timeout_fault())) {
                 Ok(link) => {
                     (self.link, self.was_ever_open) = (Some(link), true);
                     self.framer.skip_all();
@@ -108,12 +109,12 @@ impl Connection {
                 }
                 Err(fault) => {
                     // A port that has just come back refuses until udev has set it up.
-                    let patience = match (is_patient, fault.kind) {
+                    let longest_wait = match (waits_for_port, fault.kind) {
                         (true, _) => limit,
                         (false, FaultKind::Fatal) => LOCK_GRACE,
                         (false, _) => Duration::ZERO,
                     };
-                    if start.elapsed() >= patience {
+                    if start.elapsed() >= longest_wait {
                         return Err(fault);
                     }
                     sleep(PORT_POLL_INTERVAL).await;
@@ -123,7 +124,8 @@ impl Connection {
         Ok(())
     }
 
-    /// A pty has no control lines, and a spec for a real port should still work there.
+    /// Sets DTR and RTS as the spec says. Failure is only noted, so that a spec for a real port also works on
+    /// a pty.
     async fn set_given_levels(&mut self) {
         for (line, asserted) in self.settings.levels() {
             if let Err(error) = self.try_to_set(line, asserted).await {
@@ -132,7 +134,7 @@ impl Connection {
         }
     }
 
-    fn silent_at_opening(&self) -> Fault {
+    fn open_timeout_fault(&self) -> Fault {
         let remedy = match self.address {
             Address::Remote { scheme: Scheme::Rfc2217, .. } => {
                 "check the host, and write tcp:// if its port is a raw one"
@@ -161,8 +163,10 @@ impl Connection {
     }
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
-        let Some(link) = &mut self.link else { return Err(self.lose(&io::ErrorKind::NotConnected.into())) };
-        link.write(bytes).await.map_err(|error| self.lose(&error))
+        let Some(link) = &mut self.link else {
+            return Err(self.close_after_error(&io::ErrorKind::NotConnected.into()));
+        };
+        link.write(bytes).await.map_err(|error| self.close_after_error(&error))
     }
 
     pub(super) fn level(&self, line: ControlLine) -> Option<bool> {
@@ -171,7 +175,7 @@ impl Connection {
 
     pub(super) async fn set(&mut self, line: ControlLine, asserted: bool) -> Result<(), Fault> {
         let Err(error) = self.try_to_set(line, asserted).await else { return Ok(()) };
-        self.catch_up()?;
+        self.read_available()?;
         let address = &self.address;
         let remedy = "a pty has no such line, so reset with `send` or `command` there";
         Err(Fault::new(FaultKind::Gone, format!("cannot set {line} on {address}: {error}; {remedy}")))
@@ -186,7 +190,7 @@ impl Connection {
         Ok(())
     }
 
-    /// The next thing that the board says. The future may be dropped.
+    /// The next event from the board. The future may be dropped.
     pub(super) async fn listen(&mut self) -> Result<Event, Fault> {
         loop {
             if let Some(event) = self.framer.events.pop_front() {
@@ -196,12 +200,12 @@ impl Connection {
         }
     }
 
-    /// The next thing that the board says, unless `deadline` comes first.
+    /// The next event from the board, unless `deadline` comes first.
     pub(super) async fn listen_until(&mut self, deadline: Instant) -> Result<Option<Event>, Fault> {
         timeout_at(deadline, self.listen()).await.ok().transpose()
     }
 
-    /// Waits for more bytes, or for a pause that ends something. False if `deadline` came first.
+    /// Waits for more bytes, or for a pause that ends a reply. False if `deadline` came first.
     pub(super) async fn advance_until(&mut self, deadline: Instant) -> Result<bool, Fault> {
         // A read that is always ready would keep the timer from firing.
         if Instant::now() >= deadline {
@@ -211,16 +215,16 @@ impl Connection {
     }
 
     async fn advance(&mut self) -> Result<(), Fault> {
-        let Some(pause) = self.framer.telling_pause() else { return self.read().await };
+        let Some(pause) = self.framer.significant_pause() else { return self.read().await };
         timeout_at(self.read_at + pause, self.read()).await.unwrap_or_else(|_| {
             self.framer.note_pause();
             Ok(())
         })
     }
 
-    /// Takes in what has come already, without waiting.
-    pub(super) fn catch_up(&mut self) -> Result<(), Fault> {
-        for _ in 0..MAX_CATCH_UP_READS {
+    /// Reads the bytes that have already come, without waiting.
+    pub(super) fn read_available(&mut self) -> Result<(), Fault> {
+        for _ in 0..MAX_READS_WITHOUT_WAITING {
             let Some(read) = self.read().now_or_never() else { break };
             read?;
         }
@@ -229,20 +233,23 @@ impl Connection {
 
     /// Skips all that has come so far.
     pub(super) fn skip_all(&mut self) {
-        let _ = self.catch_up();
+        let _ = self.read_available();
         self.framer.skip_all();
         self.received.clear();
     }
 
-    /// Whether the line was read empty so recently that to catch up would only cost a system call.
+    /// Whether the last read emptied the port so recently that another read would only waste a system call.
     pub(super) fn was_just_drained(&self) -> bool {
-        self.is_drained && self.read_at.elapsed() < JUST_NOW
+        self.is_drained && self.read_at.elapsed() < RECENT_READ
     }
 
     async fn read(&mut self) -> Result<(), Fault> {
-        let Some(link) = &mut self.link else { return Err(self.lose(&io::ErrorKind::NotConnected.into())) };
-        let count = link.read(&mut self.buffer).await.map_err(|error| self.lose(&error))?;
-        // A terminal hands out one byte less than its buffer of 4 KiB, so only half counts as short.
+        let Some(link) = &mut self.link else {
+            return Err(self.close_after_error(&io::ErrorKind::NotConnected.into()));
+        };
+        let count = link.read(&mut self.buffer).await.map_err(|error| self.close_after_error(&error))?;
+        // A read that leaves the buffer mostly empty has drained the port. A nearly full one may not have,
+        // because a tty hands out at most 4,095 bytes at a time.
         (self.read_at, self.is_drained) = (Instant::now(), count < READ_BYTES / 2);
         let bytes = &self.buffer[..count];
         self.raw_log.line("received", bytes);
@@ -252,8 +259,9 @@ impl Connection {
         Ok(())
     }
 
-    /// Closes the port at once: while it is held, a replugged board gets another name.
-    fn lose(&mut self, error: &io::Error) -> Fault {
+    /// Closes the port, and gives the fault for `error`. While the old port is open, a replugged board would
+    /// get another name.
+    fn close_after_error(&mut self, error: &io::Error) -> Fault {
         self.close();
         if let (Address::Remote { scheme, .. }, LATE_NEGOTIATION) = (&mut self.address, error.kind()) {
             // The next try of the reset connects anew.
@@ -262,16 +270,16 @@ impl Connection {
         if error.kind() == REFUSED_SETTING {
             return Fault::new(FaultKind::Fatal, format!("cannot use {}: {error}", self.address));
         }
-        let last_words = self.last_words().map(|words| format!(", after \"{words}\"")).unwrap_or_default();
+        let tail = self.received_tail().map(|words| format!(", after \"{words}\"")).unwrap_or_default();
         let remedy = match self.address {
             Address::Local(_) => "check the cable and the power",
             Address::Remote { .. } => REMOTE_REMEDY,
         };
-        Fault::new(FaultKind::Gone, format!("lost {} ({error}){last_words}; {remedy}", self.address))
+        Fault::new(FaultKind::Gone, format!("lost {} ({error}){tail}; {remedy}", self.address))
     }
 
     /// The end of what came since the latest request, to quote in a message.
-    pub(super) fn last_words(&self) -> Option<String> {
+    pub(super) fn received_tail(&self) -> Option<String> {
         const QUOTED_BYTES: usize = 80;
         let tail = &self.received[self.received.len().saturating_sub(QUOTED_BYTES)..];
         (!tail.is_empty()).then(|| escape(tail))

@@ -21,7 +21,7 @@ pub struct SerialConsole {
     echo: ConsoleEcho,
 }
 
-/// How a request came back.
+/// How the board echoed a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConsoleEcho {

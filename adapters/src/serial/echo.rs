@@ -6,12 +6,14 @@ use super::pattern::without_white_space;
 use super::protocol::Request;
 use super::terminal::decode;
 
-/// So many characters of a request show that a line is its echo, whatever else the line holds.
-const TELLING_LENGTH: usize = 16;
-/// Even a small receive buffer keeps so many characters, and few replies begin with as many of their request.
+/// A line that holds this many characters from the start of a request is its echo, whatever comes before
+/// them.
+const IDENTIFYING_LENGTH: usize = 16;
+/// Even a small receive buffer keeps this many characters of a request, and few replies begin with as many of
+/// them.
 const SURVIVING_LENGTH: usize = 6;
-/// Longer requests are not sought in pieces, which takes quadratic time.
-const LONGEST_PIECED_ECHO: usize = 4096;
+/// The echo of a longer request is recognised only whole, because matching pieces takes quadratic time.
+const LONGEST_ECHO_IN_PIECES: usize = 4096;
 
 /// An echo that has not come in full. White space is left out of every comparison, as wrapping adds some.
 pub(super) struct Echo {
@@ -21,6 +23,7 @@ pub(super) struct Echo {
     pub(super) is_required: bool,
 }
 
+/// How a line relates to the expected echo.
 pub(super) enum Fit<'a> {
     /// The line ends the echo. `before` stood in front of it.
     End {
@@ -39,7 +42,7 @@ impl Echo {
         self.seen > 0
     }
 
-    /// Takes `line` in if it is the echo, or the next piece of it.
+    /// Consumes `line` if it is the echo, or the next piece of it.
     pub(super) fn take<'a>(&mut self, line: &'a str) -> Fit<'a> {
         if let Some(before) = self.strip_from_end(line) {
             return Fit::End { before };
@@ -49,7 +52,7 @@ impl Echo {
         if self.seen == self.text.len() { Fit::End { before: "" } } else { Fit::Piece }
     }
 
-    /// Whether an unfinished line is on its way to be the echo.
+    /// Whether an unfinished line could become the echo.
     pub(super) fn may_be(&self, line: &str) -> bool {
         self.is_whole_in(line) || self.end_of_piece(line).is_some()
     }
@@ -64,14 +67,15 @@ impl Echo {
         let mut rest = self.text.chars();
         let lacks_bytes = line.chars().all(|wanted| rest.any(|it| it == wanted))
             && (line.chars().next() == self.text.chars().next()
-                || 2 * line.len() >= self.text.len().min(TELLING_LENGTH));
+                || 2 * line.len() >= self.text.len().min(IDENTIFYING_LENGTH));
         let length = self.text.chars().count();
         let changed = line.chars().zip(self.text.chars()).filter(|(a, b)| a != b).count();
         !line.is_empty() && (lacks_bytes || (line.chars().count() == length && 4 * changed <= length))
     }
 
-    /// What `line` may be without the start of the echo, if it has broken into that.
-    pub(super) fn intrusions<'a>(&self, line: &'a str) -> impl Iterator<Item = &'a str> {
+    /// For a line in which other text has interrupted the echo: each possible rest of it after the echoed
+    /// characters.
+    pub(super) fn interruptions<'a>(&self, line: &'a str) -> impl Iterator<Item = &'a str> {
         let mut wanted = self.text[self.seen..].chars();
         let visible = line.char_indices().filter(|(_, character)| !character.is_whitespace());
         let shared = visible.take_while(move |(_, character)| wanted.next() == Some(*character));
@@ -86,9 +90,10 @@ impl Echo {
         Some(rest)
     }
 
-    /// Where in the request the piece ends. It may overlap what has come, but leave no gap.
+    /// If `line` is the next piece of the echo: where in the request it ends. A piece may overlap the earlier
+    /// ones, but may not leave a gap.
     fn end_of_piece(&self, line: &str) -> Option<usize> {
-        if !self.is_required || self.text.len() > LONGEST_PIECED_ECHO {
+        if !self.is_required || self.text.len() > LONGEST_ECHO_IN_PIECES {
             return None;
         }
         let piece = without_white_space(line);
@@ -101,7 +106,7 @@ impl Echo {
         };
         // An editor that scrolls sideways marks the cut with `<`.
         let scrolled = || end_of(piece.strip_prefix('<').filter(|_| self.has_begun())?);
-        let after_prompt = || end_of(&piece[piece.find(self.text.get(..TELLING_LENGTH)?)?..]);
+        let after_prompt = || end_of(&piece[piece.find(self.text.get(..IDENTIFYING_LENGTH)?)?..]);
         end_of(&piece).or_else(scrolled).or_else(after_prompt)
     }
 }

@@ -52,7 +52,8 @@ impl Frame {
         is_there
     }
 
-    /// Empties the frame. Gives its data in hex, or why it cannot be trusted. `request` was sent last.
+    /// Empties the frame. Returns its data in hex, or why it cannot be trusted. `request` is the latest that
+    /// was sent.
     pub(super) fn take(&mut self, protocol: &Protocol, request: &[u8]) -> Result<String, String> {
         let (bytes, has_parity_error) = (self.bytes.split_off(0), std::mem::take(&mut self.has_parity_error));
         let data = protocol.checksum.map_or(Some(&bytes[..]), |checksum| checksum.strip(&bytes));

@@ -1,5 +1,7 @@
-//! Cuts a board's bytes into replies, without I/O. All text leaves it as an [`Event`] or as [`Skipped`],
-//! but for the echo, the prompt and the lines in `ignore`.
+//! Cuts a board's bytes into replies, without I/O.
+//!
+//! All text comes out as an [`Event`] or as [`Skipped`], except the echo, the prompt and the lines in
+//! `ignore`.
 
 mod lines;
 mod prompt;
@@ -9,7 +11,7 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::lines::Head;
+use self::lines::LineStart;
 use super::echo::{Echo, damaged_echo};
 use super::frame::Frame;
 use super::pattern::append_line;
@@ -17,11 +19,12 @@ use super::protocol::{Ending, Protocol, Request};
 use super::terminal::{Effect, NOISE, Terminal, decode};
 use crate::lines::MAX_LINE_BYTES;
 
-/// A pause within one piece of output is shorter. A USB bridge holds bytes back for up to 16 ms.
+/// A pause this long ends a piece of output. It is well above the 16 ms for which a USB bridge may hold bytes
+/// back.
 pub(super) const OUTPUT_GAP: Duration = Duration::from_millis(50);
 /// How long a reply that came ahead of its echo is held back, as it may be a log line that crossed it.
 const ECHO_GRACE: Duration = Duration::from_millis(300);
-/// More than the lines of a boot that can fit a rule.
+/// Bounds the memory for skipped text. A boot has fewer lines that fit a rule.
 const MAX_SKIPPED: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,11 +67,14 @@ pub(super) enum Skipped {
     Ignored,
 }
 
-/// A shell ends its boot with a prompt, which must not pass for the end of a reply.
+/// Tracks a boot. A shell ends its boot with a prompt, which must not be taken for the end of a reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Boot {
+    /// No boot is under way.
     Over,
+    /// A boot began after the latest request.
     AfterRequest,
+    /// A boot began before the latest request, so the next prompt ends the boot and no reply.
     BeforeRequest,
 }
 
@@ -79,17 +85,19 @@ pub(super) struct Framer {
     parity_errors_are_marked: bool,
     /// The finished lines of a reply that has not ended yet.
     lines: String,
-    /// The start of a line that the next one may go on with.
-    head: Option<Head>,
+    /// The start of a line that the next line may continue.
+    line_start: Option<LineStart>,
     request: Arc<[u8]>,
     /// The echo that is still to come.
     echo: Option<Echo>,
-    /// Whether the reply would have ended, had its echo come.
+    /// Whether the reply is complete except that its echo is still missing.
     is_echo_overdue: bool,
+    /// Whether the latest request has had a reply.
     is_answered: bool,
     /// Whether a line was ignored since the last prompt, which explains a new one.
     has_ignored: bool,
     boot: Boot,
+    /// The text of the prompt after the latest reset.
     usual_prompt: String,
     is_in_dialogue: bool,
     /// Whether the board has repeated a request, so that the echo shows where each answer begins.
@@ -108,7 +116,7 @@ impl Framer {
             frame: Frame::default(),
             parity_errors_are_marked,
             lines: String::new(),
-            head: None,
+            line_start: None,
             request: Arc::default(),
             echo: None,
             is_echo_overdue: false,
@@ -129,7 +137,7 @@ impl Framer {
         (self.request, self.echo) = (request.bytes.clone(), Echo::of(request));
         (self.is_answered, self.is_echo_overdue) = (false, false);
         if !request.must_echo {
-            self.head.take_if(|head| matches!(head, Head::Prompt(_)));
+            self.line_start.take_if(|line_start| matches!(line_start, LineStart::Prompt(_)));
         }
         if self.boot == Boot::AfterRequest {
             self.boot = Boot::BeforeRequest;
@@ -168,7 +176,7 @@ impl Framer {
     }
 
     /// The echo that the board owes, if it is known to echo.
-    pub(super) fn owed_echo(&self) -> Option<&Echo> {
+    pub(super) fn pending_echo(&self) -> Option<&Echo> {
         self.echo.as_ref().filter(|echo| echo.is_required && (self.has_echoed || echo.has_begun()))
     }
 
@@ -176,8 +184,9 @@ impl Framer {
         self.echo.as_ref()
     }
 
-    /// After how long a pause [`Self::note_pause`] has something to end, if at all.
-    pub(super) fn telling_pause(&self) -> Option<Duration> {
+    /// How long the line must be quiet before [`Self::note_pause`] is due. `None` if no pause would end
+    /// anything.
+    pub(super) fn significant_pause(&self) -> Option<Duration> {
         if self.is_echo_overdue {
             return Some(ECHO_GRACE);
         }
@@ -190,6 +199,7 @@ impl Framer {
         }
     }
 
+    /// Ends what a pause on the line ends: a reply, a prompt after text, or the wait for an echo.
     pub(super) fn note_pause(&mut self) {
         if take(&mut self.is_echo_overdue) {
             return self.give_up_echo();
@@ -202,13 +212,13 @@ impl Framer {
         } else {
             self.end_line()
         }
-        self.release_head();
+        self.flush_line_start();
         if !self.lines.is_empty() {
             self.complete_reply();
         }
     }
 
-    /// Makes events of the finished lines and the frame that wait for their reply to end.
+    /// Turns the buffered lines or the buffered frame into an event, although their reply has not ended.
     pub(super) fn flush(&mut self) {
         if self.protocol.is_binary {
             self.end_frame();
@@ -218,12 +228,12 @@ impl Framer {
         }
     }
 
-    /// The same with the unfinished line, when the board will say no more.
+    /// Like [`Self::flush`], but includes the unfinished line. It is for a board that will send no more.
     pub(super) fn flush_all(&mut self) {
         if self.is_in_line() && !self.protocol.is_binary {
             self.end_line();
         }
-        self.release_head();
+        self.flush_line_start();
         self.flush();
     }
 
@@ -233,14 +243,17 @@ impl Framer {
         while let Some(event) = self.events.pop_front() {
             self.skip(Skipped::InReset, event.text());
         }
-        (self.terminal, self.head, self.echo, self.boot) = (Terminal::default(), None, None, Boot::Over);
+        (self.terminal, self.line_start, self.echo, self.boot) =
+            (Terminal::default(), None, None, Boot::Over);
         (self.is_answered, self.is_echo_overdue) = (false, false);
     }
 
-    /// Notes text that is in no reply. Of the kinds that come all the time, only what fits a rule matters.
+    /// Records text that is in no reply. Every reset brings some, so that is recorded only if it could hold a
+    /// proposition.
     pub(super) fn skip(&mut self, why: Skipped, text: &str) {
         let rules = &self.protocol.rules;
-        let is_routine = why == Skipped::InReset && rules.has_rules() && rules.fitting(text).is_empty();
+        let is_routine =
+            why == Skipped::InReset && rules.has_rules() && rules.matching_propositions(text).is_empty();
         if !text.is_empty() && !is_routine && self.skipped.len() < MAX_SKIPPED {
             self.skipped.push((why, text.to_owned()));
         }
@@ -252,13 +265,14 @@ impl Framer {
         for event in take(&mut self.events) {
             self.events.extend(event.text().lines().map(|line| Event::Line(line.into())));
         }
-        if let Some(Head::Prompt(prompt)) = self.head.take() {
+        if let Some(LineStart::Prompt(prompt)) = self.line_start.take() {
             self.terminal.put_in_front(&prompt);
         }
         (self.is_in_dialogue, self.is_echo_overdue, self.boot) = (true, false, Boot::Over);
     }
 
-    /// Skips the lines that are left. A prompt that has come already ends a reply.
+    /// Leaves dialogue mode, and skips the dialogue's unread lines. A prompt that has already come then ends
+    /// a reply.
     pub(super) fn end_dialogue(&mut self) {
         if !take(&mut self.is_in_dialogue) {
             return;
@@ -315,7 +329,7 @@ impl Framer {
 
     /// Ends the reply where the protocol says, unless its echo may still come.
     fn complete_reply(&mut self) {
-        match (self.owed_echo(), &self.echo) {
+        match (self.pending_echo(), &self.echo) {
             (Some(echo), _) => self.is_echo_overdue = echo.has_begun() || !self.lines.is_empty(),
             // A prompt alone, ahead of the echo, was drawn anew after a log line.
             (None, Some(echo))
@@ -334,11 +348,11 @@ impl Framer {
         }
         self.is_answered = true;
         let mut text = take(&mut self.lines);
-        let mut intrusions = text.lines().flat_map(|line| echo.intrusions(line));
-        let intrusion =
-            intrusions.find(|rest| self.protocol.rules.fit_more(rest, &[&text])).map(str::to_owned);
+        let mut intrusions = text.lines().flat_map(|line| echo.interruptions(line));
+        let interruption =
+            intrusions.find(|rest| self.protocol.rules.fits_further_rule(rest, &[&text])).map(str::to_owned);
         drop(intrusions);
-        append_line(&mut text, intrusion.unwrap_or_default().trim());
+        append_line(&mut text, interruption.unwrap_or_default().trim());
         self.events.push_back(Event::Garbled { text, message: damaged_echo(&self.request) });
     }
 

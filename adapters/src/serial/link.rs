@@ -19,9 +19,11 @@ use crate::target::{Fault, FaultKind};
 pub(super) const REMOTE_REMEDY: &str = "check that the server runs, has the board, and has no other client";
 /// The kind of error with which a read reports that the server has refused a setting.
 pub(super) const REFUSED_SETTING: io::ErrorKind = io::ErrorKind::Unsupported;
-/// The same for a `tcp://` server that has begun to negotiate only after its first request.
+/// The kind of error with which a read reports that a `tcp://` server has begun Telnet negotiation late,
+/// after the first request.
 pub(super) const LATE_NEGOTIATION: io::ErrorKind = io::ErrorKind::InvalidData;
-/// A Telnet server negotiates as soon as it has accepted. This comes on top of the network's delay.
+/// How long to wait for Telnet negotiation, which a server starts as soon as it accepts. The round-trip time
+/// is added.
 const GREETING_WAIT: Duration = Duration::from_millis(100);
 
 pub(super) enum Link {
@@ -32,7 +34,8 @@ pub(super) enum Link {
 }
 
 impl Link {
-    /// Tries once, and leaves in `address` the best way to find the same board again.
+    /// Tries once to open the port. Updates `address` to the most dependable way to find the same board
+    /// again.
     pub(super) async fn open(address: &mut Address, settings: Settings) -> Result<Self, Fault> {
         let gone = |message: String| Fault::new(FaultKind::Gone, message);
         match address.clone() {
@@ -76,7 +79,7 @@ impl Link {
             if count == 0 {
                 return Err(io::Error::other("the other end closed it"));
             }
-            // One command could be data.
+            // One Telnet command could be binary data by chance, so it takes two in a row.
             if let Self::Tcp(_, is_first) = self
                 && std::mem::take(is_first)
                 && matches!(&buffer[..count], bytes if is_negotiation(bytes) && is_negotiation(&bytes[3..]))

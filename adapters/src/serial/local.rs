@@ -17,7 +17,8 @@ use crate::target::{Fault, FaultKind};
 
 /// An open port, locked against other programs.
 pub(super) struct LocalPort {
-    /// Dropped before the port closes, so that it is never taken for the next user's.
+    /// Declared first, so that it is removed before the port closes and the port's next user finds no stale
+    /// lock.
     _lock: Option<LockFile>,
     pub(super) stream: SerialStream,
 }
@@ -30,8 +31,8 @@ impl Drop for LocalPort {
     }
 }
 
-/// Opens the port, given those that are `plugged` in. The address that comes with it finds the same
-/// board again under another name. A port that is absent is `Gone`; one that refuses is `Fatal`.
+/// Opens the port, given the ports that are `plugged` in. Also returns an address that finds the same board
+/// after it has changed its name. The fault is `Gone` for an absent port, and `Fatal` for one that refuses.
 pub(super) fn open(
     address: &LocalAddress,
     settings: Settings,
@@ -59,7 +60,8 @@ pub(super) fn open(
     Ok((port, identity.map_or_else(|| address.clone(), |id| LocalAddress::Usb(id.clone()))))
 }
 
-/// Left alone, the driver delivers a damaged byte as 0x00, which is valid in a frame.
+/// Makes the driver mark bytes with a parity error. By default it delivers them as 0x00, which is valid in a
+/// frame.
 #[allow(unsafe_code)]
 fn mark_parity_errors(stream: &mut SerialStream, baud: u32) -> tokio_serial::Result<()> {
     // SAFETY: `stream` owns the descriptor, and stays open for longer than it is borrowed here.
@@ -143,9 +145,9 @@ mod tests {
         let path = LocalAddress::Path(first.path.clone());
         let (_, again) = opened(&path, std::slice::from_ref(&first)).unwrap();
 
-        let usurper = SerialPort::new(first.path, UsbId::parse("0403:6001:B2"));
-        assert_eq!(opened(&again, std::slice::from_ref(&usurper)).unwrap_err().kind, FaultKind::Gone);
-        assert_eq!(opened(&again, &[usurper, second.clone()]).unwrap().0, second.port);
+        let other_board = SerialPort::new(first.path, UsbId::parse("0403:6001:B2"));
+        assert_eq!(opened(&again, std::slice::from_ref(&other_board)).unwrap_err().kind, FaultKind::Gone);
+        assert_eq!(opened(&again, &[other_board, second.clone()]).unwrap().0, second.port);
     }
 
     #[tokio::test]

@@ -1,8 +1,8 @@
 //! The `serial` target: a board on a serial line, here or behind a serial server.
 //!
-//! Bytes come through a [`link`], become lines in the [`terminal`] and replies in the [`framer`], and get
-//! their propositions from the rules in [`replies`]. A [`board`] drives that over a [`connection`], keeps
-//! requests and replies in step, and reports all other text as [`unattributed`].
+//! A [`link`] carries the bytes. The [`terminal`] turns them into lines, the [`framer`] groups the lines into
+//! replies, and the rules in [`replies`] give their propositions. A [`board`] sends requests over a
+//! [`connection`], matches each reply to its request, and reports all other text as [`unattributed`].
 
 mod address;
 mod board;
@@ -13,12 +13,12 @@ mod console;
 mod echo;
 mod frame;
 mod framer;
-mod linger;
 mod link;
 mod local;
 mod lock;
 mod number;
 mod pattern;
+mod pauses;
 mod ports;
 mod protocol;
 mod replies;

@@ -59,7 +59,7 @@ fn stable_link(path: &Path) -> Option<String> {
     links.find(|link| link.canonicalize().is_ok_and(|to| to == path)).map(|link| link.display().to_string())
 }
 
-/// The USB identity of the port at `path`, if no other of `ports` answers to it.
+/// The USB identity of the port at `path`, if it fits no other of `ports`.
 pub(super) fn sole_identity<'a>(path: &Path, ports: &'a [SerialPort]) -> Option<&'a UsbId> {
     let id = ports.iter().find(|port| port.path == path)?.usb.as_ref()?;
     (id.select(ports).len() == 1).then_some(id)

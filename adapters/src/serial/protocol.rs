@@ -31,7 +31,7 @@ pub(super) struct Protocol {
 }
 
 impl Protocol {
-    /// Lines of text, of which nothing more is known.
+    /// The protocol for a board of which nothing is known: plain lines of text.
     pub(super) fn unknown() -> Result<Self, SpecError> {
         Ok(Self {
             ending: Ending::Line,
@@ -55,11 +55,12 @@ impl Protocol {
     }
 }
 
-/// Whether `pattern` fits the line. A boot's first line often begins with noise.
+/// Whether `pattern` fits any noise-free part of `line`. A boot's first line often begins with noise.
 pub(super) fn fits_past_noise(pattern: Option<&Regex>, line: &str) -> bool {
     pattern.is_some_and(|pattern| line.split(NOISE).any(|part| pattern.is_match(part.trim())))
 }
 
+/// What ends a reply.
 #[derive(Clone)]
 pub(super) enum Ending {
     Line,
@@ -74,7 +75,7 @@ pub(super) struct Prompt {
 }
 
 impl Prompt {
-    /// Most prompts hold `$` or `[`, so the text itself fits too.
+    /// Reads `text` both as a pattern and as literal text, because most prompts hold `$` or `[`.
     pub(super) fn new(text: &str) -> Result<Self, SpecError> {
         let text = text.trim_start();
         if text.is_empty() || text.contains(char::is_control) {
@@ -94,7 +95,8 @@ impl Prompt {
         self.whole.is_match(line.trim_start())
     }
 
-    /// Where the prompt begins if it ends the line. The `> ` of an arrow is none.
+    /// Where the prompt begins if it ends the line. The end of `-> ` or `=> ` is not taken for the prompt `>
+    /// `.
     pub(super) fn find_at_end(&self, line: &str) -> Option<usize> {
         let found = self.at_end.find(line).or_else(|| self.at_end.find(line.strip_suffix(' ')?))?;
         let is_arrow = found.as_str().starts_with('>') && line[..found.start()].ends_with(['-', '=']);
@@ -106,7 +108,7 @@ impl Prompt {
 #[derive(Clone)]
 pub(super) struct Ignore {
     patterns: Vec<Regex>,
-    /// The same without a leading `^`, to find a log line that begins inside another line.
+    /// The patterns without a leading `^`, to find a log line that begins inside another line.
     unanchored: Vec<Regex>,
 }
 
@@ -136,7 +138,8 @@ pub(super) struct Request {
     pub(super) bytes: Arc<[u8]>,
     /// The request without white space, or in hex, if the board may repeat it.
     pub(super) echo: Option<Arc<str>>,
-    /// Whether the board must repeat it, so that an echo which is damaged shows a request that was.
+    /// Whether the board must repeat the request. A damaged echo then shows that the board received it
+    /// damaged.
     pub(super) must_echo: bool,
 }
 
@@ -161,6 +164,7 @@ pub(super) struct Input {
     /// How long to listen after the reply, or in place of one.
     pub(super) settle: Duration,
     pub(super) timeout: Option<Duration>,
-    /// The line of a spec that would make it expect no reply, if it has text of its own.
+    /// For advice: the line of a spec that declares this input with `reply = false`. `None` in the line
+    /// protocol.
     pub(super) without_reply: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! What a reply means: from its text to propositions.
+//! The rules that turn a reply's text into propositions.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -142,7 +142,7 @@ impl ReplyRules {
         Some(self.rules.as_ref()?.iter().map(|rule| rule.proposition.clone()).collect())
     }
 
-    pub(super) fn of_reply(&self, reply: &str) -> Result<Output, Fault> {
+    pub(super) fn output_of_reply(&self, reply: &str) -> Result<Output, Fault> {
         if reply.contains(NOISE) {
             return Err(garbled(if reply.len() > MAX_LINE_BYTES {
                 format!("the reply is longer than the limit of {MAX_LINE_BYTES} bytes")
@@ -159,13 +159,13 @@ impl ReplyRules {
         })
     }
 
-    pub(super) fn of_ready_line(&self, line: &str) -> Output {
+    pub(super) fn output_of_ready_line(&self, line: &str) -> Output {
         let by_rules = self.rules.as_ref().and_then(|rules| self.apply(rules, line).ok().flatten());
         by_rules.unwrap_or_else(|| Output::parse(READY))
     }
 
     /// The propositions of the rules that fit `text`, which need not be a whole or a clean reply.
-    pub(super) fn fitting(&self, text: &str) -> Vec<&str> {
+    pub(super) fn matching_propositions(&self, text: &str) -> Vec<&str> {
         let text = text.replace(NOISE, "\n");
         let holds = |rule: &&Rule| {
             rule.pattern.is_match(&text)
@@ -175,11 +175,11 @@ impl ReplyRules {
     }
 
     /// Whether a rule fits `text` that fits none of `others`.
-    pub(super) fn fit_more(&self, text: &str, others: &[&str]) -> bool {
-        let mut names = self.fitting(text.trim());
+    pub(super) fn fits_further_rule(&self, text: &str, others: &[&str]) -> bool {
+        let mut names = self.matching_propositions(text.trim());
         for other in others {
             if !names.is_empty() {
-                let known = self.fitting(other.trim());
+                let known = self.matching_propositions(other.trim());
                 names.retain(|name| !known.contains(name));
             }
         }
@@ -199,7 +199,8 @@ impl ReplyRules {
         })
     }
 
-    /// `None` if no pattern fits. One that fits with its number out of bounds still explains the reply.
+    /// The output by `rules`, or `None` if no pattern fits. A pattern that fits with its number out of bounds
+    /// adds no proposition, but the reply counts as understood.
     fn apply(&self, rules: &[Rule], reply: &str) -> Result<Option<Output>, Fault> {
         let (mut names, mut is_explained) = (Vec::new(), false);
         for rule in rules.iter().filter(|rule| rule.pattern.is_match(reply)) {

@@ -11,7 +11,8 @@ use crate::child::Program;
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};
 
-/// Opening a port asserts its lines. They rest this long first, so that the pulse has a leading edge.
+/// Opening a port asserts its lines. They are released for this long first, so that the pulse has a leading
+/// edge.
 const REST: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
@@ -58,8 +59,9 @@ impl Restart {
                         format!("the reset or power command ran for over {limit}; raise `reset_timeout`");
                     Err(Fault::new(FaultKind::Timeout, message))
                 })?;
-                // If the port went with the power, this finds out, and the next line waits for it.
-                let _ = connection.catch_up();
+                // If the port went away with the power, this read closes it, and `await_port` waits for its
+                // return.
+                let _ = connection.read_available();
                 connection.await_port(limit).await
             }
         }

@@ -32,7 +32,8 @@ pub(super) struct Settings {
     pub(super) dtr: Option<bool>,
     pub(super) rts: Option<bool>,
     pub(super) char_delay: Duration,
-    /// Whether the driver must mark a byte with a parity error. In text it is noise without that.
+    /// Whether the driver must mark bytes with a parity error. Text needs no mark: there, such a byte shows
+    /// as noise.
     pub(super) marks_parity_errors: bool,
 }
 
@@ -73,7 +74,7 @@ impl Settings {
         })
     }
 
-    /// The same for frames that may hold any byte.
+    /// These settings, adjusted for frames that may hold any byte.
     pub(super) fn for_binary_data(self) -> Self {
         // The driver would take XON and XOFF out of the data unseen. The framer refuses them instead.
         let is_software = self.flow_control == FlowControl::Software;
@@ -86,7 +87,8 @@ impl Settings {
         Duration::from_secs(u64::from(u8::from(self.data_bits)) + 4) / self.baud
     }
 
-    /// How long it may take to send so many bytes with `char_delay`, as each timer fires a little late.
+    /// An upper bound on the time to send this many bytes with `char_delay`. It allows for timers that fire
+    /// late.
     pub(super) fn sending_time(self, bytes: usize) -> Duration {
         const LATENESS: Duration = Duration::from_millis(5);
         if self.char_delay.is_zero() {

@@ -19,7 +19,7 @@ use self::inputs::InputSpec;
 use self::reset::ResetSpec;
 use super::board::Board;
 use super::checksum::Checksum;
-use super::config::{BoardConfig, Shared};
+use super::config::{BoardConfig, SharedConfig};
 use super::pattern::pattern;
 use super::protocol::{Ending, Ignore, Prompt, Protocol};
 use super::replies::{READY, ReplyRules, RuleSpec};
@@ -78,7 +78,7 @@ impl Spec {
         let timeout =
             |given: Option<crate::Duration>, default| given.map_or(default + step_latency, |it| it.0);
         let observations = self.observations()?;
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedConfig {
             settings: if self.binary { self.settings()?.for_binary_data() } else { self.settings()? },
             inputs,
             rules: protocol.rules.clone(),
@@ -177,7 +177,7 @@ impl Spec {
         }
     }
 
-    /// The protocol as the keys state it. What is left out may follow from a board's way of reset.
+    /// The protocol as the keys state it. Each board then fills in `ready` and `banner` to suit its reset.
     pub(super) fn protocol(&self) -> Result<Protocol, SpecError> {
         let ending = self.ending()?;
         let ignore = self.ignore.as_ref().map_or(Ok(&[][..]), |ignore| ignore.texts("ignore"))?;

@@ -23,7 +23,7 @@ const SET_STOP_BITS: u8 = 4;
 const SET_CONTROL: u8 = 5;
 /// The server answers a command with this added to its code, and with the value that is now in force.
 const ANSWER: u8 = 100;
-/// A divider seldom hits a baud rate exactly, and a UART copes with so many percent.
+/// A clock divider seldom gives a baud rate exactly, and a UART tolerates an error of this many percent.
 const BAUD_TOLERANCE_PERCENT: u64 = 3;
 /// Longer than any answer that is read here.
 const MAX_PARAMETER_BYTES: usize = 16;
@@ -161,7 +161,8 @@ impl Telnet {
         kept
     }
 
-    /// A server refuses a setting by answering with another value. Zero says nothing.
+    /// Checks the server's answer to a setting. Another value than the one sent is a refusal, except 0, which
+    /// means "unknown".
     fn check_answer(&mut self) {
         let parameters = std::mem::take(&mut self.parameters);
         let (Some(settings), [COM_PORT, code, value @ ..]) = (self.settings, &parameters[..]) else { return };

@@ -98,7 +98,7 @@ impl Terminal {
         &self.line
     }
 
-    /// Gives back the start of the line, which was taken too early.
+    /// Puts `text` back at the start of the line, after it was wrongly taken for a prompt.
     pub(super) fn put_in_front(&mut self, text: &str) {
         self.line.splice(..0, text.bytes());
     }

@@ -1,4 +1,4 @@
-//! Keeps account of what a board says outside every step, and words the remedy.
+//! Collects what a board says outside every step, each with a message that names the remedy.
 
 use std::mem::take;
 use std::sync::Arc;
@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use probbbc_engine::{Output, printable};
 
-use super::config::Shared;
+use super::config::SharedConfig;
 use super::framer::Skipped;
 use crate::target::Unattributed;
 
-/// Past so many entries between two traces, only those with new propositions are kept.
+/// Once this many entries wait to be taken, only those with new propositions are added.
 const MAX_ENTRIES: usize = 16;
 /// The values that are offered for `settle`, in milliseconds. Few, so that messages repeat.
 const SETTLE_CHOICES: [u64; 8] = [50, 100, 200, 500, 1_000, 2_000, 5_000, 10_000];
-/// One surplus reply may be a glitch. So many show that the board answers more often than it is asked.
-const SURPLUS_REPLIES_OF_A_SLIP: u32 = 3;
+/// One surplus reply may be a glitch. This many show that the board answers more often than it is asked.
+const SURPLUS_REPLIES_TO_REPORT: u32 = 3;
 
-pub(super) struct Strays {
-    shared: Arc<Shared>,
+pub(super) struct UnattributedText {
+    shared: Arc<SharedConfig>,
     entries: Vec<Unattributed>,
     /// What was skipped in the reset under way, each with the propositions that it fits.
     in_reset: Vec<(Output, String)>,
@@ -29,8 +29,8 @@ pub(super) struct Strays {
     pub(super) ignored_match: Option<String>,
 }
 
-impl Strays {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
+impl UnattributedText {
+    pub(super) fn new(shared: Arc<SharedConfig>) -> Self {
         let (entries, in_reset, longest_delay) = Default::default();
         Self { shared, entries, in_reset, longest_delay, surplus_replies: 0, ignored_match: None }
     }
@@ -56,19 +56,19 @@ impl Strays {
         format!("`settle = \"{}\"`", humantime::format_duration(choice))
     }
 
-    /// Text that came when its step had ended. `output` is what it would have made true.
-    pub(super) fn late(&mut self, text: &str, output: Output, remedy: &str) {
-        let line = self.telling_line(text);
+    /// Reports text that came after its step had ended. `output` is what it would have made true.
+    pub(super) fn report_late(&mut self, text: &str, output: Output, remedy: &str) {
+        let line = self.line_to_quote(text);
         self.add(
             output,
             &format!("the board said \"{line:.80}\" after its reply, outside every step; {remedy}"),
         );
     }
 
-    /// A reply too many, on a line without an echo to show which request each one answers.
+    /// Counts a reply without a request, on a board that has no echo to show which request a reply answers.
     pub(super) fn surplus_reply(&mut self, remedy: &str) {
         self.surplus_replies = self.surplus_replies.saturating_add(1);
-        if self.surplus_replies < SURPLUS_REPLIES_OF_A_SLIP {
+        if self.surplus_replies < SURPLUS_REPLIES_TO_REPORT {
             return;
         }
         let names = self.shared.rules.propositions().or(self.shared.declared.clone()).unwrap_or_default();
@@ -78,11 +78,11 @@ impl Strays {
         self.add(output, &format!("{cause}; {remedy}"));
     }
 
-    /// The text of a step that ended in a fault.
-    pub(super) fn in_fault(&mut self, text: &str, remedy: &str) {
-        let output = self.shared.recognised(text);
+    /// Reports the text of a step that ended in a fault.
+    pub(super) fn report_discarded(&mut self, text: &str, remedy: &str) {
+        let output = self.shared.propositions_in(text);
         if !output.text().is_empty() {
-            let line = self.telling_line(text);
+            let line = self.line_to_quote(text);
             self.add(
                 output,
                 &format!("the board said \"{line:.80}\" in a step that was discarded; {remedy}"),
@@ -92,25 +92,25 @@ impl Strays {
 
     pub(super) fn skipped(&mut self, why: Skipped, text: String) {
         let (output, what) = match why {
-            Skipped::InReset => return self.in_reset(self.shared.recognised(&text), &text),
+            Skipped::InReset => return self.in_reset(self.shared.propositions_in(&text), &text),
             Skipped::Ignored => return self.ignored_match = Some(text),
             Skipped::BeforeEcho => (
-                self.shared.recognised(&text),
+                self.shared.propositions_in(&text),
                 "stood in front of an echo; if it is a prompt, give it as `prompt`, or else write `settle = \"50ms\"`",
             ),
             Skipped::InPrompt => (
-                self.shared.as_reply(&text),
+                self.shared.propositions_as_reply(&text),
                 "was taken for part of the prompt; narrow `prompt`, so that it cannot fit output without a line end",
             ),
             Skipped::Overwritten => (
-                self.shared.recognised(&text),
+                self.shared.propositions_in(&text),
                 "was shown and then overwritten, so no rule saw it; put it in `ignore` if it is of no interest",
             ),
         };
         self.add(output, &format!("\"{text:.80}\" {what}"));
     }
 
-    /// Text in a reset, which is judged when the reset's own output is known.
+    /// Keeps text from a reset until [`Self::end_reset`], when the reset's own output is known.
     pub(super) fn in_reset(&mut self, output: Output, text: &str) {
         let is_new = self.in_reset.iter().all(|(other, _)| *other != output);
         if !output.text().is_empty() && is_new && self.in_reset.len() < MAX_ENTRIES * MAX_ENTRIES {
@@ -118,7 +118,8 @@ impl Strays {
         }
     }
 
-    /// Reports the reset's text, but for what the `known` outputs of a trace hold already.
+    /// Reports the text kept from the reset, except for propositions that one of the `known` outputs already
+    /// holds.
     pub(super) fn end_reset(&mut self, known: &[&Output], follows_fault: bool) {
         for (output, text) in take(&mut self.in_reset) {
             let is_unknown = |name: &&str| known.iter().all(|output| !output.holds(name));
@@ -126,7 +127,7 @@ impl Strays {
             if output.text().is_empty() {
                 continue;
             }
-            let (line, settle) = (self.telling_line(&text), self.settle_remedy(Duration::ZERO));
+            let (line, settle) = (self.line_to_quote(&text), self.settle_remedy(Duration::ZERO));
             let message = format!(
                 "the board said \"{line:.80}\" during a reset; {settle} catches it if it comes late from the \
                  last step; if it belongs to the reset, name it in `ignore` or in an `expect` step"
@@ -144,8 +145,8 @@ impl Strays {
     }
 
     /// The first line that fits a rule, or else the first line.
-    fn telling_line<'a>(&self, text: &'a str) -> &'a str {
-        let fitting = text.lines().find(|line| !self.shared.recognised(line).text().is_empty());
+    fn line_to_quote<'a>(&self, text: &'a str) -> &'a str {
+        let fitting = text.lines().find(|line| !self.shared.propositions_in(line).text().is_empty());
         fitting.or(text.lines().next()).unwrap_or_default()
     }
 }

@@ -1,6 +1,6 @@
 //! Boards and servers for the tests and benchmarks of every crate.
 
-// Each of them uses a part.
+// Each test binary uses only a part.
 #![allow(dead_code)]
 
 pub(crate) mod credentials;

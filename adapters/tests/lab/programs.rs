@@ -87,7 +87,7 @@ pub(crate) fn ser2net(device: &Path, scheme: &str) -> (Background, String) {
     // Debian keeps it out of an ordinary user's PATH.
     let program = Some("/usr/sbin/ser2net").filter(|path| Path::new(path).exists()).unwrap_or("ser2net");
     let mut server = Background::start(folder, Command::new(program).args(["-d", "-c"]).arg(config));
-    // A trial connection would take the board's only seat.
+    // ser2net serves one client at a time, so a trial connection could lock the test out.
     let listening = format!("0100007F:{number:04X} 00000000:0000 0A");
     eventually("ser2net to listen", || {
         server.output();

@@ -80,7 +80,8 @@ impl Port {
         self.file.is_some()
     }
 
-    pub(crate) fn is_wanted(&self) -> bool {
+    /// False once the test has dropped the board.
+    pub(crate) fn is_in_use(&self) -> bool {
         !self.is_pulled.load(Ordering::Relaxed)
     }
 
@@ -96,10 +97,10 @@ impl Port {
 
     /// Waits until the host has the port open.
     pub(crate) fn await_host(&self) {
-        while self.is_wanted() && self.wait_for(PollFlags::POLLIN).contains(PollFlags::POLLHUP) {}
+        while self.is_in_use() && self.wait_for(PollFlags::POLLIN).contains(PollFlags::POLLHUP) {}
     }
 
-    fn take_in(&mut self) -> bool {
+    fn read_available(&mut self) -> bool {
         let mut buffer = [0; 256];
         let count = self.file.as_ref().unwrap().read(&mut buffer).unwrap_or(0);
         self.unread.extend(&buffer[..count]);
@@ -108,9 +109,9 @@ impl Port {
 
     /// The next byte, or `None` when the test is over.
     pub(crate) fn byte(&mut self) -> Option<u8> {
-        while self.unread.is_empty() && self.is_wanted() {
+        while self.unread.is_empty() && self.is_in_use() {
             self.wait_for(PollFlags::POLLIN);
-            self.take_in();
+            self.read_available();
         }
         self.unread.pop_front()
     }
@@ -123,7 +124,7 @@ impl Port {
     /// The bytes that come within `time`.
     pub(crate) fn burst_within(&mut self, time: Duration) -> Vec<u8> {
         thread::sleep(time);
-        while self.take_in() {}
+        while self.read_available() {}
         self.unread.drain(..).collect()
     }
 
@@ -132,7 +133,7 @@ impl Port {
         let deadline = Instant::now() + time;
         while self.unread.is_empty() && Instant::now() < deadline {
             self.wait_for(PollFlags::POLLIN);
-            self.take_in();
+            self.read_available();
         }
         self.unread.is_empty()
     }
@@ -148,14 +149,14 @@ impl Port {
         }
     }
 
-    /// Hears nothing for a while, as a board that boots.
-    pub(crate) fn be_deaf(&mut self, time: Duration) {
+    /// Discards all input for a while, as a board does that boots.
+    pub(crate) fn discard_input_for(&mut self, time: Duration) {
         self.burst_within(time);
     }
 
     pub(crate) fn say(&mut self, bytes: impl AsRef<[u8]>) {
         let mut rest = bytes.as_ref();
-        while !rest.is_empty() && self.is_wanted() {
+        while !rest.is_empty() && self.is_in_use() {
             match self.file.as_ref().unwrap().write(rest) {
                 Ok(count) => rest = &rest[count..],
                 Err(_) => drop(self.wait_for(PollFlags::POLLOUT)),

@@ -8,8 +8,8 @@ use crate::*;
 const SETTLE: &str = "settle = '400ms'\n";
 
 /// A shell that says all of `reply` in one write, its own prompt included.
-fn replying(reply: &'static str) -> Desk {
-    Desk::with(move |port| {
+fn replying(reply: &'static str) -> Fixture {
+    Fixture::with(move |port| {
         while let Some(line) = port.line() {
             port.say(if line == "init" { "init\r\nfresh\r\nsh# " } else { reply });
         }
@@ -18,19 +18,19 @@ fn replying(reply: &'static str) -> Desk {
 
 #[tokio::test]
 async fn settle_gives_a_log_line_after_the_prompt_to_its_step() {
-    let desk = Desk::shell(|port, _| {
+    let fixture = Fixture::shell(|port, _| {
         port.say(format!("OK\r\n{PROMPT}"));
         sleep(ms(20));
         port.say("\x1b[4D\x1b[JFAIL\r\n");
     });
-    let mut device = desk.device(&format!("{SHELL}{SETTLE}"));
+    let mut device = fixture.device(&format!("{SHELL}{SETTLE}"));
     assert_eq!(play(&mut device, &[0, 0]).await, ["failed ok", "failed ok"]);
     assert_eq!(device.take_unattributed(), []);
 }
 
 #[tokio::test]
 async fn an_input_has_its_own_timing_or_only_waits() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(line) = port.line() {
             sleep(ms(if line == "slow" { 1200 } else { 0 }));
             port.say("\r\nOK\r\n");
@@ -46,14 +46,14 @@ async fn an_input_has_its_own_timing_or_only_waits() {
         inputs.slow = { send = 'slow', timeout = '10s' }
         inputs.blind = { send = 'open', reply = false }
         inputs.hasty = { send = 'slow', timeout = '50ms' }";
-    let outputs = play(&mut desk.device(keys), &[0, 1, 2, 3, 1, 4]).await;
+    let outputs = play(&mut fixture.device(keys), &[0, 1, 2, 3, 1, 4]).await;
     assert_eq!(outputs[..5], ["failed ok", "", "ok", "", "failed ok"]);
     assert!(outputs[5].starts_with("timeout: no answer within 50ms; raise `timeout`"), "{outputs:?}");
 }
 
 #[tokio::test]
 async fn a_board_that_loses_bytes_is_noticed_by_its_echo_and_served_by_char_delay() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         let mut line = String::new();
         while let Some(burst) = port.burst() {
             let kept =
@@ -67,22 +67,22 @@ async fn a_board_that_loses_bytes_is_noticed_by_its_echo_and_served_by_char_dela
         }
     });
     let keys = format!("{SHELL}inputs.long = 'set clock 8000'\non_timeout = 'hang'\n");
-    let outputs = play(&mut desk.device(&keys), &[1]).await;
+    let outputs = play(&mut fixture.device(&keys), &[1]).await;
     assert!(outputs[0].starts_with("garbled") && outputs[0].contains("`char_delay = "), "{outputs:?}");
-    let outputs = play(&mut desk.device(&keys.replace("echo = true", "")), &[1]).await;
+    let outputs = play(&mut fixture.device(&keys.replace("echo = true", "")), &[1]).await;
     assert!(outputs[0].contains("`char_delay = "), "also if the spec does not name the echo: {outputs:?}");
-    assert_eq!(play(&mut desk.device(&format!("{keys}char_delay = '40ms'")), &[1]).await, ["ok"]);
+    assert_eq!(play(&mut fixture.device(&format!("{keys}char_delay = '40ms'")), &[1]).await, ["ok"]);
 }
 
 #[tokio::test]
 async fn an_echo_that_is_cut_short_is_a_hang_once_lost_bytes_are_ruled_out() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         let mut replies = ["g", "go\r\nOK\r\nsh# ", "g"].into_iter();
         while let Some(line) = port.line() {
             port.say(if line == "init" { "init\r\nfresh\r\nsh# " } else { replies.next().unwrap() });
         }
     });
-    let mut device = desk.device(&format!("{SHELL}on_timeout = 'hang'\nstep_timeout = '500ms'"));
+    let mut device = fixture.device(&format!("{SHELL}on_timeout = 'hang'\nstep_timeout = '500ms'"));
     assert!(play(&mut device, &[0]).await[0].starts_with("garbled"));
     assert_reports(&mut device, "hang", "`char_delay = ");
     assert_eq!(play(&mut device, &[0, 0]).await, ["ok", "hang"]);
@@ -102,8 +102,8 @@ async fn what_shares_a_line_with_the_echo_or_the_prompt_reaches_the_rules() {
         ("go\r\nsh# not ok 1\r\nFAIL\r\nsh# ", "replies.tap = '^sh# not ok'", "failed tap"),
     ];
     for (reply, keys, expected) in cases {
-        let desk = replying(reply);
-        let mut device = desk.device(&format!("{SHELL}{keys}"));
+        let fixture = replying(reply);
+        let mut device = fixture.device(&format!("{SHELL}{keys}"));
         assert_eq!(play(&mut device, &[0, 0]).await, [expected; 2], "{reply:?}");
         assert_eq!(device.take_unattributed(), [], "{reply:?}");
     }
@@ -112,11 +112,11 @@ async fn what_shares_a_line_with_the_echo_or_the_prompt_reaches_the_rules() {
 #[tokio::test]
 async fn a_pattern_for_the_prompt_swallows_no_output() {
     let keys = SHELL.replace("'sh# '", "'.*# '");
-    let desk = replying("go\r\nFAILsh# ");
-    assert_eq!(play(&mut desk.device(&keys), &[0]).await, ["failed"]);
+    let fixture = replying("go\r\nFAILsh# ");
+    assert_eq!(play(&mut fixture.device(&keys), &[0]).await, ["failed"]);
 
-    let desk = replying("go\r\nFAIL/tmp# ");
-    let mut device = desk.device(&keys);
+    let fixture = replying("go\r\nFAIL/tmp# ");
+    let mut device = fixture.device(&keys);
     assert_eq!(play(&mut device, &[0]).await, [""]);
     assert_reports(&mut device, "failed", "narrow `prompt`");
 }
@@ -138,8 +138,8 @@ async fn a_panic_counts_with_the_reboot_the_hang_or_the_loss_that_follows() {
         };
         let keys = format!("{SHELL}banner = '^boot'\nstep_timeout = '1s'\n");
         let keys = if has_prompt { keys } else { keys.replace("prompt = 'sh# '", "") };
-        let (desk, other) = (Desk::with(script), Desk::with(script));
-        let mut device = desk.device(&format!("{keys}{key} = '{name}'"));
+        let (fixture, other) = (Fixture::with(script), Fixture::with(script));
+        let mut device = fixture.device(&format!("{keys}{key} = '{name}'"));
         assert_eq!(play(&mut device, &[0]).await, [format!("failed {name}")]);
         assert_eq!(device.take_unattributed(), []);
 
@@ -162,7 +162,7 @@ async fn a_panic_counts_with_the_reboot_the_hang_or_the_loss_that_follows() {
 
 #[tokio::test]
 async fn an_instrument_answers_only_queries() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         let mut is_on = false;
         while let Some(line) = port.line() {
             is_on = line == "ON" || (is_on && line != "*RST");
@@ -172,24 +172,24 @@ async fn an_instrument_answers_only_queries() {
         }
     });
     let keys = "reset = { send = '*RST', reply = false }\ninputs = { ask = 'ON?', on = { send = 'ON', reply = false } }";
-    support::conforms(&desk.factory(keys), &[("ask", "no"), ("on", ""), ("ask", "yes")]).await;
+    support::conforms(&fixture.factory(keys), &[("ask", "no"), ("on", ""), ("ask", "yes")]).await;
 
     let keys = "reset = { send = '*RST', reply = false }\ninputs.on = 'ON'\nstep_timeout = '50ms'";
-    let outputs = play(&mut desk.device(keys), &[0]).await;
+    let outputs = play(&mut fixture.device(keys), &[0]).await;
     assert!(outputs[0].contains(r#"`inputs.on = { send = "ON", reply = false }`"#), "{outputs:?}");
     let keys = "reset.send = '*RST'\ninputs.on = 'ON'\nreset_timeout = '50ms'\nretries = 0";
-    assert_says(&desk.device(keys).reset().await.unwrap_err(), &["reply = false"]);
+    assert_says(&fixture.device(keys).reset().await.unwrap_err(), &["reply = false"]);
 }
 
 #[tokio::test]
 async fn a_board_that_speaks_unasked_is_served_by_settle() {
-    let desk = Desk::with(|port| {
-        while port.is_wanted() {
+    let fixture = Fixture::with(|port| {
+        while port.is_in_use() {
             let is_idle = port.burst_within(ms(20)).is_empty();
             port.say(if is_idle { "T=61\n" } else { "OK\n" });
         }
     });
     let keys =
         "reset.send = 'init'\nready = '^OK$'\ninputs.go = 'go'\nreplies = { ok = '^OK$', hot = '^T=6' }";
-    assert_eq!(play(&mut desk.device(&format!("{keys}\n{SETTLE}")), &[0, 0]).await, ["hot ok"; 2]);
+    assert_eq!(play(&mut fixture.device(&format!("{keys}\n{SETTLE}")), &[0, 0]).await, ["hot ok"; 2]);
 }

@@ -26,7 +26,7 @@ fn log_in(port: &mut Port) -> Option<()> {
 }
 
 /// A board whose loader is held for good by a byte in its first moments. It may begin logged out.
-fn board(is_logged_out: bool) -> Desk {
+fn board(is_logged_out: bool) -> Fixture {
     let serve = move |port: &mut Port| -> Option<()> {
         if is_logged_out {
             log_in(port)?;
@@ -49,14 +49,14 @@ fn board(is_logged_out: bool) -> Desk {
             count = 0;
         }
     };
-    Desk::with(move |port| serve(port).unwrap_or_default())
+    Fixture::with(move |port| serve(port).unwrap_or_default())
 }
 
 #[tokio::test]
 async fn a_dialogue_stops_a_countdown_and_logs_in_from_wherever_the_board_is() {
     let check = async |is_logged_out| {
-        let desk = board(is_logged_out);
-        let mut device = desk.device(LOGIN);
+        let fixture = board(is_logged_out);
+        let mut device = fixture.device(LOGIN);
         assert_eq!(device.reset().await.unwrap().text(), "ready");
         for _ in 0..2 {
             assert_eq!(play(&mut device, &[0, 0, 1]).await, ["one", "two", "reboot"]);
@@ -80,7 +80,7 @@ async fn a_dialogue_that_is_stuck_names_what_it_waited_for() {
 
 #[tokio::test]
 async fn a_boot_is_sent_nothing_until_it_is_ready() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(line) = port.line() {
             if line != "ping" {
                 port.say("loader\n");
@@ -91,22 +91,22 @@ async fn a_boot_is_sent_nothing_until_it_is_ready() {
     });
     let keys = "reset.send = 'reboot'\nready = '^running'\nbanner = '^loader'\non_reboot = 'reboot'
         inputs = { ping = 'ping', crash = 'crash' }";
-    let mut device = desk.device(keys);
+    let mut device = fixture.device(keys);
     assert_eq!(play(&mut device, &[0, 1]).await, ["pong", "reboot"]);
     assert_eq!(play(&mut device, &[0]).await, ["pong"]);
 }
 
 #[tokio::test]
 async fn a_boot_that_ends_in_the_prompt_is_sent_nothing_either() {
-    let desk =
-        Desk::shell(|port, _| assert_eq!(port.burst_within(ms(600)), b"", "a byte has held the loader"));
-    let mut device = desk.device("prompt = 'sh# '\necho = true\ninputs.go = 'go'\nreset.send = 'reboot'");
+    let fixture =
+        Fixture::shell(|port, _| assert_eq!(port.burst_within(ms(600)), b"", "a byte has held the loader"));
+    let mut device = fixture.device("prompt = 'sh# '\necho = true\ninputs.go = 'go'\nreset.send = 'reboot'");
     assert_eq!(device.reset().await.unwrap().text(), "");
 }
 
 #[tokio::test]
 async fn each_request_of_a_dialogue_takes_its_own_reply() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(line) = port.line() {
             sleep(ms(30));
             if line != "mute" {
@@ -120,7 +120,7 @@ async fn each_request_of_a_dialogue_takes_its_own_reply() {
         ("{ send = 'a' }, { send = 'mute', reply = false }", ""),
     ];
     for (steps, output) in cases {
-        let mut device = desk.device(&format!("reset = [{steps}]\ninputs.go = 'go'"));
+        let mut device = fixture.device(&format!("reset = [{steps}]\ninputs.go = 'go'"));
         assert_eq!(device.reset().await.unwrap().text(), output);
         assert_eq!(play(&mut device, &[0]).await, ["go"], "{steps}");
     }
@@ -128,10 +128,10 @@ async fn each_request_of_a_dialogue_takes_its_own_reply() {
 
 #[tokio::test]
 async fn a_hard_reset_may_be_a_dialogue() {
-    let desk = Desk::shell(|port, _| while port.byte().is_some_and(|byte| byte != 3) {});
+    let fixture = Fixture::shell(|port, _| while port.byte().is_some_and(|byte| byte != 3) {});
     let keys =
         "on_timeout = 'hang'\nstep_timeout = '500ms'\nhard_reset = [{ hex = '03' }, { expect = '# $' }]";
-    let mut device = desk.device(&format!("{SHELL}{keys}"));
+    let mut device = fixture.device(&format!("{SHELL}{keys}"));
     for _ in 0..2 {
         assert_eq!(play(&mut device, &[0]).await, ["hang"]);
     }

@@ -20,7 +20,7 @@ replies = { ok = '^OK', error = '^ERR' }
 #[tokio::test]
 async fn the_logger_hangs_at_random_although_every_trace_begins_with_a_reboot() {
     let (qemu, port) = emulator();
-    let factory = Desk::empty().factory_at(port.to_str().unwrap(), LOGGER);
+    let factory = Fixture::empty().factory_at(port.to_str().unwrap(), LOGGER);
     support::conforms(&factory, &[("sample", "error"), ("sync", "ok")]).await;
 
     let mut device = factory.devices(1, &Log::default()).remove(0);

@@ -14,8 +14,8 @@ const MODBUS: &str = "checksum = 'modbus'\ninputs.read.hex = '01 03 0000 0001'
     replies.frost = { match = '^01 03 02 (.. ..)$', number = 'i16be', below = 0 }\n";
 
 /// A device that leaves each well-formed read to `answer`.
-fn sensor(answer: fn(&mut Port)) -> Desk {
-    Desk::with(move |port| {
+fn sensor(answer: fn(&mut Port)) -> Fixture {
+    Fixture::with(move |port| {
         let mut bytes = Vec::new();
         while let Some(byte) = port.byte() {
             bytes.push(byte);
@@ -47,15 +47,15 @@ async fn a_two_wire_adapter_hears_its_own_request() {
 
 #[tokio::test]
 async fn a_rule_that_misses_a_negative_number_is_reported() {
-    let desk = sensor(|port| port.say(COLD));
-    let mut device = desk.device(&format!("{FRAMES}{}", MODBUS.replace("number = 'i16be',", "")));
+    let fixture = sensor(|port| port.say(COLD));
+    let mut device = fixture.device(&format!("{FRAMES}{}", MODBUS.replace("number = 'i16be',", "")));
     assert_eq!(play(&mut device, &[0]).await, [""]);
     assert_reports(&mut device, "frost", "number = \"i16be\"");
 }
 
 #[tokio::test]
 async fn a_reply_that_a_usb_bridge_cuts_in_two_is_joined_by_its_checksum_or_else_reported() {
-    let desk = sensor(|port| {
+    let fixture = sensor(|port| {
         port.say(&COLD[..4]);
         sleep(ms(16));
         port.say(&COLD[4..]);
@@ -66,8 +66,8 @@ async fn a_reply_that_a_usb_bridge_cuts_in_two_is_joined_by_its_checksum_or_else
     let (mut was_joined, mut was_reported) = (false, false);
     for _ in 0..20 {
         was_joined =
-            was_joined || play(&mut desk.device(&format!("{frames}{MODBUS}")), &[0]).await == ["frost"];
-        let mut device = desk.device(&format!("{frames}{by_hand}"));
+            was_joined || play(&mut fixture.device(&format!("{frames}{MODBUS}")), &[0]).await == ["frost"];
+        let mut device = fixture.device(&format!("{frames}{by_hand}"));
         play(&mut device, &[0]).await;
         device.linger(ms(200)).await;
         let is_it = |entry: &Unattributed| entry.output.holds("frost") && entry.message.contains("`silence`");

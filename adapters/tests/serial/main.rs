@@ -31,7 +31,7 @@ const ODD: usize = 3;
 const SCRIPT: &[(&str, &str)] = &[("up", "n1"), ("quiet", ""), ("up", "n2"), ("ask", "n2")];
 
 const PROMPT: &str = "sh# ";
-/// The keys for [`Desk::shell`]. Its first input is `go`.
+/// The keys for [`Fixture::shell`]. Its first input is `go`.
 const SHELL: &str = "echo = true\nreset.send = 'init'\nready = '^fresh$'\ninputs.go = 'go'
     replies.ok = '^OK$'\nreplies.failed = '^FAIL$'\nprompt = 'sh# '\n";
 
@@ -40,20 +40,20 @@ fn ms(count: u64) -> Duration {
 }
 
 /// A folder in which the link `port` leads to a scripted board.
-struct Desk {
+struct Fixture {
     board: Option<Plugged>,
     folder: TempDir,
 }
 
-impl Desk {
+impl Fixture {
     fn empty() -> Self {
         Self { board: None, folder: TempDir::new().unwrap() }
     }
 
     fn with(script: impl FnOnce(&mut Port) + Send + 'static) -> Self {
-        let mut desk = Self::empty();
-        desk.plug(script);
-        desk
+        let mut fixture = Self::empty();
+        fixture.plug(script);
+        fixture
     }
 
     /// A shell. It echoes each line, leaves the reply to `answer`, and then shows `PROMPT`.

@@ -9,20 +9,20 @@ use crate::lab::programs::ser2net;
 use crate::lab::pty::Counter;
 use crate::*;
 
-fn device_at(desk: &Desk, url: &str, keys: &str) -> Device {
-    desk.factory_at(url, keys).devices(1, &Log::default()).remove(0)
+fn device_at(fixture: &Fixture, url: &str, keys: &str) -> Device {
+    fixture.factory_at(url, keys).devices(1, &Log::default()).remove(0)
 }
 
 #[tokio::test]
 async fn ser2net_serves_one_run_at_a_time() {
     for scheme in ["tcp", "rfc2217"] {
-        let desk = Desk::with(Counter::serve_plainly);
-        let (server, url) = ser2net(&desk.path("port"), scheme);
-        support::conforms(&desk.factory_at(&url, COUNTER), SCRIPT).await;
+        let fixture = Fixture::with(Counter::serve_plainly);
+        let (server, url) = ser2net(&fixture.path("port"), scheme);
+        support::conforms(&fixture.factory_at(&url, COUNTER), SCRIPT).await;
 
-        let mut first = device_at(&desk, &url, &format!("{COUNTER}\nreset_timeout = '1s'\nretries = 2"));
+        let mut first = device_at(&fixture, &url, &format!("{COUNTER}\nreset_timeout = '1s'\nretries = 2"));
         counts_from_reset(&mut first).await;
-        let fault = device_at(&desk, &url, &format!("{COUNTER}\nretries = 0")).reset().await.unwrap_err();
+        let fault = device_at(&fixture, &url, &format!("{COUNTER}\nretries = 0")).reset().await.unwrap_err();
         assert_says(&fault, &[&url, "other client"]);
 
         drop(server);
@@ -32,7 +32,7 @@ async fn ser2net_serves_one_run_at_a_time() {
 
 #[tokio::test]
 async fn rfc2217_sets_the_far_port_and_carries_every_byte() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(byte) = port.byte() {
             let settings = port.settings();
             let is_set = cfgetospeed(&settings) == BaudRate::B9600
@@ -40,21 +40,21 @@ async fn rfc2217_sets_the_far_port_and_carries_every_byte() {
             port.say([byte, u8::from(is_set)]);
         }
     });
-    let (_server, url) = ser2net(&desk.path("port"), "rfc2217");
+    let (_server, url) = ser2net(&fixture.path("port"), "rfc2217");
     let keys = "baud = 9600\nframing = '8N2'\nbinary = true\nsilence = '100ms'\nreset.hex = '00'
         inputs.odd.hex = 'ff 0d 00 0a'
         replies = { idle = '^00 0[01]$', same = '^ff 01 0d 01 00 01 0a 01$' }";
-    let mut device = device_at(&desk, &url, keys);
+    let mut device = device_at(&fixture, &url, keys);
     device.reset().await.unwrap();
     assert_eq!(device.step(0).await.unwrap().text(), "same");
 }
 
 #[tokio::test]
 async fn rfc2217_to_a_raw_port_says_so() {
-    let desk = Desk::with(|port| while port.byte().is_some() {});
-    let (_server, url) = ser2net(&desk.path("port"), "tcp");
+    let fixture = Fixture::with(|port| while port.byte().is_some() {});
+    let (_server, url) = ser2net(&fixture.path("port"), "tcp");
     let keys = format!("{COUNTER}\nreset_timeout = '500ms'\nretries = 0");
-    let fault = device_at(&desk, &url.replace("tcp", "rfc2217"), &keys).reset().await.unwrap_err();
+    let fault = device_at(&fixture, &url.replace("tcp", "rfc2217"), &keys).reset().await.unwrap_err();
     assert_says(&fault, &["write tcp://"]);
 }
 
@@ -80,7 +80,7 @@ async fn control_codes(keys: &str, edge: u8) -> Vec<u8> {
     };
     let client = async {
         let keys = format!("inputs.a = 'a'\nready = '^up'\nretries = 0\nreset.hold = '5ms'\n{keys}");
-        let mut device = device_at(&Desk::empty(), &url, &keys);
+        let mut device = device_at(&Fixture::empty(), &url, &keys);
         for _ in 0..2 {
             assert_eq!(device.reset().await.unwrap().text(), "ready");
         }
@@ -121,7 +121,7 @@ async fn a_baud_rate_that_the_server_refuses_is_named() {
             }
         }
     };
-    let client = async { device_at(&Desk::empty(), &url, COUNTER).reset().await.unwrap_err() };
+    let client = async { device_at(&Fixture::empty(), &url, COUNTER).reset().await.unwrap_err() };
     assert_says(&tokio::join!(server, client).1, &["refuses 115200 baud", "`baud = 9600`"]);
 }
 
@@ -141,7 +141,7 @@ async fn a_server_that_negotiates_only_when_spoken_to_is_taken_for_telnet_too() 
     };
     let keys =
         "binary = true\nsilence = '50ms'\nreset.hex = '42'\ninputs.a.hex = '42'\nreplies.once = '^ff 42$'";
-    let mut device = device_at(&Desk::empty(), &url, keys);
+    let mut device = device_at(&Fixture::empty(), &url, keys);
     tokio::select! {
         () = server => {}
         outputs = play(&mut device, &[0]) => assert_eq!(outputs, ["once"]),
@@ -151,14 +151,17 @@ async fn a_server_that_negotiates_only_when_spoken_to_is_taken_for_telnet_too() 
 #[tokio::test]
 async fn a_telnet_port_carries_every_byte_also_when_it_is_given_as_tcp() {
     for scheme in ["telnet", "tcp"] {
-        let desk = Desk::with(|port| {
+        let fixture = Fixture::with(|port| {
             while let Some(byte) = port.byte() {
                 port.say([byte]);
             }
         });
-        let (_server, url) = ser2net(&desk.path("port"), "rfc2217");
+        let (_server, url) = ser2net(&fixture.path("port"), "rfc2217");
         let keys = "binary = true\nsilence = '100ms'\nreset.hex = '00'\ninputs.odd.hex = 'ff 0d 00 ff'
             replies = { idle = '^00$', same = '^ff 0d 00 ff$' }";
-        assert_eq!(play(&mut device_at(&desk, &url.replace("rfc2217", scheme), keys), &[0]).await, ["same"]);
+        assert_eq!(
+            play(&mut device_at(&fixture, &url.replace("rfc2217", scheme), keys), &[0]).await,
+            ["same"]
+        );
     }
 }

@@ -10,8 +10,8 @@ use crate::lab::pty::{Counter, plug};
 use crate::*;
 
 /// A board that says each request back, with `|` for a line end and then `after`.
-fn parrot(after: &'static str) -> Desk {
-    Desk::with(move |port| {
+fn repeating_board(after: &'static str) -> Fixture {
+    Fixture::with(move |port| {
         while let Some(line) = port.line() {
             port.say(line.replace('|', "\r\n") + after);
         }
@@ -19,10 +19,10 @@ fn parrot(after: &'static str) -> Desk {
 }
 
 /// What each of `texts` comes to as a reply: its propositions, or a fault's message.
-async fn check(desk: &Desk, keys: &str, cases: &[(&str, Result<&str, &str>)]) {
+async fn check(fixture: &Fixture, keys: &str, cases: &[(&str, Result<&str, &str>)]) {
     let inputs: String =
         cases.iter().enumerate().map(|(n, case)| format!("inputs.i{n} = '{}'\n", case.0)).collect();
-    let mut device = desk.device(&format!("reset.send = 'OK'\n{inputs}{keys}"));
+    let mut device = fixture.device(&format!("reset.send = 'OK'\n{inputs}{keys}"));
     for (input, (text, expected)) in cases.iter().enumerate() {
         device.reset().await.unwrap();
         match (device.step(input).await, expected) {
@@ -42,7 +42,7 @@ mild = { match = 'T=(\S+)', at_least = 10, at_most = 50 }
 
 #[tokio::test]
 async fn the_line_protocol_needs_only_port_and_inputs() {
-    support::conforms(&Desk::with(Counter::serve_plainly).factory(COUNTER), SCRIPT).await;
+    support::conforms(&Fixture::with(Counter::serve_plainly).factory(COUNTER), SCRIPT).await;
 }
 
 #[tokio::test]
@@ -57,21 +57,21 @@ async fn rules_and_thresholds_give_the_propositions() {
         ("OKAY", Err("\"OKAY\" fits nothing in `replies`")),
         ("OK|T=60", Err("\"T=60\" unasked")),
     ];
-    check(&parrot("\n"), RULES, &cases).await;
-    check(&parrot("\n"), &format!("on_unmatched = 'other'{RULES}"), &[("OKAY", Ok("other"))]).await;
+    check(&repeating_board("\n"), RULES, &cases).await;
+    check(&repeating_board("\n"), &format!("on_unmatched = 'other'{RULES}"), &[("OKAY", Ok("other"))]).await;
 }
 
 #[tokio::test]
 async fn a_reply_ends_at_a_prompt_or_at_silence() {
     let cases =
         [("T=70|OK", Ok("hot ok")), ("T=20|note|T=70", Ok("hot mild")), ("what", Err("fits nothing"))];
-    check(&parrot("\r\n$ "), &format!("prompt = '$ '{RULES}"), &cases).await;
-    check(&parrot(""), &format!("silence = '30ms'{RULES}"), &cases).await;
+    check(&repeating_board("\r\n$ "), &format!("prompt = '$ '{RULES}"), &cases).await;
+    check(&repeating_board(""), &format!("silence = '30ms'{RULES}"), &cases).await;
 }
 
 #[tokio::test]
 async fn binary_frames_go_out_as_hex_and_come_back_as_hex() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let (Some(0xff), Some(value)) = (port.byte(), port.byte()) {
             port.say([0xff, value, 0x0a, value, 0x00]);
         }
@@ -79,12 +79,12 @@ async fn binary_frames_go_out_as_hex_and_come_back_as_hex() {
     let keys = "binary = true\nsilence = '50ms'\necho = true\nreset.hex = 'ff00'
         inputs = { low.hex = 'FF 0d', high.hex = '0xff, 0x11' }
         replies = { zero = '^0a 00', big = { match = '^0a (.. ..)$', above = 4096 } }";
-    support::conforms(&desk.factory(keys), &[("high", "big"), ("low", "")]).await;
+    support::conforms(&fixture.factory(keys), &[("high", "big"), ("low", "")]).await;
 }
 
 #[tokio::test]
 async fn the_settings_and_the_line_end_reach_the_port() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(line) = port.line() {
             let flags = port.settings().control_flags;
             let speed = (flags & ControlFlags::CBAUD).bits();
@@ -94,13 +94,13 @@ async fn the_settings_and_the_line_end_reach_the_port() {
     });
     let keys =
         "inputs = ['a']\nbaud = 9600\nframing = '8n2'\nflow_control = 'hardware'\nline_end = \"\\r\\n\"";
-    assert_eq!(desk.device(keys).reset().await.unwrap().text(), "right");
+    assert_eq!(fixture.device(keys).reset().await.unwrap().text(), "right");
 }
 
 #[tokio::test]
 async fn boot_noise_is_skipped_and_logged() {
     let check = async |noise: &'static [u8]| {
-        let desk = Desk::with(move |port| {
+        let fixture = Fixture::with(move |port| {
             Counter::serve(port, |port, request, answer| {
                 if request == "reset" {
                     port.say(noise);
@@ -109,9 +109,9 @@ async fn boot_noise_is_skipped_and_logged() {
                 port.say(format!("{answer}\n"));
             });
         });
-        support::conforms(&desk.factory(COUNTER), SCRIPT).await;
-        desk.counter("").await;
-        assert!(desk.log().contains(r"\xfe\u{0}\x81"), "{}", desk.log());
+        support::conforms(&fixture.factory(COUNTER), SCRIPT).await;
+        fixture.counter("").await;
+        assert!(fixture.log().contains(r"\xfe\u{0}\x81"), "{}", fixture.log());
     };
     join_all(
         [&b"\xfe\x00\x81rom\xff\r\n"[..], b"\xfe\x00\x81", b"\xfe\x00\x81rom\r\nloader v2\r\n"]
@@ -123,7 +123,7 @@ async fn boot_noise_is_skipped_and_logged() {
 
 #[tokio::test]
 async fn a_reply_may_come_byte_by_byte() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         Counter::serve(port, |port, _, answer| {
             for byte in format!("{answer} 5€\r\n").bytes() {
                 port.say([byte]);
@@ -131,13 +131,13 @@ async fn a_reply_may_come_byte_by_byte() {
             }
         });
     });
-    support::conforms(&desk.factory(COUNTER), &[("up", "5€ n1"), ("quiet", "5€")]).await;
+    support::conforms(&fixture.factory(COUNTER), &[("up", "5€ n1"), ("quiet", "5€")]).await;
 }
 
 #[tokio::test]
 async fn line_ends_echo_prompts_colours_and_logs_change_nothing() {
     let check = async |end: &'static str, prompt: &'static str| {
-        let desk = Desk::with(move |port| {
+        let fixture = Fixture::with(move |port| {
             Counter::serve(port, |port, request, answer| {
                 let prompt = format!("\x1b[1;32m{prompt}\x1b[m");
                 port.say(format!("{request}{end}[12] tick{end}\x1b[31m{answer}\x1b[0m{end}{prompt}"));
@@ -146,17 +146,17 @@ async fn line_ends_echo_prompts_colours_and_logs_change_nothing() {
         });
         let prompt = if prompt.is_empty() { String::new() } else { format!("prompt = '{prompt}'") };
         let keys = format!("{COUNTER}\n{prompt}\necho = true\nignore = '^\\[\\d+\\]'");
-        support::conforms(&desk.factory(&keys), SCRIPT).await;
+        support::conforms(&fixture.factory(&keys), SCRIPT).await;
     };
     join_all(["\r", "\n", "\r\n"].into_iter().flat_map(|end| [check(end, ""), check(end, "sh$ ")])).await;
 }
 
 #[tokio::test]
 async fn an_echo_of_the_line_protocol_needs_no_key() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         Counter::serve(port, |port, request, answer| port.say(format!("{request}\r\n{answer}\r\n")))
     });
-    support::conforms(&desk.factory(COUNTER), SCRIPT).await;
+    support::conforms(&fixture.factory(COUNTER), SCRIPT).await;
 }
 
 #[tokio::test]
@@ -164,13 +164,13 @@ async fn a_reply_that_is_not_text_or_has_no_end_is_a_fault() {
     let floods =
         [(b"n\xff3\n".to_vec(), "not text; check `baud`"), (vec![b'x'; 70_000], "limit of 65536 bytes")];
     for (reply, message) in floods {
-        let desk = Desk::with(move |port| {
+        let fixture = Fixture::with(move |port| {
             Counter::serve(port, |port, request, answer| match request {
                 "step odd" => port.say(&reply),
                 _ => port.say(format!("\n{answer}\n")),
             });
         });
-        let mut device = desk.counter("ignore = '^$'").await;
+        let mut device = fixture.counter("ignore = '^$'").await;
         let fault = device.step(ODD).await.unwrap_err();
         assert_eq!(fault.kind, FaultKind::Garbled);
         assert_says(&fault, &[message]);
@@ -180,29 +180,29 @@ async fn a_reply_that_is_not_text_or_has_no_end_is_a_fault() {
 
 #[tokio::test]
 async fn the_raw_log_stops_at_its_cap_and_leaves_room_for_faults() {
-    let desk = Desk::with(Counter::serve_plainly);
-    let mut device = desk.counter("raw_log_bytes = 2000\npropositions = ['n0', 'n1', 'n2', 'n3']").await;
+    let fixture = Fixture::with(Counter::serve_plainly);
+    let mut device = fixture.counter("raw_log_bytes = 2000\npropositions = ['n0', 'n1', 'n2', 'n3']").await;
     for _ in 0..50 {
         counts_from_reset(&mut device).await;
     }
     device.step(UP).await.unwrap_err();
-    let log = desk.log();
+    let log = fixture.log();
     assert!(log.contains("sent: step up\\n") && log.contains("received: n1\\n"), "{log}");
     assert!(log.len() < 2400 && log.contains("size limit") && log.contains("fault: step"), "{log}");
 }
 
 #[tokio::test]
 async fn each_board_of_a_list_is_a_device_of_its_own() {
-    let desk = Desk::empty();
-    let _boards = ["a", "b"].map(|name| plug(&desk.path(name), Counter::serve_plainly));
+    let fixture = Fixture::empty();
+    let _boards = ["a", "b"].map(|name| plug(&fixture.path(name), Counter::serve_plainly));
     let own =
         "boards = [{ port = 'a' }, { port = 'b', reset.command = ['sh', '-c', 'touch $PROBBBC_INSTANCE'] }]";
     for boards in ["port = ['a', 'b']", own] {
         let keys = format!("kind = 'serial'\n{COUNTER}\n{boards}");
-        let mut devices = support::factory(&keys, desk.folder.path()).unwrap().devices(1, &Log::default());
+        let mut devices = support::factory(&keys, fixture.folder.path()).unwrap().devices(1, &Log::default());
         counts_from_reset(&mut devices[0]).await;
         counts_from_reset(&mut devices[1]).await;
         assert_eq!(devices[0].step(UP).await.unwrap().text(), "n4");
     }
-    assert!(desk.path("1").exists() && !desk.path("0").exists());
+    assert!(fixture.path("1").exists() && !fixture.path("0").exists());
 }

@@ -8,8 +8,8 @@ use crate::*;
 const LINGER: &str = "linger = '10s'\n";
 
 /// A shell that answers `go` with OK and its prompt, and says `late` a moment after.
-fn saying_late(late: &'static str) -> Desk {
-    Desk::with(move |port| {
+fn saying_late(late: &'static str) -> Fixture {
+    Fixture::with(move |port| {
         while let Some(line) = port.line() {
             if line == "init" {
                 port.say("init\r\nfresh\r\nsh# ");
@@ -25,8 +25,8 @@ fn saying_late(late: &'static str) -> Desk {
 #[tokio::test]
 async fn text_after_the_last_step_is_heard_before_the_reset_cuts_it_off() {
     let check = async |late: &'static str, proposition: &str| {
-        let desk = saying_late(late);
-        let mut device = desk.device(&format!("{SHELL}{LINGER}banner = '^boot'\non_reboot = 'reboot'"));
+        let fixture = saying_late(late);
+        let mut device = fixture.device(&format!("{SHELL}{LINGER}banner = '^boot'\non_reboot = 'reboot'"));
         assert_eq!(play(&mut device, &[0]).await, ["ok"]);
         device.reset().await.unwrap();
         assert_reports(&mut device, proposition, "`settle = \"");
@@ -42,8 +42,8 @@ async fn text_after_the_last_step_is_heard_before_the_reset_cuts_it_off() {
 #[tokio::test]
 async fn text_that_fits_no_rule_is_shown_and_a_new_prompt_or_an_ignored_line_is_not() {
     let outputs = async |late: &'static str| {
-        let desk = saying_late(late);
-        let mut device = desk.device(&format!("{SHELL}{LINGER}ignore = '^tick'"));
+        let fixture = saying_late(late);
+        let mut device = fixture.device(&format!("{SHELL}{LINGER}ignore = '^tick'"));
         play(&mut device, &[0]).await;
         device.linger(ms(1000)).await;
         device.take_unattributed().iter().map(|entry| entry.output.text().to_owned()).collect::<Vec<_>>()
@@ -54,8 +54,8 @@ async fn text_that_fits_no_rule_is_shown_and_a_new_prompt_or_an_ignored_line_is_
 
 #[tokio::test]
 async fn text_that_crosses_the_next_request_is_not_its_answer() {
-    let desk = saying_late("FAIL\r\nsh# ");
-    let mut device = desk.device(SHELL);
+    let fixture = saying_late("FAIL\r\nsh# ");
+    let mut device = fixture.device(SHELL);
     let outputs = play(&mut device, &[0, 0]).await;
     assert!(outputs[1].contains("\"FAIL\" unasked"), "{outputs:?}");
     assert_reports(&mut device, "failed", "`settle = \"");
@@ -63,19 +63,19 @@ async fn text_that_crosses_the_next_request_is_not_its_answer() {
 
 #[tokio::test]
 async fn text_that_breaks_into_an_echo_is_reported() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(line) = port.line() {
             port.say(if line == "init" { "init\r\nfresh\r\nsh# " } else { "gFAIL\r\no\r\nOK\r\nsh# " });
         }
     });
-    let mut device = desk.device(SHELL);
+    let mut device = fixture.device(SHELL);
     assert!(play(&mut device, &[0]).await[0].starts_with("garbled"));
     assert_reports(&mut device, "failed", "break into the echo");
 }
 
 #[tokio::test]
 async fn a_line_of_a_reset_that_fits_a_rule_is_reported_unless_the_spec_names_it() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while port.line().is_some() {
             port.say("init\r\nloader\r\nFAIL\r\nfresh\r\nsh# ");
         }
@@ -88,7 +88,7 @@ async fn a_line_of_a_reset_that_fits_a_rule_is_reported_unless_the_spec_names_it
         (dialogue, true),
     ];
     for (keys, is_reported) in cases {
-        let mut device = desk.device(&keys);
+        let mut device = fixture.device(&keys);
         device.reset().await.unwrap();
         assert_eq!(device.take_unattributed(), [], "what came before the first trace is not this run's");
         device.reset().await.unwrap();
@@ -99,8 +99,8 @@ async fn a_line_of_a_reset_that_fits_a_rule_is_reported_unless_the_spec_names_it
 
 #[tokio::test]
 async fn text_that_is_overwritten_or_ignored_is_not_lost_without_a_word() {
-    let desk = Desk::shell(|port, _| port.say("FAIL\x1b[4D\x1b[KOK\r\nlog: FAIL\r\n"));
-    let mut device = desk.device(&format!("{}ignore = '^log:'", SHELL.replace("^FAIL$", "FAIL")));
+    let fixture = Fixture::shell(|port, _| port.say("FAIL\x1b[4D\x1b[KOK\r\nlog: FAIL\r\n"));
+    let mut device = fixture.device(&format!("{}ignore = '^log:'", SHELL.replace("^FAIL$", "FAIL")));
     assert_eq!(play(&mut device, &[0]).await, ["ok"]);
     assert_reports(&mut device, "failed", "overwritten");
     assert!(device.advice()[0].contains("\"log: FAIL\" fits a rule, but `ignore` hides it"));
@@ -108,7 +108,7 @@ async fn text_that_is_overwritten_or_ignored_is_not_lost_without_a_word() {
 
 #[tokio::test]
 async fn answers_that_slip_because_crlf_draws_two_put_every_proposition_in_doubt() {
-    let desk = Desk::with(|port| {
+    let fixture = Fixture::with(|port| {
         while let Some(byte) = port.byte() {
             if b"\r\n".contains(&byte) {
                 sleep(ms(10));
@@ -118,7 +118,7 @@ async fn answers_that_slip_because_crlf_draws_two_put_every_proposition_in_doubt
     });
     let keys =
         "reset.send = 'init'\ninputs.go = 'go'\nreplies = { ok = '^OK$', failed = '^FAIL$' }\nline_end = ";
-    let mut device = desk.device(&format!("{LINGER}{keys}\"\\r\\n\""));
+    let mut device = fixture.device(&format!("{LINGER}{keys}\"\\r\\n\""));
     for _ in 0..4 {
         play(&mut device, &[0]).await;
     }
@@ -126,7 +126,7 @@ async fn answers_that_slip_because_crlf_draws_two_put_every_proposition_in_doubt
     assert_reports(&mut device, "failed", r#"`line_end = "\r"`"#);
     device.close().await;
 
-    let mut device = desk.device(&format!("{keys}\"\\r\""));
+    let mut device = fixture.device(&format!("{keys}\"\\r\""));
     assert_eq!(play(&mut device, &[0, 0]).await, ["ok", "ok"]);
     device.linger(ms(100)).await;
     assert_eq!(device.take_unattributed(), []);

@@ -24,7 +24,7 @@ fn spec(port: &str) -> String {
 }
 
 /// A counter that is unplugged after so many requests.
-fn mortal(requests: usize) -> impl FnOnce(&mut Port) {
+fn unplugged_after(requests: usize) -> impl FnOnce(&mut Port) {
     move |port| {
         let mut counter = Counter::default();
         for _ in 0..requests {
@@ -37,7 +37,7 @@ fn mortal(requests: usize) -> impl FnOnce(&mut Port) {
 #[test]
 fn a_board_that_stays_dead_ends_the_run_and_its_work_is_kept() {
     let sandbox = Sandbox::new();
-    let board = plug(&sandbox.path("port"), mortal(1000));
+    let board = plug(&sandbox.path("port"), unplugged_after(1000));
     sandbox.run(&spec("'port'"), &[]).exits(3).notes("does not exist").notes("probbbc run --resume out");
     let failed = sandbox.result();
     assert!(failed["stopped"] == "failed" && failed["steps"].as_u64() > Some(500), "{failed}");
@@ -72,7 +72,7 @@ fn boards_share_a_run_and_one_that_dies_is_dropped() {
             port.say(format!("{answer}\n"));
         });
     });
-    let _second = plug(&sandbox.path("second"), mortal(100));
+    let _second = plug(&sandbox.path("second"), unplugged_after(100));
     sandbox.run(&spec("['first', 'second']"), &[]).exits(0).shows("Device 2 of 2 was dropped");
     let result = sandbox.result();
     assert_warns(&result, "Device 2 of 2 was dropped");

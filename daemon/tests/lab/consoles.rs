@@ -94,7 +94,7 @@ fn modem(port: &mut Port) {
     for tick in 0.. {
         if port.is_quiet_for(Duration::from_millis(400)) {
             port.say(format!("\r\n+CSQ: {tick}\r\n"));
-            if port.is_wanted() {
+            if port.is_in_use() {
                 continue;
             }
         }

@@ -112,7 +112,7 @@ fn ser2net_changes_nothing() {
 
 /// Passes requests on to the logger at `pty`. One reply in a hundred is lost, late or garbled, and once
 /// the cable is pulled.
-fn bad_cable(pty: &Path) -> impl FnOnce(&mut Port) + Send + 'static {
+fn faulty_cable(pty: &Path) -> impl FnOnce(&mut Port) + Send + 'static {
     let mut board = open_raw(pty);
     let mut try_to_ask = move |request: &str, end: &[u8], patience: Duration| {
         board.write_all(format!("{request}\n").as_bytes()).unwrap();
@@ -161,7 +161,7 @@ fn bad_cable(pty: &Path) -> impl FnOnce(&mut Port) + Send + 'static {
 #[test]
 fn a_bad_cable_costs_traces_and_not_the_answer() {
     let (sandbox, (_qemu, pty)) = (Sandbox::new(), emulator());
-    let _cable = plug(&sandbox.path("port"), bad_cable(&pty));
+    let _cable = plug(&sandbox.path("port"), faulty_cable(&pty));
     let keys = [
         &format!("target.step_timeout={}ms", STEP_TIMEOUT.as_millis()),
         "target.reset_timeout=300ms",

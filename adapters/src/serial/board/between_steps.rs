@@ -14,7 +14,8 @@ use crate::target::{Fault, FaultKind};
 const SAFE_SILENCE: Duration = Duration::from_millis(30);
 
 impl Board {
-    /// Begins a step with `input`. What has come since the last one belongs to it if it listens anyway.
+    /// Begins a step with `input`. Text that has come since the last step belongs to this one if the input
+    /// has `settle` or the board has rebooted. Otherwise it is a fault.
     pub(super) fn take_text_ahead_of(&mut self, input: usize) -> Result<Outcome, Fault> {
         self.connection.framer.flush();
         let events = &self.connection.framer.events;
@@ -22,11 +23,11 @@ impl Board {
         let is_taken = has_booted || !self.shared.inputs[input].settle.is_zero();
         let mut fault = None;
         while !is_taken && let Some(event) = self.connection.framer.events.pop_front() {
-            // Shells draw their prompt anew for many reasons.
+            // A prompt alone is no fault, because shells redraw it for many reasons.
             if event.text().is_empty() && self.config.protocol.prompt().is_some() {
                 self.note_surplus_reply();
             } else {
-                let unasked = self.unasked(event.text());
+                let unasked = self.report_unsolicited(event.text());
                 fault.get_or_insert(unasked);
             }
         }
@@ -35,20 +36,21 @@ impl Board {
         fault.map_or_else(|| self.add_events(), Err)
     }
 
-    /// Reports `text`, and gives the fault that it is in mid-trace.
-    pub(super) fn unasked(&mut self, text: &str) -> Fault {
+    /// Reports `text` that no request has asked for. Returns the fault that discards a trace in which it
+    /// came.
+    pub(super) fn report_unsolicited(&mut self, text: &str) -> Fault {
         self.state = LineState::Unknown;
         let remedy = self.report_late(text);
         let line = text.lines().next().unwrap_or_default();
         Fault::new(FaultKind::Garbled, format!("the board said \"{line:.80}\" unasked; {remedy}"))
     }
 
-    /// Listens after a trace that went well, for as long as is due or `at_least`.
+    /// Listens after a trace without a fault, for the scheduled pause or for `at_least` if that is longer.
     pub(super) async fn listen_after_trace(&mut self, at_least: Duration) {
-        if self.state != LineState::InStep || !self.connection.is_open() {
+        if self.state != LineState::Synchronised || !self.connection.is_open() {
             return;
         }
-        let due = if self.input.is_some() { self.linger.end_trace() } else { Duration::ZERO };
+        let due = if self.input.is_some() { self.pauses.end_trace() } else { Duration::ZERO };
         let pause = due.max(at_least);
         let deadline = Instant::now() + pause;
         while !pause.is_zero() && self.connection.is_open() && self.state != LineState::Booting {
@@ -62,34 +64,36 @@ impl Board {
             self.flush_what_fits();
             self.report_events();
         }
-        // The echo of the reset will show where its answer begins, so late text calls for no handshake.
+        // On a board that echoes, late text needs no handshake: the echo of the reset shows where the reset's
+        // answer begins.
         if self.state == LineState::Unknown && self.connection.framer.has_echoed && self.connection.is_open()
         {
-            self.state = LineState::InStep;
+            self.state = LineState::Synchronised;
         }
         self.end_trace();
     }
 
-    /// Makes events of what has come. An unfinished line that fits no rule stays, as it may be a prompt.
+    /// Turns the buffered text into events. An unfinished line that fits no rule is kept, as it may be a
+    /// prompt.
     pub(super) fn flush_what_fits(&mut self) {
         let framer = &mut self.connection.framer;
-        if framer.is_in_line() && self.shared.rules.fit_more(&framer.unfinished_line(), &[]) {
+        if framer.is_in_line() && self.shared.rules.fits_further_rule(&framer.unfinished_line(), &[]) {
             framer.flush_all();
         }
         framer.flush();
     }
 
-    /// Accounts for all that has come since the last step.
+    /// Reports all the text that has come since the last step.
     pub(super) fn end_trace(&mut self) {
         self.report_discarded_text();
-        if self.state == LineState::InStep {
-            if self.connection.is_open() && self.connection.catch_up().is_err() {
+        if self.state == LineState::Synchronised {
+            if self.connection.is_open() && self.connection.read_available().is_err() {
                 self.report_loss();
             }
             self.connection.framer.flush();
             self.report_events();
         }
-        if self.state != LineState::ReplyOwed {
+        if self.state != LineState::ReplyPending {
             self.input = None;
         }
     }
@@ -109,9 +113,9 @@ impl Board {
             if !text.is_empty() {
                 self.skipped_log.line("after reset", text.as_bytes());
             }
-            return Ok(Output::from_names([output.text(), self.shared.recognised(&text).text()]));
+            return Ok(Output::from_names([output.text(), self.shared.propositions_in(&text).text()]));
         }
-        self.strays.in_reset(self.shared.recognised(&text), &text);
+        self.unattributed.in_reset(self.shared.propositions_in(&text), &text);
         outcome?;
         let message =
             "the board booted after its reset had ended; make `ready` fit the last line of the boot";
@@ -120,18 +124,18 @@ impl Board {
 
     /// Reports the text of a step that ended in a fault.
     pub(super) fn report_discarded_text(&mut self) {
-        if let Some(remedy) = self.remedy_for_text.take() {
-            self.strays.in_fault(&self.text, &remedy);
+        if let Some(remedy) = self.discarded_text_remedy.take() {
+            self.unattributed.report_discarded(&self.text, &remedy);
         }
     }
 
     pub(super) fn collect_skipped(&mut self) {
         for (why, text) in self.connection.framer.skipped.drain(..) {
-            self.strays.skipped(why, text);
+            self.unattributed.skipped(why, text);
         }
     }
 
-    /// Reports the events that came after a trace. Those behind a banner are left to the reset.
+    /// Reports the events that came after a trace. Events after a boot banner stay queued for the reset.
     fn report_events(&mut self) {
         while self.state != LineState::Booting
             && let Some(event) = self.connection.framer.events.pop_front()
@@ -146,13 +150,15 @@ impl Board {
                 }
                 Event::Garbled { text, message } => {
                     self.state = LineState::Unknown;
-                    self.strays.add(self.shared.recognised(&text), &format!("outside every step, {message}"));
+                    self.unattributed
+                        .add(self.shared.propositions_in(&text), &format!("outside every step, {message}"));
                 }
-                event => drop(self.unasked(event.text())),
+                event => drop(self.report_unsolicited(event.text())),
             }
         }
     }
 
+    /// Reports that the port went away between steps.
     fn report_loss(&mut self) {
         self.connection.framer.flush_all();
         self.report_events();
@@ -160,49 +166,53 @@ impl Board {
         self.report_late_end("went away", self.shared.on_disconnect.clone(), "");
     }
 
-    fn report_late_end(&mut self, what: &str, observation: Option<Output>, last_words: &str) {
-        let said = self.shared.recognised(last_words);
+    /// Reports a reboot or a lost port between steps. `observation` is what it would have been in a step.
+    fn report_late_end(&mut self, what: &str, observation: Option<Output>, text_before: &str) {
+        let said = self.shared.propositions_in(text_before);
         let output = Output::from_names(observation.iter().chain([&said]).map(Output::text));
         let remedy = self.late_remedy();
-        self.strays
+        self.unattributed
             .add(output.clone(), &format!("the board {what} after its reply, outside every step; {remedy}"));
         self.final_output = Some(output);
     }
 
-    /// Returns the remedy.
+    /// Reports `text` that came after its step had ended. Returns the remedy that the report names.
     fn report_late(&mut self, text: &str) -> String {
         let remedy = self.late_remedy();
-        let mut output = self.shared.as_reply(text);
+        let mut output = self.shared.propositions_as_reply(text);
         if self.config.protocol.silence().is_some() {
-            // A pause may have cut one reply in two.
+            // A pause may have cut one reply in two, so the rules are also tried on the two parts joined.
             let between = if self.config.protocol.is_binary { " " } else { "" };
-            let whole = self.shared.recognised(&format!("{}{between}{text}", self.text));
-            let known = self.shared.recognised(&self.text);
+            let whole = self.shared.propositions_in(&format!("{}{between}{text}", self.text));
+            let known = self.shared.propositions_in(&self.text);
             output = Output::from_names(
                 whole.propositions().filter(|name| !known.holds(name)).chain([output.text()]),
             );
         }
-        self.strays.late(text, output, &remedy);
+        self.unattributed.report_late(text, output, &remedy);
         self.note_surplus_reply();
         remedy
     }
 
+    /// Counts a reply without a request. Unless the board echoes, such replies may shift later ones by a
+    /// step.
     fn note_surplus_reply(&mut self) {
         let shared = self.shared.clone();
         let request = self.input.and_then(|input| shared.inputs[input].request.as_ref());
         request.inspect(|request| self.check_for_echo(request));
         if !self.connection.framer.has_echoed {
             let remedy = self.late_remedy();
-            self.strays.surplus_reply(&remedy);
+            self.unattributed.surplus_reply(&remedy);
         }
     }
 
+    /// The change to the spec that most likely stops text from arriving outside its step.
     fn late_remedy(&mut self) -> String {
         let delay = self
             .connection
             .read_at
             .saturating_duration_since(self.replied_at.unwrap_or(self.connection.read_at));
-        let settle = self.strays.settle_remedy(delay);
+        let settle = self.unattributed.settle_remedy(delay);
         let is_cut =
             self.config.protocol.silence().is_some_and(|gap| gap < SAFE_SILENCE) && delay < SAFE_SILENCE;
         if self.has_unexpected_echo {

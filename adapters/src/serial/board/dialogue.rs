@@ -1,7 +1,8 @@
 //! Plays a dialogue: the requests, restarts and waits of a reset, and the text that it expects between them.
 //!
-//! A dialogue is written for a board at its prompt. One that is booting or logged out shows that by text
-//! which another `expect` fits. The dialogue then goes on from there, and is played again from the top.
+//! A dialogue is written for a board at its prompt. A board that is booting or logged out stops instead at
+//! text that another `expect` step fits. The dialogue then jumps to that step and runs to its end, and is
+//! played once more from the top.
 
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::serial::protocol::Request;
 use crate::target::{Fault, FaultKind};
 
 impl Board {
+    /// An upper bound on the time that `steps` take, with all their jumps and repeats.
     pub(super) fn longest_dialogue(&self, steps: &[DialogueStep]) -> Duration {
         let own = |step: &DialogueStep| match step {
             DialogueStep::Send { request, .. } => self.shared.settings.sending_time(request.bytes.len()),
@@ -43,7 +45,7 @@ impl Board {
     ) -> Result<Output, Fault> {
         let protocol = self.config.protocol.clone();
         self.open_for(steps).await?;
-        let is_unsure = state != LineState::InStep && !begins_with_restart(steps);
+        let is_unsure = state != LineState::Synchronised && !begins_with_restart(steps);
         if is_unsure && state == LineState::Booting {
             self.follow_boot(steps, request).await?;
         }
@@ -67,17 +69,17 @@ impl Board {
                 self.connection.skip_all();
                 self.connection.framer.awaits_ready =
                     protocol.ready.is_some() && progress.ready_line.is_none();
-                self.ask(request).await?
+                self.request_reset(request).await?
             }
             None if ends_silently => Output::parse(""),
             None => {
                 self.await_prompt(matches!(steps.last(), Some(DialogueStep::Restart(_)))).await?;
-                self.shared.rules.of_ready_line(progress.ready_line.as_ref().unwrap_or(&progress.line))
+                self.shared.rules.output_of_ready_line(progress.ready_line.as_ref().unwrap_or(&progress.line))
             }
         };
         let quiet = match state {
-            LineState::InStep | LineState::Booting => protocol.silence().unwrap_or_default(),
-            LineState::ReplyOwed if steps.len() == 1 => self.owed_time(),
+            LineState::Synchronised | LineState::Booting => protocol.silence().unwrap_or_default(),
+            LineState::ReplyPending if steps.len() == 1 => self.pending_reply_time(),
             _ => self.quiet_time(),
         };
         self.skip_until_quiet(quiet).await?;
@@ -93,7 +95,8 @@ impl Board {
         self.connection.open(limit).await
     }
 
-    /// Takes a board that is booting by itself through the rest of the dialogue, and sends nothing into its boot.
+    /// Plays the dialogue from its first `expect`, for a board that is already booting. This way nothing is
+    /// sent that could interrupt the boot.
     async fn follow_boot(&mut self, steps: &[DialogueStep], request: Option<&Request>) -> Result<(), Fault> {
         let Some(first) = steps.iter().position(|step| matches!(step, DialogueStep::Expect(_))) else {
             return self.skip_until_quiet(self.shared.step_timeout).await;
@@ -102,7 +105,7 @@ impl Board {
         let mut progress = Progress { may_jump: true, ..Progress::default() };
         match self.play(steps, first, &mut progress).await {
             Ok(()) => self.send_and_skip_reply(request, &mut progress).await,
-            // The boot may have ended where the dialogue begins.
+            // The boot may have ended at the prompt, where the dialogue begins.
             Err(fault) if fault.kind == FaultKind::Timeout => Ok(()),
             Err(fault) => Err(fault),
         }
@@ -110,7 +113,7 @@ impl Board {
 
     async fn play_from_top(&mut self, steps: &[DialogueStep], may_jump: bool) -> Result<Progress, Fault> {
         self.connection.framer.end_dialogue();
-        // A dialogue that begins by listening may be meant for a boot that is under way.
+        // If the first step is an `expect`, the text that has already come may be what it waits for.
         if !matches!(steps.first(), Some(DialogueStep::Expect(_))) {
             self.connection.skip_all();
         }
@@ -138,7 +141,7 @@ impl Board {
                     }
                 }
                 DialogueStep::Restart(restart) => {
-                    self.use_up_text(progress);
+                    self.skip_earlier_text(progress);
                     restart.apply(&mut self.connection, self.shared.reset_timeout, &self.log).await?;
                     progress.may_jump = false;
                 }
@@ -154,11 +157,11 @@ impl Board {
     }
 
     async fn send_in_dialogue(&mut self, request: &Request, progress: &mut Progress) -> Result<(), Fault> {
-        self.use_up_text(progress);
+        self.skip_earlier_text(progress);
         self.send(request).await
     }
 
-    /// Waits for a reply to begin, and then for the prompt or a pause.
+    /// Sends `request`, waits for its reply to begin, and then waits for the prompt or a pause.
     async fn send_and_skip_reply(
         &mut self,
         request: Option<&Request>,
@@ -176,7 +179,8 @@ impl Board {
         Ok(())
     }
 
-    /// Skips all up to the prompt, if the spec has one. Only after a restart is it a fault if none comes.
+    /// Skips all text up to the prompt, if the spec has one. A missing prompt is a fault only after a
+    /// restart.
     async fn await_prompt(&mut self, follows_restart: bool) -> Result<(), Fault> {
         if self.config.protocol.prompt().is_none() {
             return Ok(());
@@ -189,6 +193,6 @@ impl Board {
                 return Ok(());
             }
         }
-        if follows_restart { Err(self.no_answer()) } else { Ok(()) }
+        if follows_restart { Err(self.no_answer_fault()) } else { Ok(()) }
     }
 }

@@ -11,9 +11,9 @@ use crate::serial::framer::{Event, OUTPUT_GAP};
 use crate::serial::protocol::fits_past_noise;
 use crate::target::{Fault, FaultKind};
 
-/// A board that shows another step's text and then stays quiet this long waits for input there.
+/// A board that shows the text of another `expect` and then stays quiet this long is waiting for input there.
 const STUCK_AFTER: Duration = Duration::from_millis(600);
-/// Two failed logins in a row need no more jumps than this.
+/// Enough jumps between the steps of a dialogue to get past two failed logins.
 pub(super) const MAX_JUMPS: u32 = 6;
 
 /// How far a dialogue has come.
@@ -21,10 +21,10 @@ pub(super) const MAX_JUMPS: u32 = 6;
 pub(super) struct Progress {
     /// The line that the latest `expect` fitted.
     pub(super) line: String,
-    /// How much of the unfinished line is used up, if that is the one that it fitted.
+    /// If the latest `expect` fitted the unfinished line: the length of that line up to the end of the match.
     pub(super) used: Option<usize>,
     pub(super) ready_line: Option<String>,
-    /// Whether the board may be at any place in the dialogue.
+    /// Whether the board may be at any step of the dialogue, so that any `expect` may fit next.
     pub(super) may_jump: bool,
     pub(super) jumps: u32,
 }
@@ -45,7 +45,7 @@ impl Board {
         let start = Instant::now();
         let deadline = start + self.shared.reset_timeout;
         loop {
-            if self.meets(pattern, progress) {
+            if self.has_matched(pattern, progress) {
                 return Ok(index);
             }
             let may_jump = progress.may_jump && progress.jumps < MAX_JUMPS;
@@ -53,7 +53,7 @@ impl Board {
             if may_jump && Instant::now() >= stuck_at {
                 let mut others = (index + 1..steps.len()).chain(0..index);
                 if let Some(other) =
-                    others.find(|&other| pattern_at(other).is_some_and(|it| self.meets(it, progress)))
+                    others.find(|&other| pattern_at(other).is_some_and(|it| self.has_matched(it, progress)))
                 {
                     progress.jumps += 1;
                     return Ok(other);
@@ -67,13 +67,13 @@ impl Board {
                     "nothing that fits '{pattern:.80}' came from {address} within {limit}; check that `expect`, \
                      the step before it, `baud` and `line_end`, or raise `reset_timeout`"
                 );
-                return Err(self.with_last_words(Fault::new(FaultKind::Timeout, message)));
+                return Err(self.with_received_tail(Fault::new(FaultKind::Timeout, message)));
             }
         }
     }
 
-    /// Whether text that fits has come. The lines before it are skipped.
-    fn meets(&mut self, pattern: &Regex, progress: &mut Progress) -> bool {
+    /// Whether text that fits `pattern` has come. The lines before that text are skipped.
+    fn has_matched(&mut self, pattern: &Regex, progress: &mut Progress) -> bool {
         while let Some(event) = self.connection.framer.events.pop_front() {
             let line = event.text();
             let rest = progress.used.map_or(line, |used| line.get(used..).unwrap_or_default());
@@ -113,7 +113,8 @@ impl Board {
         is_ready
     }
 
-    /// Waits for the end of the line that the last `expect` fitted, lest it pass for a reply.
+    /// Waits for the end of the line that the last `expect` fitted, so that the rest of it is not taken for a
+    /// reply.
     pub(super) async fn finish_line(&mut self, progress: &mut Progress) -> Result<(), Fault> {
         let deadline = Instant::now() + self.shared.step_timeout;
         while progress.used.is_some() {
@@ -134,8 +135,8 @@ impl Board {
         self.config.protocol.prompt().is_some_and(|prompt| prompt.find_at_end(&line).is_some())
     }
 
-    /// No `expect` may fit what came before its request or restart.
-    pub(super) fn use_up_text(&mut self, progress: &mut Progress) {
+    /// Skips all text so far, so that the next `expect` sees only what follows the next request or restart.
+    pub(super) fn skip_earlier_text(&mut self, progress: &mut Progress) {
         while let Some(event) = self.connection.framer.events.pop_front() {
             self.skip_line(event, progress);
         }
@@ -145,7 +146,8 @@ impl Board {
         self.connection.framer.skip_all();
     }
 
-    /// A board with USB on its own chip drops the port while it boots.
+    /// Waits for more bytes, and reopens the port if it goes away: a board with USB on its own chip drops the
+    /// port while it boots. False if `deadline` came first.
     pub(super) async fn advance_through_boot(&mut self, deadline: Instant) -> Result<bool, Fault> {
         match self.connection.advance_until(deadline).await {
             Err(fault) if fault.kind != FaultKind::Fatal => {

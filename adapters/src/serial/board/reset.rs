@@ -14,13 +14,15 @@ use crate::serial::restart::Restart;
 use crate::serial::terminal::NOISE;
 use crate::target::{Fault, FaultKind};
 
-/// A line that is quiet this long holds no answer that was queued behind the last one.
+/// After this much quiet, no further answer is assumed to be on its way.
 const QUIET: Duration = Duration::from_millis(100);
-/// A board may answer a reset with its own text, and no more. That is no echo.
+/// A board may answer `reset` with the word `reset`. So an echo is assumed only if more than the request and
+/// a line end has come back.
 const LINE_END_BYTES: usize = 2;
 
 impl Board {
-    /// Every wait below has a deadline of its own, which can name its cause. This bounds their sum.
+    /// An upper bound on the time that a reset takes. Each wait in it has a shorter deadline, with a better
+    /// message.
     pub(super) fn longest_reset(&self) -> Duration {
         let (own, request) = match &self.config.reset {
             Reset::Plain { restart, request } => {
@@ -29,22 +31,23 @@ impl Board {
             Reset::Dialogue { steps, request } => (self.longest_dialogue(steps), request),
         };
         let sending = self.shared.settings.sending_time(request.as_ref().map_or(0, |it| it.bytes.len()));
-        let round = self.shared.reset_timeout + self.shared.step_timeout + self.owed_time() + sending;
+        let round =
+            self.shared.reset_timeout + self.shared.step_timeout + self.pending_reply_time() + sending;
         round * 4 * MAX_ROUNDS + own + self.shared.settle
     }
 
-    pub(super) async fn bring_to_start(&mut self) -> Result<Output, Fault> {
+    pub(super) async fn perform_reset(&mut self) -> Result<Output, Fault> {
         let config = self.config.clone();
         let mut state = self.state;
         self.state = state.max(LineState::Unknown);
-        self.reset_trouble = None;
+        self.reset_refusal = None;
         self.connection.framer.end_dialogue();
-        if self.connection.catch_up().is_err() {
+        if self.connection.read_available().is_err() {
             state = LineState::Unknown;
         }
         match &config.reset {
             Reset::Plain { restart, request } => {
-                self.reset_plainly(restart.as_ref(), request.as_ref(), state).await
+                self.reset_without_dialogue(restart.as_ref(), request.as_ref(), state).await
             }
             Reset::Dialogue { steps, request } => {
                 self.reset_by_dialogue(steps, request.as_ref(), state).await
@@ -52,7 +55,7 @@ impl Board {
         }
     }
 
-    async fn reset_plainly(
+    async fn reset_without_dialogue(
         &mut self,
         restart: Option<&Restart>,
         request: Option<&Request>,
@@ -64,7 +67,7 @@ impl Board {
         }
         self.connection.framer.flush();
         while let Some(event) = self.connection.framer.events.pop_front() {
-            self.skip_reply(&event, state == LineState::ReplyOwed);
+            self.skip_reply(&event, state == LineState::ReplyPending);
         }
         self.connection.framer.awaits_ready = has_ready;
 
@@ -73,8 +76,8 @@ impl Board {
             restart.apply(&mut self.connection, limit, &self.log).await?;
             if has_ready || request.is_none() {
                 let mut answer =
-                    self.answer_by(Instant::now() + limit).await?.ok_or_else(|| self.no_answer())?;
-                if state != LineState::InStep {
+                    self.answer_by(Instant::now() + limit).await?.ok_or_else(|| self.no_answer_fault())?;
+                if state != LineState::Synchronised {
                     answer = self.last_answer(answer, self.quiet_time()).await?;
                 }
                 if request.is_none() {
@@ -86,9 +89,12 @@ impl Board {
         }
         self.connection.open(limit).await?;
         let request = request.expect("a reset without a restart has a request");
-        let is_in_step = state == LineState::InStep;
-        let answer =
-            if is_in_step { self.ask(request).await } else { self.shake_hands(request, state).await };
+        let is_synchronised = state == LineState::Synchronised;
+        let answer = if is_synchronised {
+            self.request_reset(request).await
+        } else {
+            self.handshake(request, state).await
+        };
         if !self.shared.speaks_line_protocol
             && !self.config.protocol.is_binary
             && self.connection.received.len() > request.bytes.len() + LINE_END_BYTES
@@ -98,12 +104,14 @@ impl Board {
         answer
     }
 
-    /// Opens the port ahead of a restart, so as to hear the boot. A command may be what brings the port.
+    /// Opens the port before a restart, to hear the whole boot. Failure is no fault, because the port may
+    /// exist only after the restart.
     pub(super) async fn open_if_there(&mut self) {
         let _ = self.connection.open(QUIET.min(self.shared.reset_timeout)).await;
     }
 
-    /// Waits for the prompt or the ready line after a banner, as a byte sent earlier may hold the boot loader.
+    /// Waits for the prompt or the ready line after a banner, because a byte sent earlier may stop the boot
+    /// loader.
     pub(super) async fn await_end_of_boot(&mut self) -> Result<(), Fault> {
         let protocol = self.config.protocol.clone();
         let texts = [&protocol.ready, &protocol.banner].map(|pattern| pattern.as_ref().map(|it| it.as_str()));
@@ -123,14 +131,14 @@ impl Board {
         Ok(())
     }
 
-    /// Skips all that comes until the line has held no event for `quiet`.
+    /// Skips all events until none has come for `quiet`.
     pub(super) async fn skip_until_quiet(&mut self, quiet: Duration) -> Result<(), Fault> {
         let deadline = Instant::now() + self.shared.reset_timeout + quiet;
         while !quiet.is_zero()
             && let Some(event) = self.connection.listen_until(Instant::now() + quiet).await?
         {
             self.skip(&event);
-            // A board that speaks unasked never falls quiet, and `settle` is there for it.
+            // A spec with `settle` may be for a board that never falls quiet, so that case does not wait.
             if Instant::now() > deadline || !self.shared.settle.is_zero() {
                 break;
             }
@@ -151,7 +159,7 @@ impl Board {
     }
 
     /// How long the reply to a step that timed out may still take.
-    pub(super) fn owed_time(&self) -> Duration {
+    pub(super) fn pending_reply_time(&self) -> Duration {
         self.input.and_then(|input| self.shared.inputs[input].timeout).unwrap_or(self.shared.step_timeout)
     }
 
@@ -159,23 +167,29 @@ impl Board {
         self.skip_reply(event, false);
     }
 
-    /// Logs `event`, and reports it if it fits a rule. Without rules, only a late reply has words that count.
+    /// Logs `event`, and reports it if it fits a rule. In a spec without rules, undeclared words count as
+    /// propositions only if the event `is_late_reply` to a step.
     pub(super) fn skip_reply(&mut self, event: &Event, is_late_reply: bool) {
         let text = event.text();
         if let Event::Garbled { message, .. } = event {
-            self.reset_trouble = Some(message.clone());
+            self.reset_refusal = Some(message.clone());
         }
         if text.contains(NOISE) {
             self.skipped_log.line("skipped noise in", &self.connection.received);
         } else if !text.is_empty() {
             self.skipped_log.line("skipped", text.as_bytes());
         }
-        let output = if is_late_reply { self.shared.as_reply(text) } else { self.shared.recognised(text) };
-        self.strays.in_reset(output, text);
+        let output = if is_late_reply {
+            self.shared.propositions_as_reply(text)
+        } else {
+            self.shared.propositions_in(text)
+        };
+        self.unattributed.in_reset(output, text);
     }
 
-    pub(super) fn no_answer(&self) -> Fault {
-        if let Some(trouble) = &self.reset_trouble {
+    /// The fault for a reset that got no answer, with the likeliest remedy.
+    pub(super) fn no_answer_fault(&self) -> Fault {
+        if let Some(trouble) = &self.reset_refusal {
             return Fault::new(FaultKind::Garbled, trouble);
         }
         let (address, limit) =
@@ -201,6 +215,6 @@ impl Board {
         let message = format!(
             "no {awaited} came from {address} within {limit}; check {keys}, `baud` and `line_end`, or raise `reset_timeout`{hint}"
         );
-        self.with_last_words(Fault::new(FaultKind::Timeout, message))
+        self.with_received_tail(Fault::new(FaultKind::Timeout, message))
     }
 }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout};
 
 use super::step_text::Outcome;
 use super::{Board, LineState};
-use crate::device::too_late;
+use crate::device::timeout_fault;
 use crate::serial::echo::{damaged_echo, is_damaged_copy};
 use crate::serial::framer::Event;
 use crate::serial::protocol::{Ending, Input, Request};
@@ -25,12 +25,12 @@ impl Board {
         let input = &shared.inputs[index];
         self.report_discarded_text();
         if !self.connection.was_just_drained() {
-            self.connection.catch_up().inspect_err(|_| self.text.clear())?;
+            self.connection.read_available().inspect_err(|_| self.text.clear())?;
         }
         if self.take_text_ahead_of(index)? == Outcome::Rebooted {
             return self.rebooted(LineState::Unknown);
         }
-        (self.state, self.replied_at) = (LineState::ReplyOwed, None);
+        (self.state, self.replied_at) = (LineState::ReplyPending, None);
         let outcome = match &input.request {
             Some(request) if input.expects_reply && self.extra_time(input).is_zero() => {
                 self.connection.send(request).await?;
@@ -39,21 +39,22 @@ impl Board {
             // The rare paths are boxed, which keeps the future of each plain step small.
             _ => match Box::pin(self.play_with_own_timing(input)).await? {
                 Ok(outcome) => outcome,
-                Err(timeout) => return self.give_up_step(timeout),
+                Err(timeout) => return self.step_at_deadline(timeout),
             },
         };
         if outcome == Outcome::Rebooted {
             return self.rebooted(LineState::Booting);
         }
-        let answer = shared.rules.of_reply(&self.text);
-        if !self.connection.framer.events.is_empty() || !shared.makes_sense(&answer) {
-            return Box::pin(self.judge_odd_reply(answer)).await;
+        let answer = shared.rules.output_of_reply(&self.text);
+        if !self.connection.framer.events.is_empty() || !shared.is_understood(&answer) {
+            return Box::pin(self.check_suspect_reply(answer)).await;
         }
-        self.state = LineState::InStep;
+        self.state = LineState::Synchronised;
         answer
     }
 
-    /// The inner error is the fault of a reply that has not come in time.
+    /// Plays an input that has `settle`, `timeout`, `wait`, `char_delay` or no reply. The inner error is a
+    /// timeout, and the outer one is any other fault.
     async fn play_with_own_timing(&mut self, input: &Input) -> Result<Result<Outcome, Fault>, Fault> {
         if let Some(request) = &input.request {
             self.connection.send(request).await?;
@@ -63,7 +64,7 @@ impl Board {
             } else if let Ok(outcome) = timeout(limit, self.await_reply(input, request)).await {
                 outcome?
             } else {
-                return Ok(Err(too_late(
+                return Ok(Err(timeout_fault(
                     limit,
                     if input.timeout.is_some() { "timeout" } else { "step_timeout" },
                 )));
@@ -76,12 +77,12 @@ impl Board {
         self.settle(input.settle).await.map(Ok)
     }
 
-    /// Notes what a step came to.
+    /// Records the result of a step, and passes it on.
     pub(super) fn end_step(&mut self, answer: Result<Output, Fault>) -> Result<Output, Fault> {
         match &answer {
             Ok(output) if output.is_final() => self.final_output = Some(output.clone()),
             Ok(output) => {
-                self.linger.note_step(self.input.unwrap_or_default(), output);
+                self.pauses.note_step(self.input.unwrap_or_default(), output);
                 self.check_sign(output);
             }
             Err(fault) => {
@@ -94,7 +95,7 @@ impl Board {
                     FaultKind::Rebooted => r#"the board rebooted; `on_reboot = "reboot"` keeps such a step"#,
                     _ => &fault.message,
                 };
-                (self.remedy_for_text, self.follows_fault) = (Some(remedy.into()), true);
+                (self.discarded_text_remedy, self.follows_fault) = (Some(remedy.into()), true);
             }
         }
         answer
@@ -103,7 +104,9 @@ impl Board {
     async fn await_reply(&mut self, input: &Input, request: &Request) -> Result<Outcome, Fault> {
         loop {
             match self.connection.listen().await? {
-                Event::BeforeEcho(text) if input.settle.is_zero() => return Err(self.unasked(&text)),
+                Event::BeforeEcho(text) if input.settle.is_zero() => {
+                    return Err(self.report_unsolicited(&text));
+                }
                 Event::Reply(text) if self.text.is_empty() => break self.text = text,
                 Event::Reply(text) => break self.add_text(&text),
                 event => {
@@ -120,7 +123,8 @@ impl Board {
             self.state = LineState::Unknown;
             return Err(Fault::new(FaultKind::Garbled, damaged_echo(&request.bytes)));
         }
-        // Text right behind a prompt shows that the prompt began a line of output, or that a log follows it.
+        // If text comes right behind the prompt, the prompt was the start of a line of output, or a log line
+        // follows it. In both cases the text belongs to this step.
         let framer = &self.connection.framer;
         if self.config.protocol.prompt().is_some() && (framer.is_in_reply() || !framer.events.is_empty()) {
             return Box::pin(self.finish_output(Instant::now() + self.shared.step_timeout)).await;
@@ -140,24 +144,26 @@ impl Board {
         self.add_events()
     }
 
-    /// Judges a reply that makes no sense, or that has more behind it. Either may be the start of a crash.
-    async fn judge_odd_reply(&mut self, answer: Result<Output, Fault>) -> Result<Output, Fault> {
+    /// Handles a reply that is not understood, or that more text follows at once. Either may be the start of
+    /// a crash, so this waits for a boot banner where one can still come.
+    async fn check_suspect_reply(&mut self, answer: Result<Output, Fault>) -> Result<Output, Fault> {
         let events = &self.connection.framer.events;
         let surplus = events.iter().map(Event::text).find(|text| !text.is_empty()).map(str::to_owned);
         let has_banner = events.iter().any(|event| matches!(event, Event::Banner { .. }));
-        let makes_sense = self.shared.makes_sense(&answer);
-        if makes_sense && surplus.is_none() && !has_banner {
-            self.state = LineState::InStep;
+        let is_understood = self.shared.is_understood(&answer);
+        if is_understood && surplus.is_none() && !has_banner {
+            self.state = LineState::Synchronised;
             return answer;
         }
-        // A boot may print other things before its banner. Only a prompt shows that none will come.
+        // A boot may print other lines before its banner. Only a prompt would show that no boot is under way.
         let may_be_boot = self.shared.on_reboot.is_some() && self.config.protocol.prompt().is_none();
         let replied = self.text.len();
         self.state = LineState::Unknown;
         if has_banner || may_be_boot {
-            // The step's own deadline is not far behind. A board that is merely talkative costs less.
+            // The wait must end before the step's deadline. It is shorter after a reply that was understood,
+            // because a board that logs a lot would otherwise slow the run down.
             let wait =
-                if makes_sense { self.shared.step_timeout / 4 } else { self.shared.step_timeout * 9 / 10 };
+                if is_understood { self.shared.step_timeout / 4 } else { self.shared.step_timeout * 9 / 10 };
             let deadline = self.replied_at.unwrap_or_else(Instant::now) + wait;
             while let Some(event) = self.connection.listen_until(deadline).await? {
                 if matches!(self.add_event(event), Ok(Outcome::Rebooted)) {
@@ -169,7 +175,7 @@ impl Board {
         }
         let rest = self.text.split_off(replied);
         match (surplus, &answer) {
-            (Some(_), Ok(_)) => Err(self.unasked(rest.trim())),
+            (Some(_), Ok(_)) => Err(self.report_unsolicited(rest.trim())),
             _ => {
                 self.text += &rest;
                 answer
@@ -177,12 +183,13 @@ impl Board {
         }
     }
 
-    /// What a step comes to at its deadline.
-    pub(super) fn give_up_step(&mut self, mut fault: Fault) -> Result<Output, Fault> {
+    /// The result of a step at its deadline: the reply if it has come, and otherwise `fault` with a likely
+    /// remedy.
+    pub(super) fn step_at_deadline(&mut self, mut fault: Fault) -> Result<Output, Fault> {
         if self.replied_at.is_some() {
             self.take_last_text();
             self.state = LineState::Unknown;
-            return self.shared.rules.of_reply(&self.text);
+            return self.shared.rules.output_of_reply(&self.text);
         }
         let shared = self.shared.clone();
         let Some(input) = self.input.map(|index| &shared.inputs[index]) else { return Err(fault) };
@@ -192,14 +199,16 @@ impl Board {
         let is_cut = !is_whole_echo && echo.is_some_and(|echo| echo.has_begun() || echo.may_be(&line));
         let has_line = !line.trim().is_empty();
         self.take_last_text();
-        // A board that hangs may cut its echo short too. Lost bytes are likelier only for a request this long.
+        // An echo that stops half way means a hang, or bytes lost to a full receive buffer. Lost bytes are
+        // assumed only if the request is longer than any that the board has answered.
         let may_have_lost_bytes = |request: &&Request| {
             is_cut && request.bytes.len() > self.longest_answered && shared.settings.char_delay.is_zero()
         };
         if let Some(request) = input.request.as_ref().filter(may_have_lost_bytes) {
             let message = damaged_echo(&request.bytes);
             if let Some(hang) = shared.on_timeout.clone() {
-                self.strays.add(hang, &format!("no answer came, which may or may not be a hang: {message}"));
+                self.unattributed
+                    .add(hang, &format!("no answer came, which may or may not be a hang: {message}"));
             }
             return Err(Fault::new(FaultKind::Garbled, message));
         }
@@ -219,30 +228,34 @@ impl Board {
         if let Some(hint) = hint {
             fault = Fault::new(fault.kind, format!("{fault}, {hint}"));
         }
-        Err(self.with_last_words(fault))
+        Err(self.with_received_tail(fault))
     }
 
+    /// The result of a step in which the board rebooted: an observation with `on_reboot`, and otherwise a
+    /// fault.
     pub(super) fn rebooted(&mut self, state: LineState) -> Result<Output, Fault> {
         self.state = state;
         let Some(reboot) = &self.shared.on_reboot else {
             let message = r#"the board rebooted in mid-trace; write `on_reboot = "reboot"` to make that an observation"#;
             return Err(Fault::new(FaultKind::Rebooted, message));
         };
-        Ok(Output::from_names([reboot.text(), self.shared.recognised(&self.text).text()]).into_final())
+        Ok(Output::from_names([reboot.text(), self.shared.propositions_in(&self.text).text()]).into_final())
     }
 
+    /// Notices a board that repeats its requests although the spec does not say so.
     pub(super) fn check_for_echo(&mut self, request: &Request) {
         let received = &self.connection.received;
         self.has_unexpected_echo |= request.echo.is_none()
             && match self.config.protocol.is_binary {
-                // Modbus answers a write with a copy of it.
+                // Modbus answers a write with a copy of it, so a copy is an echo only if more bytes follow.
                 true => received.len() > request.bytes.len() && received.starts_with(&request.bytes),
                 false => Some(request.bytes.trim_ascii_end())
                     .is_some_and(|it| !it.is_empty() && received.starts_with(it)),
             };
     }
 
-    /// Registers are often signed, and a rule without `number` would never see them below zero.
+    /// Reports a rule without `number` that would hold if its bytes were read as signed, as registers often
+    /// are.
     fn check_sign(&mut self, output: &Output) {
         let Some((name, signed)) = self.shared.rules.holding_if_signed(&self.text, output) else { return };
         let unsigned = signed.to_string().replace('i', "u");
@@ -250,6 +263,6 @@ impl Board {
             "a frame fits `replies.{name}` if its number is signed, and it was read as unsigned; \
              say which it is in that rule, with number = \"{signed}\" or \"{unsigned}\""
         );
-        self.strays.add(Output::parse(name), &message);
+        self.unattributed.add(Output::parse(name), &message);
     }
 }

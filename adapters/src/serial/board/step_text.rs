@@ -11,7 +11,7 @@ use crate::serial::pattern::append_line;
 use crate::serial::terminal::NOISE;
 use crate::target::{Fault, FaultKind};
 
-/// What ends the listening in a step, short of a fault.
+/// Why the listening in a step ended, if not by a fault.
 #[derive(PartialEq)]
 pub(super) enum Outcome {
     Quiet,
@@ -30,19 +30,20 @@ impl Board {
                 return Ok(Outcome::Rebooted);
             }
         }
-        // A busy host may have slept past the deadline, and past bytes that came in time.
-        self.connection.catch_up()?;
+        // On a busy host, bytes that came before the deadline may not have been read yet.
+        self.connection.read_available()?;
         self.finish_output(deadline + self.shared.step_timeout / 2).await
     }
 
-    /// Adds to the step what has begun to come, until it ends or pauses.
+    /// Adds the rest of an unfinished reply to the step, until it ends, the board pauses, or `deadline`
+    /// comes.
     pub(super) async fn finish_output(&mut self, deadline: Instant) -> Result<Outcome, Fault> {
         loop {
             if self.add_events()? == Outcome::Rebooted {
                 return Ok(Outcome::Rebooted);
             }
             let framer = &self.connection.framer;
-            let pause = OUTPUT_GAP + framer.telling_pause().unwrap_or_default();
+            let pause = OUTPUT_GAP + framer.significant_pause().unwrap_or_default();
             let until = deadline.min(self.connection.read_at + pause);
             if !framer.is_in_reply() || !self.connection.advance_until(until).await? {
                 break;

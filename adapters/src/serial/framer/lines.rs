@@ -7,13 +7,13 @@ use crate::serial::echo::Fit;
 use crate::serial::protocol::{Ending, fits_past_noise};
 use crate::serial::terminal::after_noise;
 
-/// Text that the next line may go on with.
-pub(super) enum Head {
-    /// An ignored log line broke in after it, and it is in no reply yet.
+/// The start of a line that was interrupted, and that the next line may continue.
+pub(super) enum LineStart {
+    /// An ignored log line interrupted this text, which is in no reply yet.
     Withheld(String),
-    /// Something like a log line follows it on its line, which was taken as it is.
+    /// What looks like a log line followed this text, and the whole line has been handled as it stood.
     Possible(String),
-    /// It was taken for the prompt, but may begin a line of output.
+    /// This text was taken for the prompt, but may be the start of a line of output.
     Prompt(String),
 }
 
@@ -34,7 +34,7 @@ impl Framer {
         }
         let log = self.protocol.ignore.find_log(line.trim_start());
         let is_log = log.is_some_and(|(start, _)| start == 0);
-        let joined = self.join_to_head(line, is_log, log.is_some());
+        let joined = self.join_to_line_start(line, is_log, log.is_some());
         match joined {
             Some(joined) => self.split_off_log(&joined),
             None if log.is_some() && !is_log => self.split_off_log(line),
@@ -45,25 +45,27 @@ impl Framer {
     /// Reports earlier states of a line that fit a rule which its final state does not.
     pub(super) fn check_overwritten(&mut self, states: &[String], line: &str) {
         let protocol = &self.protocol;
-        let matters =
-            |state: &&String| !protocol.ignore.fits(state.trim()) && protocol.rules.fit_more(state, &[line]);
+        let matters = |state: &&String| {
+            !protocol.ignore.fits(state.trim()) && protocol.rules.fits_further_rule(state, &[line])
+        };
         if let Some(state) = states.iter().find(matters) {
             self.skip(if self.is_in_reset { Skipped::InReset } else { Skipped::Overwritten }, state.trim());
         }
     }
 
-    /// Gives the head to the reply, as no line will go on with it.
-    pub(super) fn release_head(&mut self) {
-        match self.head.take_if(|head| !matches!(head, Head::Prompt(_))) {
-            Some(Head::Withheld(head)) => self.classify_line(head.trim()),
-            Some(Head::Possible(head)) if self.protocol.rules.fit_more(&head, &[]) => {
-                self.add_line(head.trim())
+    /// Adds the interrupted start of a line to the reply, because no line will continue it.
+    pub(super) fn flush_line_start(&mut self) {
+        match self.line_start.take_if(|start| !matches!(start, LineStart::Prompt(_))) {
+            Some(LineStart::Withheld(start)) => self.classify_line(start.trim()),
+            Some(LineStart::Possible(start)) if self.protocol.rules.fits_further_rule(&start, &[]) => {
+                self.add_line(start.trim())
             }
             _ => {}
         }
     }
 
-    /// Whether the line belongs to the echo. A log line that broke into the echo is taken as a line.
+    /// Consumes `line` if it belongs to the echo. A log line that interrupted the echo is handled as a line
+    /// of its own.
     fn takes_echo(&mut self, line: &str) -> bool {
         let Some(echo) = &mut self.echo else { return false };
         let had_begun = echo.has_begun();
@@ -77,11 +79,11 @@ impl Framer {
         if matches!(fit, Fit::Not) {
             return false;
         }
-        self.release_head();
+        self.flush_line_start();
         if !had_begun && !self.lines.is_empty() {
             self.events.push_back(Event::BeforeEcho(take(&mut self.lines)));
         }
-        (self.head, self.boot, self.is_echo_overdue) = (None, Boot::Over, false);
+        (self.line_start, self.boot, self.is_echo_overdue) = (None, Boot::Over, false);
         if let Fit::End { before } = fit {
             (self.echo, self.has_echoed) = (None, true);
             self.skip(if self.is_in_reset { Skipped::InReset } else { Skipped::BeforeEcho }, before.trim());
@@ -92,44 +94,47 @@ impl Framer {
         true
     }
 
-    /// The line with the head in front, where that is surely, or evidently, what the board meant.
-    fn join_to_head(&mut self, line: &str, is_log: bool, holds_log: bool) -> Option<String> {
+    /// Joins `line` to the interrupted start before it, if that start was withheld or the joined line fits a
+    /// further rule.
+    fn join_to_line_start(&mut self, line: &str, is_log: bool, holds_log: bool) -> Option<String> {
         let rules = &self.protocol.rules;
         // A second log line may come before the first line goes on.
-        match self.head.take_if(|head| !is_log || matches!(head, Head::Prompt(_)))? {
-            Head::Withheld(head) => Some(head + line),
-            Head::Possible(head) => {
-                let joined = head + line;
-                (rules.fit_more(&joined, &[line]) || (holds_log && rules.has_rules())).then_some(joined)
+        match self.line_start.take_if(|start| !is_log || matches!(start, LineStart::Prompt(_)))? {
+            LineStart::Withheld(start) => Some(start + line),
+            LineStart::Possible(start) => {
+                let joined = start + line;
+                (rules.fits_further_rule(&joined, &[line]) || (holds_log && rules.has_rules()))
+                    .then_some(joined)
             }
-            Head::Prompt(prompt) => {
-                Some(format!("{prompt}{line}")).filter(|joined| rules.fit_more(joined, &[line, &prompt]))
-            }
+            LineStart::Prompt(prompt) => Some(format!("{prompt}{line}"))
+                .filter(|joined| rules.fits_further_rule(joined, &[line, &prompt])),
         }
     }
 
-    /// Takes a line into which a log line may have broken.
+    /// Handles a line that a log line may have interrupted.
     fn split_off_log(&mut self, line: &str) {
         let protocol = self.protocol.clone();
         let found = protocol.ignore.find_log(line).filter(|(start, _)| !line[..*start].trim().is_empty());
         let Some((start, has_time_stamp)) = found else { return self.classify_line(line.trim()) };
-        let (head, log) = (&line[..start], line[start..].trim());
+        let (line_start, log) = (&line[..start], line[start..].trim());
         if has_time_stamp && protocol.ignore.fits(log) && !protocol.ignore.fits(line.trim()) {
             self.classify_line(log);
-            self.head = Some(Head::Withheld(head.into()));
+            self.line_start = Some(LineStart::Withheld(line_start.into()));
             return;
         }
         self.classify_line(line.trim());
         let is_ignored = protocol.ignore.fits(line.trim());
         let takes_more_lines = !matches!(protocol.ending, Ending::Line);
-        if has_time_stamp && !is_ignored && takes_more_lines && protocol.rules.fit_more(log, &[line]) {
+        if has_time_stamp && !is_ignored && takes_more_lines && protocol.rules.fits_further_rule(log, &[line])
+        {
             self.add_line(log);
         }
         if takes_more_lines || (is_ignored && has_time_stamp) {
-            self.head = Some(Head::Possible(head.into()));
+            self.line_start = Some(LineStart::Possible(line_start.into()));
         }
     }
 
+    /// Decides whether a whole line is the ready line, the banner, ignored, or part of the reply.
     pub(super) fn classify_line(&mut self, line: &str) {
         let protocol = &self.protocol;
         if self.is_in_dialogue {
@@ -150,7 +155,7 @@ impl Framer {
             }
         } else if protocol.ignore.fits(line) {
             self.has_ignored = true;
-            if !self.is_in_reset && protocol.rules.fit_more(line, &[]) {
+            if !self.is_in_reset && protocol.rules.fits_further_rule(line, &[]) {
                 self.skip(Skipped::Ignored, line);
             }
         } else {

@@ -2,15 +2,15 @@
 
 use std::mem::{replace, take};
 
-use super::lines::Head;
+use super::lines::LineStart;
 use super::{Boot, Framer, Skipped};
 use crate::serial::terminal::after_noise;
 
-/// The prompt is sought after every byte, which must not make a long line cost quadratic time.
+/// A longer line is not checked for the prompt. The check runs after every byte, and so takes quadratic time.
 const LONGEST_PROMPT_LINE: usize = 256;
 
 impl Framer {
-    /// Takes the line if all of it is the prompt.
+    /// Consumes the unfinished line if all of it is the prompt.
     pub(super) fn seek_prompt(&mut self) {
         let Some(prompt) = self.protocol.prompt() else { return };
         if self.is_in_dialogue || self.terminal.line().len() > LONGEST_PROMPT_LINE {
@@ -20,11 +20,11 @@ impl Framer {
         if prompt.is(after_noise(&line)) {
             let line = self.unfinished_line();
             self.take_prompt(line.len() - after_noise(&line).len());
-        } else if let Some(Head::Withheld(head) | Head::Possible(head)) = &self.head
-            && prompt.is(&format!("{head}{line}"))
+        } else if let Some(LineStart::Withheld(start) | LineStart::Possible(start)) = &self.line_start
+            && prompt.is(&format!("{start}{line}"))
         {
             // A log line broke into the prompt.
-            self.head = None;
+            self.line_start = None;
             self.terminal.take_line();
             self.end_at_prompt();
         }
@@ -38,7 +38,7 @@ impl Framer {
         prompt.find_at_end(&line).filter(|_| !is_echo)
     }
 
-    /// Takes the unfinished line, which is the prompt from `start` on.
+    /// Consumes the unfinished line, which is output up to `start` and the prompt from there on.
     pub(super) fn take_prompt(&mut self, start: usize) {
         let line = self.unfinished_line();
         self.terminal.take_line();
@@ -52,9 +52,9 @@ impl Framer {
         if !text.trim().is_empty() {
             self.take_line(&text);
         }
-        self.release_head();
+        self.flush_line_start();
         self.end_at_prompt();
-        self.head = Some(Head::Prompt(prompt.into()));
+        self.line_start = Some(LineStart::Prompt(prompt.into()));
     }
 
     fn end_at_prompt(&mut self) {
@@ -67,21 +67,23 @@ impl Framer {
         }
     }
 
-    /// Parts output from the prompt behind it, where a pattern such as `.* # ` has taken both.
+    /// Splits `text` into output and the prompt after it, because a pattern such as `.* # ` fits both
+    /// together.
     fn split_prompt<'a>(&mut self, text: &'a str) -> (&'a str, &'a str) {
         if self.is_in_reset || self.usual_prompt.is_empty() || self.usual_prompt.ends_with(text) {
             text.clone_into(&mut self.usual_prompt);
             return ("", text);
         }
         let protocol = self.protocol.clone();
-        let fits_a_rule = |head: &str| protocol.rules.fit_more(head, &[]);
+        let fits_a_rule = |output: &str| protocol.rules.fits_further_rule(output, &[]);
         let doubtful = match text.strip_suffix(&self.usual_prompt) {
-            Some(head) if fits_a_rule(head) => return text.split_at(head.len()),
-            Some(head) => Some(head),
+            Some(output) if fits_a_rule(output) => return text.split_at(output.len()),
+            Some(output) => Some(output),
             // The prompt has changed, so nothing shows where it begins.
-            None => text.char_indices().map(|(index, _)| text.split_at(index)).find_map(|(head, rest)| {
+            None => text.char_indices().map(|(index, _)| text.split_at(index)).find_map(|(output, rest)| {
                 let is_possible = protocol.prompt().is_some_and(|prompt| prompt.is(rest));
-                (is_possible && !self.usual_prompt.starts_with(head) && fits_a_rule(head)).then_some(head)
+                (is_possible && !self.usual_prompt.starts_with(output) && fits_a_rule(output))
+                    .then_some(output)
             }),
         };
         self.skip(Skipped::InPrompt, doubtful.unwrap_or_default().trim());

@@ -26,10 +26,10 @@ fn framer(keys: &str) -> Framer {
     framer
 }
 
-fn hear<'a>(keys: &str, reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<Event> {
+fn events_of<'a>(keys: &str, reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<Event> {
     let mut framer = framer(keys);
     reads.into_iter().for_each(|bytes| framer.push(bytes));
-    while framer.telling_pause().is_some() {
+    while framer.significant_pause().is_some() {
         framer.note_pause();
     }
     framer.events.into()
@@ -42,7 +42,7 @@ fn replies(texts: &[&str]) -> Vec<Event> {
 #[test]
 fn bytes_become_replies() {
     let check = |keys, bytes: &[u8], texts: &[&str]| {
-        assert_eq!(hear(keys, [bytes]), replies(texts), "{}", bytes.escape_ascii());
+        assert_eq!(events_of(keys, [bytes]), replies(texts), "{}", bytes.escape_ascii());
     };
     let [line, prompt, silence, binary] = PROTOCOLS;
     check(line, b"a\r\n\r\nb\n\rc\rd\n\n", &["a", "", "b", "c", "d", ""]);
@@ -72,29 +72,29 @@ fn controls_besides_colour_leave_what_a_terminal_shows() {
         (b"\x1b[2J\x1b[Hmenu\x1b[5;1HFAIL", "menu\nFAIL"),
     ];
     for (bytes, shown) in cases {
-        let heard = hear(PROTOCOLS[1], [b"step go\r\n", bytes, b"\r\nuart:~$ "]);
-        assert_eq!(heard, replies(&[shown]), "{}", bytes.escape_ascii());
+        let events = events_of(PROTOCOLS[1], [b"step go\r\n", bytes, b"\r\nuart:~$ "]);
+        assert_eq!(events, replies(&[shown]), "{}", bytes.escape_ascii());
     }
 }
 
 #[test]
 fn a_byte_that_the_driver_marks_as_damaged_spoils_its_frame() {
-    let hear_marked = |bytes: &[u8]| {
+    let first_event_of = |bytes: &[u8]| {
         let mut framer = Framer::new(framer(PROTOCOLS[3]).protocol, true);
         framer.push(bytes);
         framer.note_pause();
         framer.events.pop_front().unwrap()
     };
-    assert_eq!(hear_marked(b"\x01\xff\xff\x00"), Event::Reply("01 ff 00".into()));
-    let damaged = hear_marked(b"\x01\xff\x00\x42");
+    assert_eq!(first_event_of(b"\x01\xff\xff\x00"), Event::Reply("01 ff 00".into()));
+    let damaged = first_event_of(b"\x01\xff\x00\x42");
     assert!(matches!(&damaged, Event::Garbled { message, .. } if message.contains("parity")), "{damaged:?}");
 }
 
 #[test]
 fn a_flood_is_cut_into_replies_that_are_marked_as_noise() {
     for (keys, flood) in PROTOCOLS.into_iter().map(|keys| (keys, "x")).chain([(PROTOCOLS[1], "x\n")]) {
-        let heard = hear(keys, [flood.repeat(MAX_LINE_BYTES + 1).as_bytes()]);
-        assert!(heard[0].text().ends_with(NOISE) || matches!(heard[0], Event::Garbled { .. }), "{keys}");
+        let events = events_of(keys, [flood.repeat(MAX_LINE_BYTES + 1).as_bytes()]);
+        assert!(events[0].text().ends_with(NOISE) || matches!(events[0], Event::Garbled { .. }), "{keys}");
     }
 }
 
@@ -106,8 +106,8 @@ fn config() -> ProptestConfig {
     config
 }
 
-/// Bytes of every value, among the pieces that mean something.
-fn soup() -> impl Strategy<Value = Vec<u8>> {
+/// Random bytes, mixed with line ends, escape sequences and the words that the protocols here look for.
+fn arbitrary_bytes() -> impl Strategy<Value = Vec<u8>> {
     let pieces = [
         "\r", "\n", "\r\n", "\x1b", "\x1b[", "\x1b]", "0;1m", "\x07", "\x08", "é", "\u{9b}", "\u{85}", " ",
         "\t", "3D", "G", "2K", "[1.0]", "uart:~$ ", "step go", "log:", "boot", "ok",
@@ -124,14 +124,14 @@ proptest! {
 
     #[test]
     fn any_bytes_give_the_same_printable_replies_however_they_are_split(
-        bytes in soup(),
+        bytes in arbitrary_bytes(),
         size in 1..9usize,
         keys in prop::sample::select(PROTOCOLS.to_vec()),
     ) {
-        let whole = hear(keys, [&bytes[..]]);
-        prop_assert_eq!(&hear(keys, bytes.chunks(size)), &whole);
-        for heard in whole {
-            let Event::Reply(text) = heard else { continue };
+        let whole = events_of(keys, [&bytes[..]]);
+        prop_assert_eq!(&events_of(keys, bytes.chunks(size)), &whole);
+        for events in whole {
+            let Event::Reply(text) = events else { continue };
             prop_assert!(!text.contains(|c: char| c.is_control() && !c.is_whitespace()), "{text:?}");
         }
     }
@@ -147,7 +147,7 @@ proptest! {
         let prompt = if protocol == 1 { format!("{colour}uart:~$ {colour}") } else { String::new() };
         let [a, b, c] = logs;
         let bytes = format!("{a}{prompt}step go\n{b}{colour}{text}{colour}\n{c}{prompt}").replace('\n', end);
-        prop_assert_eq!(hear(PROTOCOLS[protocol], [bytes.as_bytes()]), replies(&[&text]));
+        prop_assert_eq!(events_of(PROTOCOLS[protocol], [bytes.as_bytes()]), replies(&[&text]));
     }
 
     #[test]
@@ -179,7 +179,7 @@ proptest! {
         let mut reply = String::from("FAIL\r\n# ");
         reply.insert_str(place, "[    7.250000] usb 1-1: reset\r\n");
         framer.push(format!("go\r\n{reply}").as_bytes());
-        prop_assert_eq!(framer.protocol.rules.fitting(framer.events[0].text()), ["failed"]);
+        prop_assert_eq!(framer.protocol.rules.matching_propositions(framer.events[0].text()), ["failed"]);
     }
 
     #[test]
@@ -195,7 +195,7 @@ proptest! {
     }
 
     #[test]
-    fn after_any_noise_a_line_end_brings_the_next_reply_whole(bytes in soup(), protocol in 0..2usize) {
+    fn after_any_noise_a_line_end_brings_the_next_reply_whole(bytes in arbitrary_bytes(), protocol in 0..2usize) {
         let mut framer = framer(PROTOCOLS[protocol]);
         framer.push(&bytes);
         framer.push(b"\r\n");

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::Spec;
-use super::reset::{Place, ResetSpec, check_control_lines};
+use super::reset::{BoardContext, ResetSpec, check_control_lines};
 use crate::adapter::MAX_INSTANCES;
 use crate::serial::address::Address;
 use crate::serial::config::{BoardConfig, DialogueStep, HardReset, Reset};
@@ -49,7 +49,7 @@ impl Spec {
             {
                 check_control_lines(key, &address)?;
             }
-            configs.push(self.board(board, &Place { address, folder, index }, protocol.clone())?);
+            configs.push(self.board(board, &BoardContext { address, folder, index }, protocol.clone())?);
         }
         Ok(configs)
     }
@@ -57,16 +57,16 @@ impl Spec {
     fn board(
         &self,
         board: &BoardSpec,
-        place: &Place,
+        context: &BoardContext,
         mut protocol: Protocol,
     ) -> Result<BoardConfig, SpecError> {
         let key = |name: &str, is_own: bool| {
-            if is_own { format!("boards[{}].{name}", place.index) } else { name.into() }
+            if is_own { format!("boards[{}].{name}", context.index) } else { name.into() }
         };
         let reset_key = key("reset", board.reset.is_some());
         let given = board.reset.as_ref().or(self.reset.as_ref());
         let reset =
-            self.reset(given.map_or(Ok(Vec::new()), |reset| self.dialogue(&reset_key, reset, place))?)?;
+            self.reset(given.map_or(Ok(Vec::new()), |reset| self.dialogue(&reset_key, reset, context))?)?;
 
         let has_restart = matches!(reset, Reset::Plain { restart: Some(_), .. });
         if given.is_none() || has_restart || self.on_reboot.is_some() {
@@ -97,7 +97,7 @@ impl Spec {
 
         let hard_key = key("hard_reset", board.hard_reset.is_some());
         let hard_reset = board.hard_reset.as_ref().or(self.hard_reset.as_ref()).map(|way| {
-            match (&self.dialogue(&hard_key, way, place)?[..], way) {
+            match (&self.dialogue(&hard_key, way, context)?[..], way) {
                 ([DialogueStep::Restart(restart)], _) => Ok(HardReset::Plain(restart.clone())),
                 (steps, ResetSpec::Dialogue(_)) => Ok(HardReset::Dialogue(steps.to_vec())),
                 _ => Err(SpecError::new(&hard_key, "a hung board reads nothing; write `pulse` or `command`")),
@@ -108,15 +108,16 @@ impl Spec {
         Ok(BoardConfig {
             hard_reset: hard_reset.transpose()?,
             power_cycle: power_cycle
-                .map(|it| place.command(&power_key, it).map(HardReset::Plain))
+                .map(|it| context.command(&power_key, it).map(HardReset::Plain))
                 .transpose()?,
-            address: place.address.clone(),
+            address: context.address.clone(),
             protocol: Arc::new(protocol),
             reset,
         })
     }
 
-    /// A last request whose reply is read is set apart. Line-protocol firmware always gets one.
+    /// Splits off the last request if its reply is the output of the reset. Line-protocol firmware always
+    /// gets such a request.
     fn reset(&self, mut steps: Vec<DialogueStep>) -> Result<Reset, SpecError> {
         let ends_with_request = matches!(steps.last(), Some(DialogueStep::Send { .. }));
         let request =

@@ -42,13 +42,13 @@ pub(super) struct StepSpec {
 }
 
 /// The board that a reset is for.
-pub(super) struct Place<'a> {
+pub(super) struct BoardContext<'a> {
     pub(super) address: Address,
     pub(super) folder: &'a Path,
     pub(super) index: usize,
 }
 
-impl Place<'_> {
+impl BoardContext<'_> {
     pub(super) fn command(&self, key: &str, command: &[String]) -> Result<Restart, SpecError> {
         Ok(Restart::Command(Program::new(key, command, self.folder)?.with_instance(self.index)))
     }
@@ -65,10 +65,10 @@ impl Spec {
         &self,
         key: &str,
         reset: &ResetSpec,
-        place: &Place,
+        context: &BoardContext,
     ) -> Result<Vec<DialogueStep>, SpecError> {
         let steps = match reset {
-            ResetSpec::Step(step) => vec![self.step(key, step, place)?],
+            ResetSpec::Step(step) => vec![self.step(key, step, context)?],
             ResetSpec::Dialogue(steps) if steps.len() > MAX_DIALOGUE_STEPS => {
                 return Err(SpecError::new(
                     key,
@@ -76,7 +76,7 @@ impl Spec {
                 ));
             }
             ResetSpec::Dialogue(steps) => {
-                let step = |(index, step)| self.step(&format!("{key}[{index}]"), step, place);
+                let step = |(index, step)| self.step(&format!("{key}[{index}]"), step, context);
                 steps.iter().enumerate().map(step).collect::<Result<_, _>>()?
             }
         };
@@ -88,7 +88,7 @@ impl Spec {
         Ok(steps)
     }
 
-    fn step(&self, key: &str, step: &StepSpec, place: &Place) -> Result<DialogueStep, SpecError> {
+    fn step(&self, key: &str, step: &StepSpec, context: &BoardContext) -> Result<DialogueStep, SpecError> {
         let refuse = |message: &str| Err(SpecError::new(key, message));
         let texts = [&step.send, &step.hex, &step.pulse, &step.expect].into_iter().flatten().count();
         if texts + usize::from(step.command.is_some()) + usize::from(step.wait.is_some()) != 1 {
@@ -104,10 +104,10 @@ impl Spec {
         }
         Ok(match step {
             StepSpec { command: Some(command), .. } => {
-                DialogueStep::Restart(place.command(&format!("{key}.command"), command)?)
+                DialogueStep::Restart(context.command(&format!("{key}.command"), command)?)
             }
             StepSpec { pulse: Some(line), .. } => {
-                DialogueStep::Restart(self.pulse(&format!("{key}.pulse"), line, step, &place.address)?)
+                DialogueStep::Restart(self.pulse(&format!("{key}.pulse"), line, step, &context.address)?)
             }
             StepSpec { expect: Some(text), .. } => {
                 DialogueStep::Expect(pattern(&format!("{key}.expect"), text)?)
@@ -142,7 +142,7 @@ impl Spec {
     }
 }
 
-/// Unlike an untagged enum, this lets the error of a misspelt key inside a step through.
+/// Unlike an untagged enum, this keeps the error for a misspelt key inside a step.
 impl<'de> Deserialize<'de> for ResetSpec {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(ResetVisitor)

@@ -57,7 +57,7 @@ impl Options {
 
     /// The text of the spec, and what the user should do with it.
     pub(super) fn draft(mut self) -> Result<(String, &'static str)> {
-        let port = self.port_from_anywhere();
+        let port = self.absolute_port();
         let console = SerialConsole::new(&port, self.baud, self.framing.as_deref())
             .map_err(|error| Error::bad_input(format!("--{}: {error}", error.key)))?;
         self.check_commands()?;
@@ -73,8 +73,8 @@ impl Options {
         Ok((draft::render(&port_keys, &script, &found), next_step))
     }
 
-    /// The spec may lie in another folder, where a relative path would lead elsewhere.
-    fn port_from_anywhere(&self) -> String {
+    /// The port, with a relative path made absolute, because the spec may be written to another folder.
+    fn absolute_port(&self) -> String {
         let port = self.port.clone().unwrap_or_default();
         let is_path = !port.contains("://") && !port.to_lowercase().starts_with("usb:");
         let absolute = path::absolute(&port).ok().filter(|_| is_path);

@@ -11,11 +11,11 @@ use super::reset::Boot;
 use super::rules::{self, ERROR_RULE};
 use super::session::{Findings, Script};
 
-/// Timeouts are so many times the longest that was measured, and at least the defaults.
+/// A timeout is this multiple of the longest time that was measured, and at least the default.
 const TIMEOUT_MARGIN: u32 = 4;
 const LEAST_STEP_TIMEOUT: Duration = Duration::from_secs(2);
 const LEAST_RESET_TIMEOUT: Duration = Duration::from_secs(10);
-/// The same for `settle`, which every step pays for.
+/// The multiple for `settle`. It is smaller, because every step waits that long.
 const SETTLE_MARGIN: u32 = 2;
 /// Comments start in this column where the line leaves room.
 const COMMENT_COLUMN: usize = 36;
@@ -77,21 +77,21 @@ fn framing(found: &Findings, boot: &Boot) -> Vec<String> {
     } else if replies().any(|reply| !reply.last.trim().is_empty()) {
         lines.push(commented(r#"silence = "30ms""#, "replies have no line end"));
     }
-    let chatter = found.chatter.iter().map(|pattern| (pattern.as_str(), "it keeps coming unasked"));
+    let unsolicited = found.unsolicited.iter().map(|pattern| (pattern.as_str(), "it keeps coming unasked"));
     let in_boots = boot
         .lines_fitting(&compile(ERROR_RULE.1))
         .into_iter()
         .map(|it| (it, "it fits `error`, and every boot prints it"));
     let row = |(pattern, why)| commented(&format!("  {},", quoted_pattern(pattern)), why) + "\n";
-    let rows: String = chatter.chain(in_boots).map(row).collect();
+    let rows: String = unsolicited.chain(in_boots).map(row).collect();
     lines.extend((!rows.is_empty()).then(|| format!("ignore = [\n{rows}]")));
     lines
 }
 
 fn settle<'a>(replies: impl Iterator<Item = &'a Recording>, found: &Findings, boot: &Boot) -> Option<String> {
-    // A boot counts only where it began after the prompt was back.
+    // Without a prompt, a reply ends at its first line, and the rest of a boot would look like late text.
     let prompt = found.prompt.as_ref();
-    let counts = |reply: &&Recording| prompt.is_some() || !boot.is_in(reply);
+    let counts = |reply: &&Recording| prompt.is_some() || !boot.occurs_in(reply);
     let latest = replies.filter(counts).filter_map(|reply| reply.lateness(prompt)).max()?;
     Some(rounded_up(latest * SETTLE_MARGIN))
 }

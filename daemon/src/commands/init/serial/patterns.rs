@@ -6,9 +6,10 @@ use std::time::Duration;
 use probbbc_engine::printable;
 use regex::Regex;
 
-/// A pattern stops after so many characters of a line: the start tells lines apart, and the rest varies.
+/// A pattern covers at most this many characters of a line: the start tells lines apart, and the rest often
+/// varies.
 const MAX_PATTERN_CHARACTERS: usize = 60;
-/// A wider gap parts the columns of a table, such as the text beside a hex dump.
+/// A gap this wide separates the columns of a table, such as a hex dump and its text. A pattern ends there.
 const COLUMN_GAP: &str = "        ";
 const MAX_NAME_WORDS: usize = 3;
 const MAX_NAME_CHARACTERS: usize = 32;
@@ -22,14 +23,14 @@ const VARYING: [(&str, &str); 8] = [
     (r"(?:\B-)?[0-9]+(?:\.[0-9]+)*", r"[-\d.]+"),
     (r"\[ *", r"\[ *"),
     (" +", " +"),
-    // The stand-in for noise.
+    // The character that replaces bytes which are not text.
     ("\u{fffd}+", ".*"),
 ];
 
 static ANY_VARYING: LazyLock<Regex> =
     LazyLock::new(|| compile(&VARYING.map(|(found, _)| format!("({found})")).join("|")));
 
-/// For the patterns in this program's own text.
+/// Compiles a pattern that is known to be valid.
 pub(super) fn compile(pattern: &str) -> Regex {
     Regex::new(pattern).expect("the pattern is valid")
 }
@@ -80,7 +81,7 @@ pub(super) fn name(text: &str, fallback: &str, taken: &[&str]) -> String {
 }
 
 /// The words of `line` that stay the same.
-pub(super) fn lasting_words(line: &str) -> String {
+pub(super) fn constant_words(line: &str) -> String {
     ANY_VARYING.replace_all(line, " ").into()
 }
 
@@ -96,7 +97,7 @@ pub(super) fn quoted(text: &str) -> String {
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
 }
 
-/// The same in single quotes where that can be, so that backslashes stand as they are.
+/// `pattern` as a TOML string, in single quotes where possible, so that backslashes need no escaping.
 pub(super) fn quoted_pattern(pattern: &str) -> String {
     if is_printable(pattern) && !pattern.contains('\'') { format!("'{pattern}'") } else { quoted(pattern) }
 }

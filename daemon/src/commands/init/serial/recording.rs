@@ -15,11 +15,11 @@ pub(super) struct Recording {
     pub(super) last: String,
     pub(super) echo: ConsoleEcho,
     /// Where the board waited for something other than a command.
-    pub(super) stops: Vec<Stop>,
+    pub(super) interactions: Vec<Interaction>,
 }
 
 /// A countdown or a login prompt, and what got past it.
-pub(super) struct Stop {
+pub(super) struct Interaction {
     pub(super) pattern: String,
     pub(super) answer: String,
     /// How many lines had come before.
@@ -33,7 +33,7 @@ impl Recording {
             pauses: Vec::new(),
             last: String::new(),
             echo: ConsoleEcho::Missing,
-            stops: Vec::new(),
+            interactions: Vec::new(),
         }
     }
 
@@ -87,14 +87,16 @@ pub(super) struct Prompt {
 }
 
 impl Prompt {
-    /// `line` as a prompt, if it can be one: a reply that lacks its line end mostly ends in a word.
+    /// `line` as a prompt, unless it ends in a letter or digit: that is more likely a reply without a line
+    /// end.
     pub(super) fn of(line: &str) -> Option<Self> {
         let last = line.trim_end().chars().last()?;
         (!last.is_alphanumeric() && !line.contains(char::REPLACEMENT_CHARACTER))
             .then(|| Self { text: line.into(), pattern: None })
     }
 
-    /// Whether `line` ends in the same sign, as a prompt with another folder or count in it does.
+    /// Whether `line` ends in the same symbol as the prompt, as it does when only a folder or a count in it
+    /// has changed.
     pub(super) fn is_like(&self, line: &str) -> bool {
         let sign = self.text.trim_end().char_indices().last().map_or("", |(index, _)| &self.text[index..]);
         line.ends_with(sign)
@@ -105,8 +107,8 @@ impl Prompt {
         line.strip_suffix(&self.text).or_else(|| self.is_like(line).then_some(""))
     }
 
-    /// Takes in all the last lines of the replies.
-    pub(super) fn widen<'a>(&mut self, lines: impl Iterator<Item = &'a str>) {
+    /// Sets `pattern` so that it fits every prompt among `lines`, which are the last lines of the replies.
+    pub(super) fn generalise_over<'a>(&mut self, lines: impl Iterator<Item = &'a str>) {
         let others: Vec<_> = lines.filter(|line| self.is_like(line) && !line.ends_with(&self.text)).collect();
         if others.is_empty() {
             return;

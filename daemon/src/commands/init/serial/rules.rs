@@ -1,6 +1,6 @@
 //! A draft of `replies`: a rule for each line that tells a command's replies apart.
 
-use super::patterns::{lasting_words, line_pattern, name};
+use super::patterns::{constant_words, line_pattern, name};
 use super::reset::Boot;
 use super::session::Findings;
 
@@ -9,7 +9,7 @@ pub(super) const ERROR_RULE: (&str, &str) =
     ("error", r"(?i)error\b|\b(err|fail|failed|failure|fatal|fault|panic|abort|assert|exception|oops)\b");
 /// The propositions that other keys name, and the words that a property cannot use bare.
 const RESERVED: [&str; 7] = [ERROR_RULE.0, "other", "reboot", "ready", "true", "false", "steps"];
-/// A reply that varies in more lines than this is a listing.
+/// A reply that varies in more lines than this is a listing, and a rule for each line would not help.
 const MAX_RULES_FOR_A_REPLY: usize = 4;
 const MAX_RULES: usize = 200;
 
@@ -31,7 +31,7 @@ pub(super) fn draft<'a>(found: &'a Findings, boot: &Boot) -> Vec<Rule<'a>> {
             let is_own = |line: &&str| !boot.prints(&line_pattern(line));
             let varies =
                 |line: &&str| !patterns.iter().all(|patterns| patterns.contains(&line_pattern(line)));
-            if boot.is_in(reply) {
+            if boot.occurs_in(reply) {
                 lines.extend(output.first().copied().filter(is_own));
                 continue;
             }
@@ -46,7 +46,7 @@ pub(super) fn draft<'a>(found: &'a Findings, boot: &Boot) -> Vec<Rule<'a>> {
         let pattern = line_pattern(example);
         if rules.len() < MAX_RULES && rules.iter().all(|rule| rule.pattern != pattern) {
             let taken: Vec<_> = rules.iter().map(|rule| rule.name.as_str()).chain(RESERVED).collect();
-            rules.push(Rule { name: name(&lasting_words(example), "value", &taken), pattern, example });
+            rules.push(Rule { name: name(&constant_words(example), "value", &taken), pattern, example });
         }
     }
     rules

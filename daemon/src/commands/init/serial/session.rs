@@ -8,25 +8,25 @@ use probbbc_adapters::{ConsoleEcho, SerialConsole};
 use regex::Regex;
 
 use super::patterns::{compile, escaped, generalised, line_pattern};
-use super::recording::{Prompt, Recording, Stop};
+use super::recording::{Interaction, Prompt, Recording};
 use crate::error::{Error, Result};
 use crate::terminal;
 
-/// Each command is tried so often, as replies may vary with the state or by chance.
+/// Each command is tried this many times, as replies may vary with the state or by chance.
 const ROUNDS: usize = 4;
 /// The longest wait for a reply to begin, and the longest pause in a boot that ends in no prompt.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const REPLY_WAIT: Duration = Duration::from_millis(1500);
 /// How long to listen after a reply, for text that comes late.
-const AFTER_REPLY: Duration = Duration::from_millis(300);
+const LATE_TEXT_WAIT: Duration = Duration::from_millis(300);
 /// The longest pause before a prompt that is known to come.
-const PATIENCE_FOR_PROMPT: Duration = Duration::from_secs(20);
-/// Ends the listening to a board that never runs out of new things to say.
+const PROMPT_WAIT: Duration = Duration::from_secs(20);
+/// Limits a recording of a board that keeps printing new lines.
 const LONGEST_RECORDING: Duration = Duration::from_secs(90);
 const MAX_RECORDED_LINES: usize = 5_000;
 /// Lets a UART without a buffer keep up.
 const CHAR_DELAY: Duration = Duration::from_millis(2);
-/// A boot with more countdowns and logins than this is going round in circles.
-const MAX_STOPS: usize = 6;
+/// A boot with more countdowns and logins than this is in a loop.
+const MAX_INTERACTIONS: usize = 6;
 
 static COUNTDOWN: LazyLock<Regex> =
     LazyLock::new(|| compile(r"(?i)\b(press|hit)\b.*\b(key|enter|return|space)\b[^0-9]*"));
@@ -40,16 +40,16 @@ pub(super) struct Script<'a> {
     pub(super) login: &'a [String],
 }
 
-/// All that was found out.
+/// What the session has found out about the board.
 #[derive(Default)]
 pub(super) struct Findings {
     pub(super) line_end: &'static str,
     pub(super) prompt: Option<Prompt>,
     pub(super) char_delay: Duration,
     /// Patterns for the lines that keep coming while nothing is asked.
-    pub(super) chatter: Vec<String>,
+    pub(super) unsolicited: Vec<String>,
     pub(super) resets: Vec<Recording>,
-    /// By command.
+    /// For each command, its recordings.
     pub(super) replies: Vec<Vec<Recording>>,
 }
 
@@ -66,8 +66,8 @@ impl<'a> Session<'a> {
 
     pub(super) async fn explore(mut self) -> Result<Findings> {
         terminal::note("Listening.");
-        let idle = self.record(PATIENCE, false).await?;
-        self.note_chatter(&idle);
+        let idle = self.record(REPLY_WAIT, false).await?;
+        self.find_unsolicited_lines(&idle);
         self.find_line_end().await?;
         let commands = self.script.commands;
         self.found.replies.resize_with(commands.len(), Vec::new);
@@ -79,34 +79,38 @@ impl<'a> Session<'a> {
             // The second half goes backwards, so that each command meets other states.
             for place in 0..commands.len() {
                 let index = if round < ROUNDS / 2 { place } else { commands.len() - 1 - place };
-                let reply = self.try_command(&commands[index], AFTER_REPLY).await?;
+                let reply = self.try_command(&commands[index], LATE_TEXT_WAIT).await?;
                 self.found.replies[index].push(reply);
             }
         }
         self.reset().await?;
         let lasts = self.found.replies.iter().flatten().chain(&self.found.resets).map(|it| it.last.as_str());
         if let Some(prompt) = &mut self.found.prompt {
-            prompt.widen(lasts);
+            prompt.generalise_over(lasts);
         }
         Ok(self.found)
     }
 
-    fn note_chatter(&mut self, idle: &Recording) {
-        // A boot repeats lines too, but in a burst, and not up to the end.
+    /// Finds the lines that the board keeps printing while it is `idle`.
+    fn find_unsolicited_lines(&mut self, idle: &Recording) {
+        // A boot repeats lines too, but they stop. So a line counts only if it still comes after the last new
+        // one.
         let mut times: BTreeMap<_, Vec<_>> = BTreeMap::new();
         idle.lines.iter().for_each(|(time, line)| times.entry(line_pattern(line)).or_default().push(*time));
-        let last_news = times.values().map(|times| times[0]).max().unwrap_or_default();
-        let goes_on =
-            |times: &Vec<Duration>| times.len() > 1 && times[times.len() - 1] > last_news + AFTER_REPLY;
-        self.found.chatter =
+        let last_new_line = times.values().map(|times| times[0]).max().unwrap_or_default();
+        let goes_on = |times: &Vec<Duration>| {
+            times.len() > 1 && times[times.len() - 1] > last_new_line + LATE_TEXT_WAIT
+        };
+        self.found.unsolicited =
             times.into_iter().filter(|(_, times)| goes_on(times)).map(|(pattern, _)| pattern).collect();
     }
 
-    /// A shell answers a line end alone with its prompt. Other firmware needs a command before it.
+    /// Finds the line end that the board accepts, and its prompt. A shell answers a line end alone with its
+    /// prompt. Other firmware answers only a whole command.
     async fn find_line_end(&mut self) -> Result<()> {
         for line_end in ["\r", "\n"] {
             self.found.line_end = line_end;
-            let reply = self.exchange("", AFTER_REPLY).await?;
+            let reply = self.exchange("", LATE_TEXT_WAIT).await?;
             self.found.prompt = Prompt::of(&reply.last);
             if self.found.prompt.is_some() {
                 return Ok(());
@@ -116,9 +120,9 @@ impl<'a> Session<'a> {
         for line_end in ["\n", "\r", "\r\n"] {
             self.found.line_end = line_end;
             // The first line end also clears what the earlier tries have left in the board's buffer.
-            self.exchange("", AFTER_REPLY).await?;
+            self.exchange("", LATE_TEXT_WAIT).await?;
             for command in self.script.commands {
-                let reply = self.exchange(command, AFTER_REPLY).await?;
+                let reply = self.exchange(command, LATE_TEXT_WAIT).await?;
                 let is_noise =
                     reply.output(None).iter().any(|line| line.contains(char::REPLACEMENT_CHARACTER));
                 has_noise |= is_noise;
@@ -141,7 +145,7 @@ impl<'a> Session<'a> {
     async fn reset(&mut self) -> Result<()> {
         if let Some(command) = self.script.reset {
             // A `reboot` may give the prompt back before it acts.
-            let recording = self.try_command(command, PATIENCE).await?;
+            let recording = self.try_command(command, REPLY_WAIT).await?;
             self.found.resets.push(recording);
         }
         Ok(())
@@ -152,7 +156,7 @@ impl<'a> Session<'a> {
         if reply.echo == ConsoleEcho::Damaged && self.found.char_delay.is_zero() {
             self.found.char_delay = CHAR_DELAY;
             reply = self.exchange(command, after_reply).await?;
-            // A reply may merely look like its request.
+            // If the delay did not help, the reply only looked like a damaged echo.
             if reply.echo != ConsoleEcho::Whole {
                 self.found.char_delay = Duration::ZERO;
             }
@@ -177,51 +181,57 @@ impl<'a> Session<'a> {
         self.console.send(&line, self.found.char_delay).await.map_err(Error::failure)
     }
 
-    /// Listens until the board has said nothing new for `after_reply`. If it `answers`, a countdown gets
-    /// a line end and a login prompt its answer.
-    async fn record(&mut self, after_reply: Duration, answers: bool) -> Result<Recording> {
+    /// Listens until the board has said nothing new for `after_reply`. With `answers_prompts`, a countdown
+    /// gets a line end and a login prompt gets its answer.
+    async fn record(&mut self, after_reply: Duration, answers_prompts: bool) -> Result<Recording> {
         let (start, mut recording) = (Instant::now(), Recording::new());
-        let (mut news_at, mut patterns) = (start, Vec::new());
+        let (mut new_text_at, mut patterns) = (start, Vec::new());
         let mut logins = self.script.login.iter();
         while start.elapsed() < LONGEST_RECORDING && recording.lines.len() < MAX_RECORDED_LINES {
-            let is_login = answers && LOGIN.is_match(&recording.last);
+            let is_login = answers_prompts && LOGIN.is_match(&recording.last);
             let quiet = match &self.found.prompt {
-                _ if is_login => AFTER_REPLY,
-                // After a command, the prompt need not be drawn anew behind a log line. After a reset it must.
+                _ if is_login => LATE_TEXT_WAIT,
+                // A shell need not redraw its prompt after a log line, so after a command it is enough that
+                // the prompt has shown. A reset must end in the prompt.
                 Some(prompt) if !prompt.is_like(&recording.last) => {
-                    if after_reply < PATIENCE && recording.has_shown(prompt) {
-                        PATIENCE
+                    if after_reply < REPLY_WAIT && recording.has_shown(prompt) {
+                        REPLY_WAIT
                     } else {
-                        PATIENCE_FOR_PROMPT
+                        PROMPT_WAIT
                     }
                 }
-                _ if recording.is_silent() => PATIENCE,
+                _ if recording.is_silent() => REPLY_WAIT,
                 // After a login, the answer to a password may take seconds.
-                None if !recording.stops.is_empty() && recording.last.is_empty() => 4 * PATIENCE,
+                None if !recording.interactions.is_empty() && recording.last.is_empty() => 4 * REPLY_WAIT,
                 _ => after_reply,
             };
-            let read =
-                self.console.read(quiet.saturating_sub(news_at.elapsed())).await.map_err(Error::failure)?;
-            let stop = match read {
+            let read = self
+                .console
+                .read(quiet.saturating_sub(new_text_at.elapsed()))
+                .await
+                .map_err(Error::failure)?;
+            let interaction = match read {
                 Some(lines) => {
                     if self.add(&mut recording, lines, start.elapsed(), &mut patterns) {
-                        news_at = Instant::now();
+                        new_text_at = Instant::now();
                     }
-                    let countdown = COUNTDOWN.find(&recording.last).filter(|_| answers);
+                    let countdown = COUNTDOWN.find(&recording.last).filter(|_| answers_prompts);
                     countdown.map(|found| (generalised(found.as_str().trim_end()), ""))
                 }
                 None if is_login => Some(self.login_step(&recording, &mut logins)?),
                 None => break,
             };
-            if let Some((pattern, answer)) = stop.filter(|_| recording.stops.len() < MAX_STOPS) {
+            if let Some((pattern, answer)) =
+                interaction.filter(|_| recording.interactions.len() < MAX_INTERACTIONS)
+            {
                 self.send(answer).await?;
-                recording.stops.push(Stop {
+                recording.interactions.push(Interaction {
                     pattern,
                     answer: answer.into(),
                     position: recording.lines.len(),
                 });
-                (recording.last, news_at) = (String::new(), Instant::now());
-            } else if is_login && recording.stops.len() >= MAX_STOPS {
+                (recording.last, new_text_at) = (String::new(), Instant::now());
+            } else if is_login && recording.interactions.len() >= MAX_INTERACTIONS {
                 break;
             }
         }
@@ -236,33 +246,34 @@ impl<'a> Session<'a> {
         time: Duration,
         seen: &mut Vec<String>,
     ) -> bool {
-        let (mut has_news, earlier_lines) = (false, recording.lines.len());
+        let (mut has_new_text, earlier_lines) = (false, recording.lines.len());
         for line in lines {
             let prompt = self.found.prompt.as_ref().map_or("", |prompt| prompt.text.trim_end());
             let pattern = line_pattern(line.strip_prefix(prompt).unwrap_or(&line).trim_start());
-            if self.found.chatter.contains(&pattern) {
+            if self.found.unsolicited.contains(&pattern) {
                 continue;
             }
-            has_news |= !seen.contains(&pattern);
+            has_new_text |= !seen.contains(&pattern);
             seen.push(pattern);
             recording.lines.push((time, line));
         }
         let last = self.console.unfinished_line();
         if !last.is_empty() {
-            has_news |= recording.pauses.iter().all(|(_, earlier)| *earlier != last);
+            has_new_text |= recording.pauses.iter().all(|(_, earlier)| *earlier != last);
             recording
                 .pauses
                 .extend((recording.pauses.len() < MAX_RECORDED_LINES).then(|| (time, last.clone())));
         }
-        // Chatter behind the prompt ends its line, and the board still waits there.
+        // An unsolicited line after the prompt clears the unfinished line, but the board is still at its
+        // prompt.
         let is_at_prompt = self.found.prompt.as_ref().is_some_and(|prompt| prompt.is_like(&recording.last));
         if !(is_at_prompt && last.is_empty() && recording.lines.len() == earlier_lines) {
             recording.last = last;
         }
-        if recording.stops.is_empty() {
+        if recording.interactions.is_empty() {
             recording.echo = self.console.echo();
         }
-        has_news
+        has_new_text
     }
 
     /// The pattern for the login prompt that the board shows, and its answer.

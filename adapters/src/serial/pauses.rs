@@ -10,25 +10,26 @@ use std::time::Duration;
 use probbbc_engine::Output;
 use tokio::time::Instant;
 
-/// The usual pause, which outlasts a logger's deferred output, as a share of the longest.
+/// The usual pause is the longest divided by this. By default that outlasts the deferred output of a logger.
 const SHORT_DIVISOR: u32 = 20;
-/// One pause in so many is a quarter of the longest, and one in so many is the longest.
+/// Every 8th pause is a quarter of the longest, and every 32nd is the longest.
 const MIDDLE_EVERY: u32 = 8;
 const LONGEST_EVERY: u32 = 32;
-/// So many traces at the start are all followed by a pause.
+/// This many traces at the start of a run are each followed by a pause.
 const FIRST_TRACES: u32 = 40;
-/// Firmware that was written for the line protocol seldom speaks out of turn.
+/// The same for the line protocol. Firmware that was written for it seldom sends anything unasked.
 const FIRST_TRACES_OF_LINE_PROTOCOL: u32 = 7;
-/// Two steps in a row are new until a pause has followed them so often.
+/// A pair of consecutive steps counts as new until this many traces with it were followed by a pause.
 const PAUSES_FOR_EACH_PAIR: u8 = 6;
-/// New pairs of steps may use so many times the longest pause, on top of the share below.
+/// Traces with new pairs may spend this multiple of the longest pause in all, on top of the share of the run
+/// below.
 const ALLOWANCE_FOR_NEW_PAIRS: u32 = 8;
 /// Pauses take up to a tenth of a long run.
 const SHARE_DIVISOR: u32 = 10;
 /// Bounds the memory for a board with endless different replies.
 const MAX_PAIRS: usize = 10_000;
 
-pub(super) struct Linger {
+pub(super) struct PauseSchedule {
     longest: Duration,
     is_line_protocol: bool,
     began: Instant,
@@ -41,7 +42,7 @@ pub(super) struct Linger {
     last_step: u64,
 }
 
-impl Linger {
+impl PauseSchedule {
     pub(super) fn new(longest: Duration, is_line_protocol: bool) -> Self {
         let (pairs, new_pairs, spent) = Default::default();
         Self {
