@@ -210,6 +210,7 @@ impl Target for Board {
     fn take_output_before_fault(&mut self) -> Option<Output> {
         self.discarded_text_remedy.take()?;
         self.follows_fault = false;
+        self.unattributed.report_before_final_output(&self.text);
         self.final_output = Some(self.shared.propositions_in(&self.text));
         self.final_output.clone()
     }
@@ -253,6 +254,7 @@ impl Target for Board {
     }
 
     async fn close(&mut self) {
+        self.end_trace();
         self.connection.close();
     }
 

@@ -12,6 +12,7 @@ use super::protocol::{Input, Protocol, Request};
 use super::replies::ReplyRules;
 use super::restart::Restart;
 use super::settings::Settings;
+use super::terminal::NOISE;
 use crate::target::Fault;
 
 /// What all boards of a run have in common.
@@ -49,7 +50,17 @@ impl SharedConfig {
         }
         let is_declared =
             |word: &&str| self.declared.as_ref().is_some_and(|names| names.contains(&*normalized(word)));
-        Output::from_names(text.split_whitespace().filter(is_declared))
+        Output::from_names(text.split(NOISE).flat_map(str::split_whitespace).filter(is_declared))
+    }
+
+    /// Whether the spec has neither `replies` nor `propositions`, so that any word may be a proposition.
+    pub(super) fn takes_any_word(&self) -> bool {
+        !self.rules.has_rules() && self.declared.is_none()
+    }
+
+    /// The propositions that a step would have shown with `text`, had it not ended in a fault.
+    pub(super) fn propositions_in_step(&self, text: &str) -> Output {
+        if self.takes_any_word() { Output::from_names(text.split(NOISE)) } else { self.propositions_in(text) }
     }
 
     /// The propositions that `text` would have made true as a reply.

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::address::{Address, Scheme};
@@ -164,7 +163,7 @@ impl Connection {
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
         let Some(link) = &mut self.link else {
-            return Err(self.close_after_error(&io::ErrorKind::NotConnected.into()));
+            return Err(self.close_after_error(&not_connected()));
         };
         link.write(bytes).await.map_err(|error| self.close_after_error(&error))
     }
@@ -225,8 +224,13 @@ impl Connection {
     /// Reads the bytes that have already come, without waiting.
     pub(super) fn read_available(&mut self) -> Result<(), Fault> {
         for _ in 0..MAX_READS_WITHOUT_WAITING {
-            let Some(read) = self.read().now_or_never() else { break };
-            read?;
+            let read =
+                self.link.as_mut().ok_or_else(not_connected).and_then(|link| link.try_read(&mut self.buffer));
+            match read.map_err(|error| self.close_after_error(&error))? {
+                Some(0) => {}
+                Some(count) => self.process_read(count),
+                None => break,
+            }
         }
         Ok(())
     }
@@ -245,9 +249,15 @@ impl Connection {
 
     async fn read(&mut self) -> Result<(), Fault> {
         let Some(link) = &mut self.link else {
-            return Err(self.close_after_error(&io::ErrorKind::NotConnected.into()));
+            return Err(self.close_after_error(&not_connected()));
         };
         let count = link.read(&mut self.buffer).await.map_err(|error| self.close_after_error(&error))?;
+        self.process_read(count);
+        Ok(())
+    }
+
+    /// Hands the first `count` bytes of the buffer to the framer and the logs.
+    fn process_read(&mut self, count: usize) {
         // A read that leaves the buffer mostly empty has drained the port. A nearly full one may not have,
         // because a tty hands out at most 4,095 bytes at a time.
         (self.read_at, self.is_drained) = (Instant::now(), count < READ_BYTES / 2);
@@ -256,7 +266,6 @@ impl Connection {
         self.framer.push(bytes);
         self.received.extend_from_slice(bytes);
         self.received.drain(..self.received.len().saturating_sub(KEPT_BYTES));
-        Ok(())
     }
 
     /// Closes the port, and gives the fault for `error`. While the old port is open, a replugged board would
@@ -284,4 +293,8 @@ impl Connection {
         let tail = &self.received[self.received.len().saturating_sub(QUOTED_BYTES)..];
         (!tail.is_empty()).then(|| escape(tail))
     }
+}
+
+fn not_connected() -> io::Error {
+    io::ErrorKind::NotConnected.into()
 }

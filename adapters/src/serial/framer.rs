@@ -254,7 +254,9 @@ impl Framer {
         let rules = &self.protocol.rules;
         let is_routine =
             why == Skipped::InReset && rules.has_rules() && rules.matching_propositions(text).is_empty();
-        if !text.is_empty() && !is_routine && self.skipped.len() < MAX_SKIPPED {
+        // One example of an ignored line is enough, and a flood of them must not crowd other text out.
+        let is_repeat = why == Skipped::Ignored && self.skipped.iter().any(|(other, _)| *other == why);
+        if !text.is_empty() && !is_routine && !is_repeat && self.skipped.len() < MAX_SKIPPED {
             self.skipped.push((why, text.to_owned()));
         }
     }

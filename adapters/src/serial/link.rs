@@ -72,31 +72,56 @@ impl Link {
     /// Reads at least one byte; the end of the stream is an error. The future may be dropped.
     pub(super) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            let mut count = match self {
+            let count = match self {
                 Self::Local(port) => port.stream.read(buffer).await?,
-                Self::Tcp(stream, _) | Self::Telnet(stream, _) => stream.read(buffer).await?,
-            };
-            if count == 0 {
-                return Err(io::Error::other("the other end closed it"));
-            }
-            // One Telnet command could be binary data by chance, so it takes two in a row.
-            if let Self::Tcp(_, is_first) = self
-                && std::mem::take(is_first)
-                && matches!(&buffer[..count], bytes if is_negotiation(bytes) && is_negotiation(&bytes[3..]))
-            {
-                return Err(io::Error::new(LATE_NEGOTIATION, "the server speaks Telnet"));
-            }
-            if let Self::Telnet(stream, telnet) = self {
-                count = telnet.receive(&mut buffer[..count]);
-                if let Some(refusal) = telnet.refusal.take() {
-                    return Err(io::Error::new(REFUSED_SETTING, refusal));
-                }
-                if count == 0 {
+                Self::Tcp(stream, _) => stream.read(buffer).await?,
+                Self::Telnet(stream, telnet) => {
                     flush(stream, telnet).await?;
-                    continue;
+                    stream.read(buffer).await?
                 }
+            };
+            if let count @ 1.. = self.decode(&mut buffer[..count])? {
+                return Ok(count);
             }
-            return Ok(count);
+        }
+    }
+
+    /// Reads without waiting, and gives `None` if nothing has come.
+    ///
+    /// It asks the system and not the runtime, which learns of new bytes only while all its tasks wait.
+    pub(super) fn try_read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        let read = match self {
+            Self::Local(port) => port.stream.try_read(buffer),
+            Self::Tcp(stream, _) | Self::Telnet(stream, _) => {
+                nix::unistd::read(stream, buffer).map_err(Into::into)
+            }
+        };
+        match read {
+            Ok(count) => self.decode(&mut buffer[..count]).map(Some),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Moves the board's own bytes to the front of the `bytes` of one read, and counts them.
+    fn decode(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        match self {
+            _ if bytes.is_empty() => Err(io::Error::other("the other end closed it")),
+            Self::Local(_) => Ok(bytes.len()),
+            Self::Tcp(_, is_first) => {
+                // One Telnet command could be binary data by chance, so it takes two in a row.
+                if std::mem::take(is_first) && is_negotiation(bytes) && is_negotiation(&bytes[3..]) {
+                    return Err(io::Error::new(LATE_NEGOTIATION, "the server speaks Telnet"));
+                }
+                Ok(bytes.len())
+            }
+            Self::Telnet(_, telnet) => {
+                let count = telnet.receive(bytes);
+                telnet
+                    .refusal
+                    .take()
+                    .map_or(Ok(count), |refusal| Err(io::Error::new(REFUSED_SETTING, refusal)))
+            }
         }
     }
 

@@ -168,8 +168,9 @@ impl ReplyRules {
     pub(super) fn matching_propositions(&self, text: &str) -> Vec<&str> {
         let text = text.replace(NOISE, "\n");
         let holds = |rule: &&Rule| {
+            let mut numbers = rule.captured(&text).filter_map(|digits| self.number(rule, digits));
             rule.pattern.is_match(&text)
-                && (!rule.spec.has_bounds() || self.is_within_bounds(rule, &text).unwrap_or(false))
+                && (!rule.spec.has_bounds() || numbers.any(|it| rule.spec.admits(it)))
         };
         self.rules.iter().flatten().filter(holds).map(|rule| rule.proposition.as_str()).collect()
     }
@@ -215,11 +216,7 @@ impl ReplyRules {
     fn is_within_bounds(&self, rule: &Rule, reply: &str) -> Result<bool, Fault> {
         let mut is_within = false;
         for text in rule.captured(reply) {
-            let value = match rule.number {
-                Some(number) => parse_hex("", text).ok().and_then(|bytes| number.read(&bytes)),
-                None => self.untyped_number(text),
-            };
-            let value = value.ok_or_else(|| {
+            let value = self.number(rule, text).ok_or_else(|| {
                 let (name, kind) = (&rule.proposition, rule.number.map(|number| number.to_string()));
                 let kind = kind.as_deref().unwrap_or("number");
                 garbled(format!(
@@ -229,6 +226,13 @@ impl ReplyRules {
             is_within |= rule.spec.admits(value);
         }
         Ok(is_within)
+    }
+
+    fn number(&self, rule: &Rule, text: &str) -> Option<f64> {
+        match rule.number {
+            Some(number) => number.read(&parse_hex("", text).ok()?),
+            None => self.untyped_number(text),
+        }
     }
 
     fn untyped_number(&self, text: &str) -> Option<f64> {

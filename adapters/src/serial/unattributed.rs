@@ -80,13 +80,26 @@ impl UnattributedText {
 
     /// Reports the text of a step that ended in a fault.
     pub(super) fn report_discarded(&mut self, text: &str, remedy: &str) {
-        let output = self.shared.propositions_in(text);
+        let output = self.shared.propositions_in_step(text);
         if !output.text().is_empty() {
             let line = self.line_to_quote(text);
             self.add(
                 output,
                 &format!("the board said \"{line:.80}\" in a step that was discarded; {remedy}"),
             );
+        }
+    }
+
+    /// Reports the text ahead of a reboot, a hang or a lost port, if the spec cannot tell its propositions.
+    ///
+    /// To put every word of a crash dump into the output would make each crash a new state.
+    pub(super) fn report_before_final_output(&mut self, text: &str) {
+        if self.shared.takes_any_word() && !text.is_empty() {
+            let line = self.line_to_quote(text);
+            let message = format!(
+                "the board said \"{line:.80}\" as its trace ended; declare `propositions`, so that those words count"
+            );
+            self.add(self.shared.propositions_in_step(text), &message);
         }
     }
 

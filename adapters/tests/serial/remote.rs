@@ -1,5 +1,9 @@
 //! Boards behind a serial server.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::{self, TcpStream};
+use std::sync::mpsc;
+
 use nix::sys::termios::{BaudRate, ControlFlags, cfgetospeed};
 use probbbc_adapters::FaultKind;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -164,4 +168,52 @@ async fn a_telnet_port_carries_every_byte_also_when_it_is_given_as_tcp() {
             ["same"]
         );
     }
+}
+
+/// A raw server on a thread of its own, so that it runs while the test blocks. It answers `reset` with `idle`
+/// and other lines with `ok`, and hands each connection out so that the test can speak on it too.
+fn threaded_server() -> (String, mpsc::Receiver<TcpStream>) {
+    let (listener, (sender, streams)) = (net::TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        stream.set_nodelay(true).unwrap();
+        sender.send(stream.try_clone().unwrap()).unwrap();
+        for line in BufReader::new(stream.try_clone().unwrap()).lines().map_while(Result::ok) {
+            let _ = stream.write_all(if line == "reset" { b"idle\n" } else { b"ok\n" });
+        }
+    });
+    (url, streams)
+}
+
+#[tokio::test]
+async fn text_that_came_while_the_thread_was_busy_answers_no_step_and_survives_closing() {
+    for takes_a_step in [true, false] {
+        let (url, streams) = threaded_server();
+        let mut device = device_at(&Fixture::empty(), &url, "inputs = ['go']");
+        assert_eq!(play(&mut device, &[0]).await, ["ok"]);
+        streams.recv().unwrap().write_all(b"crash\n").unwrap();
+        std::thread::sleep(ms(50));
+        if takes_a_step {
+            assert_says(&device.step(0).await.unwrap_err(), &["\"crash\" unasked"]);
+        }
+        device.close().await;
+        assert_reports(&mut device, "crash", "outside every step");
+    }
+}
+
+#[tokio::test]
+async fn a_raw_port_is_open_before_the_first_reset_command_and_hears_the_whole_boot() {
+    let mut fixture = Fixture::empty();
+    let relay = fixture.path("relay");
+    fixture.plug(move |port| {
+        lab::eventually("the relay", || relay.exists().then_some(()));
+        port.say("up\n");
+        fs::remove_file(&relay).unwrap();
+        while port.byte().is_some() {}
+    });
+    let (_server, url) = ser2net(&fixture.path("port"), "tcp");
+    let keys = "inputs.a = 'a'\nready = '^up'\nretries = 0
+        reset.command = ['sh', '-c', 'touch relay; while [ -e relay ]; do sleep 0.01; done']";
+    assert_eq!(device_at(&fixture, &url, keys).reset().await.unwrap().text(), "ready");
 }

@@ -131,3 +131,42 @@ async fn answers_that_slip_because_crlf_draws_two_put_every_proposition_in_doubt
     device.linger(ms(100)).await;
     assert_eq!(device.take_unattributed(), []);
 }
+
+#[tokio::test]
+async fn the_words_of_a_discarded_or_final_step_are_reported_without_rules_too() {
+    let check = async |reply: &'static [u8], keys: &str, remedy: &str| {
+        let fixture = Fixture::with(move |port| {
+            while let Some(line) = port.line() {
+                port.say(if line == "reset" { b"idle\n" } else { reply });
+            }
+        });
+        let mut device = fixture.device(&format!("inputs = ['go']\nstep_timeout = '500ms'\n{keys}"));
+        assert!(!play(&mut device, &[0]).await[0].starts_with("crash"));
+        assert_reports(&mut device, "crash", remedy);
+    };
+    let declared = "propositions = ['idle', 'crash']";
+    tokio::join!(
+        check(b"crash pc=42\n", declared, "not in `propositions`"),
+        check(b"crash\xff\n", declared, "discarded"),
+        check(b"crash\nbacktrace\n", "", "discarded"),
+        check(b"crash", "on_timeout = 'hang'", "declare `propositions`"),
+        check(b"crash\nboot\n", "banner = '^boot'\non_reboot = 'reboot'", "declare `propositions`"),
+    );
+}
+
+#[tokio::test]
+async fn a_number_that_is_garbled_does_not_hide_the_one_beside_it() {
+    let fixture = Fixture::shell(|port, _| port.say("T=70\r\nT=7#\r\n"));
+    let mut device = fixture.device(&format!(r"{SHELL}replies.hot = {{ match = 'T=(\S+)', above = 60 }}"));
+    assert!(play(&mut device, &[0]).await[0].starts_with("garbled"));
+    assert_reports(&mut device, "hot", "discarded");
+}
+
+#[tokio::test]
+async fn a_flood_of_ignored_lines_does_not_crowd_other_text_out() {
+    let fixture = Fixture::shell(|port, _| port.say("log: OK\r\n".repeat(1100) + "FAIL\x1b[4D\x1b[KOK\r\n"));
+    let keys = format!("{}ignore = '^log:'\nstep_timeout = '60s'", SHELL.replace("^OK$", "OK"));
+    let mut device = fixture.device(&keys);
+    assert_eq!(play(&mut device, &[0]).await, ["ok"]);
+    assert_reports(&mut device, "failed", "overwritten");
+}

@@ -7,6 +7,7 @@ use tokio::time::{Instant, timeout};
 
 use super::handshake::MAX_ROUNDS;
 use super::{Board, LineState};
+use crate::serial::address::Address;
 use crate::serial::config::Reset;
 use crate::serial::framer::Event;
 use crate::serial::protocol::{Ending, Request, fits_past_noise};
@@ -16,6 +17,8 @@ use crate::target::{Fault, FaultKind};
 
 /// After this much quiet, no further answer is assumed to be on its way.
 const QUIET: Duration = Duration::from_millis(100);
+/// Enough to connect to a serial server, and to wait for its Telnet negotiation.
+const REMOTE_OPENING: Duration = Duration::from_secs(1);
 /// A board may answer `reset` with the word `reset`. So an echo is assumed only if more than the request and
 /// a line end has come back.
 const LINE_END_BYTES: usize = 2;
@@ -107,7 +110,8 @@ impl Board {
     /// Opens the port before a restart, to hear the whole boot. Failure is no fault, because the port may
     /// exist only after the restart.
     pub(super) async fn open_if_there(&mut self) {
-        let _ = self.connection.open(QUIET.min(self.shared.reset_timeout)).await;
+        let limit = if matches!(self.connection.address, Address::Local(_)) { QUIET } else { REMOTE_OPENING };
+        let _ = self.connection.open(limit.min(self.shared.reset_timeout)).await;
     }
 
     /// Waits for the prompt or the ready line after a banner, because a byte sent earlier may stop the boot

@@ -81,6 +81,11 @@ impl Board {
     pub(super) fn end_step(&mut self, answer: Result<Output, Fault>) -> Result<Output, Fault> {
         match &answer {
             Ok(output) if output.is_final() => self.final_output = Some(output.clone()),
+            // The device makes a fault of this output.
+            Ok(_) if !self.shared.is_understood(&answer) => {
+                let remedy = "it holds a word that is not in `propositions`; add that word if it is real";
+                (self.discarded_text_remedy, self.follows_fault) = (Some(remedy.into()), true);
+            }
             Ok(output) => {
                 self.pauses.note_step(self.input.unwrap_or_default(), output);
                 self.check_sign(output);
@@ -239,6 +244,7 @@ impl Board {
             let message = r#"the board rebooted in mid-trace; write `on_reboot = "reboot"` to make that an observation"#;
             return Err(Fault::new(FaultKind::Rebooted, message));
         };
+        self.unattributed.report_before_final_output(&self.text);
         Ok(Output::from_names([reboot.text(), self.shared.propositions_in(&self.text).text()]).into_final())
     }
 

@@ -11,6 +11,8 @@ use regex::Regex;
 const MAX_PATTERN_CHARACTERS: usize = 60;
 /// A gap this wide separates the columns of a table, such as a hex dump and its text. A pattern ends there.
 const COLUMN_GAP: &str = "        ";
+/// Noise often holds a letter or two by chance.
+const SHORTEST_WORD: usize = 3;
 const MAX_NAME_WORDS: usize = 3;
 const MAX_NAME_CHARACTERS: usize = 32;
 
@@ -58,7 +60,19 @@ pub(super) fn line_pattern(line: &str) -> String {
     if let Some((limit, _)) = start.char_indices().nth(MAX_PATTERN_CHARACTERS) {
         start = start[..limit].rsplit_once(' ').map_or(&start[..limit], |(words, _)| words);
     }
-    format!("^{}{}", generalised(start), if start == line { "$" } else { "" })
+    // Noise generalises to `.*`, which with no word beside it would fit every line.
+    let pattern = if is_only_noise(start) {
+        generalised(start).replace(".*", r"\x{fffd}+")
+    } else {
+        generalised(start)
+    };
+    format!("^{pattern}{}", if start == line { "$" } else { "" })
+}
+
+/// Whether `line` holds bytes that are not text, and no word by which to recognise it.
+pub(super) fn is_only_noise(line: &str) -> bool {
+    let mut words = line.split(|character: char| !character.is_alphabetic());
+    line.contains(char::REPLACEMENT_CHARACTER) && words.all(|word| word.chars().count() < SHORTEST_WORD)
 }
 
 /// Unlike `regex::escape`, this leaves alone what is special only inside a class.
@@ -131,6 +145,8 @@ mod tests {
                 "data abort",
             ),
             ("Tue Mar  3 10:15:00 2026", "Wed Nov 18 09:00:59 2027", "date: not found"),
+            ("\u{fffd}\u{fffd}", "\u{fffd}", "FAIL"),
+            ("\u{fffd}L\u{fffd}", "\u{fffd}\u{fffd}L\u{fffd}", "FAIL"),
         ];
         for (line, alike, other) in cases {
             let pattern = compile(&line_pattern(line));
@@ -142,7 +158,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn any_line_fits_its_own_pattern_after_a_trip_through_toml(line in r"(\PC|[ -~]|[0-9 '\t\\+s]|\u{202e}){1,90}") {
+        fn any_line_fits_its_own_pattern_after_a_trip_through_toml(line in r"(\PC|[ -~]|[0-9 '\t\\+s]|\u{202e}|\u{fffd}){1,90}") {
             let text = format!("rule = {}\ntext = {}", quoted_pattern(&line_pattern(&line)), quoted(&line));
             prop_assert!(text.lines().count() == 2 && text.lines().all(is_printable));
             let table: toml::Table = text.parse().unwrap();

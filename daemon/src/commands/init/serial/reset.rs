@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::patterns::{compile, line_pattern, quoted, quoted_pattern};
+use super::patterns::{compile, is_only_noise, line_pattern, quoted, quoted_pattern};
 use super::recording::Recording;
 use super::session::Findings;
 
@@ -29,7 +29,7 @@ impl<'a> Boot<'a> {
         let others: Vec<_> = found.resets.iter().map(|other| boot.patterns_of(other)).collect();
         for (position, line) in first.output(found.prompt.as_ref()).into_iter().enumerate() {
             let pattern = line_pattern(line);
-            if others.iter().all(|patterns| patterns.contains(&pattern)) {
+            if !is_only_noise(line) && others.iter().all(|patterns| patterns.contains(&pattern)) {
                 boot.lines.push((line, pattern));
                 boot.lines_before_input += usize::from(position < interaction);
             }

@@ -1,12 +1,14 @@
 //! A draft of `replies`: a rule for each line that tells a command's replies apart.
 
-use super::patterns::{constant_words, line_pattern, name};
+use super::patterns::{constant_words, is_only_noise, line_pattern, name};
 use super::reset::Boot;
 use super::session::Findings;
 
 /// The proposition and the pattern for failures that did not show while the draft was made.
-pub(super) const ERROR_RULE: (&str, &str) =
-    ("error", r"(?i)error\b|\b(err|fail|failed|failure|fatal|fault|panic|abort|assert|exception|oops)\b");
+pub(super) const ERROR_RULE: (&str, &str) = (
+    "error",
+    r"(?i)error\b|(hard|bus|usage|seg)fault|\b(err|fail|failed|failure|fatal|fault|panic|abort|assert|exception|oops)\b",
+);
 /// The propositions that other keys name, and the words that a property cannot use bare.
 const RESERVED: [&str; 7] = [ERROR_RULE.0, "other", "reboot", "ready", "true", "false", "steps"];
 /// A reply that varies in more lines than this is a listing, and a rule for each line would not help.
@@ -42,7 +44,7 @@ pub(super) fn draft<'a>(found: &'a Findings, boot: &Boot) -> Vec<Rule<'a>> {
         }
     }
     let mut rules: Vec<Rule> = Vec::new();
-    for example in lines {
+    for example in lines.into_iter().filter(|line| !is_only_noise(line)) {
         let pattern = line_pattern(example);
         if rules.len() < MAX_RULES && rules.iter().all(|rule| rule.pattern != pattern) {
             let taken: Vec<_> = rules.iter().map(|rule| rule.name.as_str()).chain(RESERVED).collect();
