@@ -34,6 +34,7 @@ pub(crate) struct Program {
     arguments: Vec<String>,
     folder: PathBuf,
     instance: usize,
+    environment: Vec<(&'static str, String)>,
     secret: Secret,
 }
 
@@ -52,12 +53,28 @@ impl Program {
         let folder =
             std::path::absolute(folder.join(".")).map_err(|error| SpecError::new(key, error.to_string()))?;
         let path = if name.contains('/') { folder.join(name) } else { name.into() };
-        Ok(Self { path, arguments: arguments.to_vec(), folder, instance: 0, secret: None })
+        Ok(Self {
+            path,
+            arguments: arguments.to_vec(),
+            folder,
+            instance: 0,
+            environment: Vec::new(),
+            secret: None,
+        })
     }
 
     /// Tells the program, as `PROBBBC_INSTANCE`, which copy of the target it serves.
     pub(crate) fn with_instance(self, instance: usize) -> Self {
         Self { instance, ..self }
+    }
+
+    /// Adds `variables` to the program's environment.
+    pub(crate) fn with_environment(
+        mut self,
+        variables: impl IntoIterator<Item = (&'static str, String)>,
+    ) -> Self {
+        self.environment.extend(variables);
+        self
     }
 
     /// Puts `value` in the place of `placeholder` in every argument.
@@ -84,7 +101,7 @@ impl Program {
     pub(crate) fn start_piped(&self, log: &Log) -> Result<(Running, ChildStdin, ChildStdout), Fault> {
         let mut command = Command::new(&self.path);
         command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
-        command.env("PROBBBC_INSTANCE", self.instance.to_string());
+        command.env("PROBBBC_INSTANCE", self.instance.to_string()).envs(self.environment.clone());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // In a process group of its own, the program does not get Ctrl-C, and can be killed with its
         // children.

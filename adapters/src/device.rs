@@ -142,6 +142,7 @@ impl Device {
     }
 
     async fn try_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
+        self.target.acquire().await?;
         let limit = self.policy.reset_timeout;
         // The flag is set before the first await, so that it stays set if the caller drops the future.
         if std::mem::replace(&mut self.needs_recovery, true) {
@@ -164,16 +165,10 @@ impl Device {
         let answer = timeout(limit + self.target.step_allowance(input), self.target.step(input)).await;
         let answer =
             answer.unwrap_or_else(|_| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
-        let answer = answer.and_then(|output| self.policy.check_declared(output)).or_else(|fault| {
-            let observation = match fault.kind {
-                FaultKind::Timeout => &self.policy.on_timeout,
-                FaultKind::Gone => &self.policy.on_gone,
-                _ => &None,
-            };
-            let Some(observation) = observation else { return Err(fault) };
-            let before_fault = self.target.take_output_before_fault();
-            Ok(Output::from_names(before_fault.iter().chain([observation]).map(Output::text)).into_final())
-        });
+        let answer = match answer.and_then(|output| self.policy.check_declared(output)) {
+            Ok(output) => Ok(output),
+            Err(fault) => self.observe_fault(fault).await,
+        };
         self.trace_has_no_fault = answer.is_ok();
         match &answer {
             Ok(output) => self.needs_recovery = output.is_final(),
@@ -184,6 +179,19 @@ impl Device {
             }
         }
         answer
+    }
+
+    /// Makes a final output of `fault`, if the spec names a proposition for it.
+    async fn observe_fault(&mut self, fault: Fault) -> Result<Output, Fault> {
+        let observation = match fault.kind {
+            FaultKind::Timeout => &self.policy.on_timeout,
+            FaultKind::Gone => &self.policy.on_gone,
+            _ => &None,
+        };
+        let Some(observation) = observation else { return Err(fault) };
+        self.target.check_harness().await?;
+        let before_fault = self.target.take_output_before_fault();
+        Ok(Output::from_names(before_fault.iter().chain([observation]).map(Output::text)).into_final())
     }
 
     /// Ends a trace by listening for late output. The target chooses for how long, but listens for

@@ -12,6 +12,7 @@ use probbbc_engine::printable;
 pub struct Log {
     sink: Option<Sink>,
     instance: Option<usize>,
+    show_notice: Option<fn(&str)>,
 }
 
 #[derive(Clone)]
@@ -26,11 +27,17 @@ impl Log {
     pub fn new(writer: impl Write + Send + 'static, max_bytes: u64) -> Self {
         let writer = Arc::new(Mutex::new(writer));
         let sink = Sink { writer, bytes_left: Arc::new(max_bytes.into()), is_whole_log: true };
-        Self { sink: Some(sink), instance: None }
+        Self { sink: Some(sink), ..Self::default() }
+    }
+
+    /// Also passes to `show` the few lines that a waiting user should see, such as who holds a board.
+    #[must_use]
+    pub fn showing_notices(self, show: fn(&str)) -> Self {
+        Self { show_notice: Some(show), ..self }
     }
 
     pub(crate) fn for_instance(&self, index: usize) -> Self {
-        Self { sink: self.sink.clone(), instance: Some(index) }
+        Self { instance: Some(index), ..self.clone() }
     }
 
     /// A handle for bulky lines. They count only against `max_bytes`, and not against the limit of the whole
@@ -38,7 +45,13 @@ impl Log {
     pub(crate) fn with_own_limit(&self, max_bytes: u64) -> Self {
         let limited =
             |sink: Sink| Sink { bytes_left: Arc::new(max_bytes.into()), is_whole_log: false, ..sink };
-        Self { sink: self.sink.clone().filter(|_| max_bytes > 0).map(limited), instance: self.instance }
+        Self { sink: self.sink.clone().filter(|_| max_bytes > 0).map(limited), ..self.clone() }
+    }
+
+    /// Like [`Log::line`], for a sentence that the user should see at once.
+    pub(crate) fn notice(&self, source: &str, text: &str) {
+        self.line(source, text.as_bytes());
+        self.show_notice.inspect(|show| show(&printable(text)));
     }
 
     /// Appends `text` under the name of its `source`.

@@ -17,6 +17,12 @@ pub(crate) trait Target: Send {
     /// Sends the input with this index in the adapter's list.
     async fn step(&mut self, input: usize) -> Result<Output, Fault>;
 
+    /// Waits until the box is ours to use, if others share it. It comes before each `recover` and `reset`, and
+    /// has no deadline but its own.
+    async fn acquire(&mut self) -> Result<(), Fault> {
+        Ok(())
+    }
+
     /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while resets
     /// keep failing, so that an adapter can escalate to stronger methods.
     async fn recover(&mut self, _attempt: u32) -> Result<(), Fault> {
@@ -36,6 +42,11 @@ pub(crate) trait Target: Send {
     /// How much longer than `step_timeout` a step with this input may take, if it times its waits itself.
     fn step_allowance(&self, _input: usize) -> Duration {
         Duration::ZERO
+    }
+
+    /// Looks for a cause of a step's fault outside the box, before that fault becomes an observation.
+    async fn check_harness(&mut self) -> Result<(), Fault> {
+        Ok(())
     }
 
     /// The propositions that the box showed in a step before its fault, when that fault becomes an

@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use url::Url;
 
 use super::ports::UsbId;
+use crate::labgrid::HeldPlace;
+use crate::target::Fault;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub(super) enum Address {
     Local(LocalAddress),
     /// `server` is `HOST:PORT`.
@@ -15,6 +17,8 @@ pub(super) enum Address {
         server: String,
         scheme: Scheme,
     },
+    /// The console of a labgrid place, once a place has been acquired.
+    Labgrid(Option<Box<HeldPlace>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +54,16 @@ impl Address {
         })
     }
 
+    pub(super) fn labgrid_place(&self) -> Option<&HeldPlace> {
+        if let Self::Labgrid(place) = self { place.as_deref() } else { None }
+    }
+
+    /// Checks that the board is still ours to use, as a farm may have given it to someone else.
+    pub(super) fn check_held(&self) -> Result<(), Fault> {
+        self.labgrid_place().map_or(Ok(()), HeldPlace::check)
+    }
+
+    /// Whether DTR and RTS may be there. For a labgrid place, that shows only once it is acquired.
     pub(super) fn has_control_lines(&self) -> bool {
         !matches!(self, Self::Remote { scheme: Scheme::Tcp | Scheme::Telnet, .. })
     }
@@ -76,6 +90,8 @@ impl fmt::Display for Address {
             Self::Remote { server, scheme: Scheme::Tcp } => write!(formatter, "tcp://{server}"),
             Self::Remote { server, scheme: Scheme::Telnet } => write!(formatter, "telnet://{server}"),
             Self::Remote { server, scheme: Scheme::Rfc2217 } => write!(formatter, "rfc2217://{server}"),
+            Self::Labgrid(Some(place)) => place.fmt(formatter),
+            Self::Labgrid(None) => formatter.write_str("a labgrid place"),
         }
     }
 }

@@ -3,6 +3,7 @@
 mod between_steps;
 mod dialogue;
 mod expect;
+mod farm;
 mod handshake;
 mod reset;
 mod step;
@@ -15,12 +16,14 @@ use async_trait::async_trait;
 use probbbc_engine::Output;
 use tokio::time::Instant;
 
+use super::address::Address;
 use super::config::{BoardConfig, HardReset, Reset, SharedConfig};
 use super::connection::Connection;
 use super::framer::Event;
 use super::pattern::spaced_hex;
 use super::pauses::PauseSchedule;
 use super::unattributed::UnattributedText;
+use crate::labgrid::Lease;
 use crate::log::{Log, escape};
 use crate::target::{Fault, Target, Unattributed};
 
@@ -52,8 +55,10 @@ pub(super) struct Board {
     shared: Arc<SharedConfig>,
     config: Arc<BoardConfig>,
     connection: Connection,
-    /// The methods of recovery, from the mildest to the strongest.
-    escalation: Vec<Recovery>,
+    /// Declared after `connection`, so that a dropped board closes its console before it releases its place.
+    lease: Option<Lease>,
+    /// Set from the acquisition of a labgrid place until its power has been cycled.
+    needs_power_up: bool,
     state: LineState,
     /// The latest input of the trace under way.
     input: Option<usize>,
@@ -88,12 +93,6 @@ pub(super) struct Board {
 impl Board {
     pub(super) fn new(shared: Arc<SharedConfig>, config: BoardConfig, log: &Log) -> Self {
         let raw_log = log.with_own_limit(shared.raw_log_bytes);
-        let escalation = [
-            Some(Recovery::Resynchronise),
-            config.hard_reset.as_ref().map(|_| Recovery::HardReset),
-            Some(Recovery::Reopen),
-            config.power_cycle.as_ref().map(|_| Recovery::PowerCycle),
-        ];
         Self {
             connection: Connection::new(
                 config.address.clone(),
@@ -101,6 +100,7 @@ impl Board {
                 config.protocol.clone(),
                 raw_log,
             ),
+            lease: config.labgrid.clone().map(|request| Lease::new(request, log.clone())),
             pauses: PauseSchedule::new(
                 shared.linger,
                 shared.speaks_line_protocol && !shared.rules.has_rules(),
@@ -108,7 +108,7 @@ impl Board {
             unattributed: UnattributedText::new(shared.clone()),
             shared,
             config: Arc::new(config),
-            escalation: escalation.into_iter().flatten().collect(),
+            needs_power_up: false,
             state: LineState::Unknown,
             input: None,
             text: String::new(),
@@ -126,6 +126,17 @@ impl Board {
             log: log.clone(),
             skipped_log: log.with_own_limit(SKIPPED_LOG_BYTES),
         }
+    }
+
+    /// The methods of recovery, from the mildest to the strongest.
+    fn escalation(&self) -> Vec<Recovery> {
+        let methods = [
+            Some(Recovery::Resynchronise),
+            self.config.hard_reset.as_ref().map(|_| Recovery::HardReset),
+            Some(Recovery::Reopen),
+            self.can_cycle_power().then_some(Recovery::PowerCycle),
+        ];
+        methods.into_iter().flatten().collect()
     }
 
     /// Adds to `fault` what came instead of an answer.
@@ -168,8 +179,13 @@ impl Board {
 
 #[async_trait]
 impl Target for Board {
+    async fn acquire(&mut self) -> Result<(), Fault> {
+        self.acquire_place().await
+    }
+
     async fn reset(&mut self) -> Result<Output, Fault> {
         self.end_trace();
+        self.power_up().await?;
         self.connection.framer.is_in_reset = true;
         let answer = self.perform_reset().await;
         self.connection.framer.awaits_ready = false;
@@ -207,6 +223,10 @@ impl Target for Board {
         self.extra_time(&self.shared.inputs[input])
     }
 
+    async fn check_harness(&mut self) -> Result<(), Fault> {
+        self.confirm_place().await
+    }
+
     fn take_output_before_fault(&mut self) -> Option<Output> {
         self.discarded_text_remedy.take()?;
         self.follows_fault = false;
@@ -221,7 +241,11 @@ impl Target for Board {
 
     async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
         self.end_trace();
-        let mut escalation = &self.escalation[..];
+        // The next reset cycles the power anyway.
+        if self.needs_power_up {
+            return Ok(());
+        }
+        let mut escalation = &self.escalation()[..];
         // A board that is known to hang is restarted at once. To send it a reset first would cost a whole
         // `reset_timeout` after every hang.
         let is_hung = self.shared.on_timeout.is_some() && self.state == LineState::ReplyPending;
@@ -243,6 +267,10 @@ impl Target for Board {
         if means != Recovery::HardReset {
             self.connection.close();
         }
+        if means == Recovery::PowerCycle && self.lease.is_some() {
+            // A farm's serial server has power of its own, so it can be listened to throughout the boot.
+            self.open_if_there().await;
+        }
         match way {
             Some(way) => self.hard_reset(way).await,
             None => Ok(()),
@@ -250,12 +278,16 @@ impl Target for Board {
     }
 
     fn strongest_attempt(&self) -> u32 {
-        self.escalation.len() as u32 - 1
+        self.escalation().len() as u32 - 1
     }
 
     async fn close(&mut self) {
         self.end_trace();
         self.connection.close();
+        if let Some(lease) = &mut self.lease {
+            self.connection.address = Address::Labgrid(None);
+            lease.release().await;
+        }
     }
 
     fn recovery_allowance(&self) -> Duration {
@@ -268,7 +300,7 @@ impl Target for Board {
     }
 
     fn reset_allowance(&self) -> Duration {
-        self.longest_reset()
+        self.longest_reset() + if self.needs_power_up { self.recovery_allowance() } else { Duration::ZERO }
     }
 
     fn raw_reply(&self) -> Option<String> {

@@ -13,6 +13,7 @@ use super::replies::ReplyRules;
 use super::restart::Restart;
 use super::settings::Settings;
 use super::terminal::NOISE;
+use crate::labgrid;
 use crate::target::Fault;
 
 /// What all boards of a run have in common.
@@ -75,10 +76,14 @@ impl SharedConfig {
 #[derive(Clone)]
 pub(super) struct BoardConfig {
     pub(super) address: Address,
+    /// What to ask a farm for, if `address` is a labgrid place.
+    pub(super) labgrid: Option<labgrid::Request>,
     pub(super) protocol: Arc<Protocol>,
     pub(super) reset: Reset,
     pub(super) hard_reset: Option<HardReset>,
     pub(super) power_cycle: Option<HardReset>,
+    /// Whether `power_cycle` is labgrid's own, which needs a place with a power switch.
+    pub(super) needs_power_switch: bool,
 }
 
 #[derive(Clone)]

@@ -99,6 +99,7 @@ impl Connection {
     async fn open_or_wait(&mut self, limit: Duration, waits_for_port: bool) -> Result<(), Fault> {
         let start = Instant::now();
         while self.link.is_none() {
+            self.check_held()?;
             let opened = timeout(limit, Link::open(&mut self.address, self.settings)).await;
             match opened.unwrap_or_else(|_| Err(self.open_timeout_fault())) {
                 Ok(link) => {
@@ -138,7 +139,7 @@ impl Connection {
             Address::Remote { scheme: Scheme::Rfc2217, .. } => {
                 "check the host, and write tcp:// if its port is a raw one"
             }
-            Address::Remote { .. } => "check the host and its firewall",
+            Address::Remote { .. } | Address::Labgrid(_) => "check the host and its firewall",
             Address::Local(_) => "replug the board",
         };
         Fault::new(FaultKind::Timeout, format!("{} did not open in time; {remedy}", self.address))
@@ -162,6 +163,7 @@ impl Connection {
     }
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        self.check_held()?;
         let Some(link) = &mut self.link else {
             return Err(self.close_after_error(&not_connected()));
         };
@@ -173,10 +175,11 @@ impl Connection {
     }
 
     pub(super) async fn set(&mut self, line: ControlLine, asserted: bool) -> Result<(), Fault> {
+        self.check_held()?;
         let Err(error) = self.try_to_set(line, asserted).await else { return Ok(()) };
         self.read_available()?;
         let address = &self.address;
-        let remedy = "a pty has no such line, so reset with `send` or `command` there";
+        let remedy = "a pty or a raw TCP port has no such line, so reset with `send` or `command` there";
         Err(Fault::new(FaultKind::Gone, format!("cannot set {line} on {address}: {error}; {remedy}")))
     }
 
@@ -228,7 +231,7 @@ impl Connection {
                 self.link.as_mut().ok_or_else(not_connected).and_then(|link| link.try_read(&mut self.buffer));
             match read.map_err(|error| self.close_after_error(&error))? {
                 Some(0) => {}
-                Some(count) => self.process_read(count),
+                Some(count) => self.process_read(count)?,
                 None => break,
             }
         }
@@ -252,12 +255,12 @@ impl Connection {
             return Err(self.close_after_error(&not_connected()));
         };
         let count = link.read(&mut self.buffer).await.map_err(|error| self.close_after_error(&error))?;
-        self.process_read(count);
-        Ok(())
+        self.process_read(count)
     }
 
     /// Hands the first `count` bytes of the buffer to the framer and the logs.
-    fn process_read(&mut self, count: usize) {
+    fn process_read(&mut self, count: usize) -> Result<(), Fault> {
+        self.check_held()?;
         // A read that leaves the buffer mostly empty has drained the port. A nearly full one may not have,
         // because a tty hands out at most 4,095 bytes at a time.
         (self.read_at, self.is_drained) = (Instant::now(), count < READ_BYTES / 2);
@@ -266,12 +269,21 @@ impl Connection {
         self.framer.push(bytes);
         self.received.extend_from_slice(bytes);
         self.received.drain(..self.received.len().saturating_sub(KEPT_BYTES));
+        Ok(())
+    }
+
+    /// Closes the port of a board that is no longer ours, so that nothing is sent to it or taken from it.
+    fn check_held(&mut self) -> Result<(), Fault> {
+        self.address.check_held().inspect_err(|_| self.close())
     }
 
     /// Closes the port, and gives the fault for `error`. While the old port is open, a replugged board would
     /// get another name.
     fn close_after_error(&mut self, error: &io::Error) -> Fault {
         self.close();
+        if let Err(fault) = self.address.check_held() {
+            return fault;
+        }
         if let (Address::Remote { scheme, .. }, LATE_NEGOTIATION) = (&mut self.address, error.kind()) {
             // The next try of the reset connects anew.
             *scheme = Scheme::Telnet;
@@ -282,7 +294,7 @@ impl Connection {
         let tail = self.received_tail().map(|words| format!(", after \"{words}\"")).unwrap_or_default();
         let remedy = match self.address {
             Address::Local(_) => "check the cable and the power",
-            Address::Remote { .. } => REMOTE_REMEDY,
+            Address::Remote { .. } | Address::Labgrid(_) => REMOTE_REMEDY,
         };
         Fault::new(FaultKind::Gone, format!("lost {} ({error}){tail}; {remedy}", self.address))
     }

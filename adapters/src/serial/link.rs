@@ -50,6 +50,17 @@ impl Link {
             Address::Remote { server, scheme } => Self::connect(&server, scheme, settings)
                 .await
                 .map_err(|error| gone(format!("cannot connect to {address}: {error}; {REMOTE_REMEDY}"))),
+            Address::Labgrid(place) => {
+                let console = place.ok_or_else(|| gone("no labgrid place is acquired".into()))?.console()?;
+                let scheme = if console.is_raw { Scheme::Tcp } else { Scheme::Rfc2217 };
+                let connected = Self::connect(&console.server, scheme, settings.or_baud(console.baud)).await;
+                connected.map_err(|error| {
+                    gone(format!(
+                        "cannot connect to {address} at {}: {error}; {REMOTE_REMEDY}",
+                        console.server
+                    ))
+                })
+            }
         }
     }
 

@@ -8,6 +8,7 @@ use super::address::Address;
 use super::connection::Connection;
 use super::settings::ControlLine;
 use crate::child::Program;
+use crate::labgrid::HeldPlace;
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};
 
@@ -42,7 +43,7 @@ impl Restart {
                     connection.set(ControlLine::Dtr, false).await?;
                 }
                 // esptool's server would take a first release of RTS for a reset of its own.
-                if !is_rts || is_inverted || matches!(connection.address, Address::Local(_)) {
+                if !is_rts || is_inverted || !matches!(connection.address, Address::Remote { .. }) {
                     connection.set(line, is_inverted).await?;
                 }
                 sleep(REST).await;
@@ -53,6 +54,10 @@ impl Restart {
             }
             Self::Command(ref program) => {
                 connection.skip_all();
+                connection.address.check_held()?;
+                let place = connection.address.labgrid_place();
+                let program =
+                    program.clone().with_environment(place.into_iter().flat_map(HeldPlace::environment));
                 timeout(limit, program.run(log)).await.unwrap_or_else(|_| {
                     let limit = humantime::format_duration(limit);
                     let message =

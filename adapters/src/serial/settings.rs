@@ -24,6 +24,8 @@ impl fmt::Display for ControlLine {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
     pub(super) baud: u32,
+    /// Whether the spec gives `baud`.
+    is_baud_given: bool,
     pub(super) data_bits: DataBits,
     pub(super) parity: Parity,
     pub(super) stop_bits: StopBits,
@@ -43,7 +45,7 @@ impl Settings {
         framing: Option<&str>,
         flow_control: Option<&str>,
     ) -> Result<Self, SpecError> {
-        let baud = baud.unwrap_or(DEFAULT_BAUD);
+        let (baud, is_baud_given) = (baud.unwrap_or(DEFAULT_BAUD), baud.is_some());
         if baud == 0 {
             return Err(SpecError::new("baud", "must be above zero, like 115200"));
         }
@@ -63,6 +65,7 @@ impl Settings {
         };
         Ok(Self {
             baud,
+            is_baud_given,
             data_bits,
             parity,
             stop_bits,
@@ -72,6 +75,11 @@ impl Settings {
             char_delay: Duration::ZERO,
             marks_parity_errors: false,
         })
+    }
+
+    /// These settings with a console's own `baud`, unless the spec gives one.
+    pub(super) fn or_baud(self, baud: Option<u32>) -> Self {
+        Self { baud: baud.filter(|_| !self.is_baud_given).unwrap_or(self.baud), ..self }
     }
 
     /// These settings, adjusted for frames that may hold any byte.

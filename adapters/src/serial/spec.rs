@@ -27,6 +27,7 @@ use super::settings::Settings;
 use crate::adapter::Adapter;
 use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::form::Form;
+use crate::labgrid;
 use crate::spec_error::{SpecError, check_proposition};
 
 /// A board that has been quiet for a second after its reply seldom has more to say about it.
@@ -40,6 +41,7 @@ const MAX_IGNORED_PATTERNS: usize = 100;
 pub(crate) struct Spec {
     port: Option<Form>,
     boards: Option<Vec<BoardSpec>>,
+    labgrid: Option<labgrid::Keys>,
     baud: Option<u32>,
     framing: Option<String>,
     flow_control: Option<String>,
@@ -141,14 +143,15 @@ impl Spec {
                 r#"is the pause after each byte; write less, like "2ms""#,
             ));
         }
-        let settings = Settings::new(self.baud, self.framing.as_deref(), self.flow_control.as_deref())?;
+        let mut settings = Settings::new(self.baud, self.framing.as_deref(), self.flow_control.as_deref())?;
         if self.rts.is_some() && settings.flow_control == FlowControl::Hardware {
             return Err(SpecError::new(
                 "rts",
                 "hardware flow control drives RTS; remove one of the two keys",
             ));
         }
-        Ok(Settings { dtr: self.dtr, rts: self.rts, char_delay, ..settings })
+        (settings.dtr, settings.rts, settings.char_delay) = (self.dtr, self.rts, char_delay);
+        Ok(settings)
     }
 
     fn checksum(&self) -> Result<Option<Checksum>, SpecError> {

@@ -69,11 +69,39 @@ fn a_mistake_is_refused_with_its_key_and_a_remedy() {
         ("dtr = false\nport = 'telnet://127.0.0.1:1'", "dtr: telnet://127.0.0.1:1 has no control lines"),
         ("rts = true\nflow_control = 'hardware'", "rts: hardware flow control"),
         ("dtr = true\nreset.pulse = 'dtr'", "add invert = true"),
+        ("labgrid = { coordinator = 'farm', place = 'a' }", "labgrid: takes the place of `port`"),
         ("power_cycle = []", "power_cycle: name a program"),
     ];
     for (keys, expected) in cases {
         let mut table: toml::Table = "kind = 'serial'\nport = 'p'\ninputs = ['a']".parse().unwrap();
         table.extend(keys.parse::<toml::Table>().unwrap());
+        let message = support::factory(&table.to_string(), Path::new(".")).expect_err(keys);
+        assert!(message.contains(expected), "{keys}: {message}");
+    }
+}
+
+#[test]
+fn a_mistake_in_the_keys_for_labgrid_is_refused_likewise() {
+    let cases = [
+        ("", "labgrid: write either place"),
+        ("place = 'a'\ntags.board = 'b'", "labgrid: write either place"),
+        ("place = []", "labgrid.place: must name from 1 to 256"),
+        ("place = ['a', 'a']", "labgrid.place: \"a\" is listed twice"),
+        ("place = 'a'\ninstances = 2", "labgrid.instances: belongs to `tags`"),
+        ("tags = {}", "labgrid.tags: any board of the farm would fit"),
+        ("tags.board = 'b'\ninstances = 1000000000000", "labgrid.instances: must be from 1 to 256"),
+        ("plaec = 'a'", "unknown field `plaec`"),
+        (
+            "place = 'a'\ncoordinator = 'ws://farm:20408/ws'",
+            "labgrid.coordinator: \"ws://farm:20408/ws\" is no address",
+        ),
+        ("place = 'a'\ncoordinator = ''", "is no address"),
+    ];
+    for (keys, expected) in cases {
+        let mut labgrid: toml::Table = "coordinator = 'farm'".parse().unwrap();
+        labgrid.extend(keys.parse::<toml::Table>().unwrap());
+        let mut table: toml::Table = "kind = 'serial'\ninputs = ['a']".parse().unwrap();
+        table.insert("labgrid".into(), labgrid.into());
         let message = support::factory(&table.to_string(), Path::new(".")).expect_err(keys);
         assert!(message.contains(expected), "{keys}: {message}");
     }

@@ -84,7 +84,7 @@ impl LogFile {
     fn for_member(&self, member: &Member, members: usize) -> Log {
         let label = if members > 1 { format!("[{}] ", member.name) } else { String::new() };
         let writer = MemberWriter { writer: (self.open)(), label, redaction: member.redaction.clone() };
-        Log::new(writer, self.max_bytes / members as u64)
+        Log::new(writer, self.max_bytes / members as u64).showing_notices(crate::terminal::note)
     }
 }
 

@@ -76,6 +76,7 @@ fn allow_more_open_files() {
 async fn listen(config: Config, endpoint: Endpoint) -> Result<()> {
     let mut signals = StopSignals::listen()?;
     let limits = config.limits;
+    probbbc_adapters::keep_labgrid_records_in(&config.data.join("labgrid"));
     let scheduler = Scheduler::open(config, execution::execute)?;
     reload::on_hangup(&scheduler)?;
     let Endpoint { address, tls, token, hosts } = endpoint;

@@ -1,14 +1,19 @@
 //! The real binary against real firmware on an emulated board, scripted boards on ptys, and real brokers.
 
+#[path = "../support/daemon.rs"]
+mod daemon;
 #[path = "../../../adapters/tests/lab/mod.rs"]
 mod lab;
 #[path = "../support/mod.rs"]
 mod support;
+#[path = "../support/trap.rs"]
+mod trap;
 
 mod boards;
 mod brokers;
 mod consoles;
 mod emulated_board;
+mod labgrid;
 mod learned;
 mod manual;
 mod probe;

@@ -1,4 +1,4 @@
-//! The manual's pages on the two targets, held against the binary.
+//! The manual's pages on the targets, held against the binary.
 
 use std::fs;
 
@@ -33,6 +33,7 @@ fn every_key_is_in_the_manual() {
                 "serial/replies",
             ][..],
         ),
+        ("labgrid", &["labgrid/keys"]),
         ("mqtt", &["fault_policy", "mqtt/spec", "mqtt/input_keys"]),
     ];
     for (kind, files) in sources {

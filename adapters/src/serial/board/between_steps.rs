@@ -163,7 +163,9 @@ impl Board {
         self.connection.framer.flush_all();
         self.report_events();
         self.state = LineState::Unknown;
-        self.report_late_end("went away", self.shared.on_disconnect.clone(), "");
+        if self.connection.address.check_held().is_ok() {
+            self.report_late_end("went away", self.shared.on_disconnect.clone(), "");
+        }
     }
 
     /// Reports a reboot or a lost port between steps. `observation` is what it would have been in a step.

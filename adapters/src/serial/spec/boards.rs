@@ -1,6 +1,7 @@
 //! From the keys to the config of each board: where it is, and how it is reset.
 
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -8,6 +9,7 @@ use serde::Deserialize;
 use super::Spec;
 use super::reset::{BoardContext, ResetSpec, check_control_lines};
 use crate::adapter::MAX_INSTANCES;
+use crate::labgrid;
 use crate::serial::address::Address;
 use crate::serial::config::{BoardConfig, DialogueStep, HardReset, Reset};
 use crate::serial::protocol::Protocol;
@@ -26,22 +28,27 @@ pub(super) struct BoardSpec {
 impl Spec {
     pub(super) fn boards(&self, protocol: &Protocol, folder: &Path) -> Result<Vec<BoardConfig>, SpecError> {
         let at = |port: &String| BoardSpec { port: port.clone(), ..BoardSpec::default() };
-        let (key, boards) = match (&self.port, &self.boards) {
-            (Some(port), None) => ("port", port.texts("port")?.iter().map(at).collect()),
-            (None, Some(boards)) => ("boards", boards.clone()),
-            (Some(_), Some(_)) => return Err(SpecError::new("port", "write `port` or `boards`, not both")),
-            (None, None) => {
+        let (key, boards) = match (&self.port, &self.boards, &self.labgrid) {
+            (Some(port), None, None) => ("port", port.texts("port")?.iter().map(at).collect()),
+            (None, Some(boards), None) => ("boards", boards.clone()),
+            (None, None, Some(keys)) => return self.labgrid_boards(keys, protocol, folder),
+            (None, None, None) => {
                 return Err(SpecError::new("port", "`port` is missing; `probbbc ports` lists the choices"));
+            }
+            (.., None) => return Err(SpecError::new("port", "write `port` or `boards`, not both")),
+            (.., Some(_)) => {
+                return Err(SpecError::new("labgrid", "takes the place of `port` and `boards`; remove one"));
             }
         };
         if !(1..=MAX_INSTANCES).contains(&boards.len()) {
             return Err(SpecError::new(key, format!("must name from 1 to {MAX_INSTANCES} boards")));
         }
-        let mut configs: Vec<BoardConfig> = Vec::new();
+        let (mut configs, mut seen) = (Vec::new(), BTreeSet::new());
         for (index, board) in boards.iter().enumerate() {
             let address =
                 Address::parse(&board.port, folder).map_err(|message| SpecError::new(key, message))?;
-            if configs.iter().any(|config| config.address == address) {
+            // Compared as paths, `a` and `./a` are the same.
+            if !seen.insert(PathBuf::from(address.to_string())) {
                 return Err(SpecError::new(key, format!("{:?} is listed twice; remove one", board.port)));
             }
             if let Some(key) =
@@ -52,6 +59,25 @@ impl Spec {
             configs.push(self.board(board, &BoardContext { address, folder, index }, protocol.clone())?);
         }
         Ok(configs)
+    }
+
+    fn labgrid_boards(
+        &self,
+        keys: &labgrid::Keys,
+        protocol: &Protocol,
+        folder: &Path,
+    ) -> Result<Vec<BoardConfig>, SpecError> {
+        let config = |(index, request): (usize, labgrid::Request)| {
+            // labgrid's drivers for power switches run in its client, and not in the coordinator.
+            let needs_power_switch = request.uses_power && self.power_cycle.is_none();
+            let power_cycle =
+                needs_power_switch.then(|| ["labgrid-client", "power", "cycle"].map(Into::into).into());
+            let context = BoardContext { address: Address::Labgrid(None), folder, index };
+            let config =
+                self.board(&BoardSpec { power_cycle, ..BoardSpec::default() }, &context, protocol.clone())?;
+            Ok(BoardConfig { labgrid: Some(request), needs_power_switch, ..config })
+        };
+        keys.requests()?.into_iter().enumerate().map(config).collect()
     }
 
     fn board(
@@ -110,7 +136,9 @@ impl Spec {
             power_cycle: power_cycle
                 .map(|it| context.command(&power_key, it).map(HardReset::Plain))
                 .transpose()?,
+            needs_power_switch: false,
             address: context.address.clone(),
+            labgrid: None,
             protocol: Arc::new(protocol),
             reset,
         })
