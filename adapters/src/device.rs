@@ -11,6 +11,7 @@ use crate::adapter::Adapter;
 use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_RETRIES, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::log::Log;
 use crate::spec_error::{SpecError, check_proposition};
+use crate::step_timer::StepTimer;
 use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -78,6 +79,7 @@ pub struct Device {
     target: Box<dyn Target>,
     policy: Arc<CheckedPolicy>,
     log: Log,
+    step_timer: StepTimer,
     needs_recovery: bool,
     /// Whether the trace under way has had a step, and all of them went well.
     trace_has_no_fault: bool,
@@ -93,6 +95,7 @@ impl Device {
             target,
             policy,
             log,
+            step_timer: StepTimer::default(),
             needs_recovery: false,
             trace_has_no_fault: false,
             faulty_traces_in_a_row: 0,
@@ -107,6 +110,7 @@ impl Device {
         if std::mem::take(&mut self.trace_has_no_fault) {
             self.faulty_traces_in_a_row = 0;
         }
+        self.step_timer = StepTimer::default();
         let streak = self.faulty_traces_in_a_row;
         if let Some(last) = &self.last_fault
             && streak >= MAX_FAULTY_TRACES_IN_A_ROW.max(self.policy.retries.saturating_add(1))
@@ -162,9 +166,10 @@ impl Device {
         self.steps += 1;
         self.needs_recovery = true;
         let limit = self.policy.step_timeout;
-        let answer = timeout(limit + self.target.step_allowance(input), self.target.step(input)).await;
         let answer =
-            answer.unwrap_or_else(|_| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
+            self.step_timer.limit(limit + self.target.step_allowance(input), self.target.step(input)).await;
+        let answer =
+            answer.unwrap_or_else(|| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
         let answer = match answer.and_then(|output| self.policy.check_declared(output)) {
             Ok(output) => Ok(output),
             Err(fault) => self.observe_fault(fault).await,

@@ -16,6 +16,7 @@ mod lines;
 mod log;
 mod simulated;
 mod spec_error;
+mod step_timer;
 mod target;
 mod text_file;
 

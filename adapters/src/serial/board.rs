@@ -22,6 +22,7 @@ use super::connection::Connection;
 use super::framer::Event;
 use super::pattern::spaced_hex;
 use super::pauses::PauseSchedule;
+use super::reply_cache::ReplyCache;
 use super::unattributed::UnattributedText;
 use crate::labgrid::Lease;
 use crate::log::{Log, escape};
@@ -84,6 +85,7 @@ pub(super) struct Board {
     has_unexpected_echo: bool,
     /// The length of the longest request that the board has answered.
     longest_answered: usize,
+    reply_cache: ReplyCache,
     pauses: PauseSchedule,
     unattributed: UnattributedText,
     log: Log,
@@ -109,6 +111,7 @@ impl Board {
             shared,
             config: Arc::new(config),
             needs_power_up: false,
+            reply_cache: ReplyCache::default(),
             state: LineState::Unknown,
             input: None,
             text: String::new(),

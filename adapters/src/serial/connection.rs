@@ -218,7 +218,8 @@ impl Connection {
 
     async fn advance(&mut self) -> Result<(), Fault> {
         let Some(pause) = self.framer.significant_pause() else { return self.read().await };
-        timeout_at(self.read_at + pause, self.read()).await.unwrap_or_else(|_| {
+        // Boxed, so that the timer does not enlarge the future of every step.
+        Box::pin(timeout_at(self.read_at + pause, self.read())).await.unwrap_or_else(|_| {
             self.framer.note_pause();
             Ok(())
         })

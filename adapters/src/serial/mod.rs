@@ -22,6 +22,7 @@ mod pauses;
 mod ports;
 mod protocol;
 mod replies;
+mod reply_cache;
 mod restart;
 mod settings;
 mod spec;

@@ -197,10 +197,12 @@ fn is_continuation(byte: u8) -> bool {
 
 /// `bytes` as text without control characters other than tab.
 pub(super) fn decode(bytes: &[u8]) -> String {
-    let text = String::from_utf8_lossy(bytes);
-    if bytes.iter().all(|byte| matches!(byte, b' '..=b'~')) {
+    if bytes.iter().all(|byte| matches!(byte, b' '..=b'~'))
+        && let Ok(text) = str::from_utf8(bytes)
+    {
         return text.into();
     }
+    let text = String::from_utf8_lossy(bytes);
     text.chars().map(|c| if c.is_control() && c != '\t' { NOISE } else { c }).collect()
 }
 

@@ -45,12 +45,13 @@ impl Board {
         if outcome == Outcome::Rebooted {
             return self.rebooted(LineState::Booting);
         }
-        let answer = shared.rules.output_of_reply(&self.text);
-        if !self.connection.framer.events.is_empty() || !shared.is_understood(&answer) {
-            return Box::pin(self.check_suspect_reply(answer)).await;
+        match self.reply_cache.output_of(&self.text, &shared) {
+            Some(output) if self.connection.framer.events.is_empty() => {
+                self.state = LineState::Synchronised;
+                Ok(output)
+            }
+            _ => Box::pin(self.check_suspect_reply(shared.rules.output_of_reply(&self.text))).await,
         }
-        self.state = LineState::Synchronised;
-        answer
     }
 
     /// Plays an input that has `settle`, `timeout`, `wait`, `char_delay` or no reply. The inner error is a
