@@ -12,17 +12,20 @@ use crate::target::Target;
 pub(crate) const MAX_INSTANCES: usize = 256;
 
 /// The settings that differ between the copies of a target.
-pub(crate) struct Instance {
-    pub(crate) index: usize,
+#[non_exhaustive]
+pub struct Instance {
+    /// The copy's number, from 0.
+    pub index: usize,
     /// The seed of a simulated target. Two runs may have the same one, so do not make unique names from it.
-    pub(crate) seed: u64,
-    pub(crate) log: Log,
+    pub seed: u64,
+    /// The run's log.
+    pub log: Log,
 }
 
 type Build = dyn Fn(Instance) -> Box<dyn Target> + Send + Sync;
 
 /// The checked keys of one kind of target.
-pub(crate) struct Adapter {
+pub struct Adapter {
     pub(crate) inputs: Vec<String>,
     /// Every proposition that the target can show, if the adapter knows them.
     pub(crate) propositions: Option<BTreeSet<String>>,
@@ -38,7 +41,8 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    pub(crate) fn new(
+    /// An adapter with these `inputs` and one instance, which `build` makes. `build` must not do I/O yet.
+    pub fn new(
         inputs: Vec<String>,
         build: impl Fn(Instance) -> Box<dyn Target> + Send + Sync + 'static,
     ) -> Self {

@@ -25,7 +25,8 @@ pub struct TargetFactory {
 }
 
 impl TargetFactory {
-    pub(crate) fn new(adapter: Adapter, fault_policy: &FaultPolicy) -> Result<Self, SpecError> {
+    /// Checks the inputs of `adapter` and the keys of `fault_policy`.
+    pub fn new(adapter: Adapter, fault_policy: &FaultPolicy) -> Result<Self, SpecError> {
         check_inputs(&adapter.inputs)?;
         if !(1..=MAX_INSTANCES).contains(&adapter.instances) {
             return Err(SpecError::new("instances", format!("must be from 1 to {MAX_INSTANCES}")));

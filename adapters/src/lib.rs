@@ -1,7 +1,84 @@
 //! The targets that probbbc can drive, and what makes them dependable.
 //!
-//! A [`TargetSpec`] is checked once and becomes a [`TargetFactory`]. That builds a [`Device`] for each
-//! instance: an adapter wrapped in timeouts, retries and recovery.
+//! A [`TargetSpec`] holds the keys of a spec's `[target]`. It is checked once and becomes a [`TargetFactory`].
+//! That builds a [`Device`] for each instance: a [`Target`] wrapped in timeouts, retries and recovery.
+//!
+//! # Adding a target
+//!
+//! A kind of target has two parts: a [`Target`] that talks to the box, and a `Spec` that checks the kind's keys
+//! and makes an [`Adapter`] of them. This one is a fuse that blows after so many surges.
+//!
+//! ```
+//! use probbbc_adapters::{Adapter, Fault, FaultKind, FaultPolicy, Log, SpecError, Target, TargetFactory};
+//! use probbbc_engine::Output;
+//!
+//! const INPUTS: [&str; 2] = ["surge", "test"];
+//!
+//! struct Fuse {
+//!     rating: u32,
+//!     surges: u32,
+//! }
+//!
+//! #[async_trait::async_trait]
+//! impl Target for Fuse {
+//!     // A real target connects here, if it is not connected yet.
+//!     async fn reset(&mut self) -> Result<Output, Fault> {
+//!         self.surges = 0;
+//!         Ok(Output::parse("intact"))
+//!     }
+//!
+//!     // What the box does is an `Output`. Trouble in reaching it is a `Fault`, which discards the trace.
+//!     async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+//!         match INPUTS[input] {
+//!             "surge" => self.surges += 1,
+//!             _ if self.surges > self.rating => return Err(Fault::new(FaultKind::Gone, "the meter is dead")),
+//!             _ => {}
+//!         }
+//!         Ok(Output::parse(if self.surges < self.rating { "intact" } else { "blown" }))
+//!     }
+//! }
+//!
+//! /// The keys of `[target]` for `kind = "fuse"`. Those of `FaultPolicy` are read for every kind.
+//! #[derive(Clone, serde::Deserialize)]
+//! #[serde(deny_unknown_fields)]
+//! struct Spec {
+//!     rating: u32,
+//! }
+//!
+//! impl Spec {
+//!     fn prepare(&self) -> Result<Adapter, SpecError> {
+//!         let rating = self.rating;
+//!         if rating == 0 {
+//!             return Err(SpecError::new("rating", "must be at least 1"));
+//!         }
+//!         let inputs = INPUTS.map(String::from).into();
+//!         Ok(Adapter::new(inputs, move |_instance| Box::new(Fuse { rating, surges: 0 })))
+//!     }
+//! }
+//!
+//! #[tokio::main(flavor = "current_thread")]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     let spec: Spec = toml::from_str("rating = 2")?;
+//!     let factory = TargetFactory::new(spec.prepare()?, &FaultPolicy::default())?;
+//!     let mut device = factory.devices(1, &Log::default()).remove(0);
+//!
+//!     assert_eq!(device.reset().await?.text(), "intact");
+//!     for expected in ["intact", "blown", "blown"] {
+//!         assert_eq!(device.step(0).await?.text(), expected);
+//!     }
+//!     assert!(device.step(1).await.is_err());
+//!     assert_eq!(device.reset().await?.text(), "intact");
+//!     device.close().await;
+//!     Ok(())
+//! }
+//! ```
+//!
+//! To give the `probbbc` command this kind:
+//!
+//! 1. Put both parts into `adapters/src/fuse.rs`, and add `mod fuse;` to `lib.rs`.
+//! 2. In `kinds.rs`, add `Fuse(fuse::Spec)` to `Kind`, and its arm to [`TargetSpec::prepare`].
+//! 3. Add `"fuse"` to `KINDS` in `daemon/src/spec/target.rs`.
+//! 4. Call `support::conforms`, the suite that every kind must pass, from a test in `adapters/tests`.
 
 mod adapter;
 mod child;
@@ -26,6 +103,7 @@ mod process;
 mod robot;
 mod serial;
 
+pub use adapter::{Adapter, Instance};
 pub use device::Device;
 pub use duration::Duration;
 pub use factory::TargetFactory;
@@ -36,7 +114,7 @@ pub use log::Log;
 pub use robot::RobotMap;
 pub use serial::{ConsoleEcho, SerialConsole, SerialPort, serial_ports};
 pub use spec_error::SpecError;
-pub use target::{Fault, FaultKind, Unattributed, Violation};
+pub use target::{Fault, FaultKind, Target, Unattributed, Violation};
 pub use text_file::{TextError, read_text};
 
 /// The former name of [`TargetFactory`].

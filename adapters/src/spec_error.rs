@@ -12,7 +12,8 @@ pub struct SpecError {
 }
 
 impl SpecError {
-    pub(crate) fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
+    /// A mistake in `key`. The `message` gives the cause and the remedy.
+    pub fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
         Self { key: key.into(), message: message.into() }
     }
 }
