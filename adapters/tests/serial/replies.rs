@@ -206,3 +206,18 @@ async fn each_board_of_a_list_is_a_device_of_its_own() {
     }
     assert!(fixture.path("1").exists() && !fixture.path("0").exists());
 }
+
+#[tokio::test]
+async fn a_request_and_a_reply_that_overfill_the_driver_s_buffers_arrive_whole() {
+    const LENGTH: usize = 50_000;
+    let fixture = Fixture::with(|port| {
+        while let Some(line) = port.line() {
+            port.say(format!("{line} n{}\n", line.len()));
+        }
+    });
+    let keys = format!(
+        "reset.send = 'x'\ninputs.long = '{}'\nreplies = {{ any = 'x n', whole = 'x n{LENGTH}$' }}\nstep_timeout = '60s'",
+        "x".repeat(LENGTH)
+    );
+    assert_eq!(play(&mut fixture.device(&keys), &[0, 0]).await, ["any whole"; 2]);
+}
