@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
+use tokio_serial::SerialPort as _;
 
 use super::address::{Address, Scheme};
 use super::local::{self, LocalPort};
@@ -83,7 +84,7 @@ impl Link {
     pub(super) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let count = match self {
-                Self::Local(port) => port.read(buffer).await?,
+                Self::Local(port) => port.stream.read(buffer).await?,
                 Self::Tcp(stream, _) => stream.read(buffer).await?,
                 Self::Telnet(stream, telnet) => {
                     flush(stream, telnet).await?;
@@ -101,7 +102,7 @@ impl Link {
     /// It asks the system and not the runtime, which learns of new bytes only while all its tasks wait.
     pub(super) fn try_read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
         let read = match self {
-            Self::Local(port) => port.try_read(buffer),
+            Self::Local(port) => port.stream.try_read(buffer),
             Self::Tcp(stream, _) | Self::Telnet(stream, _) => {
                 nix::unistd::read(stream, buffer).map_err(Into::into)
             }
@@ -137,7 +138,7 @@ impl Link {
 
     pub(super) async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         match self {
-            Self::Local(port) => port.write(bytes).await,
+            Self::Local(port) => port.stream.write_all(bytes).await,
             Self::Tcp(stream, _) => stream.write_all(bytes).await,
             Self::Telnet(stream, telnet) => {
                 telnet.send(bytes);
@@ -147,10 +148,11 @@ impl Link {
     }
 
     pub(super) async fn set(&mut self, line: ControlLine, asserted: bool) -> io::Result<()> {
-        match self {
-            Self::Local(port) => port.set(line, asserted),
-            Self::Tcp(..) => Err(io::Error::other("raw TCP has no control lines")),
-            Self::Telnet(stream, telnet) => {
+        match (self, line) {
+            (Self::Local(port), ControlLine::Dtr) => Ok(port.stream.write_data_terminal_ready(asserted)?),
+            (Self::Local(port), ControlLine::Rts) => Ok(port.stream.write_request_to_send(asserted)?),
+            (Self::Tcp(..), _) => Err(io::Error::other("raw TCP has no control lines")),
+            (Self::Telnet(stream, telnet), _) => {
                 telnet.set(line, asserted);
                 flush(stream, telnet).await
             }

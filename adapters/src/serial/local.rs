@@ -1,78 +1,33 @@
-//! A port of this host: opening it, saying why that failed, and reading and writing.
+//! Opening a port of this host, and saying why that failed.
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Duration;
 
-use mio_serial::SerialStream;
 use nix::sys::termios::{InputFlags, SetArg, tcgetattr, tcsetattr};
 use nix::unistd::{Gid, Group};
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-use tokio_serial::{ClearBuffer, ErrorKind, SerialPort as _};
+use tokio_serial::{ClearBuffer, ErrorKind, SerialPort as _, SerialStream};
 
 use super::address::LocalAddress;
 use super::lock::LockFile;
 use super::ports::{SerialPort, sole_identity};
-use super::settings::{ControlLine, Settings};
+use super::settings::Settings;
 use crate::target::{Fault, FaultKind};
 
-/// How soon a write is tried again while the driver's buffer is full, which it seldom is.
-const WRITE_RETRY: Duration = Duration::from_millis(2);
-
 /// An open port, locked against other programs.
-///
-/// It wakes its task only for bytes to read. tokio-serial's own stream also wakes it when a request has left,
-/// which costs a system call in many steps.
 pub(super) struct LocalPort {
     /// Declared first, so that it is removed before the port closes and the port's next user finds no stale
     /// lock.
     _lock: Option<LockFile>,
-    stream: AsyncFd<SerialStream>,
-}
-
-impl LocalPort {
-    /// Waits for bytes. The future may be dropped.
-    pub(super) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let mut guard = std::future::poll_fn(|context| self.stream.poll_read_ready(context)).await?;
-            if let Ok(read) = guard.try_io(|stream| stream.get_ref().read(buffer)) {
-                return read;
-            }
-        }
-    }
-
-    /// Reads without waiting.
-    pub(super) fn try_read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.stream.get_ref().read(buffer)
-    }
-
-    pub(super) async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        while !bytes.is_empty() {
-            match self.stream.get_ref().write(bytes) {
-                Ok(count @ 1..) => bytes = &bytes[count..],
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                _ => Box::pin(tokio::time::sleep(WRITE_RETRY)).await,
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn set(&mut self, line: ControlLine, asserted: bool) -> io::Result<()> {
-        Ok(match line {
-            ControlLine::Dtr => self.stream.get_mut().write_data_terminal_ready(asserted),
-            ControlLine::Rts => self.stream.get_mut().write_request_to_send(asserted),
-        }?)
-    }
+    pub(super) stream: SerialStream,
 }
 
 impl Drop for LocalPort {
     fn drop(&mut self) {
         // Closing would wait for bytes that flow control holds back, and a pty would stay locked.
-        let _ = self.stream.get_ref().clear(ClearBuffer::Output);
-        let _ = self.stream.get_mut().set_exclusive(false);
+        let _ = self.stream.clear(ClearBuffer::Output);
+        let _ = self.stream.set_exclusive(false);
     }
 }
 
@@ -100,17 +55,9 @@ pub(super) fn open(
     if settings.marks_parity_errors {
         mark_parity_errors(&mut stream, settings.baud).map_err(|error| explain(path, &error))?;
     }
-    let stream = register(stream).map_err(|error| explain(path, &error.into()))?;
     let port = LocalPort { _lock: LockFile::create(path), stream };
     let identity = sole_identity(path, plugged).filter(|id| id.serial.is_some());
     Ok((port, identity.map_or_else(|| address.clone(), |id| LocalAddress::Usb(id.clone()))))
-}
-
-/// Has the runtime watch `stream` for bytes to read.
-#[allow(unsafe_code)]
-fn register(stream: SerialStream) -> io::Result<AsyncFd<SerialStream>> {
-    // SAFETY: `stream` owns its descriptor until it is dropped, and `LocalPort` never replaces the stream.
-    Ok(unsafe { AsyncFd::register_with_interest(stream, Interest::READABLE) }?)
 }
 
 /// Makes the driver mark bytes with a parity error. By default it delivers them as 0x00, which is valid in a
@@ -189,7 +136,7 @@ mod tests {
 
     fn opened(address: &LocalAddress, plugged: &[SerialPort]) -> Result<(String, LocalAddress), Fault> {
         let (port, again) = open(address, Settings::new(None, None, None).unwrap(), plugged)?;
-        Ok((port.stream.get_ref().name().unwrap(), again))
+        Ok((port.stream.name().unwrap(), again))
     }
 
     #[tokio::test]
