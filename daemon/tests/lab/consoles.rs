@@ -148,6 +148,18 @@ fn init_drafts_a_spec_for_a_shell_a_modem_and_an_instrument() {
 }
 
 #[test]
+fn init_does_not_take_a_pause_in_the_boot_for_the_prompt() {
+    let board = |port: &mut Port| {
+        line_up_to_return(port);
+        port.say("\r\nFlash: ");
+        line_up_to_return(port);
+        port.say("64 MiB\r\nuart:~$ ");
+        late_logger(port, |_| {});
+    };
+    check_draft(board, &["--try", "temp", "--reset", "reboot"], &[r#"prompt = "uart:~$ ""#]);
+}
+
+#[test]
 fn init_says_why_it_cannot_draft_a_spec_and_writes_nothing() {
     let sandbox = Sandbox::new();
     let _board = plug(&sandbox.path("port"), |port| {

@@ -27,6 +27,8 @@ const MAX_RECORDED_LINES: usize = 5_000;
 const CHAR_DELAY: Duration = Duration::from_millis(2);
 /// A boot with more countdowns and logins than this is in a loop.
 const MAX_INTERACTIONS: usize = 6;
+/// The most line ends that are sent to see the same prompt twice in a row.
+const MAX_PROMPT_TRIES: usize = 8;
 
 static COUNTDOWN: LazyLock<Regex> =
     LazyLock::new(|| compile(r"(?i)\b(press|hit)\b.*\b(key|enter|return|space)\b[^0-9]*"));
@@ -110,8 +112,7 @@ impl<'a> Session<'a> {
     async fn find_line_end(&mut self) -> Result<()> {
         for line_end in ["\r", "\n"] {
             self.found.line_end = line_end;
-            let reply = self.exchange("", LATE_TEXT_WAIT).await?;
-            self.found.prompt = Prompt::of(&reply.last);
+            self.found.prompt = self.find_prompt().await?;
             if self.found.prompt.is_some() {
                 return Ok(());
             }
@@ -140,6 +141,22 @@ impl<'a> Session<'a> {
                 "the board answered none of the commands, with any line end; check --port, --baud and the power, and give a command that draws a reply"
             }
         }))
+    }
+
+    /// The prompt that a line end alone brings. It is asked for again, as a boot that pauses after "Flash: "
+    /// looks like a prompt too.
+    async fn find_prompt(&mut self) -> Result<Option<Prompt>> {
+        let mut prompt: Option<Prompt> = None;
+        for _ in 0..MAX_PROMPT_TRIES {
+            let reply = self.exchange("", LATE_TEXT_WAIT).await?;
+            match Prompt::of(&reply.last) {
+                Some(seen) if prompt.as_ref().is_none_or(|known| !known.is_like(&seen.text)) => {
+                    prompt = Some(seen)
+                }
+                _ => break,
+            }
+        }
+        Ok(prompt)
     }
 
     async fn reset(&mut self) -> Result<()> {
