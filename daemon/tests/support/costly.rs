@@ -52,7 +52,7 @@ pub(crate) fn requests() -> Vec<(&'static str, StartRunRequest)> {
     let nested = joined(ROOM / 300, |key| format!("k{key}={deep},"));
     let many =
         |formula: &str| format!("[properties]\n{}", joined(64, |name| format!("p{name} = '{formula}'\n")));
-    let heavy = many("F (goal & F=16 floor) | F (floor & F=16 goal)");
+    let heavy = many("F (goal & (F=13 floor))");
     let words = joined(9_000, |word| format!("{word}__"));
     let files = vec![TextFile::default(); ROOM / 2];
     vec![
