@@ -164,6 +164,16 @@ pub(crate) fn any_differ(comparisons: impl Iterator<Item = Vec<(u32, u32)>>) -> 
     evidence.iter().any(|&one| one > DIFFERENCE + (evidence.len() as f64).ln())
 }
 
+/// About how many traces an open-ended measurement needs to tell `rate` from `threshold`.
+pub(crate) fn traces_for_sequential_test(rate: f64, threshold: f64, risk: f64) -> u64 {
+    /// What an anytime interval costs beside the risk, in nats, at the usual numbers of traces. It is the
+    /// price of its mixture over all rates.
+    const MIXING_COST: f64 = 2.5;
+    let term = |own: f64, other: f64| if own > 0.0 { own * (own / other).ln() } else { 0.0 };
+    let divergence = term(rate, threshold) + term(1.0 - rate, 1.0 - threshold);
+    ((MIXING_COST - risk.ln()) / divergence).ceil().clamp(1.0, 1e12) as u64
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng};

@@ -150,7 +150,7 @@ impl Search {
                 .map(|(inputs, _)| inputs.iter().map(|&input| name(input)).collect()),
             shortest_trace: task.shortest_win.as_ref().map(named),
             warnings: findings.iter().filter(|it| it.is_warning()).map(|it| it.text(limit)).collect(),
-            beyond_horizon: (task.earliest_late_win)
+            beyond_horizon: (task.shortest_late_win.as_ref().map(|trace| trace.steps.len()))
                 .filter(|&steps| task.shortest_win.is_none() && steps > task.max_length as usize),
             obstacles,
             limit,

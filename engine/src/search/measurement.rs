@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::controller::Controller;
 use crate::objective::Judgement;
 use crate::settings::Settings;
-use crate::statistics::Tally;
+use crate::statistics::{Tally, traces_for_sequential_test};
 use crate::trace::{Attempt, InputId};
 use crate::{Property, Strategy};
 
@@ -18,8 +18,8 @@ use crate::{Property, Strategy};
 pub(super) const CUT_SHORT_SHARE: f64 = 0.1;
 /// A run with a threshold may measure several times. Its first validation gets this share of the risk.
 const FIRST_VALIDATION_SHARE: f64 = 0.75;
-/// An attempt to break the threshold is given up once its rate is on the safe side, and its expected
-/// probability gives so few wins a chance below this.
+/// An attempt to break the threshold is given up once its expected probability gives so few wins a chance
+/// below this, and its rate is on the safe side, or too close to the threshold for its traces to prove anything.
 const GIVE_UP_SIGNIFICANCE: f64 = 0.05;
 /// Discarded or stray traces may have to count as won. More traces can still bring a pass in reasonable time
 /// only while the rate with them stays below this share of the threshold.
@@ -247,9 +247,15 @@ impl Measurement {
             _ if self.breaks_threshold(property) => true,
             Design::Attempt { expected } => {
                 let losses = Tally { wins: sample.tally.trials - sample.tally.wins, ..sample.tally };
-                !property.is_broken_by(sample.at_best().rate())
-                    && (losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE
-                        || sample.discarded > sample.tally.trials)
+                let (rate, is_below_expectation) =
+                    (sample.at_best().rate(), losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE);
+                let is_too_close = |threshold| {
+                    traces_for_sequential_test(rate, property.orient(threshold), self.risk) > self.plan.traces
+                };
+                match property.is_broken_by(rate) {
+                    true => is_below_expectation && property.threshold().is_some_and(is_too_close),
+                    false => is_below_expectation || sample.discarded > sample.tally.trials,
+                }
             }
             Design::Refutation => has_passed(&|| 0, 0),
             // The least number of traces is the one that Hoeffding's bound needs for the precision.

@@ -113,8 +113,8 @@ pub(super) struct PropertyTask {
     pub(super) recent_trials: VecDeque<bool>,
     /// The shortest trace that has met the objective, up to the step at which it did.
     pub(super) shortest_win: Option<Trace>,
-    /// The fewest steps after which a trace would have succeeded, had the horizon been later.
-    pub(super) earliest_late_win: Option<usize>,
+    /// The shortest trace that would have succeeded, had the horizon been later.
+    pub(super) shortest_late_win: Option<Trace>,
 }
 
 impl PropertyTask {
@@ -144,7 +144,7 @@ impl PropertyTask {
             faults: Faults::default(),
             recent_trials: VecDeque::new(),
             shortest_win: None,
-            earliest_late_win: None,
+            shortest_late_win: None,
         }
     }
 
@@ -219,7 +219,7 @@ impl PropertyTask {
         let is_whole = !judgement.is_cut || judgement.length == self.max_length as usize;
         let judgement = (attempt.faulty_input.is_none() || is_whole).then_some(judgement);
         let won_after = self.objective.late_win(&attempt.trace);
-        self.earliest_late_win = self.earliest_late_win.into_iter().chain(won_after).min();
+        keep_if_shorter(&mut self.shortest_late_win, &attempt.trace, won_after);
         self.faults.add(attempt, won_after, judgement.is_none());
         if let (Some(judgement), Some(Purpose::Trial { .. })) = (judgement, purpose) {
             self.recent_trials.push_back(judgement.is_won);
@@ -241,10 +241,7 @@ impl PropertyTask {
     /// Judges a trace, and remembers it if it is the shortest success so far.
     pub(super) fn judge(&mut self, trace: &Trace) -> Result<Judgement, TooLarge> {
         let judgement = self.objective.judge(trace, self.max_length)?;
-        let length = judgement.length;
-        if judgement.is_won && self.shortest_win.as_ref().is_none_or(|known| length < known.steps.len()) {
-            self.shortest_win = Some(Trace { start: trace.start, steps: trace.steps[..length].to_vec() });
-        }
+        keep_if_shorter(&mut self.shortest_win, trace, judgement.is_won.then_some(judgement.length));
         Ok(judgement)
     }
 
@@ -275,8 +272,17 @@ impl PropertyTask {
                 };
                 if has_failed || self.reported.as_ref().is_none_or(says_more) {
                     self.others.extend(self.reported.replace(measurement));
+                } else {
+                    self.others.push(measurement);
                 }
             }
         }
+    }
+}
+
+/// Replaces `shortest` by the first `length` steps of `trace`, if those are fewer.
+fn keep_if_shorter(shortest: &mut Option<Trace>, trace: &Trace, length: Option<usize>) {
+    if let Some(length) = length.filter(|&it| shortest.as_ref().is_none_or(|known| it < known.steps.len())) {
+        *shortest = Some(Trace { start: trace.start, steps: trace.steps[..length].to_vec() });
     }
 }

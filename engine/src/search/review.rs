@@ -172,7 +172,7 @@ impl Search {
             task.learner = methods::learner(Method::default(), &self.settings);
             task.requested.clear();
             task.sizes.clear();
-            if let Some(trace) = task.shortest_win.clone() {
+            for trace in [task.shortest_win.clone(), task.shortest_late_win.clone()].into_iter().flatten() {
                 let judgement = task.judge(&trace)?;
                 task.learner.observe(&mut task.objective, &trace, judgement, Purpose::Exploration);
             }
@@ -223,12 +223,12 @@ impl PropertyTask {
             .collect();
         let mut value_of = |controller: &Controller| {
             checker::cut_value_of(&tracker.mdp, &mut self.objective, controller, self.max_length)
-                .unwrap_or(0.0)
         };
-        let value = value_of(&best);
+        // A strategy that is too large to rate can neither stand in for another, nor be easy to stand in for.
+        let value = value_of(&best).unwrap_or(optimum);
         let alike: Vec<bool> = passed
             .iter()
-            .filter(|(controller, _)| value_of(controller) >= STAND_IN_SHARE * value)
+            .filter(|(controller, _)| value_of(controller).is_ok_and(|it| it >= STAND_IN_SHARE * value))
             .map(|it| it.1)
             .collect();
         if alike.is_empty() {

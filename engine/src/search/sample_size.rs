@@ -36,16 +36,6 @@ pub(super) fn traces_for_threshold(rate: f64, threshold: f64, confidence: f64) -
     (traces as f64 * if rate == 0.0 { 1.0 } else { THRESHOLD_MARGIN }) as u64
 }
 
-/// About how many traces an open-ended measurement needs to tell `rate` from `threshold`.
-pub(super) fn traces_for_sequential_test(rate: f64, threshold: f64, risk: f64) -> u64 {
-    /// What an anytime interval costs beside the risk, in nats, at the usual numbers of traces. It is the
-    /// price of its mixture over all rates.
-    const MIXING_COST: f64 = 2.5;
-    let term = |own: f64, other: f64| if own > 0.0 { own * (own / other).ln() } else { 0.0 };
-    let divergence = term(rate, threshold) + term(1.0 - rate, 1.0 - threshold);
-    ((MIXING_COST - risk.ln()) / divergence).ceil().clamp(1.0, 1e12) as u64
-}
-
 /// What a validation has to achieve and what it may spend, from which its number of traces follows.
 pub(super) struct SampleSizer {
     pub(super) precision: f64,

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::budget::Allowance;
 use super::measurement::{Announcement, Design, Measurement, MeasurementPlan, Sample, fixed_confidence};
 use super::property_task::{Phase, Stopped};
-use super::sample_size::{SampleSizer, traces_for_sequential_test, traces_for_threshold};
+use super::sample_size::{SampleSizer, traces_for_threshold};
 use super::{Batch, Search};
 use crate::controller::Controller;
 use crate::methods::Candidate;
 use crate::policy::{Play, Purpose};
+use crate::statistics::traces_for_sequential_test;
 use crate::{Strategy, TooLarge};
 
 /// An attempt to break the threshold may take this many traces, however few the run has played so far.
