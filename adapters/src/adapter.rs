@@ -1,7 +1,7 @@
 //! What each kind of target makes of its keys: the inputs, and a way to build its instances.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use probbbc_engine::Model;
@@ -22,6 +22,9 @@ pub struct Instance {
     pub log: Log,
 }
 
+/// The model of a simulated target, which may be built only when it is first needed.
+pub(crate) type LazyModel = LazyLock<Arc<Model>, Box<dyn FnOnce() -> Arc<Model> + Send>>;
+
 type Build = dyn Fn(Instance) -> Box<dyn Target> + Send + Sync;
 
 /// The checked keys of one kind of target.
@@ -36,7 +39,7 @@ pub struct Adapter {
     pub(crate) instances: usize,
     /// How long each step takes by design. It is added to the default timeouts.
     pub(crate) step_latency: Duration,
-    pub(crate) model: Option<Arc<Model>>,
+    pub(crate) model: Option<Arc<LazyModel>>,
     pub(crate) build: Box<Build>,
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use probbbc_engine::Model;
 
-use crate::adapter::{Adapter, Instance, MAX_INSTANCES};
+use crate::adapter::{Adapter, Instance, LazyModel, MAX_INSTANCES};
 use crate::device::{CheckedPolicy, Device};
 use crate::fault_policy::FaultPolicy;
 use crate::log::Log;
@@ -56,7 +56,7 @@ impl TargetFactory {
 
     /// The true model of a simulated target.
     pub fn model(&self) -> Option<&Model> {
-        self.adapter.model.as_deref()
+        self.adapter.model.as_deref().map(|model| LazyModel::force(model).as_ref())
     }
 
     /// The map of a `robot` target.

@@ -47,6 +47,13 @@ impl Spec {
                 Err(SpecError::new("dot", "the model is given twice; remove `dot` or `path`"))
             }
         }?;
-        Ok(simulated::adapter(model, Latency::new(self.step_latency, self.reset_latency), self.instances))
+        let latency = Latency::new(self.step_latency, self.reset_latency);
+        Ok(simulated::adapter(
+            model.inputs().to_vec(),
+            model.propositions(),
+            || model,
+            latency,
+            self.instances,
+        ))
     }
 }

@@ -1,12 +1,13 @@
 //! Plays a known model as a target, for the kinds `model` and `robot`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use probbbc_engine::{Model, Output, Simulation};
 
-use crate::adapter::Adapter;
+use crate::adapter::{Adapter, LazyModel};
 use crate::target::{Fault, Target};
 
 /// How long the simulation takes to answer, so that it can stand in for a slow device.
@@ -23,14 +24,22 @@ impl Latency {
     }
 }
 
-pub(crate) fn adapter(model: Model, latency: Latency, instances: Option<usize>) -> Adapter {
-    let model = Arc::new(model);
+/// The adapter for a model with these `inputs` and `propositions`. It calls `build` once the model is needed.
+pub(crate) fn adapter(
+    inputs: Vec<String>,
+    propositions: BTreeSet<String>,
+    build: impl FnOnce() -> Model + Send + 'static,
+    latency: Latency,
+    instances: Option<usize>,
+) -> Adapter {
+    let model = Arc::new(LazyModel::new(Box::new(|| Arc::new(build()))));
     let played = model.clone();
-    let adapter = Adapter::new(model.inputs().to_vec(), move |instance| {
-        Box::new(Simulated { simulation: Simulation::new(played.clone(), instance.seed), latency })
+    let adapter = Adapter::new(inputs, move |instance| {
+        let simulation = Simulation::new(LazyModel::force(&played).clone(), instance.seed);
+        Box::new(Simulated { simulation, latency })
     });
     Adapter {
-        propositions: Some(model.propositions()),
+        propositions: Some(propositions),
         instances: instances.unwrap_or(1),
         step_latency: latency.step,
         model: Some(model),

@@ -14,9 +14,9 @@ use std::time::Instant;
 use daemon::Daemon;
 use probbbc_proto::v1::StartRunRequest;
 
-/// Square maps of growing size. The largest that is accepted shows what reading a request twice takes.
+/// Square maps up to the largest size, which must all be accepted.
 fn maps() -> impl Iterator<Item = (String, StartRunRequest)> {
-    [60, 100, 130, 160, 200].into_iter().map(|side| {
+    [60, 130, 200].into_iter().map(|side| {
         let map = format!("{}\n", "m".repeat(side)).repeat(side).replacen("mm", "SG", 1);
         let target = format!("kind = 'robot'\nstep_latency = '1h'\nmap = '''{map}'''");
         let spec = format!("property = 'F<=3 goal'\n[target]\n{target}");

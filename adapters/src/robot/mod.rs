@@ -3,10 +3,10 @@
 mod legend;
 mod map;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
-use probbbc_engine::Model;
+use probbbc_engine::{Model, normalized};
 use serde::Deserialize;
 
 use self::legend::{Legend, Terrain};
@@ -30,10 +30,31 @@ pub(crate) struct Spec {
 impl Spec {
     pub(crate) fn prepare(&self) -> Result<(Adapter, RobotMap), SpecError> {
         let map = RobotMap::parse(&self.map, Legend::new(&self.terrains)?)?;
-        let model = Model::from_dot(&dot(&map)).map_err(|error| SpecError::new("map", error.message))?;
+        let mut inputs = map::DIRECTIONS.map(|(input, _)| input.to_owned()).to_vec();
+        // A model has its inputs in this order.
+        inputs.sort();
+        // The model of the largest map takes a second to build, too long for the daemon's check of a request.
+        let build = {
+            let map = map.clone();
+            move || Model::from_dot(&dot(&map)).expect("a checked map is within the limits on a model")
+        };
         let latency = Latency::new(self.step_latency, self.reset_latency);
-        Ok((simulated::adapter(model, latency, self.instances), map))
+        Ok((simulated::adapter(inputs, reachable_grounds(&map), build, latency, self.instances), map))
     }
+}
+
+/// The names of the grounds that the robot can get to.
+fn reachable_grounds(map: &RobotMap) -> BTreeSet<String> {
+    let mut is_reached = vec![vec![false; map.columns()]; map.rows()];
+    let (mut grounds, mut open) = (BTreeSet::new(), vec![map.start()]);
+    while let Some(cell) = open.pop() {
+        if !std::mem::replace(&mut is_reached[cell.0][cell.1], true) {
+            grounds.extend(map.ground(cell));
+            let moves = map::DIRECTIONS.iter().flat_map(|(input, _)| map.moves(cell, input));
+            open.extend(moves.map(|(next, _)| next).filter(|&(row, column)| !is_reached[row][column]));
+        }
+    }
+    grounds.into_iter().map(|name| normalized(name).into_owned()).collect()
 }
 
 /// The robot as an MDP, with a state for each cell.
@@ -46,7 +67,8 @@ fn dot(map: &RobotMap) -> String {
         let _ = writeln!(text, "{} [label=\"{ground}\"]", name(cell));
         for input in map::DIRECTIONS.map(|(input, _)| input) {
             for (next, probability) in map.moves(cell, input) {
-                let _ = writeln!(text, "{} -> {} [label=\"{input}:{probability}\"]", name(cell), name(next));
+                let _ =
+                    writeln!(text, "{} -> {} [label=\"{input}:{probability:?}\"]", name(cell), name(next));
             }
         }
     }

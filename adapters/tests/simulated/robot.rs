@@ -43,6 +43,20 @@ fn it_slips_to_either_side_of_the_ground_that_it_leaves() {
 }
 
 #[test]
+fn the_inputs_and_propositions_are_those_of_the_model() {
+    for (map, keys) in [
+        ("S", ""),
+        ("Sg#G", ""),
+        ("SO~\n##G", "terrains.water.symbol = '~'"),
+        ("S~m", "terrains.'_glacé_' = { symbol = '~', slip = 1e-300 }\nterrains.floor.slip = 1"),
+    ] {
+        let factory = robot(map, keys).unwrap();
+        let model = factory.model().unwrap();
+        assert_eq!((factory.inputs(), factory.propositions()), (model.inputs(), Some(&model.propositions())));
+    }
+}
+
+#[test]
 fn bad_maps_are_refused_with_their_place() {
     let (wide, tall) = ("S".to_owned() + &".".repeat(200), "S".to_owned() + &"\n.".repeat(200));
     for (map, keys, words) in [

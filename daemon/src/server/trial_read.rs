@@ -55,7 +55,7 @@ pub(super) fn check(request: &StartRunRequest, inputs: &InputLists) -> Result<()
     };
     Err(Status::invalid_argument(format!(
         "reading the spec, with its properties, model and strategies, takes more than the daemon's limit of \
-         {limit}; name a large model or map in the daemon's config, lower the bounds of nested operators, or \
+         {limit}; name a large model in the daemon's config, lower the bounds of nested operators, or \
          split the properties among runs"
     )))
 }

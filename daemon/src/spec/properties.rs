@@ -30,7 +30,7 @@ impl Properties {
     /// Reads `property` or `properties` with `parser`. A formula may name only what the `target` can show.
     pub(super) fn read(document: &Document, target: &Target, parser: Parser) -> Result<Self> {
         let known = target.factory.propositions();
-        let dot_model = target.factory.model().filter(|_| target.kind == "model");
+        let dot_model = if target.kind == "model" { target.factory.model() } else { None };
         let parse = |key: &str, value: &Value| {
             let text: String = document.read(key, value.clone(), &[])?;
             let refuse =
