@@ -10,6 +10,7 @@ use super::goal::RequiredTries;
 use crate::Random;
 use crate::mdp::StateId;
 use crate::planner::{Route, StageTable, Tracker};
+use crate::player::MAX_OUTPUTS;
 use crate::policy::{Cursor, Policy};
 use crate::pool::{FAULT, Pool, Prefix, ROOT};
 use crate::trace::{InputId, Trace};
@@ -20,6 +21,9 @@ const LEAST_STAYING: f64 = 0.05;
 /// The most cycles that are counted, which bounds the memory for a target that ignores many inputs. If there
 /// are more, the coverage claims no repetitions.
 const MOST_CYCLES: usize = 200_000;
+/// From this many distinct outputs on, a repetition ends with its cycle. The inputs after it lead far from the
+/// known states, and on such a target their new outputs would reach the limit at which learning ends.
+const MANY_OUTPUTS: usize = MAX_OUTPUTS / 10;
 
 /// A state, and the input that is sent there.
 type Step = (StateId, InputId);
@@ -200,7 +204,8 @@ impl Repetition {
         cycles: &Cycles,
         random: &mut Random,
     ) -> Self {
-        let mut afterwards: Vec<InputId> = tracker.mdp.inputs().collect();
+        let has_few_outputs = tracker.fallback.len() < MANY_OUTPUTS;
+        let mut afterwards: Vec<InputId> = tracker.mdp.inputs().filter(|_| has_few_outputs).collect();
         afterwards.shuffle(random);
         Self { tracker, route, cycle, steps: cycles.steps_on(cycle), afterwards }
     }

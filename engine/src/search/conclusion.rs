@@ -9,13 +9,11 @@ use super::comparison::Change;
 use super::finding::{Finding, Obstacle};
 use super::measurement::{Design, Measurement, Sample, fixed_confidence};
 use super::property_task::{Phase, Stopped};
-use super::sample_size::{
-    PILOT_SHARE, traces_for_precision, traces_for_sequential_test, traces_for_threshold,
-};
+use super::sample_size::{PILOT_SHARE, traces_for_precision, traces_for_threshold};
 use super::verdict::Verdict;
 use crate::coverage::{Counts, Coverage};
 use crate::planner::Tracker;
-use crate::statistics::Tally;
+use crate::statistics::{Tally, traces_for_sequential_test};
 use crate::trace::{InputId, Trace};
 use crate::{Model, Output, Strategy, TooLarge, checker};
 
