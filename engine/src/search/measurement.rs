@@ -21,6 +21,9 @@ const FIRST_VALIDATION_SHARE: f64 = 0.75;
 /// An attempt to break the threshold is given up once its expected probability gives so few wins a chance
 /// below this, and its rate is on the safe side, or too close to the threshold for its traces to prove anything.
 const GIVE_UP_SIGNIFICANCE: f64 = 0.05;
+/// An attempt whose rate breaks the threshold is not given up before it has taken this share of its steps, as
+/// the first few traces say little about that rate.
+const COSTLY_SHARE: f64 = 0.2;
 /// Discarded or stray traces may have to count as won. More traces can still bring a pass in reasonable time
 /// only while the rate with them stays below this share of the threshold.
 pub(super) const PASSABLE_SHARE: f64 = 0.75;
@@ -252,8 +255,11 @@ impl Measurement {
                 let is_too_close = |threshold| {
                     traces_for_sequential_test(rate, property.orient(threshold), self.risk) > self.plan.traces
                 };
+                let is_costly = sample.steps as f64 > COSTLY_SHARE * self.plan.steps as f64;
                 match property.is_broken_by(rate) {
-                    true => is_below_expectation && property.threshold().is_some_and(is_too_close),
+                    true => {
+                        is_below_expectation && is_costly && property.threshold().is_some_and(is_too_close)
+                    }
                     false => is_below_expectation || sample.discarded > sample.tally.trials,
                 }
             }
