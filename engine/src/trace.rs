@@ -31,6 +31,11 @@ impl Trace {
         [(RESET, self.start)].into_iter().chain(self.steps.iter().copied())
     }
 
+    /// The trace up to its first `length` steps.
+    pub(crate) fn prefix(&self, length: usize) -> Self {
+        Self { start: self.start, steps: self.steps[..length].to_vec() }
+    }
+
     pub(crate) fn last_output(&self) -> OutputId {
         self.steps.last().map_or(self.start, |&(_, output)| output)
     }

@@ -52,7 +52,6 @@ impl Plan {
         mdp: &Mdp,
         stages: &Arc<StageTable>,
         max_length: u32,
-
         score: impl Fn(ActionValue) -> f64,
     ) -> Self {
         let (states, undecided) = (mdp.states(), stages.undecided_value);

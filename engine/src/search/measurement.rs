@@ -248,21 +248,7 @@ impl Measurement {
             Design::Pilot | Design::Repetition => false,
             Design::Fixed => settings.stop_early && self.breaks_threshold(property),
             _ if self.breaks_threshold(property) => true,
-            Design::Attempt { expected } => {
-                let losses = Tally { wins: sample.tally.trials - sample.tally.wins, ..sample.tally };
-                let (rate, is_below_expectation) =
-                    (sample.at_best().rate(), losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE);
-                let is_too_close = |threshold| {
-                    traces_for_sequential_test(rate, property.orient(threshold), self.risk) > self.plan.traces
-                };
-                let is_costly = sample.steps as f64 > COSTLY_SHARE * self.plan.steps as f64;
-                match property.is_broken_by(rate) {
-                    true => {
-                        is_below_expectation && is_costly && property.threshold().is_some_and(is_too_close)
-                    }
-                    false => is_below_expectation || sample.discarded > sample.tally.trials,
-                }
-            }
+            Design::Attempt { expected } => self.is_hopeless(expected, property),
             Design::Refutation => has_passed(&|| 0, 0),
             // The least number of traces is the one that Hoeffding's bound needs for the precision.
             Design::Replay => has_passed(
@@ -270,6 +256,22 @@ impl Measurement {
                 sample.left_strategy,
             ),
         }
+    }
+
+    /// Whether an attempt to break the threshold, with a strategy of the `expected` rate, should be given up.
+    fn is_hopeless(&self, expected: f64, property: &Property) -> bool {
+        let sample = &self.sample;
+        let losses = Tally { wins: sample.tally.trials - sample.tally.wins, ..sample.tally };
+        let is_below_expectation = losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE;
+        let rate = sample.at_best().rate();
+        if !property.is_broken_by(rate) {
+            return is_below_expectation || sample.discarded > sample.tally.trials;
+        }
+        let is_costly = sample.steps as f64 > COSTLY_SHARE * self.plan.steps as f64;
+        let is_too_close = |threshold| {
+            traces_for_sequential_test(rate, property.orient(threshold), self.risk) > self.plan.traces
+        };
+        is_below_expectation && is_costly && property.threshold().is_some_and(is_too_close)
     }
 
     /// How many traces the measurement wants to have under way.

@@ -283,6 +283,6 @@ impl PropertyTask {
 /// Replaces `shortest` by the first `length` steps of `trace`, if those are fewer.
 fn keep_if_shorter(shortest: &mut Option<Trace>, trace: &Trace, length: Option<usize>) {
     if let Some(length) = length.filter(|&it| shortest.as_ref().is_none_or(|known| it < known.steps.len())) {
-        *shortest = Some(Trace { start: trace.start, steps: trace.steps[..length].to_vec() });
+        *shortest = Some(trace.prefix(length));
     }
 }

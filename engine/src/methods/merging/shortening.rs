@@ -49,7 +49,7 @@ impl Shortening {
     pub(super) fn note(&mut self, trace: &Trace, length: usize) {
         let Some(&(last_input, _)) = trace.steps[..length].last() else { return };
         if self.0.get(&last_input).is_none_or(|known| length < known.trace.steps.len()) {
-            let trace = Trace { start: trace.start, steps: trace.steps[..length].to_vec() };
+            let trace = trace.prefix(length);
             let (pieces, sent) = Default::default();
             self.0.insert(last_input, LateSuccess { trace, pieces, sent, finished_passes: 0, replays: 0 });
         }
