@@ -126,7 +126,7 @@ impl PropertyTask {
             max_length: property.horizon().unwrap_or(settings.max_trace_length),
             phase: Phase::Learning,
             stopped: Stopped::Budget,
-            learner: methods::learner(settings.method, settings),
+            learner: methods::learner(settings.method, settings, property),
             requested: VecDeque::new(),
             sizes: Vec::new(),
             returns: 0,

@@ -169,7 +169,7 @@ impl Search {
     fn hand_over_to_default_method(&mut self, index: usize) -> Result<(), TooLarge> {
         let task = &mut self.tasks[index];
         if self.settings.method != Method::default() && task.model_review.is_none() {
-            task.learner = methods::learner(Method::default(), &self.settings);
+            task.learner = methods::learner(Method::default(), &self.settings, &task.property);
             task.requested.clear();
             task.sizes.clear();
             for trace in [task.shortest_win.clone(), task.shortest_late_win.clone()].into_iter().flatten() {

@@ -176,6 +176,35 @@ fn a_full_queue_that_shows_only_on_a_later_input_fails_the_gate() {
     }
 }
 
+/// The verdict on a queue that crashes rarely on `flaky_input`, and always when it is emptied after `limit` pushes.
+fn verdict_on_flaky_queue(limit: u32, flaky_input: usize, seed: u64) -> Option<Verdict> {
+    let inputs = ["push", "empty", "peek", "size", "ping"].map(String::from);
+    let (mut queued, mut random) = (0, Pcg64Mcg::seed_from_u64(seed));
+    let queue = |input: Option<usize>| {
+        let is_rare_crash = input == Some(flaky_input) && random.random_bool(0.005);
+        let is_sure_crash = input == Some(1) && queued >= limit;
+        queued = match input {
+            Some(0) => queued + 1,
+            None | Some(1) => 0,
+            _ => queued,
+        };
+        Some(Output::parse(if is_rare_crash || is_sure_crash { "crash" } else { "ok" }))
+    };
+    let gate = property("P<=0.2 [ F<=9 crash ]");
+    drive(&gate, &inputs, &settings(seed, 50_000), (0, false), queue).conclusion.verdict
+}
+
+#[test]
+fn a_rare_failure_does_not_hide_a_long_sure_one() {
+    for flaky_input in [1, 4] {
+        for seed in 1..11 {
+            let verdict = verdict_on_flaky_queue(8, flaky_input, seed);
+            assert_eq!(verdict, Some(Verdict::Fail), "input {flaky_input}, seed {seed}");
+        }
+        assert_eq!(verdict_on_flaky_queue(u32::MAX, flaky_input, 1), Some(Verdict::Pass));
+    }
+}
+
 #[test]
 fn a_failure_beyond_the_horizon_allows_no_pass_until_it_has_resisted_shortening() {
     let run = |max_steps| {

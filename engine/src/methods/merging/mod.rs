@@ -9,6 +9,7 @@ mod learning;
 mod noise;
 mod planning;
 mod prior;
+mod recurrence;
 mod refinement;
 mod replays;
 mod rounds;
@@ -74,7 +75,6 @@ pub(super) struct Merging {
     /// The round whose strategy was last chosen as the best, by the steps at which it began.
     best_round_began: u64,
     replays: Replays,
-    /// The successes after the horizon. They are dropped once a trace has succeeded within it.
     shortening: Shortening,
     stopping: Stopping,
     /// Whether the search now has to rule out failures, rather than improve its strategy.
@@ -85,6 +85,10 @@ pub(super) struct Merging {
 }
 
 impl Merging {
+    pub(super) fn new(has_threshold: bool) -> Self {
+        Self { shortening: Shortening::new(has_threshold), ..Self::default() }
+    }
+
     /// Whether enough new steps have come in to learn a new hypothesis.
     fn is_round_over(&self, context: &Context<'_>) -> bool {
         let Some(round) = self.rounds.newest() else { return context.pool.steps() > 0 };
@@ -192,10 +196,13 @@ impl Learner for Merging {
             self.queries_under_way.saturating_sub(usize::from(purpose == Purpose::Query));
         self.stopping.observe(purpose, judgement.is_won);
         self.replays.note(trace, judgement, purpose == Purpose::Replay);
-        if self.replays.wins() > 0 {
-            self.shortening = Shortening::default();
-        } else if let Some(length) = objective.late_win(trace) {
+        if !judgement.is_won
+            && let Some(length) = objective.late_win(trace)
+        {
             self.shortening.note(trace, length);
+        }
+        if self.replays.wins() > 0 {
+            self.shortening.keep_only_recurring();
         }
         self.rounds.absorb(trace, judgement, purpose);
     }

@@ -188,13 +188,19 @@ impl<'a> Sampler<'a> {
         })
     }
 
-    /// By chance, a play that tries a shorter form of a success that came after the horizon, if there is one.
+    /// A play for a success that came after the horizon, if there is one: its inputs unchanged, or by chance
+    /// a shorter form.
     pub(super) fn shorten(
         &mut self,
         exploration: &Exploration,
         shortening: &mut Shortening,
         random: &mut Random,
     ) -> Option<Play> {
+        if let Some(inputs) = shortening.next_to_resend() {
+            let length = inputs.len() as u32;
+            let policy = Arc::new(self.optimistic(random).with_first_inputs(inputs));
+            return Some(Play { ignores_decision_from: 0, ..Play::new(policy, length, Purpose::Replay) });
+        }
         if !shortening.is_under_way() || !random.random_bool(REPLAY_SHARE_WHEN_REFUTED) {
             return None;
         }

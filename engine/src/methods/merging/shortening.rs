@@ -8,6 +8,7 @@ use std::ops::Range;
 use rand::RngExt;
 use rustc_hash::FxHashSet;
 
+use super::recurrence::Recurrence;
 use crate::Random;
 use crate::planner::{Routes, Tracker};
 use crate::trace::{InputId, Trace};
@@ -20,9 +21,21 @@ const PASSES: u32 = 5;
 const MOST_REPLAYS: u32 = 300;
 
 /// The successes after the horizon. Those that end in different inputs may have different causes, so the
-/// shortest one is kept for each last input.
+/// shortest one of each kind is kept for each last input.
 #[derive(Default)]
-pub(super) struct Shortening(BTreeMap<InputId, LateSuccess>);
+pub(super) struct Shortening {
+    successes: BTreeMap<(Kind, InputId), LateSuccess>,
+    /// Present if the property has a threshold, which a sure success can break where a rare one does not.
+    recurrence: Option<Recurrence>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    /// Any success. It is shortened only while no trace has succeeded within the horizon.
+    Any,
+    /// A success that came again when its inputs were sent again. No rare success can take its place.
+    Recurring,
+}
 
 /// One success after the horizon, and how far the attempts to shorten it have come.
 struct LateSuccess {
@@ -45,23 +58,42 @@ struct Piece {
 }
 
 impl Shortening {
+    pub(super) fn new(has_threshold: bool) -> Self {
+        Self { successes: BTreeMap::new(), recurrence: has_threshold.then(Recurrence::default) }
+    }
+
     /// Takes note of a trace that succeeded after `length` steps, which were too many.
     pub(super) fn note(&mut self, trace: &Trace, length: usize) {
         let Some(&(last_input, _)) = trace.steps[..length].last() else { return };
-        if self.0.get(&last_input).is_none_or(|known| length < known.trace.steps.len()) {
-            let trace = trace.prefix(length);
-            let (pieces, sent) = Default::default();
-            self.0.insert(last_input, LateSuccess { trace, pieces, sent, finished_passes: 0, replays: 0 });
+        for kind in [Kind::Any, Kind::Recurring] {
+            let key = (kind, last_input);
+            let is_shorter = self.successes.get(&key).is_none_or(|known| length < known.trace.steps.len());
+            let inputs = || trace.steps[..length].iter().map(|&(input, _)| input).collect();
+            if is_shorter
+                && (kind == Kind::Any || self.recurrence.as_mut().is_some_and(|it| it.note(inputs())))
+            {
+                self.successes.insert(key, LateSuccess::new(trace.prefix(length)));
+            }
         }
     }
 
+    /// Drops the successes that are not known to recur.
+    pub(super) fn keep_only_recurring(&mut self) {
+        self.successes.retain(|&(kind, _), _| kind == Kind::Recurring);
+    }
+
+    /// The inputs of a success to send again unchanged, to see whether it recurs.
+    pub(super) fn next_to_resend(&mut self) -> Option<Vec<InputId>> {
+        self.recurrence.as_mut()?.next()
+    }
+
     pub(super) fn is_under_way(&self) -> bool {
-        self.0.values().any(|success| success.lacks_passes(PASSES))
+        self.successes.values().any(|success| success.lacks_passes(PASSES))
     }
 
     /// The length of the shortest success whose first pass is unfinished, and that has replays left.
     pub(super) fn untried_length(&self) -> Option<usize> {
-        self.0.values().filter(|success| success.lacks_passes(1)).map(|it| it.trace.steps.len()).min()
+        self.successes.values().filter(|success| success.lacks_passes(1)).map(|it| it.trace.steps.len()).min()
     }
 
     /// The next input sequence to replay.
@@ -71,12 +103,16 @@ impl Shortening {
         routes: &Routes,
         random: &mut Random,
     ) -> Option<Vec<InputId>> {
-        let open = self.0.values_mut().filter(|success| success.lacks_passes(PASSES));
+        let open = self.successes.values_mut().filter(|success| success.lacks_passes(PASSES));
         open.min_by_key(|it| (it.finished_passes, it.trace.steps.len()))?.next(tracker, routes, random)
     }
 }
 
 impl LateSuccess {
+    fn new(trace: Trace) -> Self {
+        Self { trace, pieces: Vec::new(), sent: FxHashSet::default(), finished_passes: 0, replays: 0 }
+    }
+
     /// Whether fewer than the `wanted` passes are finished, and replays are left.
     fn lacks_passes(&self, wanted: u32) -> bool {
         self.finished_passes < wanted && self.replays < MOST_REPLAYS
