@@ -32,7 +32,7 @@ fn a_client_of_the_first_release_works_unchanged() {
     daemon.ask(&["probe", "--target", "board"]).exits(0);
     generate(
         daemon.sandbox.write("client.py", include_str!("release_client.py")),
-        "scripts/compatibility/release",
+        "daemon/tests/samples/proto-1",
     );
     python(&daemon.sandbox, &["client.py", &daemon.address]).shows(
         "board RUN_STATE_FINISHED\nrack RUN_STATE_FINISHED\nboard HEALTH_GOOD\nheld HEALTH_UNSPECIFIED\n",
