@@ -31,6 +31,10 @@ impl Trace {
         [(RESET, self.start)].into_iter().chain(self.steps.iter().copied())
     }
 
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = InputId> + Clone {
+        self.steps.iter().map(|&(input, _)| input)
+    }
+
     /// The trace up to its first `length` steps.
     pub(crate) fn prefix(&self, length: usize) -> Self {
         Self { start: self.start, steps: self.steps[..length].to_vec() }

@@ -174,7 +174,7 @@ impl Sample {
             self.left_strategy += 1;
             self.first_unknown.get_or_insert(output);
         }
-        let inputs = attempt.trace.steps[..length].iter().map(|&(input, _)| input);
+        let inputs = attempt.trace.inputs().take(length);
         let (first, is_same) = self.inputs.get_or_insert_with(|| (inputs.clone().collect(), true));
         *is_same = *is_same && inputs.eq(first.iter().copied());
     }

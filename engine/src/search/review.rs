@@ -251,7 +251,7 @@ impl PropertyTask {
             return Ok(None);
         };
         let rate = rate_of_inputs(trace, pool, &mut self.objective)?;
-        let sequence: Vec<_> = trace.steps.iter().map(|&(input, _)| input).collect();
+        let sequence: Vec<_> = trace.inputs().collect();
         let is_measured =
             |it: &Measurement| it.controller.nodes.iter().map(|node| node.input).eq(sequence.iter().copied());
         let controller = || Controller::scripted(&sequence, inputs, self.objective.outputs().len());

@@ -196,13 +196,14 @@ impl Learner for Merging {
             self.queries_under_way.saturating_sub(usize::from(purpose == Purpose::Query));
         self.stopping.observe(purpose, judgement.is_won);
         self.replays.note(trace, judgement, purpose == Purpose::Replay);
-        if !judgement.is_won
-            && let Some(length) = objective.late_win(trace)
-        {
-            self.shortening.note(trace, length);
-        }
-        if self.replays.wins() > 0 {
+        if judgement.is_won {
             self.shortening.keep_only_recurring();
+        } else if let Some(length) = objective.late_win(trace) {
+            let success = trace.prefix(length);
+            if self.replays.wins() == 0 {
+                self.shortening.note(&success);
+            }
+            self.shortening.note_if_recurring(&success);
         }
         self.rounds.absorb(trace, judgement, purpose);
     }

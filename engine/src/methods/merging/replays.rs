@@ -52,7 +52,7 @@ impl Replays {
     pub(super) fn note(&mut self, trace: &Trace, judgement: Judgement, is_replay: bool) {
         self.wins += u64::from(judgement.is_won);
         let length = judgement.is_won.then_some(judgement.length);
-        let inputs = || trace.steps[..length.unwrap_or(trace.steps.len())].iter().map(|&(input, _)| input);
+        let inputs = || trace.inputs().take(length.unwrap_or(trace.steps.len()));
         let mut is_known = false;
         for sequence in &mut self.sequences {
             if inputs().take(sequence.inputs.len()).eq(sequence.inputs.iter().copied()) {

@@ -62,19 +62,29 @@ impl Shortening {
         Self { successes: BTreeMap::new(), recurrence: has_threshold.then(Recurrence::default) }
     }
 
-    /// Takes note of a trace that succeeded after `length` steps, which were too many.
-    pub(super) fn note(&mut self, trace: &Trace, length: usize) {
-        let Some(&(last_input, _)) = trace.steps[..length].last() else { return };
-        for kind in [Kind::Any, Kind::Recurring] {
-            let key = (kind, last_input);
-            let is_shorter = self.successes.get(&key).is_none_or(|known| length < known.trace.steps.len());
-            let inputs = || trace.steps[..length].iter().map(|&(input, _)| input).collect();
-            if is_shorter
-                && (kind == Kind::Any || self.recurrence.as_mut().is_some_and(|it| it.note(inputs())))
-            {
-                self.successes.insert(key, LateSuccess::new(trace.prefix(length)));
-            }
+    /// Takes note of a trace that succeeded at its last step, which was too late.
+    pub(super) fn note(&mut self, trace: &Trace) {
+        if let Some(key) = self.key_if_shortest(Kind::Any, trace) {
+            self.successes.insert(key, LateSuccess::new(trace.clone()));
         }
+    }
+
+    /// Counts such a trace towards its recurrence, and takes note of it once it recurs.
+    pub(super) fn note_if_recurring(&mut self, trace: &Trace) {
+        let Some(key) = self.key_if_shortest(Kind::Recurring, trace) else { return };
+        let Some(recurrence) = &mut self.recurrence else { return };
+        if recurrence.note(trace.inputs().collect()) {
+            self.successes.insert(key, LateSuccess::new(trace.clone()));
+        }
+    }
+
+    /// The key for `trace` as a success of this `kind`, unless one that is as short has that key already.
+    fn key_if_shortest(&self, kind: Kind, trace: &Trace) -> Option<(Kind, InputId)> {
+        let key = (kind, trace.inputs().last()?);
+        self.successes
+            .get(&key)
+            .is_none_or(|known| trace.steps.len() < known.trace.steps.len())
+            .then_some(key)
     }
 
     /// Drops the successes that are not known to recur.
@@ -125,7 +135,7 @@ impl LateSuccess {
             self.pieces = pieces(&states, random);
         }
         while let Some(Piece { steps, is_replaced_by_route }) = self.pieces.pop() {
-            let mut inputs: Vec<InputId> = self.trace.steps.iter().map(|&(input, _)| input).collect();
+            let mut inputs: Vec<InputId> = self.trace.inputs().collect();
             let goal = states[steps.end].filter(|_| is_replaced_by_route);
             inputs.splice(steps, goal.map(|state| routes.to(state).inputs_from_reset()).unwrap_or_default());
             if inputs.len() < self.trace.steps.len() && self.sent.insert(inputs.clone()) {
