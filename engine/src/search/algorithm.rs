@@ -35,7 +35,7 @@ impl Search {
                     Some(Remedy::Validate) => self.tasks[index].phase = Phase::Validating,
                     None => self.tasks[index].phase = Phase::Done,
                 },
-                Phase::Done => return Ok(None),
+                Phase::Done => return self.untried_inputs_batch(),
             }
         }
     }

@@ -14,6 +14,7 @@ mod progress;
 mod property_task;
 mod review;
 mod sample_size;
+mod untried;
 mod validation;
 mod verdict;
 mod wording;
@@ -81,6 +82,8 @@ pub struct Search {
     announcements: Vec<Announcement>,
     /// How many measurements have been announced in all.
     announced: usize,
+    /// How many batches of untried inputs have been sent since all properties were done.
+    untried_batches: u32,
     is_replay: bool,
     /// The traces that the precision needs at the least favourable rate.
     most_traces_for_precision: u64,
@@ -107,6 +110,7 @@ impl Search {
             under_way: VecDeque::new(),
             announcements: Vec::new(),
             announced: 0,
+            untried_batches: 0,
             is_replay: false,
             most_traces_for_precision: traces_for_precision(0.5, settings.precision, fixed_confidence),
         }

@@ -9,13 +9,13 @@ use super::comparison::Baseline;
 use super::faults::Faults;
 use super::measurement::{Design, Measurement, RiskShares, Sample};
 use crate::controller::Controller;
-use crate::mdp::Mdp;
+use crate::mdp::{Mdp, StateId};
 use crate::methods::{self, Candidate, Learner};
 use crate::objective::{Judgement, Objective};
 use crate::planner::StageTable;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
-use crate::trace::{Attempt, Trace};
+use crate::trace::{Attempt, InputId, Trace};
 use crate::{Property, TooLarge};
 
 /// The provisional estimate is the rate over this many of the latest trials.
@@ -68,6 +68,8 @@ pub(super) struct ModelReview {
     pub(super) beyond_cut: Option<f64>,
     /// If untried inputs could break the threshold: the steps from reset to the nearest state that has one.
     pub(super) untried_at: Option<u32>,
+    /// Those inputs, each with its state in the latest hypothesis.
+    pub(super) untried: Vec<(StateId, InputId)>,
 }
 
 /// The state of the search for one property: its learner, its measurements, and what they have shown.

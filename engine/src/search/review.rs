@@ -124,10 +124,11 @@ impl Search {
         if tracker.mdp.start.is_empty()
             || (task.property.is_broken_by(with_untried) && with_untried > without)
         {
-            let untried = (0..)
-                .zip(&depths)
-                .filter(|&(state, _)| tracker.mdp.inputs().any(|input| is_untried(state, input)));
-            model_review.untried_at = Some(untried.filter_map(|(_, &depth)| depth).min().unwrap_or(0));
+            let states = 0..tracker.mdp.states() as StateId;
+            let cells = states.flat_map(|state| tracker.mdp.inputs().map(move |input| (state, input)));
+            model_review.untried = cells.filter(|&(state, input)| is_untried(state, input)).collect();
+            let nearest = model_review.untried.iter().filter_map(|&(state, _)| depths[state as usize]).min();
+            model_review.untried_at = Some(nearest.unwrap_or(0));
         }
 
         let optimum = Optimum::new(&tracker.mdp, &mut task.objective).map_or(without, |it| it.value());

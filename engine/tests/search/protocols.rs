@@ -4,7 +4,7 @@ use probbbc_engine::{Coverage, Method, ObstacleKind, Output, Settings, Stopped, 
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::driver::{drive, search, simulated};
+use crate::driver::{Reply, drive, drive_each, search, simulated};
 use crate::generators::short_queue;
 use crate::stacks::{Bug, Line, Stack, property_for};
 use crate::{property, settings};
@@ -153,6 +153,23 @@ fn a_depth_limits_what_has_to_be_covered() {
     let limited = run(Some(2));
     let Coverage { depth, states, .. } = limited.coverage.unwrap();
     assert_eq!((limited.verdict, depth, states), (Some(Verdict::Pass), Some(2), 1 + 4 + 16));
+}
+
+#[test]
+fn the_last_steps_of_the_budget_go_to_untried_inputs() {
+    // The budget ends while each new model still has a few untried inputs.
+    let gates = ["crash", "hang", "leak"].map(|name| property(&format!("P<=0.2 [ F<=8 {name} ]")));
+    for seed in 1..9 {
+        let model = Stack::random(seed, 40, 10).plant(Bug::None, Line::Clean, seed);
+        let (mut settings, mut target) = (settings(seed, 3_000), simulated(&model, seed));
+        settings.coverage.depth = Some(2);
+        let reply = |input| Reply::Output(target(input).unwrap());
+        let (conclusions, steps, _) = drive_each(&gates, model.inputs(), &settings, (0, false), reply);
+        assert!(
+            steps <= 3_000 && conclusions.iter().all(|it| it.verdict == Some(Verdict::Pass)),
+            "seed {seed}"
+        );
+    }
 }
 
 #[test]
