@@ -86,7 +86,7 @@ pub use search::{
 pub use settings::{Method, Settings};
 pub use strategy::{Strategy, StrategyError};
 pub use text::{nearest, normalized, position_of_name, printable};
-pub use trace::{Attempt, Trace};
+pub use trace::{Attempt, PlayedTrace, Trace, TraceEnd};
 
 /// The former name of [`TraceSummary`].
 #[deprecated(note = "renamed to `TraceSummary`")]

@@ -1,6 +1,6 @@
 //! The objective's monitor, over numbered outputs.
 
-use crate::monitor::{Monitor, Reading, Stage, TooLarge, WON, is_decided};
+use crate::monitor::{Monitor, Obligation, Reading, TooLarge, WON, is_decided};
 use crate::trace::{OutputId, Outputs, Trace};
 use crate::{Output, Property};
 
@@ -49,8 +49,8 @@ impl Objective {
         &self.readings
     }
 
-    pub(crate) fn next(&mut self, stage: Stage, output: OutputId) -> Result<Stage, TooLarge> {
-        self.monitor.next(stage, self.readings[output as usize])
+    pub(crate) fn next(&mut self, obligation: Obligation, output: OutputId) -> Result<Obligation, TooLarge> {
+        self.monitor.next(obligation, self.readings[output as usize])
     }
 
     /// What a trace that is never decided counts as: 1 for a safety objective, and else 0.
@@ -60,21 +60,21 @@ impl Objective {
 
     /// After how many steps `trace` would win, if the monitor started over each time that it has lost.
     pub(crate) fn late_win(&mut self, trace: &Trace) -> Option<usize> {
-        let mut stage = self.monitor.start();
+        let mut obligation = self.monitor.start();
         trace.events().position(|(_, output)| {
-            let before = if is_decided(stage) { self.monitor.start() } else { stage };
-            stage = self.next(before, output).unwrap_or(before);
-            stage == WON
+            let before = if is_decided(obligation) { self.monitor.start() } else { obligation };
+            obligation = self.next(before, output).unwrap_or(before);
+            obligation == WON
         })
     }
 
     /// Judges the first `max_length` steps of `trace`.
     pub(crate) fn judge(&mut self, trace: &Trace, max_length: u32) -> Result<Judgement, TooLarge> {
-        let (mut stage, mut length) = (self.monitor.start(), 0);
+        let (mut obligation, mut length) = (self.monitor.start(), 0);
         for (position, (_, output)) in trace.events().enumerate().take(max_length as usize + 1) {
-            (stage, length) = (self.next(stage, output)?, position);
-            if is_decided(stage) {
-                return Ok(Judgement { is_won: stage == WON, is_cut: false, length });
+            (obligation, length) = (self.next(obligation, output)?, position);
+            if is_decided(obligation) {
+                return Ok(Judgement { is_won: obligation == WON, is_cut: false, length });
             }
         }
         Ok(Judgement {

@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use crate::monitor::{Stage, TooLarge, is_decided};
+use crate::monitor::{Obligation, TooLarge, is_decided};
 use crate::objective::Objective;
 use crate::policy::{Cursor, Play};
 use crate::trace::{Attempt, InputId, OutputId, Trace};
@@ -26,8 +26,8 @@ pub struct ActiveTrace {
     trace: Trace,
     cursor: Cursor,
     random: Random,
-    /// For each property that it is played for, its index and the stage of its monitor.
-    stages: Vec<(usize, Stage)>,
+    /// For each property that it is played for, its index and the obligation of its monitor.
+    obligations: Vec<(usize, Obligation)>,
     /// The input that awaits its answer. Before the answer to reset there is none.
     sent: Option<InputId>,
 }
@@ -56,9 +56,16 @@ impl Player {
     pub fn begin(&self, play: Play) -> ActiveTrace {
         let watched =
             self.objectives.iter().enumerate().filter(|(index, _)| play.properties >> index & 1 == 1);
-        let stages = watched.map(|(index, objective)| (index, objective.monitor.start())).collect();
+        let obligations = watched.map(|(index, objective)| (index, objective.monitor.start())).collect();
         let random = Random::seed_from_u64(play.seed);
-        ActiveTrace { play, trace: Trace::default(), cursor: Cursor::default(), random, stages, sent: None }
+        ActiveTrace {
+            play,
+            trace: Trace::default(),
+            cursor: Cursor::default(),
+            random,
+            obligations,
+            sent: None,
+        }
     }
 
     /// Takes the target's answer, and gives the index of the input to send next, unless the trace is over.
@@ -69,11 +76,11 @@ impl Player {
             None => active.trace.start = output,
             Some(input) => active.trace.steps.push((input, output)),
         }
-        for (index, stage) in &mut active.stages {
-            *stage = self.objectives[*index].next(*stage, output)?;
+        for (index, obligation) in &mut active.obligations {
+            *obligation = self.objectives[*index].next(*obligation, output)?;
         }
         let length = active.trace.steps.len() as u32;
-        let is_settled = active.stages.iter().all(|&(_, stage)| is_decided(stage))
+        let is_settled = active.obligations.iter().all(|&(_, obligation)| is_decided(obligation))
             && length < active.play.ignores_decision_from;
         if !is_final && !is_settled && length < active.play.max_length {
             active.sent = active.play.policy.choose(&active.trace, &mut active.cursor, &mut active.random);

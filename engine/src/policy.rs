@@ -7,7 +7,7 @@ use rand::RngExt;
 use crate::Random;
 use crate::controller::{Controller, NodeId};
 use crate::mdp::StateId;
-use crate::monitor::Stage;
+use crate::monitor::Obligation;
 use crate::trace::{InputId, Trace};
 
 /// What a policy remembers within one trace. Each policy uses only the fields that it needs.
@@ -17,8 +17,8 @@ pub(crate) struct Cursor {
     pub(crate) controller_node: Option<NodeId>,
     /// For a policy that follows a hypothesis: the present state, if that is known.
     pub(crate) state: Option<StateId>,
-    /// For a plan: the stage of the monitor.
-    pub(crate) stage: Stage,
+    /// For a plan: the obligation of the monitor.
+    pub(crate) obligation: Obligation,
     /// For a plan: whether it has started over after a decision of the monitor.
     pub(crate) has_started_over: bool,
     /// For a repetition: the steps since it reached its cycle.
@@ -91,6 +91,11 @@ pub(crate) enum Purpose {
 }
 
 impl Play {
+    /// Whether the trace counts towards a measurement. Any other may be ended early at no loss.
+    pub fn is_measured(&self) -> bool {
+        matches!(self.purpose, Purpose::Trial { .. })
+    }
+
     /// A trace that ends when the monitor has decided. The search sets the seed.
     pub(crate) fn new(policy: Arc<dyn Policy>, max_length: u32, purpose: Purpose) -> Self {
         Self { policy, seed: 0, max_length, ignores_decision_from: u32::MAX, purpose, properties: 1 }

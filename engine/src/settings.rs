@@ -62,8 +62,16 @@ pub struct Settings {
     pub max_time: Option<Duration>,
     /// Whether to stop once little is left to gain.
     pub stop_early: bool,
-    /// Where the traces of an unbounded formula are cut. At least 1.
+    /// Where the measured traces of an unbounded formula are cut. At least 1. Traces that explore, or that
+    /// repeat a known failure, may be longer.
     pub max_trace_length: u32,
+    /// The most steps of any trace, but never fewer than a formula's horizon.
+    pub trace_length_cap: Option<u32>,
+    /// The propositions that some trace must show before a gate can pass.
+    pub must_reach: Vec<String>,
+    /// The stages of exploration to leave out, by their names. It serves benchmarks.
+    #[doc(hidden)]
+    pub skipped_stages: Vec<String>,
     /// What a search that finds nothing must rule out.
     pub coverage: CoverageGoal,
     /// The wanted half-width of the interval, above 0.
@@ -91,6 +99,9 @@ impl Default for Settings {
             max_time: None,
             stop_early: true,
             max_trace_length: 100,
+            trace_length_cap: None,
+            must_reach: Vec::new(),
+            skipped_stages: Vec::new(),
             coverage: CoverageGoal::default(),
             precision: 0.02,
             confidence: 0.95,

@@ -60,3 +60,47 @@ impl Attempt {
         self.trace.steps.len() as u64 + u64::from(self.faulty_input.is_some())
     }
 }
+
+/// Why a trace ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TraceEnd {
+    /// Its play was over.
+    Complete,
+    /// The run was paused, stopped or killed. Its steps count, but not towards a measurement.
+    Interrupted,
+    /// The reply to the last input made no sense.
+    Garbled,
+    /// The last input got no reply.
+    Timeout,
+    /// The target exited, rebooted or went away on the last input.
+    Departure,
+}
+
+/// A trace that was played, with all that the search has to know of it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PlayedTrace {
+    /// The steps, and the input that met a fault.
+    pub attempt: Attempt,
+    /// Why it ended. That is a fault if, and only if, the attempt has a faulty input.
+    pub end: TraceEnd,
+    /// The outputs that have got their numbers since the last trace, in that order. The search declares those
+    /// that it does not know yet.
+    pub new_outputs: Vec<Output>,
+}
+
+impl PlayedTrace {
+    /// A trace whose outputs the search knows already.
+    pub fn new(attempt: Attempt, end: TraceEnd) -> Self {
+        Self { attempt, end, new_outputs: Vec::new() }
+    }
+}
+
+/// An attempt does not tell the kind of its fault, which then counts as a timeout.
+impl From<Attempt> for PlayedTrace {
+    fn from(attempt: Attempt) -> Self {
+        let end = if attempt.faulty_input.is_some() { TraceEnd::Timeout } else { TraceEnd::Complete };
+        Self::new(attempt, end)
+    }
+}

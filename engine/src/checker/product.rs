@@ -7,7 +7,7 @@ use super::graph::{Edge, Graph, Vertex};
 use super::solver::Solution;
 use crate::controller::{Controller, NodeId};
 use crate::mdp::{Mdp, StateId, Transition};
-use crate::monitor::{Stage, TooLarge, WON, is_decided};
+use crate::monitor::{Obligation, TooLarge, WON, is_decided};
 use crate::objective::Objective;
 use crate::trace::InputId;
 
@@ -17,8 +17,8 @@ const STATE_WEIGHT: usize = 4;
 const MAX_SIZE: usize = 8_000_000;
 const FIRST_UNDECIDED: Vertex = WON + 1;
 
-/// A state of the MDP, a stage of the monitor and a node of the controller.
-type ProductState = (StateId, Stage, Option<NodeId>);
+/// A state of the MDP, an obligation of the monitor and a node of the controller.
+type ProductState = (StateId, Obligation, Option<NodeId>);
 
 pub(super) struct Product {
     pub(super) graph: Graph,
@@ -41,24 +41,24 @@ impl Product {
         let mut product =
             Self { graph: Graph::new(), start: Vec::new(), inputs: Vec::new(), states: IndexSet::default() };
         for transition in &mdp.start {
-            let stage = objective.next(objective.monitor.start(), transition.output)?;
+            let obligation = objective.next(objective.monitor.start(), transition.output)?;
             let node = controller.and_then(|controller| controller.first(transition.output));
-            let vertex = product.vertex((transition.target, stage, node));
+            let vertex = product.vertex((transition.target, obligation, node));
             product.start.push((vertex, transition.probability));
         }
         let mut edges = Vec::new();
-        while let Some(&(state, stage, node)) =
+        while let Some(&(state, obligation, node)) =
             product.states.get_index(product.graph.states() - FIRST_UNDECIDED as usize)
         {
             let mut send =
                 |product: &mut Self, edges: &mut Vec<Edge>, transitions: &[Transition], weight: f64| {
                     for transition in transitions {
-                        let stage = objective.next(stage, transition.output)?;
+                        let obligation = objective.next(obligation, transition.output)?;
                         let node = controller
                             .zip(node)
                             .and_then(|(controller, node)| controller.next(node, transition.output));
                         edges.push((
-                            product.vertex((transition.target, stage, node)),
+                            product.vertex((transition.target, obligation, node)),
                             weight * transition.probability,
                         ));
                     }

@@ -3,7 +3,7 @@
 use super::cycles::Cycles;
 use super::goal::{Coverage, CoverageGoal, RequiredTries};
 use super::words::Words;
-use crate::planner::{StageTable, Tracker};
+use crate::planner::{MonitorTable, Tracker};
 use crate::pool::Pool;
 
 /// The traces and the settings from which coverage is counted.
@@ -20,11 +20,11 @@ pub(crate) struct CoverageInput<'a> {
 /// For each state, whether an input that is sent there can bear on the property.
 pub(crate) fn states_in_reach(
     tracker: &Tracker,
-    stages: &StageTable,
+    monitor: &MonitorTable,
     source: CoverageInput<'_>,
 ) -> Vec<bool> {
     let deepest = source.goal.depth.unwrap_or(u32::MAX).min(source.horizon.saturating_sub(1));
-    tracker.depths(stages).iter().map(|depth| depth.is_some_and(|depth| depth <= deepest)).collect()
+    tracker.depths(monitor).iter().map(|depth| depth.is_some_and(|depth| depth <= deepest)).collect()
 }
 
 /// How often the run's own traces have tried each input sequence and each cycle, from each state.
@@ -45,11 +45,11 @@ impl Counts {
     /// that is greater, and the repetitions of the cycles.
     pub(crate) fn new(
         tracker: &Tracker,
-        stages: &StageTable,
+        monitor: &MonitorTable,
         source: CoverageInput<'_>,
         least_length: u32,
     ) -> Self {
-        let is_in_reach = states_in_reach(tracker, stages, source);
+        let is_in_reach = states_in_reach(tracker, monitor, source);
         let states = is_in_reach.iter().filter(|&&is_in_reach| is_in_reach).count();
         let required = RequiredTries::new(
             source.goal,
@@ -59,8 +59,8 @@ impl Counts {
             tracker.mdp.inputs().len(),
         );
         let mut words =
-            Words::new(tracker, stages, &is_in_reach, required.tries.len().max(least_length as usize));
-        let mut cycles = Cycles::new(tracker, stages, &is_in_reach, &required);
+            Words::new(tracker, monitor, &is_in_reach, required.tries.len().max(least_length as usize));
+        let mut cycles = Cycles::new(tracker, monitor, &is_in_reach, &required);
         for pool in [source.pool, source.discarded] {
             let states = tracker.states_of(pool);
             words.count(tracker, pool, &states);
@@ -101,6 +101,7 @@ impl Counts {
             repetitions: if chance.is_some() { self.cycles.repetitions() } else { 0 },
             depth: self.depth,
             states: self.states_in_reach,
+            ..Coverage::default()
         }
     }
 

@@ -9,7 +9,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use super::goal::RequiredTries;
 use crate::Random;
 use crate::mdp::StateId;
-use crate::planner::{Route, StageTable, Tracker};
+use crate::planner::{MonitorTable, Route, Tracker};
 use crate::player::MAX_OUTPUTS;
 use crate::policy::{Cursor, Policy};
 use crate::pool::{FAULT, Pool, Prefix, ROOT};
@@ -66,7 +66,7 @@ impl Cycles {
     /// Finds the cycles among the states that are within reach. Nothing is counted yet.
     pub(super) fn new(
         tracker: &Tracker,
-        stages: &StageTable,
+        monitor: &MonitorTable,
         is_in_reach: &[bool],
         required: &RequiredTries,
     ) -> Self {
@@ -74,7 +74,7 @@ impl Cycles {
         let moves = |state: StateId| {
             tracker.mdp.inputs().filter_map(move |input| {
                 let going_on =
-                    tracker.mdp.transitions(state, input).iter().filter(|it| !stages.is_final(it.output));
+                    tracker.mdp.transitions(state, input).iter().filter(|it| !monitor.is_final(it.output));
                 let target = going_on.clone().max_by(|a, b| a.probability.total_cmp(&b.probability))?.target;
                 let staying = going_on
                     .filter(|it| it.target == target)

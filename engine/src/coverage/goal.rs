@@ -29,6 +29,18 @@ pub struct Coverage {
     /// It rules out a failure that strikes every second time once any cycle of one or two inputs has been
     /// taken this many times in a trace.
     pub repetitions: u32,
+    /// It rules out a failure that strikes every second time after this many particular transitions in order,
+    /// with any steps between them. Results of earlier releases lack this figure and the next two.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ordered: Option<u32>,
+    /// It rules out a failure that strikes every second time once any one transition, on a cycle of any length,
+    /// has been taken this many times in a trace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub accumulation: Option<u32>,
+    /// It rules out a failure that strikes every second time on this many particular inputs as the first after
+    /// reset.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_inputs: Option<u32>,
     /// The most steps from reset to a state that counts, if the settings limit them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub depth: Option<u32>,
@@ -49,6 +61,14 @@ pub struct CoverageGoal {
     pub repetitions: Option<u32>,
     /// By default, every state within the horizon counts.
     pub depth: Option<u32>,
+    /// By default 2.
+    pub ordered: Option<u32>,
+    /// By default 32.
+    pub accumulation: Option<u32>,
+    /// By default 3.
+    pub first_inputs: Option<u32>,
+    /// Whether a pass needs [`crate::Conclusion::bound`] to meet the threshold.
+    pub bound: Option<bool>,
 }
 
 impl CoverageGoal {
@@ -58,7 +78,7 @@ impl CoverageGoal {
             chance: self.chance.or(Some(DEFAULT_CHANCE)),
             sequence_length: self.sequence_length.or(Some(DEFAULT_SEQUENCE_LENGTH)),
             repetitions: self.repetitions.or(Some(horizon)),
-            depth: self.depth,
+            ..self
         }
     }
 
@@ -68,7 +88,7 @@ impl CoverageGoal {
             chance: self.chance.filter(|&wanted| coverage.chance.is_none_or(|chance| chance > wanted)),
             sequence_length: self.sequence_length.filter(|&wanted| coverage.sequence_length < wanted),
             repetitions: self.repetitions.filter(|&wanted| coverage.repetitions < wanted),
-            depth: None,
+            ..Self::default()
         }
     }
 

@@ -1,7 +1,7 @@
 //! Counts the tries of each short input sequence, or word, from each state.
 
 use crate::mdp::StateId;
-use crate::planner::{StageTable, Tracker};
+use crate::planner::{MonitorTable, Tracker};
 use crate::pool::{FAULT, Pool, ROOT};
 
 /// A length is not counted if it has more words than this over all states. No budget could try them.
@@ -38,7 +38,12 @@ pub(super) struct Words {
 
 impl Words {
     /// Empty counts for the words of up to `longest` inputs, as far as [`MOST_WORDS`] allows.
-    pub(super) fn new(tracker: &Tracker, stages: &StageTable, is_in_reach: &[bool], longest: usize) -> Self {
+    pub(super) fn new(
+        tracker: &Tracker,
+        monitor: &MonitorTable,
+        is_in_reach: &[bool],
+        longest: usize,
+    ) -> Self {
         let inputs = tracker.mdp.inputs().len();
         let sizes = std::iter::successors(Some(is_in_reach.len() * inputs), |size| {
             Some(size * inputs).filter(|&it| it <= MOST_WORDS)
@@ -49,8 +54,8 @@ impl Words {
         for (state, &is_in_reach) in is_in_reach.iter().enumerate() {
             if !is_in_reach {
                 words.mark_extensions(0, state, Status::Irrelevant);
-            } else if stages.has_final_outputs() {
-                words.mark_impossible(tracker, stages, 0, state, &[state as StateId]);
+            } else if monitor.has_final_outputs() {
+                words.mark_impossible(tracker, monitor, 0, state, &[state as StateId]);
             }
         }
         words
@@ -77,7 +82,7 @@ impl Words {
     fn mark_impossible(
         &mut self,
         tracker: &Tracker,
-        stages: &StageTable,
+        monitor: &MonitorTable,
         length: usize,
         index: usize,
         states: &[StateId],
@@ -88,13 +93,13 @@ impl Words {
                 continue;
             }
             let mut next: Vec<StateId> =
-                cells.flatten().filter(|it| !stages.is_final(it.output)).map(|it| it.target).collect();
+                cells.flatten().filter(|it| !monitor.is_final(it.output)).map(|it| it.target).collect();
             next.sort_unstable();
             next.dedup();
             let index = index * self.inputs + usize::from(input);
             match next.is_empty() {
                 true => self.mark_extensions(length + 1, index, Status::Irrelevant),
-                false => self.mark_impossible(tracker, stages, length + 1, index, &next),
+                false => self.mark_impossible(tracker, monitor, length + 1, index, &next),
             }
         }
     }

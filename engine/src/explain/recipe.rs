@@ -236,15 +236,16 @@ impl<'a> Candidates<'a> {
         let mut present = BTreeMap::from([((0, objective.monitor.start()), 1.0)]);
         let mut won = 0.0;
         for position in 0..=max_length {
-            for ((candidate, stage), share) in std::mem::take(&mut present) {
+            for ((candidate, obligation), share) in std::mem::take(&mut present) {
                 for branch in self.steps[candidate].iter().filter(|_| share > NEGLIGIBLE) {
-                    let stage = objective.next(stage, self.usage.model.labels[branch.state as usize])?;
+                    let obligation =
+                        objective.next(obligation, self.usage.model.labels[branch.state as usize])?;
                     let share = share * branch.probability;
                     match branch.continuation() {
-                        _ if is_decided(stage) => won += if stage == LOST { 0.0 } else { share },
+                        _ if is_decided(obligation) => won += if obligation == LOST { 0.0 } else { share },
                         _ if position == max_length => won += share * objective.undecided_value(),
                         Continuation::Candidate(next) if listed.contains(&next) => {
-                            *present.entry((next, stage)).or_default() += share;
+                            *present.entry((next, obligation)).or_default() += share;
                         }
                         _ => {}
                     }

@@ -46,7 +46,7 @@ fn learn(context: &mut Context<'_>) -> Result<Tracker, TooLarge> {
 impl Blackreach {
     /// The best plan on `tracker`, and its value.
     fn plan(&mut self, tracker: &Tracker, context: &mut Context<'_>) -> Result<(Plan, f64), TooLarge> {
-        let plan = Plan::greedy(&tracker.mdp, &context.stages()?, context.max_length);
+        let plan = Plan::greedy(&tracker.mdp, &context.monitor()?, context.max_length);
         let value = plan.start_value(&tracker.mdp);
         self.overview = Overview { states: tracker.mdp.states(), value: Some(value), coverage: None };
         Ok((plan, value))

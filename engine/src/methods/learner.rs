@@ -6,7 +6,7 @@ use crate::controller::Controller;
 use crate::coverage::{Coverage, CoverageInput};
 use crate::mdp::Mdp;
 use crate::objective::{Judgement, Objective};
-use crate::planner::{StageTable, Tracker};
+use crate::planner::{MonitorTable, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::Pool;
 use crate::trace::Trace;
@@ -15,7 +15,7 @@ use crate::{Random, TooLarge};
 /// The most states of a hypothesis. No real target with more could be learned, and it bounds the memory when
 /// a target is not finite.
 const MAX_STATES: usize = 3_000;
-/// The most entries of a plan, which has one for each state and each stage of the monitor. That is about 100
+/// The most entries of a plan, which has one for each state and each obligation of the monitor. That is about 100
 /// MB.
 const MAX_PLAN_ENTRIES: usize = 10_000_000;
 
@@ -23,7 +23,7 @@ const MAX_PLAN_ENTRIES: usize = 10_000_000;
 pub(crate) struct Context<'a> {
     pub(crate) objective: &'a mut Objective,
     /// The latest table of the monitor, which is made afresh when there are new outputs.
-    pub(crate) stages: &'a mut Option<Arc<StageTable>>,
+    pub(crate) monitor: &'a mut Option<Arc<MonitorTable>>,
     pub(crate) pool: &'a Pool,
     pub(crate) random: &'a mut Random,
     pub(crate) inputs: usize,
@@ -42,18 +42,18 @@ pub(crate) struct Context<'a> {
 
 impl Context<'_> {
     /// The monitor's table for the outputs seen so far.
-    pub(crate) fn stages(&mut self) -> Result<Arc<StageTable>, TooLarge> {
+    pub(crate) fn monitor(&mut self) -> Result<Arc<MonitorTable>, TooLarge> {
         let outputs = self.objective.outputs().len();
-        let stages = match self.stages.take().filter(|stages| stages.outputs() == outputs) {
-            Some(stages) => stages,
-            None => Arc::new(StageTable::new(self.objective)?),
+        let monitor = match self.monitor.take().filter(|monitor| monitor.outputs() == outputs) {
+            Some(monitor) => monitor,
+            None => Arc::new(MonitorTable::new(self.objective)?),
         };
-        Ok(self.stages.insert(stages).clone())
+        Ok(self.monitor.insert(monitor).clone())
     }
 
     /// The most states that a hypothesis may have.
     pub(crate) fn max_states(&mut self) -> Result<usize, TooLarge> {
-        Ok(MAX_STATES.min(MAX_PLAN_ENTRIES / self.stages()?.len()))
+        Ok(MAX_STATES.min(MAX_PLAN_ENTRIES / self.monitor()?.len()))
     }
 
     /// The policy that sends uniformly random inputs.

@@ -11,20 +11,20 @@ use self::terms::{FALSE, TRUE, Terms};
 use crate::Output;
 use crate::formula::Formula;
 
-const MAX_STAGES: usize = 100_000;
+const MAX_OBLIGATIONS: usize = 100_000;
 
 /// The propositions of the formula that hold, one bit each.
 type Letter = u64;
 
 /// A state of the monitor. It stands for the formula that the rest of the trace must satisfy.
-pub(crate) type Stage = u32;
-/// The stage in which the objective is violated, whatever follows.
-pub(crate) const LOST: Stage = 0;
-/// The stage in which the objective is met, whatever follows.
-pub(crate) const WON: Stage = 1;
+pub(crate) type Obligation = u32;
+/// The obligation in which the objective is violated, whatever follows.
+pub(crate) const LOST: Obligation = 0;
+/// The obligation in which the objective is met, whatever follows.
+pub(crate) const WON: Obligation = 1;
 
-pub(crate) fn is_decided(stage: Stage) -> bool {
-    stage <= WON
+pub(crate) fn is_decided(obligation: Obligation) -> bool {
+    obligation <= WON
 }
 
 /// An output, reduced to the formula's propositions and to whether it ends the trace.
@@ -40,7 +40,7 @@ pub(crate) struct Reading {
 pub enum TooLarge {
     /// The formula needs too much memory of the past.
     #[error(
-        "the formula is too complex: its monitor is past the limit of {MAX_STAGES} states, or of the work to build them; lower the bounds of nested operators, or split the property"
+        "the formula is too complex: its monitor is past the limit of {MAX_OBLIGATIONS} states, or of the work to build them; lower the bounds of nested operators, or split the property"
     )]
     Monitor,
     /// The model and the formula together have too many states.
@@ -58,10 +58,10 @@ pub enum TooLarge {
 #[derive(Clone)]
 pub(crate) struct Monitor {
     progression: Progression,
-    stages: IndexSet<Dnf, FxBuildHasher>,
+    obligations: IndexSet<Dnf, FxBuildHasher>,
     /// The transitions that have been computed so far.
-    transitions: FxHashMap<(Stage, Reading), Stage>,
-    start: Stage,
+    transitions: FxHashMap<(Obligation, Reading), Obligation>,
+    start: Obligation,
     horizon: Option<u32>,
     is_safety: bool,
 }
@@ -78,11 +78,11 @@ impl Monitor {
         if lookahead.has_unbounded_until && lookahead.has_unbounded_release {
             return Err("this formula mixes \"eventually\" and \"for ever\", so finite traces cannot judge it; bound one of them, as in G (F<=10 \"a\")".into());
         }
-        let mut stages: IndexSet<_, _> = [FALSE, TRUE].map(dnf_of).into_iter().collect();
-        let start = stages.insert_full(dnf_of(objective)).0 as Stage;
+        let mut obligations: IndexSet<_, _> = [FALSE, TRUE].map(dnf_of).into_iter().collect();
+        let start = obligations.insert_full(dnf_of(objective)).0 as Obligation;
         Ok(Self {
             progression: Progression::new(terms),
-            stages,
+            obligations,
             transitions: FxHashMap::default(),
             start,
             horizon: (!lookahead.has_unbounded_until && !lookahead.has_unbounded_release)
@@ -95,12 +95,12 @@ impl Monitor {
     /// up in mid-run are refused beforehand.
     pub(crate) fn check_size(mut self) -> Result<(), TooLarge> {
         let letters: Vec<Letter> = (0..self.propositions().len()).map(|bit| 1 << bit).chain([0]).collect();
-        let mut stage = WON + 1;
-        while (stage as usize) < self.stages.len() {
+        let mut obligation = WON + 1;
+        while (obligation as usize) < self.obligations.len() {
             for &letter in &letters {
-                self.progress(stage, letter)?;
+                self.progress(obligation, letter)?;
             }
-            stage += 1;
+            obligation += 1;
         }
         Ok(())
     }
@@ -109,8 +109,8 @@ impl Monitor {
         &self.progression.terms.propositions
     }
 
-    /// The stage before the output of reset is read.
-    pub(crate) fn start(&self) -> Stage {
+    /// The obligation before the output of reset is read.
+    pub(crate) fn start(&self) -> Obligation {
         self.start
     }
 
@@ -129,39 +129,43 @@ impl Monitor {
         Reading { letter, is_final: output.is_final() }
     }
 
-    pub(crate) fn next(&mut self, stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
-        if is_decided(stage) {
-            return Ok(stage);
+    pub(crate) fn next(&mut self, obligation: Obligation, reading: Reading) -> Result<Obligation, TooLarge> {
+        if is_decided(obligation) {
+            return Ok(obligation);
         }
-        if let Some(&next) = self.transitions.get(&(stage, reading)) {
+        if let Some(&next) = self.transitions.get(&(obligation, reading)) {
             return Ok(next);
         }
         let next = if reading.is_final {
-            self.verdict_if_repeated(stage, reading)?
+            self.verdict_if_repeated(obligation, reading)?
         } else {
-            self.progress(stage, reading.letter)?
+            self.progress(obligation, reading.letter)?
         };
-        self.transitions.insert((stage, reading), next);
+        self.transitions.insert((obligation, reading), next);
         Ok(next)
     }
 
-    fn progress(&mut self, stage: Stage, letter: Letter) -> Result<Stage, TooLarge> {
-        let dnf = self.progression.after(&self.stages[stage as usize], letter)?;
-        let next = self.stages.insert_full(dnf).0;
-        if next < MAX_STAGES { Ok(next as Stage) } else { Err(TooLarge::Monitor) }
+    fn progress(&mut self, obligation: Obligation, letter: Letter) -> Result<Obligation, TooLarge> {
+        let dnf = self.progression.after(&self.obligations[obligation as usize], letter)?;
+        let next = self.obligations.insert_full(dnf).0;
+        if next < MAX_OBLIGATIONS { Ok(next as Obligation) } else { Err(TooLarge::Monitor) }
     }
 
     /// The verdict if `reading` comes again for ever.
-    fn verdict_if_repeated(&mut self, mut stage: Stage, reading: Reading) -> Result<Stage, TooLarge> {
+    fn verdict_if_repeated(
+        &mut self,
+        mut obligation: Obligation,
+        reading: Reading,
+    ) -> Result<Obligation, TooLarge> {
         let mut visited = FxHashSet::default();
-        while !is_decided(stage) && visited.insert(stage) {
-            stage = match self.transitions.get(&(stage, reading)) {
+        while !is_decided(obligation) && visited.insert(obligation) {
+            obligation = match self.transitions.get(&(obligation, reading)) {
                 Some(&verdict) => verdict,
-                None => self.next(stage, Reading { is_final: false, ..reading })?,
+                None => self.next(obligation, Reading { is_final: false, ..reading })?,
             };
         }
-        let verdict = if is_decided(stage) { stage } else { self.is_safety.into() };
-        self.transitions.extend(visited.into_iter().map(|stage| ((stage, reading), verdict)));
+        let verdict = if is_decided(obligation) { obligation } else { self.is_safety.into() };
+        self.transitions.extend(visited.into_iter().map(|obligation| ((obligation, reading), verdict)));
         Ok(verdict)
     }
 }

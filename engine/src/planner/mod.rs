@@ -4,15 +4,15 @@
 //! what is uncertain, and which must reach their goal before a trace is cut.
 
 mod line_noise;
+mod monitor_table;
 mod plan;
 mod plan_policy;
 mod routes;
-mod stage_table;
 mod tracker;
 
 pub(crate) use self::line_noise::{Belief, LineNoise, Loss, beliefs};
+pub(crate) use self::monitor_table::MonitorTable;
 pub(crate) use self::plan::{ActionValue, Plan};
 pub(crate) use self::plan_policy::PlanPolicy;
 pub(crate) use self::routes::{Route, Routes};
-pub(crate) use self::stage_table::StageTable;
 pub(crate) use self::tracker::Tracker;

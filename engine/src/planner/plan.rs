@@ -1,10 +1,10 @@
-//! Value iteration over the stages of the monitor and the states of a hypothesis.
+//! Value iteration over the obligations of the monitor and the states of a hypothesis.
 
 use std::sync::Arc;
 
-use super::stage_table::StageTable;
+use super::monitor_table::MonitorTable;
 use crate::mdp::{Mdp, StateId};
-use crate::monitor::{Stage, WON};
+use crate::monitor::{Obligation, WON};
 use crate::trace::InputId;
 
 /// The discount per step on a bounded objective. It makes the sooner of two equally likely successes the
@@ -17,12 +17,12 @@ const TOLERANCE: f64 = 1e-5;
 /// With a cyclic monitor, value iteration ends after this many sweeps at the latest, which bounds its time.
 const MAX_SWEEPS: u32 = 1_000;
 
-/// The value of sending one input in one state and stage, computed from the values of the states that follow.
+/// The value of sending one input in one state and obligation, computed from the values of the states that follow.
 #[derive(Clone, Copy)]
 pub(crate) struct ActionValue {
     /// The state and the input, as [`Mdp::cell`] numbers them.
     pub(crate) cell: usize,
-    pub(crate) stage: Stage,
+    pub(crate) obligation: Obligation,
     pub(crate) state: StateId,
     pub(crate) input: InputId,
     /// The expected value of what follows.
@@ -31,9 +31,9 @@ pub(crate) struct ActionValue {
     pub(crate) variance: f64,
 }
 
-/// An input and a value for each stage of the monitor and each state.
+/// An input and a value for each obligation of the monitor and each state.
 pub(crate) struct Plan {
-    pub(crate) stages: Arc<StageTable>,
+    pub(crate) monitor: Arc<MonitorTable>,
     states: usize,
     inputs: Vec<InputId>,
     values: Vec<f64>,
@@ -41,26 +41,26 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// The plan that maximises the probability of the objective.
-    pub(crate) fn greedy(mdp: &Mdp, stages: &Arc<StageTable>, max_length: u32) -> Self {
-        Self::new(mdp, stages, max_length, |action| action.mean)
+    pub(crate) fn greedy(mdp: &Mdp, monitor: &Arc<MonitorTable>, max_length: u32) -> Self {
+        Self::new(mdp, monitor, max_length, |action| action.mean)
     }
 
-    /// The plan that takes the input with the highest `score` in each stage and state. That score is then the
+    /// The plan that takes the input with the highest `score` in each obligation and state. That score is then the
     /// value of the state. Meeting the objective has the value 1, and an input without transitions has the
     /// mean 0.
     pub(crate) fn new(
         mdp: &Mdp,
-        stages: &Arc<StageTable>,
+        monitor: &Arc<MonitorTable>,
         max_length: u32,
         score: impl Fn(ActionValue) -> f64,
     ) -> Self {
-        let (states, undecided) = (mdp.states(), stages.undecided_value);
-        let size = stages.len() * states;
+        let (states, undecided) = (mdp.states(), monitor.undecided_value);
+        let size = monitor.len() * states;
         let mut plan =
-            Self { stages: stages.clone(), states, inputs: vec![0; size], values: vec![undecided; size] };
+            Self { monitor: monitor.clone(), states, inputs: vec![0; size], values: vec![undecided; size] };
         plan.values[..states].fill(0.0);
         plan.values[WON as usize * states..][..states].fill(1.0);
-        let (discount, sweeps) = match stages.is_cyclic {
+        let (discount, sweeps) = match monitor.is_cyclic {
             true => {
                 (DISCOUNT_OVER_LONGEST_TRACE / f64::from(max_length.max(1)), max_length.clamp(1, MAX_SWEEPS))
             }
@@ -68,16 +68,17 @@ impl Plan {
         };
         for _ in 0..sweeps {
             let mut change = 0.0_f64;
-            for &stage in &stages.order {
+            for &obligation in &monitor.order {
                 for state in (0..states as StateId).rev() {
                     let mut best = (0, f64::NEG_INFINITY);
                     for input in mdp.inputs() {
-                        let value = score(plan.action_value(mdp, stage, state, input));
+                        let value = score(plan.action_value(mdp, obligation, state, input));
                         if value > best.1 {
                             best = (input, value);
                         }
                     }
-                    let (index, value) = (plan.index(stage, state), best.1 + discount * (undecided - best.1));
+                    let (index, value) =
+                        (plan.index(obligation, state), best.1 + discount * (undecided - best.1));
                     change = change.max((value - plan.values[index]).abs());
                     (plan.inputs[index], plan.values[index]) = (best.0, value);
                 }
@@ -89,23 +90,23 @@ impl Plan {
         plan
     }
 
-    /// The value of sending `input` in `state` and `stage`, by the plan's present values.
+    /// The value of sending `input` in `state` and `obligation`, by the plan's present values.
     pub(crate) fn action_value(
         &self,
         mdp: &Mdp,
-        stage: Stage,
+        obligation: Obligation,
         state: StateId,
         input: InputId,
     ) -> ActionValue {
         let (mut mean, mut square) = (0.0, 0.0);
         for transition in mdp.transitions(state, input) {
-            let value = self.value(self.stages.next(stage, transition.output), transition.target);
+            let value = self.value(self.monitor.next(obligation, transition.output), transition.target);
             mean += transition.probability * value;
             square += transition.probability * value * value;
         }
         ActionValue {
             cell: mdp.cell(state, input),
-            stage,
+            obligation,
             state,
             input,
             mean,
@@ -113,21 +114,21 @@ impl Plan {
         }
     }
 
-    fn index(&self, stage: Stage, state: StateId) -> usize {
-        stage as usize * self.states + state as usize
+    fn index(&self, obligation: Obligation, state: StateId) -> usize {
+        obligation as usize * self.states + state as usize
     }
 
-    pub(crate) fn input(&self, stage: Stage, state: StateId) -> InputId {
-        self.inputs[self.index(stage, state)]
+    pub(crate) fn input(&self, obligation: Obligation, state: StateId) -> InputId {
+        self.inputs[self.index(obligation, state)]
     }
 
-    pub(crate) fn value(&self, stage: Stage, state: StateId) -> f64 {
-        self.values[self.index(stage, state)]
+    pub(crate) fn value(&self, obligation: Obligation, state: StateId) -> f64 {
+        self.values[self.index(obligation, state)]
     }
 
     /// The value of the plan before reset.
     pub(crate) fn start_value(&self, mdp: &Mdp) -> f64 {
-        let value = |output, state| self.value(self.stages.next(self.stages.start, output), state);
+        let value = |output, state| self.value(self.monitor.next(self.monitor.start, output), state);
         mdp.start.iter().map(|start| start.probability * value(start.output, start.target)).sum()
     }
 }

@@ -48,23 +48,28 @@ impl PlanPolicy {
 
 impl Policy for PlanPolicy {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
-        let (stages, output) = (&self.plan.stages, trace.last_output());
+        let (monitor, output) = (&self.plan.monitor, trace.last_output());
         if trace.steps.is_empty() {
-            cursor.stage = stages.start;
+            cursor.obligation = monitor.start;
         }
-        cursor.stage =
-            if (output as usize) < stages.outputs() { stages.next(cursor.stage, output) } else { LOST };
-        if is_decided(cursor.stage) && self.starts_over {
-            (cursor.stage, cursor.has_started_over) = (stages.start, true);
+        cursor.obligation = if (output as usize) < monitor.outputs() {
+            monitor.next(cursor.obligation, output)
+        } else {
+            LOST
+        };
+        if is_decided(cursor.obligation) && self.starts_over {
+            (cursor.obligation, cursor.has_started_over) = (monitor.start, true);
         }
         cursor.state = self.tracker.state_after(cursor.state, trace);
         if let Some(&input) = self.first_inputs.get(trace.steps.len()) {
             return Some(input);
         }
-        if let Some(state) = cursor.state.filter(|_| !is_decided(cursor.stage)) {
+        if let Some(state) = cursor.state.filter(|_| !is_decided(cursor.obligation)) {
             let is_dead_end = match self.starts_over {
                 true => cursor.has_started_over && self.tracker.is_trap(state),
-                false => !trace.steps.is_empty() && self.plan.value(cursor.stage, state) < self.least_value,
+                false => {
+                    !trace.steps.is_empty() && self.plan.value(cursor.obligation, state) < self.least_value
+                }
             };
             if is_dead_end && random.random_bool(GIVE_UP_CHANCE) {
                 return None;
@@ -74,7 +79,7 @@ impl Policy for PlanPolicy {
             } else {
                 self.random_share
             }) {
-                return Some(self.plan.input(cursor.stage, state));
+                return Some(self.plan.input(cursor.obligation, state));
             }
         }
         Some(random.random_range(self.tracker.mdp.inputs()))

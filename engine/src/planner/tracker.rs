@@ -8,11 +8,11 @@ use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
 use super::line_noise::LineNoise;
+use super::monitor_table::MonitorTable;
 use super::plan::Plan;
-use super::stage_table::StageTable;
 use crate::controller::{Controller, Node, NodeId, Table};
 use crate::mdp::{Mdp, StateId, Transition};
-use crate::monitor::{Stage, is_decided};
+use crate::monitor::{Obligation, is_decided};
 use crate::pool::Pool;
 use crate::trace::{InputId, OutputId, RESET, Trace};
 
@@ -93,21 +93,21 @@ impl Tracker {
     }
 
     /// For each state, the fewest steps after which a trace can be there with the objective still undecided.
-    pub(crate) fn depths(&self, stages: &StageTable) -> Vec<Option<u32>> {
+    pub(crate) fn depths(&self, monitor: &MonitorTable) -> Vec<Option<u32>> {
         let states = self.mdp.states();
-        let (mut depths, mut is_reached) = (vec![None; states], vec![false; stages.len() * states]);
-        let mut open = VecDeque::from([(&self.mdp.start[..], stages.start, 0)]);
-        while let Some((transitions, stage, depth)) = open.pop_front() {
+        let (mut depths, mut is_reached) = (vec![None; states], vec![false; monitor.len() * states]);
+        let mut open = VecDeque::from([(&self.mdp.start[..], monitor.start, 0)]);
+        while let Some((transitions, obligation, depth)) = open.pop_front() {
             for &Transition { output, target, .. } in transitions {
-                let stage = stages.next(stage, output);
-                if !is_decided(stage)
-                    && !replace(&mut is_reached[stage as usize * states + target as usize], true)
+                let obligation = monitor.next(obligation, output);
+                if !is_decided(obligation)
+                    && !replace(&mut is_reached[obligation as usize * states + target as usize], true)
                 {
                     depths[target as usize].get_or_insert(depth);
                     open.extend(
                         self.mdp
                             .inputs()
-                            .map(|input| (self.mdp.transitions(target, input), stage, depth + 1)),
+                            .map(|input| (self.mdp.transitions(target, input), obligation, depth + 1)),
                     );
                 }
             }
@@ -115,37 +115,41 @@ impl Tracker {
         depths
     }
 
-    /// Turns `plan` into a controller, which has a node for each pair of a stage and a state that it can
+    /// Turns `plan` into a controller, which has a node for each pair of an obligation and a state that it can
     /// reach.
     pub(crate) fn controller(&self, plan: &Plan) -> Controller {
-        type Nodes = IndexSet<(Stage, StateId), FxBuildHasher>;
-        let mut noisy_forms = vec![Vec::new(); plan.stages.outputs()];
+        type Nodes = IndexSet<(Obligation, StateId), FxBuildHasher>;
+        let mut noisy_forms = vec![Vec::new(); plan.monitor.outputs()];
         (0..noisy_forms.len() as OutputId)
             .for_each(|output| noisy_forms[self.line_noise.denoised(output) as usize].push(output));
-        let table =
-            |nodes: &mut Nodes, stage: Stage, moves: &mut dyn Iterator<Item = (OutputId, StateId)>| {
-                let moves = moves.flat_map(|(denoised, state)| {
-                    noisy_forms[denoised as usize].iter().map(move |&it| (it, state))
-                });
-                let moves = moves.map(|(output, state)| (output, plan.stages.next(stage, output), state));
-                let open = moves.filter(|&(_, stage, _)| !is_decided(stage));
-                let mut table: Table = open
-                    .map(|(output, stage, state)| (output, nodes.insert_full((stage, state)).0 as NodeId))
-                    .collect();
-                table.sort_unstable();
-                table
-            };
+        let table = |nodes: &mut Nodes,
+                     obligation: Obligation,
+                     moves: &mut dyn Iterator<Item = (OutputId, StateId)>| {
+            let moves = moves.flat_map(|(denoised, state)| {
+                noisy_forms[denoised as usize].iter().map(move |&it| (it, state))
+            });
+            let moves = moves.map(|(output, state)| (output, plan.monitor.next(obligation, output), state));
+            let open = moves.filter(|&(_, obligation, _)| !is_decided(obligation));
+            let mut table: Table = open
+                .map(|(output, obligation, state)| {
+                    (output, nodes.insert_full((obligation, state)).0 as NodeId)
+                })
+                .collect();
+            table.sort_unstable();
+            table
+        };
         let step = |transition: &Transition| (transition.output, transition.target);
         let guesses = || (0..).zip(&self.fallback).filter_map(|(output, &state)| Some((output, state?)));
-        let (mut nodes, mut fallback_stages) = (Nodes::default(), IndexSet::new());
+        let (mut nodes, mut fallback_obligations) = (Nodes::default(), IndexSet::new());
         let mut controller = Controller::uniform(self.mdp.inputs().len());
-        controller.start = table(&mut nodes, plan.stages.start, &mut self.mdp.start.iter().map(step));
-        while let Some(&(stage, state)) = nodes.get_index(controller.nodes.len()) {
-            let input: InputId = plan.input(stage, state);
-            let next = table(&mut nodes, stage, &mut self.mdp.transitions(state, input).iter().map(step));
-            let (fallback, is_new) = fallback_stages.insert_full(stage);
+        controller.start = table(&mut nodes, plan.monitor.start, &mut self.mdp.start.iter().map(step));
+        while let Some(&(obligation, state)) = nodes.get_index(controller.nodes.len()) {
+            let input: InputId = plan.input(obligation, state);
+            let next =
+                table(&mut nodes, obligation, &mut self.mdp.transitions(state, input).iter().map(step));
+            let (fallback, is_new) = fallback_obligations.insert_full(obligation);
             if is_new {
-                controller.fallbacks.push(table(&mut nodes, stage, &mut guesses()));
+                controller.fallbacks.push(table(&mut nodes, obligation, &mut guesses()));
             }
             controller.nodes.push(Node { input, next, fallback: Some(fallback as u32) });
         }

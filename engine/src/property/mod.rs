@@ -193,6 +193,11 @@ impl Property {
         }
     }
 
+    /// Whether the threshold is `P<=0` or `P>=1`, so that a single trace can break it.
+    pub fn is_plain_gate(&self) -> bool {
+        self.threshold().is_some_and(|threshold| self.orient(threshold) == 0.0)
+    }
+
     /// Whether the formula's `probability` meets the threshold, if there is one.
     pub fn is_met_by(&self, probability: f64) -> Option<bool> {
         let Query::Threshold(Threshold { probability: limit, is_upper, is_strict }) = self.query else {

@@ -81,6 +81,19 @@ pub struct Conclusion {
     pub is_sample_fixed: bool,
     /// Whether the run completed a trace of its own in which the target was alive after reset.
     pub has_traces: bool,
+    /// How often the inputs of `shortest_trace` did it again on fresh traces, and how often they were tried.
+    pub recurred: Option<[u64; 2]>,
+    /// Whether no step of `shortest_trace` can be left out. If not, the shrinking was cut short.
+    pub is_shrunk: bool,
+    /// The shrunk trace behind `beyond_horizon`, in the form of `shortest_trace`.
+    pub late_trace: Option<(Output, Vec<(String, Output)>)>,
+    /// For `late_trace`, what `recurred` is for `shortest_trace`.
+    pub late_recurred: Option<[u64; 2]>,
+    /// The most that a strategy could achieve on the model, if any one transition failed as often as its tries
+    /// leave open. Only a run with a threshold has one, and no plain gate.
+    pub bound: Option<f64>,
+    /// The steps of the run's longest trace.
+    pub longest_trace: u64,
 }
 
 impl Search {
@@ -156,6 +169,12 @@ impl Search {
             unseen_propositions: self.unseen_propositions(index),
             measurement: measured.and_then(|measurement| measurement.number),
             is_sample_fixed: reported.is_some_and(Measurement::is_complete),
+            recurred: None,
+            is_shrunk: false,
+            late_trace: None,
+            late_recurred: None,
+            bound: None,
+            longest_trace: 0,
             has_traces: self.evidence.own_starts.iter().any(|&start| !outputs[start as usize].is_final()),
         })
     }
@@ -171,7 +190,7 @@ impl Search {
         }
         let tracker = Tracker::new(hypothesis.clone());
         let (_, mut context) = self.learner(index);
-        Ok(Some(Counts::new(&tracker, &*context.stages()?, context.coverage_input, 0).coverage()))
+        Ok(Some(Counts::new(&tracker, &*context.monitor()?, context.coverage_input, 0).coverage()))
     }
 
     /// Ends the measurement under way, brings the model up to date, and gathers all reasons to doubt the

@@ -26,6 +26,10 @@ pub enum ObstacleKind {
     Unstable,
     /// A replay met outputs that its strategy does not know.
     LeftStrategy,
+    /// The target never showed a proposition that it must reach.
+    Vacuous,
+    /// A final output that no property names ended traces before they had decided the property.
+    CutShort,
 }
 
 /// Something that stands in the way of a pass.

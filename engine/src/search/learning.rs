@@ -33,7 +33,7 @@ impl Search {
             coverage_input: CoverageInput { pool, discarded, goal, horizon: task.max_length, confidence },
             steps_between_faults: 1.0 / faults.rate(),
             objective: &mut task.objective,
-            stages: &mut task.stages,
+            monitor: &mut task.monitor,
             pool: &self.evidence.pool,
             random: &mut self.random,
             inputs: self.inputs.len(),

@@ -39,7 +39,7 @@ use self::sample_size::traces_for_precision;
 pub use self::verdict::Verdict;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
-use crate::trace::{Attempt, Trace};
+use crate::trace::{Attempt, PlayedTrace, Trace, TraceEnd};
 use crate::{Output, Player, Property, Random, Strategy, StrategyError, TooLarge};
 
 /// The most properties that one search can have.
@@ -71,6 +71,8 @@ struct UnderWay {
 /// It is over when there is no batch to record. The same seed and answers then give the same result.
 pub struct Search {
     inputs: Vec<String>,
+    /// How many plain steps each input takes as long as.
+    input_costs: Vec<f64>,
     settings: Settings,
     /// The work on each property.
     tasks: Vec<PropertyTask>,
@@ -101,6 +103,7 @@ impl Search {
         let fixed_confidence = measurement::fixed_confidence(1.0 - settings.confidence);
         Self {
             inputs: inputs.to_vec(),
+            input_costs: vec![1.0; inputs.len()],
             settings: settings.clone(),
             tasks: properties.iter().map(|property| PropertyTask::new(property, settings)).collect(),
             evidence: Evidence::new(),
@@ -167,9 +170,14 @@ impl Search {
 
     /// Takes in an attempt that this run made before it was interrupted.
     pub fn restore(&mut self, attempt: &Attempt) -> Result<(), TooLarge> {
+        self.restore_played(&attempt.clone().into())
+    }
+
+    /// Like [`Search::restore`], for a trace that tells how it ended.
+    pub fn restore_played(&mut self, played: &PlayedTrace) -> Result<(), TooLarge> {
         // The plays that led to the restored traces must not come again with the same seeds.
         self.random.next_u64();
-        self.take(attempt, None)
+        self.take(played, None)
     }
 
     /// Takes up a validation where [`Batch::validation`] announced it. The attempts restored after it count.
@@ -199,10 +207,22 @@ impl Search {
 
     /// Takes the attempts of the oldest batch. Only an interrupted run may leave some out.
     pub fn record(&mut self, attempts: &[Attempt]) -> Result<(), TooLarge> {
+        self.record_played(&Vec::from_iter(attempts.iter().cloned().map(PlayedTrace::from)))
+    }
+
+    /// Like [`Search::record`], for traces that tell how they ended, and bring their new outputs. A departure
+    /// among them needs no [`Search::note`].
+    pub fn record_played(&mut self, attempts: &[PlayedTrace]) -> Result<(), TooLarge> {
         let Some(UnderWay { task, purposes, cost }) = self.under_way.pop_front() else { return Ok(()) };
         self.budget.reserved = self.budget.reserved - cost;
         let mut played = attempts.iter().zip(purposes);
         played.try_for_each(|(attempt, purpose)| self.take(attempt, Some((task, purpose))))
+    }
+
+    /// Says how many plain steps each input takes as long as, which is at least 1. Round the costs coarsely,
+    /// or the clock's noise keeps a seed from repeating its run.
+    pub fn set_input_costs(&mut self, costs: &[f64]) {
+        self.input_costs.iter_mut().zip(costs).for_each(|(own, &cost)| *own = cost.max(1.0));
     }
 
     /// Takes note of something that the traces do not show, and that may stand against a pass.
@@ -245,7 +265,10 @@ impl Search {
 
     /// Takes in an attempt. `origin` has the index of the property that asked for it and the purpose, which
     /// are not known for a restored attempt.
-    fn take(&mut self, attempt: &Attempt, origin: Option<(usize, Purpose)>) -> Result<(), TooLarge> {
+    fn take(&mut self, played: &PlayedTrace, origin: Option<(usize, Purpose)>) -> Result<(), TooLarge> {
+        let attempt = &played.attempt;
+        played.new_outputs.iter().for_each(|output| self.declare(output.clone()));
+        self.evidence.departures += u64::from(played.end == TraceEnd::Departure);
         self.budget.spent = self.budget.spent + Cost::of_trace(attempt.steps());
         if self.tasks.iter().any(PropertyTask::is_validating) {
             self.budget.validation_steps += attempt.steps().max(1);

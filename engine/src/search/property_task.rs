@@ -12,7 +12,7 @@ use crate::controller::Controller;
 use crate::mdp::{Mdp, StateId};
 use crate::methods::{self, Candidate, Learner};
 use crate::objective::{Judgement, Objective};
-use crate::planner::StageTable;
+use crate::planner::MonitorTable;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
 use crate::trace::{Attempt, InputId, Trace};
@@ -77,7 +77,7 @@ pub(super) struct PropertyTask {
     pub(super) property: Property,
     pub(super) objective: Objective,
     /// The monitor's table, which is kept here between the learner's turns.
-    pub(super) stages: Option<Arc<StageTable>>,
+    pub(super) monitor: Option<Arc<MonitorTable>>,
     /// The horizon, or where an unbounded trace is cut.
     pub(super) max_length: u32,
     pub(super) phase: Phase,
@@ -124,7 +124,7 @@ impl PropertyTask {
         Self {
             property: property.clone(),
             objective: Objective::new(property, []),
-            stages: None,
+            monitor: None,
             max_length: property.horizon().unwrap_or(settings.max_trace_length),
             phase: Phase::Learning,
             stopped: Stopped::Budget,

@@ -106,19 +106,19 @@ impl Search {
         let (learner, mut context) = self.learner(index);
         let learned = learner.conclude(&mut context)?;
         let Some(tracker) = learner.latest_hypothesis() else { return Ok(()) };
-        let (stages, has_converged) = (context.stages()?, learner.has_converged());
+        let (monitor, has_converged) = (context.monitor()?, learner.has_converged());
         let task = &mut self.tasks[index];
         let mut model_review = ModelReview { steps, ..ModelReview::default() };
 
-        let (depths, deepest) = (tracker.depths(&stages), self.settings.coverage.depth.unwrap_or(u32::MAX));
+        let (depths, deepest) = (tracker.depths(&monitor), self.settings.coverage.depth.unwrap_or(u32::MAX));
         let is_untried = |state: StateId, input| {
             tracker.mdp.transitions(state, input).is_empty()
                 && depths[state as usize].is_some_and(|depth| depth <= deepest)
         };
-        let optimistic = Plan::new(&tracker.mdp, &stages, task.max_length, |action| {
+        let optimistic = Plan::new(&tracker.mdp, &monitor, task.max_length, |action| {
             if is_untried(action.state, action.input) { 1.0 } else { action.mean }
         });
-        let greedy = Plan::greedy(&tracker.mdp, &stages, task.max_length);
+        let greedy = Plan::greedy(&tracker.mdp, &monitor, task.max_length);
         let (with_untried, without) =
             (optimistic.start_value(&tracker.mdp), greedy.start_value(&tracker.mdp));
         if tracker.mdp.start.is_empty()
@@ -265,15 +265,15 @@ impl PropertyTask {
 fn rate_of_inputs(trace: &Trace, pool: &Pool, objective: &mut Objective) -> Result<f64, TooLarge> {
     let (mut level, mut won) = (vec![(ROOT, objective.monitor.start(), 1.0)], 0.0);
     for (input, _) in trace.events() {
-        for (prefix, stage, share) in std::mem::take(&mut level) {
+        for (prefix, obligation, share) in std::mem::take(&mut level) {
             let total: f64 = pool.outcomes(prefix, input).map(|child| f64::from(pool[child].count)).sum();
             for child in pool.outcomes(prefix, input) {
-                let (stage, share) = (
-                    objective.next(stage, pool[child].output)?,
+                let (obligation, share) = (
+                    objective.next(obligation, pool[child].output)?,
                     share * f64::from(pool[child].count) / total,
                 );
-                won += if stage == WON { share } else { 0.0 };
-                level.extend((!is_decided(stage)).then_some((child, stage, share)));
+                won += if obligation == WON { share } else { 0.0 };
+                level.extend((!is_decided(obligation)).then_some((child, obligation, share)));
             }
         }
     }

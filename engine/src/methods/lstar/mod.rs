@@ -111,7 +111,7 @@ impl Lstar {
     ) -> Result<Round, TooLarge> {
         let tracker = Tracker::new(mdp);
         let controller =
-            tracker.controller(&Plan::greedy(&tracker.mdp, &context.stages()?, context.max_length));
+            tracker.controller(&Plan::greedy(&tracker.mdp, &context.monitor()?, context.max_length));
         let value = cut_value_of(&tracker.mdp, context.objective, &controller, context.max_length)?;
         if self.round.as_ref().is_some_and(|last| {
             (last.table_walk.unambiguity - table_walk.unambiguity).abs() > SETTLED_UNAMBIGUITY

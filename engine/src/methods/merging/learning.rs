@@ -64,8 +64,8 @@ impl Learning {
         context: &mut Context<'_>,
         last: Option<&Hypothesis>,
     ) -> Result<Hypothesis, TooLarge> {
-        let (raw, inputs, max_states, stages) =
-            (context.pool, context.inputs, context.max_states()?, context.stages()?);
+        let (raw, inputs, max_states, monitor) =
+            (context.pool, context.inputs, context.max_states()?, context.monitor()?);
         let denoised = (*line_noise != LineNoise::default()).then(|| {
             raw.translated(|prefix| {
                 Some(raw[prefix].output)
@@ -74,7 +74,7 @@ impl Learning {
             })
         });
         let pool = denoised.as_ref().unwrap_or(raw);
-        let answers = Answers::new(pool, stages.deciding_outputs());
+        let answers = Answers::new(pool, monitor.deciding_outputs());
         let by_last_output = |line_noise| {
             let labels: Vec<Label> = pool.nodes().iter().map(|node| node.output).collect();
             let merged = merge(pool, &labels, inputs, max_states, last.filter(|last| last.shows_outputs));
@@ -88,7 +88,7 @@ impl Learning {
         let mut skeleton = Skeleton::learn(pool, &answers, inputs, max_states, &mut self.memory);
         skeleton.hypothesis.line_noise = line_noise.clone();
         let tracker = skeleton.hypothesis.tracker();
-        let is_in_reach = states_in_reach(&tracker, &stages, context.coverage_input);
+        let is_in_reach = states_in_reach(&tracker, &monitor, context.coverage_input);
         self.queries.renew(&skeleton, tracker, &is_in_reach, context.random);
         if skeleton.leaves_failures_unexplained() {
             return by_last_output(line_noise);

@@ -12,7 +12,7 @@ use crate::mdp::{Mdp, Transition};
 use crate::methods::hypothesis::{Edge, Hypothesis, samples};
 use crate::methods::learner::Context;
 use crate::monitor::WON;
-use crate::planner::{ActionValue, Belief, Plan, StageTable, Tracker, beliefs};
+use crate::planner::{ActionValue, Belief, MonitorTable, Plan, Tracker, beliefs};
 use crate::pool::Pool;
 use crate::trace::OutputId;
 use crate::{Random, TooLarge};
@@ -48,7 +48,7 @@ struct Uncertainty {
 pub(super) struct Planner<'a> {
     hypothesis: &'a Hypothesis,
     pub(super) tracker: Arc<Tracker>,
-    stages: Arc<StageTable>,
+    monitor: Arc<MonitorTable>,
     max_length: u32,
     cells: Vec<Uncertainty>,
 }
@@ -60,12 +60,12 @@ impl<'a> Planner<'a> {
             let doubted: f64 = edges.iter().map(|edge| f64::from(edge.count) * f64::from(edge.doubt)).sum();
             Uncertainty { scarcity: 1.0 / (samples + 1.0), doubt: doubted / samples.max(1.0) }
         });
-        let (tracker, stages) = (Arc::new(hypothesis.tracker()), context.stages()?);
-        Ok(Self { hypothesis, tracker, stages, max_length: context.max_length, cells: cells.collect() })
+        let (tracker, monitor) = (Arc::new(hypothesis.tracker()), context.monitor()?);
+        Ok(Self { hypothesis, tracker, monitor, max_length: context.max_length, cells: cells.collect() })
     }
 
     fn plan(&self, mdp: &Mdp, score: impl Fn(ActionValue) -> f64) -> Plan {
-        Plan::new(mdp, &self.stages, self.max_length, score)
+        Plan::new(mdp, &self.monitor, self.max_length, score)
     }
 
     /// A random factor for each state and input. It breaks ties, so that plans differ from batch to batch.
@@ -108,13 +108,15 @@ impl<'a> Planner<'a> {
 
     /// The cell and the output of each edge that has been part of a success.
     fn proven_edges(&self, pool: &Pool) -> FxHashSet<(usize, OutputId)> {
-        let (states, mut stages) = (self.tracker.states_of(pool), vec![self.stages.start]);
-        pool.nodes()[1..]
-            .iter()
-            .for_each(|node| stages.push(self.stages.next(stages[node.parent as usize], node.output)));
-        let (mut proven, mut leads_to_win) = (FxHashSet::default(), vec![false; stages.len()]);
+        let (states, mut obligations) = (self.tracker.states_of(pool), vec![self.monitor.start]);
+        pool.nodes()[1..].iter().for_each(|node| {
+            obligations.push(self.monitor.next(obligations[node.parent as usize], node.output))
+        });
+        let (mut proven, mut leads_to_win) = (FxHashSet::default(), vec![false; obligations.len()]);
         for (prefix, node) in pool.nodes().iter().enumerate().skip(1).rev() {
-            if leads_to_win[prefix] || (stages[prefix] == WON && stages[node.parent as usize] != WON) {
+            if leads_to_win[prefix]
+                || (obligations[prefix] == WON && obligations[node.parent as usize] != WON)
+            {
                 leads_to_win[node.parent as usize] = true;
                 let edge = |state| {
                     (self.tracker.mdp.cell(state, node.input), self.tracker.line_noise.denoised(node.output))
@@ -144,7 +146,7 @@ impl<'a> Planner<'a> {
         let loss = |_| {
             let mdp = self.hypothesis.mdp(|edge, _| draw(edge, random));
             let followed = self.plan(&mdp, |action| {
-                let is_planned = action.input == plan.input(action.stage, action.state);
+                let is_planned = action.input == plan.input(action.obligation, action.state);
                 if is_planned { self.cautious_score(action) } else { -1.0 }
             });
             let best = self.cautious_on(&mdp);

@@ -80,7 +80,7 @@ impl Exploration {
         // A run that goes on beyond its goal tries longer sequences.
         let covered = last.map_or(0, |last| last.counts.coverage().sequence_length);
         let least_length = (covered + 1).min(context.max_length);
-        let counts = Counts::new(&tracker, &*context.stages()?, context.coverage_input, least_length);
+        let counts = Counts::new(&tracker, &*context.monitor()?, context.coverage_input, least_length);
         let [urgent_cycles, other_cycles] = counts.cycles.due_by_urgency(&tracker, context.random);
         Ok(Self {
             routes: Routes::new(&tracker.mdp),

@@ -2,38 +2,40 @@
 
 use indexmap::IndexSet;
 
-use crate::monitor::{LOST, Stage, TooLarge, WON, is_decided};
+use crate::monitor::{LOST, Obligation, TooLarge, WON, is_decided};
 use crate::objective::Objective;
 use crate::trace::OutputId;
 
-/// The transition table of a monitor. It numbers the stages afresh, except for [`LOST`] and [`WON`].
-pub(crate) struct StageTable {
+/// The transition table of a monitor. It numbers the obligations afresh, except for [`LOST`] and [`WON`].
+pub(crate) struct MonitorTable {
     /// The column of each output. Outputs that the monitor cannot tell apart share one.
     column: Vec<u32>,
     columns: usize,
     /// For each output, whether it ends its trace.
     is_final: Vec<bool>,
-    /// The next stage, with a row for each stage.
-    next: Vec<Stage>,
-    pub(crate) start: Stage,
-    /// The undecided stages. Each comes after those that it leads to, as far as cycles allow.
-    pub(super) order: Vec<Stage>,
+    /// The next obligation, with a row for each obligation.
+    next: Vec<Obligation>,
+    pub(crate) start: Obligation,
+    /// The undecided obligations. Each comes after those that it leads to, as far as cycles allow.
+    pub(super) order: Vec<Obligation>,
     pub(super) is_cyclic: bool,
     /// What a trace that is never decided counts as.
     pub(super) undecided_value: f64,
 }
 
-impl StageTable {
+impl MonitorTable {
     pub(crate) fn new(objective: &mut Objective) -> Result<Self, TooLarge> {
         let mut readings = IndexSet::new();
         let column =
             objective.readings().iter().map(|&reading| readings.insert_full(reading).0 as u32).collect();
-        let mut stages = IndexSet::from([LOST, WON]);
-        let start = stages.insert_full(objective.monitor.start()).0 as Stage;
+        let mut obligations = IndexSet::from([LOST, WON]);
+        let start = obligations.insert_full(objective.monitor.start()).0 as Obligation;
         let (mut next, mut done) = (Vec::new(), 0);
-        while let Some(&stage) = stages.get_index(done) {
+        while let Some(&obligation) = obligations.get_index(done) {
             for &reading in &readings {
-                next.push(stages.insert_full(objective.monitor.next(stage, reading)?).0 as Stage);
+                next.push(
+                    obligations.insert_full(objective.monitor.next(obligation, reading)?).0 as Obligation,
+                );
             }
             done += 1;
         }
@@ -48,23 +50,23 @@ impl StageTable {
             is_cyclic: false,
             undecided_value,
         };
-        table.sort(stages.len());
+        table.sort(obligations.len());
         Ok(table)
     }
 
     /// Fills in `order` and `is_cyclic` by a depth-first search from the start.
-    fn sort(&mut self, stages: usize) {
-        let (mut entered, mut left) = (vec![false; stages], vec![false; stages]);
+    fn sort(&mut self, obligations: usize) {
+        let (mut entered, mut left) = (vec![false; obligations], vec![false; obligations]);
         let mut path = if is_decided(self.start) { Vec::new() } else { vec![(self.start, 0)] };
-        while let Some((stage, column)) = path.pop() {
-            entered[stage as usize] = true;
+        while let Some((obligation, column)) = path.pop() {
+            entered[obligation as usize] = true;
             if column == self.columns {
-                left[stage as usize] = true;
-                self.order.push(stage);
+                left[obligation as usize] = true;
+                self.order.push(obligation);
                 continue;
             }
-            path.push((stage, column + 1));
-            let next = self.next[stage as usize * self.columns + column];
+            path.push((obligation, column + 1));
+            let next = self.next[obligation as usize * self.columns + column];
             if !is_decided(next) && !left[next as usize] {
                 self.is_cyclic |= entered[next as usize];
                 path.extend((!entered[next as usize]).then_some((next, 0)));
@@ -72,7 +74,7 @@ impl StageTable {
         }
     }
 
-    /// The number of stages, the decided ones included.
+    /// The number of obligations, the decided ones included.
     pub(crate) fn len(&self) -> usize {
         self.order.len() + 2
     }
@@ -94,15 +96,17 @@ impl StageTable {
     /// For each output, whether it decides the objective whenever it comes.
     pub(crate) fn deciding_outputs(&self) -> Vec<bool> {
         let decides = |column| {
-            self.order.iter().all(|&stage| is_decided(self.next[stage as usize * self.columns + column]))
+            self.order
+                .iter()
+                .all(|&obligation| is_decided(self.next[obligation as usize * self.columns + column]))
         };
         let columns: Vec<bool> = (0..self.columns).map(decides).collect();
         // With a horizon of 0 steps every output decides the objective, and none is singled out.
         self.column.iter().map(|&column| columns[column as usize] && columns.contains(&false)).collect()
     }
 
-    /// The stage that follows `stage` on `output`, which must be one that the table knows.
-    pub(crate) fn next(&self, stage: Stage, output: OutputId) -> Stage {
-        self.next[stage as usize * self.columns + self.column[output as usize] as usize]
+    /// The obligation that follows `obligation` on `output`, which must be one that the table knows.
+    pub(crate) fn next(&self, obligation: Obligation, output: OutputId) -> Obligation {
+        self.next[obligation as usize * self.columns + self.column[output as usize] as usize]
     }
 }
