@@ -23,6 +23,8 @@ impl Window {
 pub(crate) enum Formula {
     Constant(bool),
     Proposition(String),
+    /// True at the positions that this input led to.
+    Input(String),
     /// True at the positions below this one.
     StepsBelow(u32),
     Not(Box<Formula>),
@@ -53,7 +55,7 @@ impl fmt::Display for Window {
 impl fmt::Display for Formula {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let operand = |formula: &Self| match formula {
-            Self::Constant(_) | Self::Proposition(_) | Self::Not(_) => formula.to_string(),
+            Self::Constant(_) | Self::Proposition(_) | Self::Input(_) | Self::Not(_) => formula.to_string(),
             _ => format!("({formula})"),
         };
         let joined = |parts: &[Self], sign: &str| {
@@ -62,6 +64,7 @@ impl fmt::Display for Formula {
         formatter.write_str(&match self {
             Self::Constant(value) => value.to_string(),
             Self::Proposition(name) => format!("\"{name}\""),
+            Self::Input(name) => format!("input=\"{name}\""),
             Self::StepsBelow(bound) => format!("steps<{bound}"),
             Self::Not(inner) => format!("!{}", operand(inner)),
             Self::And(parts) => joined(parts, "&"),

@@ -1,7 +1,7 @@
 //! The objective's monitor, over numbered outputs.
 
 use crate::monitor::{Monitor, Obligation, Reading, TooLarge, WON, is_decided};
-use crate::trace::{OutputId, Outputs, Trace};
+use crate::trace::{InputId, OutputId, Outputs, Trace};
 use crate::{Output, Property};
 
 /// Whether a trace met the objective, and when that was decided.
@@ -49,8 +49,14 @@ impl Objective {
         &self.readings
     }
 
-    pub(crate) fn next(&mut self, obligation: Obligation, output: OutputId) -> Result<Obligation, TooLarge> {
-        self.monitor.next(obligation, self.readings[output as usize])
+    /// The obligation after `input`, or `RESET`, led to `output`.
+    pub(crate) fn next(
+        &mut self,
+        obligation: Obligation,
+        input: InputId,
+        output: OutputId,
+    ) -> Result<Obligation, TooLarge> {
+        self.monitor.next(obligation, input, self.readings[output as usize])
     }
 
     /// What a trace that is never decided counts as: 1 for a safety objective, and else 0.
@@ -61,9 +67,9 @@ impl Objective {
     /// After how many steps `trace` would win, if the monitor started over each time that it has lost.
     pub(crate) fn late_win(&mut self, trace: &Trace) -> Option<usize> {
         let mut obligation = self.monitor.start();
-        trace.events().position(|(_, output)| {
+        trace.events().position(|(input, output)| {
             let before = if is_decided(obligation) { self.monitor.start() } else { obligation };
-            obligation = self.next(before, output).unwrap_or(before);
+            obligation = self.next(before, input, output).unwrap_or(before);
             obligation == WON
         })
     }
@@ -71,8 +77,8 @@ impl Objective {
     /// Judges the first `max_length` steps of `trace`.
     pub(crate) fn judge(&mut self, trace: &Trace, max_length: u32) -> Result<Judgement, TooLarge> {
         let (mut obligation, mut length) = (self.monitor.start(), 0);
-        for (position, (_, output)) in trace.events().enumerate().take(max_length as usize + 1) {
-            (obligation, length) = (self.next(obligation, output)?, position);
+        for (position, (input, output)) in trace.events().enumerate().take(max_length as usize + 1) {
+            (obligation, length) = (self.next(obligation, input, output)?, position);
             if is_decided(obligation) {
                 return Ok(Judgement { is_won: obligation == WON, is_cut: false, length });
             }

@@ -33,7 +33,8 @@ pub struct ActiveTrace {
 }
 
 impl Player {
-    /// A player that has already numbered the outputs that are `known`, in that order.
+    /// A player that has already numbered the outputs that are `known`, in that order. A property that names
+    /// inputs must come from [`Property::with_inputs`].
     pub fn new<'a>(property: &Property, known: impl IntoIterator<Item = &'a Output>) -> Self {
         Self::for_properties([property], known)
     }
@@ -76,8 +77,9 @@ impl Player {
             None => active.trace.start = output,
             Some(input) => active.trace.steps.push((input, output)),
         }
+        let (input, _) = active.trace.last_event();
         for (index, obligation) in &mut active.obligations {
-            *obligation = self.objectives[*index].next(*obligation, output)?;
+            *obligation = self.objectives[*index].next(*obligation, input, output)?;
         }
         let length = active.trace.steps.len() as u32;
         let is_settled = active.obligations.iter().all(|&(_, obligation)| is_decided(obligation))

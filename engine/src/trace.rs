@@ -40,6 +40,11 @@ impl Trace {
         Self { start: self.start, steps: self.steps[..length].to_vec() }
     }
 
+    /// The last step, or else reset.
+    pub(crate) fn last_event(&self) -> (InputId, OutputId) {
+        self.steps.last().copied().unwrap_or((RESET, self.start))
+    }
+
     pub(crate) fn last_output(&self) -> OutputId {
         self.steps.last().map_or(self.start, |&(_, output)| output)
     }

@@ -160,7 +160,8 @@ fn properties(argument: &str, model: &Model) -> Result<Vec<Property>> {
     for property in &properties {
         model
             .check_whole_outputs(property)
-            .and_then(|()| property.check_propositions(&known))
+            .and_then(|()| property.check_propositions_beside(&known, model.inputs()))
+            .and_then(|()| property.check_inputs(model.inputs()))
             .map_err(pointing)?;
     }
     Ok(properties)

@@ -34,7 +34,7 @@ impl Spec {
         Self::load_with(path, overrides, Property::parse)
     }
 
-    /// Like [`Spec::load`], for `check`, which also takes the thresholds that no run could pass.
+    /// Like [`Spec::load`], for `check`, which also takes the thresholds that no run could decide.
     pub(crate) fn load_exact(path: &Path, overrides: &[Override]) -> Result<Self> {
         Self::load_with(path, overrides, Property::parse_exact)
     }

@@ -29,7 +29,7 @@ pub(crate) struct Properties {
 impl Properties {
     /// Reads `property` or `properties` with `parser`. A formula may name only what the `target` can show.
     pub(super) fn read(document: &Document, target: &Target, parser: Parser) -> Result<Self> {
-        let known = target.factory.propositions();
+        let (known, inputs) = (target.factory.propositions(), target.factory.inputs());
         let dot_model = if target.kind == "model" { target.factory.model() } else { None };
         let parse = |key: &str, value: &Value| {
             let text: String = document.read(key, value.clone(), &[])?;
@@ -37,8 +37,11 @@ impl Properties {
                 |error: PropertyError| document.error_in_text(key, &text, error.character, &error.message);
             let property = parser(&text).map_err(refuse)?;
             dot_model.map_or(Ok(()), |model| model.check_whole_outputs(&property)).map_err(refuse)?;
-            known.map_or(Ok(()), |known| property.check_propositions(known)).map_err(refuse)?;
-            Ok::<_, Error>(property)
+            known
+                .map_or(Ok(()), |known| property.check_propositions_beside(known, inputs))
+                .map_err(refuse)?;
+            property.check_inputs(inputs).map_err(refuse)?;
+            Ok::<_, Error>(property.with_inputs(inputs))
         };
         let single = |key: &str, value| Ok(Self { list: vec![parse(key, value)?], names: Vec::new() });
         let several = match (document.table.get("property"), document.table.get("properties")) {

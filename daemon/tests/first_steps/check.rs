@@ -47,7 +47,7 @@ fn a_threshold_sets_the_exit_code_and_noise_does_not_tip_it() {
 }
 
 #[test]
-fn check_takes_the_thresholds_of_certainty_and_a_run_does_not() {
+fn check_takes_the_thresholds_of_certainty_even_where_a_run_cannot() {
     let sandbox = sandbox();
     sandbox.write("rare.dot", TWICE.replace("0.2", "1e-30").replace("0.7", "0.9"));
     for (property, code) in [
@@ -59,7 +59,7 @@ fn check_takes_the_thresholds_of_certainty_and_a_run_does_not() {
         sandbox.probbbc(&["check", "rare.dot", property]).exits(code);
     }
     let spec = "properties = 'm.props'\n[target]\nkind = 'model'\npath = 'm.dot'";
-    sandbox.write("m.props", "P>=1 [ G<=1 !crash ]").run(spec, &[]).exits(2).notes("no number of traces");
+    sandbox.write("m.props", "P<=0 [ G crash ]").run(spec, &[]).exits(2).notes("a finite trace shows");
     sandbox.probbbc(&["check", "spec.toml"]).exits(0).shows("pass: ");
     sandbox.probbbc(&["check", "m.dot", "m.props"]).exits(0).shows("pass: ");
 }

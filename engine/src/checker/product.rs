@@ -9,7 +9,7 @@ use crate::controller::{Controller, NodeId};
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::monitor::{Obligation, TooLarge, WON, is_decided};
 use crate::objective::Objective;
-use crate::trace::InputId;
+use crate::trace::{InputId, RESET};
 
 /// A state takes about as much memory as this many transitions.
 const STATE_WEIGHT: usize = 4;
@@ -41,7 +41,7 @@ impl Product {
         let mut product =
             Self { graph: Graph::new(), start: Vec::new(), inputs: Vec::new(), states: IndexSet::default() };
         for transition in &mdp.start {
-            let obligation = objective.next(objective.monitor.start(), transition.output)?;
+            let obligation = objective.next(objective.monitor.start(), RESET, transition.output)?;
             let node = controller.and_then(|controller| controller.first(transition.output));
             let vertex = product.vertex((transition.target, obligation, node));
             product.start.push((vertex, transition.probability));
@@ -50,20 +50,23 @@ impl Product {
         while let Some(&(state, obligation, node)) =
             product.states.get_index(product.graph.states() - FIRST_UNDECIDED as usize)
         {
-            let mut send =
-                |product: &mut Self, edges: &mut Vec<Edge>, transitions: &[Transition], weight: f64| {
-                    for transition in transitions {
-                        let obligation = objective.next(obligation, transition.output)?;
-                        let node = controller
-                            .zip(node)
-                            .and_then(|(controller, node)| controller.next(node, transition.output));
-                        edges.push((
-                            product.vertex((transition.target, obligation, node)),
-                            weight * transition.probability,
-                        ));
-                    }
-                    Ok(())
-                };
+            let mut send = |product: &mut Self,
+                            edges: &mut Vec<Edge>,
+                            input,
+                            transitions: &[Transition],
+                            weight: f64| {
+                for transition in transitions {
+                    let obligation = objective.next(obligation, input, transition.output)?;
+                    let node = controller
+                        .zip(node)
+                        .and_then(|(controller, node)| controller.next(node, transition.output));
+                    edges.push((
+                        product.vertex((transition.target, obligation, node)),
+                        weight * transition.probability,
+                    ));
+                }
+                Ok(())
+            };
             if let Some(controller) = controller {
                 let planned = node.map(|node| [controller.input(node)]);
                 let inputs = planned.as_ref().map_or(&controller.random_inputs[..], |planned| planned);
@@ -72,15 +75,15 @@ impl Product {
                     match (mdp.transitions(state, input), missing_input(state)) {
                         ([], None) => edges.push((crate::monitor::LOST, weight)),
                         ([], Some(missing_input)) => {
-                            send(&mut product, &mut edges, &[missing_input], weight)?
+                            send(&mut product, &mut edges, input, &[missing_input], weight)?
                         }
-                        (transitions, _) => send(&mut product, &mut edges, transitions, weight)?,
+                        (transitions, _) => send(&mut product, &mut edges, input, transitions, weight)?,
                     }
                 }
                 product.graph.push_choice(edges.drain(..));
             } else {
                 for input in mdp.inputs().filter(|&input| !mdp.transitions(state, input).is_empty()) {
-                    send(&mut product, &mut edges, mdp.transitions(state, input), 1.0)?;
+                    send(&mut product, &mut edges, input, mdp.transitions(state, input), 1.0)?;
                     product.graph.push_choice(edges.drain(..));
                     product.inputs.push(input);
                 }

@@ -12,7 +12,6 @@ use self::transient::Transient;
 use crate::checker::InducedChain;
 use crate::controller::Controller;
 use crate::mdp::{StateId, Transition};
-use crate::objective::Objective;
 use crate::trace::{InputId, RESET};
 use crate::{Model, Output, Property, Strategy, StrategyError};
 
@@ -60,7 +59,7 @@ impl Model {
         max_length: u32,
     ) -> Result<Explanation, StrategyError> {
         let controller = self.controller(strategy)?;
-        let mut objective = Objective::new(property, &self.outputs);
+        let mut objective = self.objective(property);
         let chain = InducedChain::new(&self.mdp, &self.labels, &mut objective, &controller)?;
         let transient = Transient::new(&chain, max_length);
         let values = chain.values(&objective)?;
@@ -78,13 +77,8 @@ impl Model {
     /// The [`Explanation::course`] of uniformly random inputs, unless the model is too large for it.
     pub fn random_course(&self, property: &Property, max_length: u32) -> Option<Vec<f64>> {
         let controller = Controller::uniform(self.inputs.len());
-        let chain = InducedChain::new(
-            &self.mdp,
-            &self.labels,
-            &mut Objective::new(property, &self.outputs),
-            &controller,
-        )
-        .ok()?;
+        let chain =
+            InducedChain::new(&self.mdp, &self.labels, &mut self.objective(property), &controller).ok()?;
         Some(course(property, &Transient::new(&chain, max_length).decided))
     }
 

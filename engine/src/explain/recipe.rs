@@ -237,9 +237,10 @@ impl<'a> Candidates<'a> {
         let mut won = 0.0;
         for position in 0..=max_length {
             for ((candidate, obligation), share) in std::mem::take(&mut present) {
-                for branch in self.steps[candidate].iter().filter(|_| share > NEGLIGIBLE) {
+                let Some((&(_, input, _), branches)) = self.steps.get_index(candidate) else { continue };
+                for branch in branches.iter().filter(|_| share > NEGLIGIBLE) {
                     let obligation =
-                        objective.next(obligation, self.usage.model.labels[branch.state as usize])?;
+                        objective.next(obligation, input, self.usage.model.labels[branch.state as usize])?;
                     let share = share * branch.probability;
                     match branch.continuation() {
                         _ if is_decided(obligation) => won += if obligation == LOST { 0.0 } else { share },

@@ -32,7 +32,8 @@ pub struct Example {
 }
 
 impl TraceSummary {
-    /// Judges `traces`, whose numbers stand for these `outputs`.
+    /// Judges `traces`, whose numbers stand for these `outputs`. A property that names inputs must come from
+    /// [`Property::with_inputs`].
     pub fn new(
         property: &Property,
         outputs: &[Output],

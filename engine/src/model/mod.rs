@@ -144,13 +144,13 @@ impl Model {
     /// The greatest or least probability of the formula, as the property asks. A greatest probability is 0, and
     /// a least one is 1, only if it is exactly so.
     pub fn optimum(&self, property: &Property) -> Result<f64, TooLarge> {
-        let optimum = Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?;
+        let optimum = Optimum::new(&self.mdp, &mut self.objective(property))?;
         Ok(of_formula(property, optimum.value()))
     }
 
     /// A strategy that attains the optimum.
     pub fn best_strategy(&self, property: &Property) -> Result<Strategy, StrategyError> {
-        let optimum = Optimum::new(&self.mdp, &mut Objective::new(property, &self.outputs))?;
+        let optimum = Optimum::new(&self.mdp, &mut self.objective(property))?;
         let controller = optimum.controller(&self.mdp).ok_or_else(|| {
             StrategyError("the best strategy cannot be saved, as an input leads to two states with the same label; give them different labels".into())
         })?;
@@ -160,11 +160,15 @@ impl Model {
     /// The probability of the formula under `strategy`.
     pub fn value_of(&self, property: &Property, strategy: &Strategy) -> Result<f64, StrategyError> {
         let controller = self.controller(strategy)?;
-        let mut objective = Objective::new(property, &self.outputs);
+        let mut objective = self.objective(property);
         let value = checker::value_of(&self.mdp, &mut objective, &controller, &|state| {
             Some(self_loop(&self.labels, state))
         })?;
         Ok(of_formula(property, value))
+    }
+
+    pub(crate) fn objective(&self, property: &Property) -> Objective {
+        Objective::new(&property.with_inputs(&self.inputs), &self.outputs)
     }
 
     pub(crate) fn controller(&self, strategy: &Strategy) -> Result<Controller, StrategyError> {

@@ -5,13 +5,13 @@ use std::fmt::{self, Write};
 
 use super::Model;
 use crate::mdp::{StateId, Transition};
-use crate::{Property, printable};
+use crate::{Property, position_of_name, printable};
 
 /// The words that PRISM or Storm keep for themselves, and those that the export uses.
 const RESERVED: &str = "\
     A atLeastOneOf atMostOneOf bool C ceil clock const ctmc ctmdp deadlock double dtmc E endinit \
     endinvariant endmodule endobservables endplayer endrewards endsystem exactlyOneOf F false filter floor \
-    formula func G global I init int invariant label learned ma max mdp min module nondeterministic \
+    formula func G global I init int invariant label last_input learned ma max mdp min module nondeterministic \
     observable observables of P player Pmax Pmin pomdp popta prob probabilistic pta R rate rewards Rmax \
     Rmin S s smg stochastic system true U W X";
 
@@ -37,15 +37,29 @@ fn write(model: &Model, property: &Property, text: &mut String) -> fmt::Result {
     let actions = identifiers("action", model.inputs.iter(), text)?;
     let labels = identifiers("label", holders.keys(), text)?;
 
+    // PRISM's properties cannot see actions, so a variable remembers those that the formula names.
+    let mut input_numbers = vec![0; model.inputs.len()];
+    let named = property.monitor().inputs().to_vec();
+    for (name, number) in named.iter().zip(1..) {
+        writeln!(text, "// In the property, write last_input={number} for: input=\"{}\"", comment(name))?;
+        if let Some(input) = position_of_name(&model.inputs, name) {
+            input_numbers[input] = number;
+        }
+    }
+    let if_named = |part: String| if named.is_empty() { String::new() } else { part };
+
     write!(text, "\nmdp\n\nmodule learned\n  s : [0..{}]", model.states().saturating_sub(1).max(1))?;
     match &model.mdp.start[..] {
         [only] => writeln!(text, " init {};", only.target)?,
         _ => writeln!(text, ";")?,
     }
+    text.push_str(&if_named(format!("  last_input : [0..{}];\n", named.len())));
     for state in 0..model.states() as StateId {
         for (input, action) in model.mdp.inputs().zip(&actions) {
-            let update =
-                |transition: &Transition| format!("{}:(s'={})", transition.probability, transition.target);
+            let remembered = if_named(format!("&(last_input'={})", input_numbers[usize::from(input)]));
+            let update = |transition: &Transition| {
+                format!("{}:(s'={}){remembered}", transition.probability, transition.target)
+            };
             let updates: Vec<String> = model.mdp.transitions(state, input).iter().map(update).collect();
             if !updates.is_empty() {
                 writeln!(text, "  [{action}] s={state} -> {};", updates.join(" + "))?;
@@ -61,7 +75,11 @@ fn write(model: &Model, property: &Property, text: &mut String) -> fmt::Result {
             writeln!(text, "//   s={target}: {probability}")?;
         }
         let states: Vec<StateId> = model.mdp.start.iter().map(|start| start.target).collect();
-        writeln!(text, "init {} endinit\n", any_of(&states))?;
+        let initial = match named.is_empty() {
+            true => any_of(&states),
+            false => format!("({}) & last_input=0", any_of(&states)),
+        };
+        writeln!(text, "init {initial} endinit\n")?;
     }
     for (label, states) in labels.iter().zip(holders.values()) {
         writeln!(text, "label \"{label}\" = {};", any_of(states))?;

@@ -1,4 +1,4 @@
-//! A deterministic automaton that reads outputs and decides the objective, built as it is needed.
+//! A deterministic automaton that reads steps and decides the objective, built as it is needed.
 
 mod progression;
 mod terms;
@@ -7,13 +7,14 @@ use indexmap::IndexSet;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use self::progression::{Dnf, Progression, dnf_of};
-use self::terms::{FALSE, TRUE, Terms};
-use crate::Output;
+use self::terms::{FALSE, TRUE, Terms, input_bit};
 use crate::formula::Formula;
+use crate::trace::InputId;
+use crate::{Output, position_of_name};
 
 const MAX_OBLIGATIONS: usize = 100_000;
 
-/// The propositions of the formula that hold, one bit each.
+/// The propositions and inputs of the formula that hold, one bit each.
 type Letter = u64;
 
 /// A state of the monitor. It stands for the formula that the rest of the trace must satisfy.
@@ -27,7 +28,7 @@ pub(crate) fn is_decided(obligation: Obligation) -> bool {
     obligation <= WON
 }
 
-/// An output, reduced to the formula's propositions and to whether it ends the trace.
+/// An output or a step, reduced to what the formula names and to whether it ends the trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Reading {
     letter: Letter,
@@ -61,6 +62,8 @@ pub(crate) struct Monitor {
     obligations: IndexSet<Dnf, FxBuildHasher>,
     /// The transitions that have been computed so far.
     transitions: FxHashMap<(Obligation, Reading), Obligation>,
+    /// The letter of each of the target's inputs, as far as the last one that the formula names.
+    input_letters: Vec<Letter>,
     start: Obligation,
     horizon: Option<u32>,
     is_safety: bool,
@@ -71,8 +74,11 @@ impl Monitor {
     pub(crate) fn new(formula: &Formula, holds: bool) -> Result<Self, String> {
         let mut terms = Terms::new();
         let objective = terms.add(formula)[usize::from(!holds)];
-        if terms.propositions.len() > Letter::BITS as usize {
-            return Err(format!("the formula names more than the limit of {} propositions", Letter::BITS));
+        if terms.propositions.len() + terms.inputs.len() > Letter::BITS as usize {
+            return Err(format!(
+                "the formula names more than the limit of {} propositions and inputs",
+                Letter::BITS
+            ));
         }
         let lookahead = terms.lookahead(objective, &mut FxHashMap::default());
         if lookahead.has_unbounded_until && lookahead.has_unbounded_release {
@@ -84,6 +90,7 @@ impl Monitor {
             progression: Progression::new(terms),
             obligations,
             transitions: FxHashMap::default(),
+            input_letters: Vec::new(),
             start,
             horizon: (!lookahead.has_unbounded_until && !lookahead.has_unbounded_release)
                 .then_some(lookahead.steps),
@@ -91,10 +98,11 @@ impl Monitor {
         })
     }
 
-    /// Builds the monitor for outputs of at most one proposition, so that most formulas that would blow
+    /// Builds the monitor for steps of at most one proposition or input, so that most formulas that would blow
     /// up in mid-run are refused beforehand.
     pub(crate) fn check_size(mut self) -> Result<(), TooLarge> {
-        let letters: Vec<Letter> = (0..self.propositions().len()).map(|bit| 1 << bit).chain([0]).collect();
+        let bits = (0..self.propositions().len()).chain((0..self.inputs().len()).map(input_bit));
+        let letters: Vec<Letter> = bits.map(|bit| 1 << bit).chain([0]).collect();
         let mut obligation = WON + 1;
         while (obligation as usize) < self.obligations.len() {
             for &letter in &letters {
@@ -107,6 +115,27 @@ impl Monitor {
 
     pub(crate) fn propositions(&self) -> &[String] {
         &self.progression.terms.propositions
+    }
+
+    /// The inputs that the formula names.
+    pub(crate) fn inputs(&self) -> &[String] {
+        &self.progression.terms.inputs
+    }
+
+    /// Finds the formula's inputs among the target's. One that is not there never holds.
+    pub(crate) fn number_inputs(&mut self, inputs: &[String]) {
+        self.input_letters.clear();
+        for (index, name) in self.progression.terms.inputs.iter().enumerate() {
+            if let Some(input) = position_of_name(inputs, name) {
+                self.input_letters.resize(self.input_letters.len().max(input + 1), 0);
+                self.input_letters[input] |= 1 << input_bit(index);
+            }
+        }
+    }
+
+    /// The target's inputs that the formula names. It takes all others as it takes reset.
+    pub(crate) fn named_inputs(&self) -> impl Iterator<Item = InputId> {
+        (0..).zip(&self.input_letters).filter(|&(_, &letter)| letter != 0).map(|(input, _)| input)
     }
 
     /// The obligation before the output of reset is read.
@@ -129,7 +158,22 @@ impl Monitor {
         Reading { letter, is_final: output.is_final() }
     }
 
-    pub(crate) fn next(&mut self, obligation: Obligation, reading: Reading) -> Result<Obligation, TooLarge> {
+    /// The obligation after a step in which `input`, or reset, led to `output`.
+    pub(crate) fn next(
+        &mut self,
+        obligation: Obligation,
+        input: InputId,
+        output: Reading,
+    ) -> Result<Obligation, TooLarge> {
+        let Some(letter) = self.input_letters.get(usize::from(input)).filter(|&&letter| letter != 0) else {
+            return self.read(obligation, output);
+        };
+        let next = self.read(obligation, Reading { letter: output.letter | letter, is_final: false })?;
+        // A final output repeats for ever, but no input leads to its repeats.
+        if output.is_final { self.read(next, output) } else { Ok(next) }
+    }
+
+    fn read(&mut self, obligation: Obligation, reading: Reading) -> Result<Obligation, TooLarge> {
         if is_decided(obligation) {
             return Ok(obligation);
         }
@@ -161,7 +205,7 @@ impl Monitor {
         while !is_decided(obligation) && visited.insert(obligation) {
             obligation = match self.transitions.get(&(obligation, reading)) {
                 Some(&verdict) => verdict,
-                None => self.next(obligation, Reading { is_final: false, ..reading })?,
+                None => self.read(obligation, Reading { is_final: false, ..reading })?,
             };
         }
         let verdict = if is_decided(obligation) { obligation } else { self.is_safety.into() };

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::Letter;
 use crate::formula::{Formula, Window};
 
 pub(super) type TermId = u32;
@@ -41,13 +42,35 @@ pub(super) struct Terms {
     terms: Vec<(Term, u32)>,
     ids: FxHashMap<Term, TermId>,
     shifted: FxHashMap<(TermId, u32), TermId>,
+    /// The propositions that the formula names. They take a letter's bits from the lowest upwards.
     pub(super) propositions: Vec<String>,
+    /// The inputs that it names. They take the bits from the highest downwards.
+    pub(super) inputs: Vec<String>,
+}
+
+/// The bit of a letter for the named input with this `index`.
+pub(super) fn input_bit(index: usize) -> usize {
+    (Letter::BITS as usize - 1).saturating_sub(index)
+}
+
+/// The index of `name` among `names`, to which it is added if it is new.
+fn index_in(names: &mut Vec<String>, name: &str) -> usize {
+    names.iter().position(|known| known == name).unwrap_or_else(|| {
+        names.push(name.into());
+        names.len() - 1
+    })
 }
 
 impl Terms {
     pub(super) fn new() -> Self {
         let terms = vec![(Term::Constant(false), 0), (Term::Constant(true), 0)];
-        Self { terms, ids: FxHashMap::default(), shifted: FxHashMap::default(), propositions: Vec::new() }
+        Self {
+            terms,
+            ids: FxHashMap::default(),
+            shifted: FxHashMap::default(),
+            propositions: Vec::new(),
+            inputs: Vec::new(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -118,10 +141,11 @@ impl Terms {
         match formula {
             Formula::Constant(value) => [TermId::from(*value), TermId::from(!value)],
             Formula::Proposition(name) => {
-                let index = self.propositions.iter().position(|known| known == name).unwrap_or_else(|| {
-                    self.propositions.push(name.clone());
-                    self.propositions.len() - 1
-                });
+                let index = index_in(&mut self.propositions, name);
+                [true, false].map(|holds| self.intern(Term::Proposition { index, holds }))
+            }
+            Formula::Input(name) => {
+                let index = input_bit(index_in(&mut self.inputs, name));
                 [true, false].map(|holds| self.intern(Term::Proposition { index, holds }))
             }
             Formula::StepsBelow(bound) => [true, false].map(|holds| self.steps_below(*bound, holds)),

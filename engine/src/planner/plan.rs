@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::monitor_table::MonitorTable;
 use crate::mdp::{Mdp, StateId};
 use crate::monitor::{Obligation, WON};
-use crate::trace::InputId;
+use crate::trace::{InputId, RESET};
 
 /// The discount per step on a bounded objective. It makes the sooner of two equally likely successes the
 /// better one, and is too small to outweigh a real difference.
@@ -100,7 +100,8 @@ impl Plan {
     ) -> ActionValue {
         let (mut mean, mut square) = (0.0, 0.0);
         for transition in mdp.transitions(state, input) {
-            let value = self.value(self.monitor.next(obligation, transition.output), transition.target);
+            let value =
+                self.value(self.monitor.next(obligation, input, transition.output), transition.target);
             mean += transition.probability * value;
             square += transition.probability * value * value;
         }
@@ -128,7 +129,7 @@ impl Plan {
 
     /// The value of the plan before reset.
     pub(crate) fn start_value(&self, mdp: &Mdp) -> f64 {
-        let value = |output, state| self.value(self.monitor.next(self.monitor.start, output), state);
+        let value = |output, state| self.value(self.monitor.next(self.monitor.start, RESET, output), state);
         mdp.start.iter().map(|start| start.probability * value(start.output, start.target)).sum()
     }
 }

@@ -48,12 +48,12 @@ impl PlanPolicy {
 
 impl Policy for PlanPolicy {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
-        let (monitor, output) = (&self.plan.monitor, trace.last_output());
+        let (monitor, (input, output)) = (&self.plan.monitor, trace.last_event());
         if trace.steps.is_empty() {
             cursor.obligation = monitor.start;
         }
         cursor.obligation = if (output as usize) < monitor.outputs() {
-            monitor.next(cursor.obligation, output)
+            monitor.next(cursor.obligation, input, output)
         } else {
             LOST
         };

@@ -51,7 +51,7 @@ impl Tracker {
     /// The state after the last step of `trace`, given the `state` before that step. `None` unless it is
     /// certain.
     pub(crate) fn expected_state(&self, state: Option<StateId>, trace: &Trace) -> Option<StateId> {
-        let (input, output) = trace.steps.last().copied().unwrap_or((RESET, trace.start));
+        let (input, output) = trace.last_event();
         self.next(state, input, output)
     }
 
@@ -96,10 +96,10 @@ impl Tracker {
     pub(crate) fn depths(&self, monitor: &MonitorTable) -> Vec<Option<u32>> {
         let states = self.mdp.states();
         let (mut depths, mut is_reached) = (vec![None; states], vec![false; monitor.len() * states]);
-        let mut open = VecDeque::from([(&self.mdp.start[..], monitor.start, 0)]);
-        while let Some((transitions, obligation, depth)) = open.pop_front() {
+        let mut open = VecDeque::from([(RESET, &self.mdp.start[..], monitor.start, 0)]);
+        while let Some((input, transitions, obligation, depth)) = open.pop_front() {
             for &Transition { output, target, .. } in transitions {
-                let obligation = monitor.next(obligation, output);
+                let obligation = monitor.next(obligation, input, output);
                 if !is_decided(obligation)
                     && !replace(&mut is_reached[obligation as usize * states + target as usize], true)
                 {
@@ -107,7 +107,7 @@ impl Tracker {
                     open.extend(
                         self.mdp
                             .inputs()
-                            .map(|input| (self.mdp.transitions(target, input), obligation, depth + 1)),
+                            .map(|input| (input, self.mdp.transitions(target, input), obligation, depth + 1)),
                     );
                 }
             }
@@ -124,11 +124,13 @@ impl Tracker {
             .for_each(|output| noisy_forms[self.line_noise.denoised(output) as usize].push(output));
         let table = |nodes: &mut Nodes,
                      obligation: Obligation,
+                     input: InputId,
                      moves: &mut dyn Iterator<Item = (OutputId, StateId)>| {
             let moves = moves.flat_map(|(denoised, state)| {
                 noisy_forms[denoised as usize].iter().map(move |&it| (it, state))
             });
-            let moves = moves.map(|(output, state)| (output, plan.monitor.next(obligation, output), state));
+            let moves =
+                moves.map(|(output, state)| (output, plan.monitor.next(obligation, input, output), state));
             let open = moves.filter(|&(_, obligation, _)| !is_decided(obligation));
             let mut table: Table = open
                 .map(|(output, obligation, state)| {
@@ -142,14 +144,19 @@ impl Tracker {
         let guesses = || (0..).zip(&self.fallback).filter_map(|(output, &state)| Some((output, state?)));
         let (mut nodes, mut fallback_obligations) = (Nodes::default(), IndexSet::new());
         let mut controller = Controller::uniform(self.mdp.inputs().len());
-        controller.start = table(&mut nodes, plan.monitor.start, &mut self.mdp.start.iter().map(step));
+        controller.start = table(&mut nodes, plan.monitor.start, RESET, &mut self.mdp.start.iter().map(step));
         while let Some(&(obligation, state)) = nodes.get_index(controller.nodes.len()) {
             let input: InputId = plan.input(obligation, state);
-            let next =
-                table(&mut nodes, obligation, &mut self.mdp.transitions(state, input).iter().map(step));
-            let (fallback, is_new) = fallback_obligations.insert_full(obligation);
+            let next = table(
+                &mut nodes,
+                obligation,
+                input,
+                &mut self.mdp.transitions(state, input).iter().map(step),
+            );
+            let (fallback, is_new) =
+                fallback_obligations.insert_full((obligation, plan.monitor.block(input)));
             if is_new {
-                controller.fallbacks.push(table(&mut nodes, obligation, &mut guesses()));
+                controller.fallbacks.push(table(&mut nodes, obligation, input, &mut guesses()));
             }
             controller.nodes.push(Node { input, next, fallback: Some(fallback as u32) });
         }

@@ -12,6 +12,8 @@ pub(super) enum Token {
     /// A keyword or an unquoted proposition.
     Word(Rc<str>),
     Quoted(Rc<str>),
+    /// The whole of `input="name"`, so that a file's labels and constants leave the name alone.
+    Input(Rc<str>),
     Number(f64),
     /// An operator or a bracket, in its PRISM spelling.
     Sign(&'static str),
@@ -69,9 +71,15 @@ const DOUBLE_QUOTES: &[char] = &['"', '“', '”', '„', '«', '»'];
 const SINGLE_QUOTES: &[char] = &['\'', '‘', '’', '‚'];
 
 pub(super) fn tokens(text: &str) -> Result<Vec<Spanned>, PropertyError> {
-    let mut tokens = Vec::new();
+    let mut tokens: Vec<Spanned> = Vec::new();
     let (mut rest, mut place) = (text, 0);
     while let Some(first) = rest.chars().next() {
+        let input_start = match &tokens[..] {
+            [.., (Token::Word(word), start), (Token::Sign("="), _)] if &**word == "input" => {
+                Some(start.start)
+            }
+            _ => None,
+        };
         let (token, length) = if first.is_whitespace() || matches!(first, '\u{feff}' | '\u{200b}') {
             (None, first.len_utf8())
         } else if rest.starts_with("//") {
@@ -82,7 +90,19 @@ pub(super) fn tokens(text: &str) -> Result<Vec<Spanned>, PropertyError> {
             (Some(token), length)
         };
         let end = place + rest[..length].chars().count();
-        tokens.extend(token.map(|token| (token, place..end)));
+        match (token, input_start) {
+            (Some(Token::Word(name) | Token::Quoted(name)), Some(start)) => {
+                tokens.truncate(tokens.len() - 2);
+                tokens.push((Token::Input(name), start..end));
+            }
+            (Some(Token::Quoted(name)), None) if name.contains(char::is_whitespace) => {
+                let cause = format!(
+                    "a proposition is one word, and \"{name:.60}\" is not; join two propositions with `&`, or write `_` for a space in a model's label"
+                );
+                return Err(PropertyError::new(place, cause));
+            }
+            (token, _) => tokens.extend(token.map(|token| (token, place..end))),
+        }
         place = end;
         rest = &rest[length..];
     }
@@ -123,11 +143,6 @@ fn quoted(text: &str, first: char, quotes: &[char]) -> Result<(Token, usize), St
     let name = inner[..end].trim();
     if name.is_empty() {
         return Err("a proposition needs a name between its quotes".into());
-    }
-    if name.contains(char::is_whitespace) {
-        return Err(format!(
-            "a proposition is one word, and \"{name:.60}\" is not; join two propositions with `&`, or write `_` for a space in a model's label"
-        ));
     }
     Ok((Token::Quoted(normalized(name).into()), first.len_utf8() + end + last.len_utf8()))
 }

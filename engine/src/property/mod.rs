@@ -6,9 +6,11 @@ mod lexer;
 mod parser;
 mod unsupported;
 
+use std::collections::BTreeSet;
+
 use crate::formula::Formula;
 use crate::monitor::{Monitor, TooLarge};
-use crate::{normalized, printable};
+use crate::{normalized, position_of_name, printable};
 
 const MAX_CHARACTERS: usize = 20_000;
 const MAX_FILE_CHARACTERS: usize = 200_000;
@@ -47,7 +49,7 @@ enum Query {
 /// How the probability will be found.
 #[derive(Clone, Copy, PartialEq)]
 enum Evaluation {
-    /// From traces, no number of which could pass `P<=0` or `P>=1`.
+    /// From traces, which are finite.
     Measured,
     /// On a known model.
     Exact,
@@ -68,6 +70,8 @@ pub struct Property {
     formula: Formula,
     /// For each of the monitor's propositions, the index of the character at which the text first names it.
     places: Vec<usize>,
+    /// The same for each of the monitor's inputs.
+    input_places: Vec<usize>,
     monitor: Monitor,
 }
 
@@ -77,8 +81,8 @@ impl Property {
         Self::from_text(text, Evaluation::Measured)
     }
 
-    /// Like [`Property::parse`], and also takes `P<=0` and `P>=1`. Only a known model can pass these, so the
-    /// property is not for a search.
+    /// Like [`Property::parse`], and also takes `P<=0` and `P>=1` where no finite trace shows the failure. Only
+    /// a known model can decide these, so the property is not for a search.
     pub fn parse_exact(text: &str) -> Result<Self, PropertyError> {
         Self::from_text(text, Evaluation::Exact)
     }
@@ -122,7 +126,7 @@ impl Property {
         tokens: &[lexer::Spanned],
         evaluation: Evaluation,
     ) -> Result<Self, PropertyError> {
-        let (query, formula) = parser::parse(tokens, evaluation)?;
+        let (query, formula) = parser::parse(tokens)?;
         let whole = |cause: String| PropertyError::new(tokens[0].1.start, cause);
         let monitor = Monitor::new(&formula, seeks_maximum(query)).map_err(whole)?;
         monitor.clone().check_size().map_err(|error: TooLarge| whole(error.to_string()))?;
@@ -131,7 +135,55 @@ impl Property {
             tokens.iter().find(|(token, _)| names(token)).map_or(0, |(_, place)| place.start)
         };
         let places = monitor.propositions().iter().map(place).collect();
-        Ok(Self { text, name: None, standalone_text: None, query, formula, places, monitor })
+        let input_place = |name: &String| {
+            let token = lexer::Token::Input(name.as_str().into());
+            tokens.iter().find(|(it, _)| *it == token).map_or(0, |(_, place)| place.start)
+        };
+        let input_places = monitor.inputs().iter().map(input_place).collect();
+        let property =
+            Self { text, name: None, standalone_text: None, query, formula, places, input_places, monitor };
+        match property.objection_to_measuring().filter(|_| evaluation == Evaluation::Measured) {
+            // The threshold's number follows `P` and its sign.
+            Some(cause) => Err(PropertyError::new(tokens[2].1.start, cause)),
+            None => Ok(property),
+        }
+    }
+
+    /// Why traces cannot decide the threshold, if they cannot.
+    fn objection_to_measuring(&self) -> Option<String> {
+        let Query::Threshold(Threshold { is_upper, is_strict, .. }) = self.query else { return None };
+        let (plain, risky) = if is_upper { ("P<=0", "P<=0.001") } else { ("P>=1", "P>=0.999") };
+        if !self.is_plain_gate() {
+            None
+        } else if is_strict {
+            Some(format!("no probability meets this threshold; write {plain}"))
+        } else {
+            self.monitor.is_safety().then(|| format!(
+                "{plain} needs a formula whose failure a finite trace shows, and this one fails only on an endless trace; give it a bound, as in F<=100 or G<=100, allow a small risk, as in {risky}, or use `check` on a known model"
+            ))
+        }
+    }
+
+    /// The property for a target with these `inputs`, so that it knows the numbers of those that it names. A
+    /// search and a model see to this themselves.
+    #[must_use]
+    pub fn with_inputs(&self, inputs: &[String]) -> Self {
+        let mut property = self.clone();
+        property.monitor.number_inputs(inputs);
+        property
+    }
+
+    /// Refuses an `input="…"` that is not among `inputs`.
+    pub fn check_inputs(&self, inputs: &[String]) -> Result<(), PropertyError> {
+        let mut named = self.monitor.inputs().iter().zip(&self.input_places);
+        let Some((name, &place)) = named.find(|(name, _)| position_of_name(inputs, name).is_none()) else {
+            return Ok(());
+        };
+        let remedy = match crate::nearest(name, inputs.iter().map(String::as_str)) {
+            Some(nearest) => format!("the nearest one that it has is \"{nearest}\""),
+            None => "it has no inputs at all".into(),
+        };
+        Err(PropertyError::new(place, format!("the target has no input \"{name}\"; {remedy}")))
     }
 
     /// The property as it was written.
@@ -150,15 +202,24 @@ impl Property {
     }
 
     /// Refuses a proposition that is not among `known`, as it is most likely a typo.
-    pub fn check_propositions(
+    pub fn check_propositions(&self, known: &BTreeSet<String>) -> Result<(), PropertyError> {
+        self.check_propositions_beside(known, &[])
+    }
+
+    /// Like [`Property::check_propositions`]. For a name that is among `inputs`, it suggests `input="…"`.
+    pub fn check_propositions_beside(
         &self,
-        known: &std::collections::BTreeSet<String>,
+        known: &BTreeSet<String>,
+        inputs: &[String],
     ) -> Result<(), PropertyError> {
         self.check_names(|name| {
             if known.contains(name) || known.iter().any(|it| normalized(it) == name) {
                 return None;
             }
             let remedy = match crate::nearest(name, known.iter().map(String::as_str)) {
+                _ if position_of_name(inputs, name).is_some() => {
+                    format!("that is an input, so write input=\"{name}\"")
+                }
                 Some(nearest) => format!("the nearest one that it has is \"{nearest}\""),
                 None => "it has no propositions at all".into(),
             };

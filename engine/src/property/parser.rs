@@ -1,7 +1,7 @@
 //! Reads a property by precedence climbing, with PRISM's precedence or with Spot's.
 
 use super::lexer::{Spanned, Token};
-use super::{Evaluation, PropertyError, Query, Threshold, unsupported};
+use super::{PropertyError, Query, Threshold, unsupported};
 use crate::formula::{Formula, Window};
 
 /// Deep enough for any formula that a person can read, and safe for every recursion over it.
@@ -28,8 +28,8 @@ const AND: u8 = 5;
 const SPOT_UNTIL: u8 = 6;
 const TIGHTEST: u8 = 7;
 
-pub(super) fn parse(tokens: &[Spanned], evaluation: Evaluation) -> Parsed<(Query, Formula)> {
-    let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism, evaluation };
+pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
+    let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism };
     if let Some(query) = parser.query()? {
         parser.expect("[", "the formula goes in square brackets, as in Pmax=? [ F<=10 \"crash\" ]")?;
         let formula = parser.formula(LOOSEST, 0)?;
@@ -37,7 +37,7 @@ pub(super) fn parse(tokens: &[Spanned], evaluation: Evaluation) -> Parsed<(Query
         return parser.finish((query, formula));
     }
     let read = |dialect| {
-        let mut parser = Parser { tokens, next: 0, dialect, evaluation };
+        let mut parser = Parser { tokens, next: 0, dialect };
         let formula = parser.formula(LOOSEST, 0)?;
         parser.finish(formula)
     };
@@ -55,7 +55,6 @@ struct Parser<'a> {
     tokens: &'a [Spanned],
     next: usize,
     dialect: Dialect,
-    evaluation: Evaluation,
 }
 
 impl<'a> Parser<'a> {
@@ -77,12 +76,16 @@ impl<'a> Parser<'a> {
         let found = match self.peek() {
             Token::Word(word) => format!("`{word:.40}`"),
             Token::Quoted(name) => format!("\"{name:.40}\""),
+            Token::Input(name) => format!("input=\"{name:.40}\""),
             Token::Number(number) => format!("the number {number}"),
             Token::Sign(sign) => format!("`{sign}`"),
             Token::End => "the end".into(),
         };
         let remedy = unsupported::for_sign(self.peek()).unwrap_or(remedy);
         let remedy = match (self.next.checked_sub(1).map(|last| &self.tokens[last].0), self.peek()) {
+            (Some(Token::Word(word)), Token::Sign("=" | "!")) if &**word == "input" => {
+                "name an input as in input=\"write\", and any other as in !input=\"write\""
+            }
             (Some(Token::Word(word)), Token::Sign("=" | "<" | "<=" | ">" | ">=")) if &**word != "X" => {
                 "a target has propositions such as \"crash\", and no variables; only F, G, U, W, R and steps take a bound"
             }
@@ -151,13 +154,6 @@ impl<'a> Parser<'a> {
         if probability > 1.0 {
             return self.refuse(self.next, "a probability is a number from 0 to 1; write 0.05 for 5%");
         }
-        if self.evaluation == Evaluation::Measured && probability == if is_upper { 0.0 } else { 1.0 } {
-            let example = if is_upper { "P<=0.001" } else { "P>=0.999" };
-            let cause = format!(
-                "no number of traces could pass this threshold; allow a small risk, as in {example}, or use `check` on a known model"
-            );
-            return self.refuse(self.next, cause);
-        }
         self.next += 1;
         Ok(Query::Threshold(Threshold { probability, is_upper, is_strict }))
     }
@@ -214,7 +210,8 @@ impl<'a> Parser<'a> {
             return self.refuse(self.next, advice);
         }
         let token = self.peek();
-        let starts_operand = matches!(token, Token::Word(_) | Token::Quoted(_) | Token::Sign("(" | "!"));
+        let starts_operand =
+            matches!(token, Token::Word(_) | Token::Quoted(_) | Token::Input(_) | Token::Sign("(" | "!"));
         if !starts_operand || self.binary_operator().is_some() {
             return self.unexpected("a formula", "write a proposition such as \"crash\" here");
         }
@@ -224,6 +221,7 @@ impl<'a> Parser<'a> {
         Ok(match token {
             Token::Sign("!") => Formula::Not(inner(self, TIGHTEST)?),
             Token::Quoted(name) => Formula::Proposition(name.to_string()),
+            Token::Input(name) => Formula::Input(name.to_string()),
             Token::Word(word) => match &**word {
                 "true" | "false" => Formula::Constant(&**word == "true"),
                 "X" => Formula::Next(inner(self, operand_level)?),

@@ -105,7 +105,10 @@ impl Search {
             inputs: inputs.to_vec(),
             input_costs: vec![1.0; inputs.len()],
             settings: settings.clone(),
-            tasks: properties.iter().map(|property| PropertyTask::new(property, settings)).collect(),
+            tasks: properties
+                .iter()
+                .map(|property| PropertyTask::new(&property.with_inputs(inputs), settings))
+                .collect(),
             evidence: Evidence::new(),
             // Simulated targets draw from the plain seed, and must not share their numbers with the search.
             random: Random::seed_from_u64(!settings.seed),

@@ -269,7 +269,7 @@ fn rate_of_inputs(trace: &Trace, pool: &Pool, objective: &mut Objective) -> Resu
             let total: f64 = pool.outcomes(prefix, input).map(|child| f64::from(pool[child].count)).sum();
             for child in pool.outcomes(prefix, input) {
                 let (obligation, share) = (
-                    objective.next(obligation, pool[child].output)?,
+                    objective.next(obligation, input, pool[child].output)?,
                     share * f64::from(pool[child].count) / total,
                 );
                 won += if obligation == WON { share } else { 0.0 };

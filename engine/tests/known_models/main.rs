@@ -5,6 +5,7 @@ mod brute_force;
 mod dot;
 mod fuzz;
 mod hard_cases;
+mod inputs;
 mod properties;
 mod random_models;
 mod strategies;

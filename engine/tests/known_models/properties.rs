@@ -148,8 +148,11 @@ fn each_refusal_points_at_its_cause() {
         ("‸a | b U c", "ambiguous"),
         ("‸G F a", "bound one of them"),
         ("‸(F a) & (G b)", "bound one of them"),
-        ("P<=‸0 [ F a ]", "no number of traces"),
-        ("P>=‸1 [ F a ]", "no number of traces"),
+        ("P<=‸0 [ G a ]", "whose failure a finite trace shows"),
+        ("P>=‸1 [ F a ]", "give it a bound"),
+        ("P<‸0 [ F a ]", "write P<=0"),
+        ("F input‸!=\"a\"", "as in !input="),
+        ("F input‸=5", "name an input as in"),
         ("P<=‸5 [ F a ]", "from 0 to 1"),
         ("P<=5‸% [ F a ]", "0.05 for 5%"),
         ("P<=0‸,05 [ F a ]", "decimal point"),
@@ -186,6 +189,16 @@ fn each_refusal_points_at_its_cause() {
         ("a ‸\u{1b}[2J", "'\\u{1b}' has no meaning"),
     ] {
         assert_refused(Property::parse, marked, words);
+    }
+}
+
+#[test]
+fn a_gate_is_plain_if_one_trace_breaks_it() {
+    for text in ["P<=0 [ F a ]", "P<=0 [ G<=5 a ]", "P>=1 [ G !a ]", "P>=1 [ G (a => F<=3 b) ]"] {
+        assert!(property(text).is_plain_gate(), "{text}");
+    }
+    for text in ["P<=0.01 [ F a ]", "P<=1 [ F a ]", "P>=0 [ G a ]", "F a"] {
+        assert!(!property(text).is_plain_gate(), "{text}");
     }
 }
 

@@ -110,7 +110,7 @@ impl<'a> Planner<'a> {
     fn proven_edges(&self, pool: &Pool) -> FxHashSet<(usize, OutputId)> {
         let (states, mut obligations) = (self.tracker.states_of(pool), vec![self.monitor.start]);
         pool.nodes()[1..].iter().for_each(|node| {
-            obligations.push(self.monitor.next(obligations[node.parent as usize], node.output))
+            obligations.push(self.monitor.next(obligations[node.parent as usize], node.input, node.output))
         });
         let (mut proven, mut leads_to_win) = (FxHashSet::default(), vec![false; obligations.len()]);
         for (prefix, node) in pool.nodes().iter().enumerate().skip(1).rev() {
