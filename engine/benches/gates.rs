@@ -1,19 +1,9 @@
 //! How often a threshold gets a wrong verdict, over random targets, lines, budgets and methods.
 
-#[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../tests/search/driver.rs"]
-mod driver;
-#[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../tests/search/generators.rs"]
-mod generators;
-#[path = "../tests/search/random_gates.rs"]
-mod random_gates;
-
 use std::ops::Range;
 
 use probbbc_engine::Verdict;
-
-use self::random_gates::{SUFFICIENT_BUDGET, Truth, run_gate};
+use probbbc_engine_testing::random_gates::{SUFFICIENT_BUDGET, Truth, run_gate};
 
 const SEEDS: Range<u64> = 1_000..2_000;
 

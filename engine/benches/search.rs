@@ -1,19 +1,13 @@
 //! How the default method does on generated models: hidden bugs, slow resets, and honest intervals.
 
-#[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../tests/search/driver.rs"]
-mod driver;
-#[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../tests/search/generators.rs"]
-mod generators;
-
 use std::ops::Range;
 use std::time::Duration;
 
 use probbbc_engine::{Model, Property, Settings};
-
-use self::driver::{drive, search, simulated};
-use self::generators::{combination_lock, dead_lookalike, hidden_counter, random_protocol, rare_bug};
+use probbbc_engine_testing::driver::{drive, search, simulated};
+use probbbc_engine_testing::generators::{
+    combination_lock, dead_lookalike, hidden_counter, random_protocol, rare_bug,
+};
 
 type Generator = fn(u64) -> Model;
 

@@ -2,15 +2,12 @@
 
 mod assumptions;
 mod claims;
-mod driver;
 mod gates;
-mod generators;
 mod methods;
 mod protocols;
-mod random_gates;
-mod stacks;
 
 use probbbc_engine::{Property, Settings};
+use probbbc_engine_testing::{driver, generators, random_gates, stacks};
 
 /// A strategy is good if it reaches this share of the optimum, as in the paper.
 const GOOD_SHARE: f64 = 0.975;

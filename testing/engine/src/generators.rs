@@ -9,7 +9,7 @@ use rand_pcg::Pcg64Mcg;
 
 /// Builds the model of all states that can be reached from `start`. For a state and an input, `step` gives
 /// the next states with their probabilities.
-pub(crate) fn build_model<S: Copy + Ord>(
+pub fn build_model<S: Copy + Ord>(
     start: S,
     inputs: usize,
     label: impl Fn(S) -> String,
@@ -55,7 +55,7 @@ fn secret(seed: u64, length: usize, inputs: usize) -> Vec<usize> {
 
 /// A lock with four inputs and a code of five, of which the outputs give no hint. The whole code crashes it
 /// half the time.
-pub(crate) fn combination_lock(seed: u64) -> Model {
+pub fn combination_lock(seed: u64) -> Model {
     let code = secret(seed, 5, 4);
     let step = |entered: usize, input| match (input == code[entered], entered + 1 == code.len()) {
         (false, _) => vec![(Some(0), 1.0)],
@@ -67,7 +67,7 @@ pub(crate) fn combination_lock(seed: u64) -> Model {
 
 /// A target in which a sequence of `length` inputs raises a hidden counter. Once that is at three, the last
 /// of the four inputs may crash it.
-pub(crate) fn hidden_counter(seed: u64, length: usize) -> Model {
+pub fn hidden_counter(seed: u64, length: usize) -> Model {
     let first = secret(seed, 1, 3)[0];
     let step = |(count, entered): (u8, usize), input| {
         let entered = if input == (first + entered) % 3 { entered + 1 } else { usize::from(input == first) };
@@ -80,7 +80,7 @@ pub(crate) fn hidden_counter(seed: u64, length: usize) -> Model {
 
 /// A target with five inputs. A sequence of three leads to a state in which one input crashes it one time in
 /// a hundred.
-pub(crate) fn rare_bug(seed: u64) -> Model {
+pub fn rare_bug(seed: u64) -> Model {
     let code = secret(seed, 4, 5);
     let step = |depth: usize, input| match (input == code[depth], depth) {
         (true, 3) => vec![(None, 0.01), (Some(3), 0.99)],
@@ -92,7 +92,7 @@ pub(crate) fn rare_bug(seed: u64) -> Model {
 
 /// A chain of states that leads to a crash. One input skips ahead, but may leave the target stuck for good in
 /// a state that still shows "idle".
-pub(crate) fn dead_lookalike(seed: u64) -> Model {
+pub fn dead_lookalike(seed: u64) -> Model {
     const DEAD: usize = 10;
     let shift = secret(seed, 1, 3)[0];
     let step = |depth: usize, input: usize| match (depth, (input + shift) % 3) {
@@ -106,7 +106,7 @@ pub(crate) fn dead_lookalike(seed: u64) -> Model {
 }
 
 /// A protocol with few outputs for its states, mostly certain transitions, and a crash in its depths.
-pub(crate) fn random_protocol(seed: u64, states: usize, inputs: usize) -> Model {
+pub fn random_protocol(seed: u64, states: usize, inputs: usize) -> Model {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
     let labels: Vec<_> = (0..states).map(|_| ["a", "b", "c", "d", "e"][random.random_range(0..5)]).collect();
     let mut cells = Vec::new();
@@ -124,7 +124,7 @@ pub(crate) fn random_protocol(seed: u64, states: usize, inputs: usize) -> Model 
 }
 
 /// A small protocol in which one input in one state crashes it with the probability `risk`.
-pub(crate) fn flawed_protocol(seed: u64, states: usize, inputs: usize, risk: f64) -> Model {
+pub fn flawed_protocol(seed: u64, states: usize, inputs: usize, risk: f64) -> Model {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
     let labels: Vec<_> = (0..states).map(|_| ["a", "b", "c", "d"][random.random_range(0..4)]).collect();
     let flaw = random.random_range(0..states * inputs);
@@ -145,7 +145,7 @@ pub(crate) fn flawed_protocol(seed: u64, states: usize, inputs: usize, risk: f64
 
 /// A broker with a publisher and a subscriber, which keeps only `capacity` messages for an absent subscriber.
 /// No answer shows how full the queue is. The loss shows when the subscriber resumes its session.
-pub(crate) fn short_queue(capacity: u8) -> Model {
+pub fn short_queue(capacity: u8) -> Model {
     #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
     struct Broker {
         answer: &'static str,

@@ -11,19 +11,21 @@ use crate::driver::{Reply, drive_each, simulated};
 use crate::generators::flawed_protocol;
 
 /// A number of steps that is enough for every method on every such target.
-pub(crate) const SUFFICIENT_BUDGET: u64 = 400_000;
+pub const SUFFICIENT_BUDGET: u64 = 400_000;
 
 /// Where the target's optimum lies against the threshold.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Truth {
+pub enum Truth {
+    /// The optimum breaks the threshold.
     Broken,
     /// The optimum is above half the threshold, and does not break it.
     BarelySafe,
+    /// The optimum is at most half the threshold.
     ClearlySafe,
 }
 
 /// Draws a target, a line, a method and a threshold from `seed`, and runs the gate on `max_steps`.
-pub(crate) fn run_gate(seed: u64, max_steps: u64) -> (Truth, Verdict) {
+pub fn run_gate(seed: u64, max_steps: u64) -> (Truth, Verdict) {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
     let (states, inputs) = (random.random_range(1..=8), random.random_range(2..=4));
     let risk = *[0.0, 0.002, 0.02, 0.1, 0.5, 1.0].choose(&mut random).unwrap();
