@@ -1,17 +1,8 @@
 //! Steps a second on a local Mosquitto, resets included: `cargo bench -p probbbc-adapters --bench mqtt`.
 
-#[allow(dead_code, reason = "shared with the tests")]
-#[path = "../tests/mqtt/fixtures.rs"]
-mod fixtures;
-#[path = "../tests/lab/mod.rs"]
-mod lab;
-#[allow(dead_code, reason = "shared with the tests")]
-#[path = "../tests/support/mod.rs"]
-mod support;
-
 use std::time::{Duration, Instant};
 
-use fixtures::Mosquitto;
+use probbbc_adapters_testing::mqtt::Mosquitto;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 

@@ -4,18 +4,13 @@
 //! rounds, so that a change in the host's load hits all alike. The bare tokio-serial loop runs twice: how far
 //! its two copies differ is the noise of the measurement.
 
-#[path = "../tests/lab/mod.rs"]
-mod lab;
-#[allow(dead_code)]
-#[path = "../tests/support/mod.rs"]
-mod support;
-
 use std::any::Any;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use probbbc_adapters::Log;
+use probbbc_adapters_testing::{lab, support};
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

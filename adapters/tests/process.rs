@@ -1,13 +1,12 @@
 //! The `process` target, and through it the fault handling that all targets share.
 
-mod support;
-
 use std::fs;
 use std::time::Duration;
 
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use probbbc_adapters::{Device, FaultKind, Log, TargetFactory};
+use probbbc_adapters_testing::support;
 use tempfile::TempDir;
 
 const DEVICE: &str = r#"

@@ -1,12 +1,8 @@
 //! A long run with a board that keeps vanishing. The test counts the open files of its process, so it has a
 //! binary of its own.
 
-#[path = "lab/mod.rs"]
-mod lab;
-#[allow(dead_code)]
-mod support;
-
 use probbbc_adapters::Log;
+use probbbc_adapters_testing::{lab, support};
 
 use lab::pty::{Counter, plug};
 

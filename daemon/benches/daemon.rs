@@ -2,18 +2,10 @@
 //!
 //! The same runs are watched and unwatched in turns, so that a change in the machine's speed affects both.
 
-#[path = "../tests/support/daemon.rs"]
-mod daemon;
-#[path = "../tests/support/http.rs"]
-mod http;
-#[path = "../tests/support/mod.rs"]
-mod support;
-#[path = "../tests/support/trap.rs"]
-mod trap;
-
 use std::time::{Duration, Instant};
 
 use daemon::Daemon;
+use probbbc_daemon_testing::{daemon, http, trap};
 use probbbc_proto::v1::run_service_client::RunServiceClient;
 use probbbc_proto::v1::{GetRunRequest, ListRunsRequest, WatchRunRequest};
 use tokio::task::{JoinSet, spawn_blocking};

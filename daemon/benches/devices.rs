@@ -1,12 +1,8 @@
 //! How well a run uses its devices: `cargo bench --workspace --bench devices`.
 
-#[path = "../tests/support/mod.rs"]
-mod support;
-#[path = "../tests/support/trap.rs"]
-mod trap;
-
 use std::time::Instant;
 
+use probbbc_daemon_testing::{support, trap};
 use support::{Sandbox, project_path};
 
 /// Runs `spec`, and gives its steps, and the seconds from the binary's start to its end.

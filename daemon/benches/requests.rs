@@ -1,17 +1,9 @@
 //! What the costliest requests take to read: `cargo bench --workspace --bench requests`. It needs Linux.
 
-#[path = "../tests/support/costly.rs"]
-mod costly;
-#[path = "../tests/support/daemon.rs"]
-mod daemon;
-#[path = "../tests/support/mod.rs"]
-mod support;
-#[path = "../tests/support/trap.rs"]
-mod trap;
-
 use std::time::Instant;
 
 use daemon::Daemon;
+use probbbc_daemon_testing::{costly, daemon};
 use probbbc_proto::v1::StartRunRequest;
 
 /// Square maps up to the largest size, which must all be accepted.

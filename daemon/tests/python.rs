@@ -1,13 +1,9 @@
 //! The Python package: built as a wheel, installed outside the checkout, and used with the real binary.
 
-#[path = "support/daemon.rs"]
-mod daemon;
-mod support;
-#[path = "support/trap.rs"]
-mod trap;
-
 use std::fs;
 use std::process::Command;
+
+use probbbc_daemon_testing::{daemon, support};
 
 use self::daemon::Daemon;
 use self::support::deadline::Finish;

@@ -1,10 +1,5 @@
 //! The `serial` target, on real ptys.
 
-#[path = "../lab/mod.rs"]
-mod lab;
-#[path = "../support/mod.rs"]
-mod support;
-
 mod consoles;
 mod dialogues;
 mod firmware;
@@ -20,6 +15,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use probbbc_adapters::{Device, Fault, Log, TargetFactory, Unattributed};
+use probbbc_adapters_testing::{lab, support};
 use tempfile::TempDir;
 
 use lab::pty::{Plugged, Port, plug};

@@ -2,6 +2,6 @@
 
 mod model;
 mod robot;
-#[path = "../support/mod.rs"]
-mod support;
 mod text_file;
+
+use probbbc_adapters_testing::support;

@@ -1,14 +1,5 @@
 //! The real binary against real firmware on an emulated board, scripted boards on ptys, and real brokers.
 
-#[path = "../support/daemon.rs"]
-mod daemon;
-#[path = "../../../adapters/tests/lab/mod.rs"]
-mod lab;
-#[path = "../support/mod.rs"]
-mod support;
-#[path = "../support/trap.rs"]
-mod trap;
-
 mod boards;
 mod brokers;
 mod consoles;
@@ -20,6 +11,8 @@ mod probe;
 mod third_party;
 mod tutorial;
 
+use probbbc_adapters_testing::lab;
+use probbbc_daemon_testing::{daemon, support, trap};
 use serde_json::Value;
 
 /// Real devices answer in their own time, so a seed does not fix a run. At this level, an interval

@@ -1,20 +1,15 @@
 //! What a run leaves for people and for other tools: the summary, the report, exports, replay and JUnit.
 
 mod browser;
-#[path = "../support/daemon.rs"]
-mod daemon;
 mod diff;
 mod exports;
 mod junit;
 mod replay;
 mod summary;
-#[path = "../support/mod.rs"]
-mod support;
-#[path = "../support/trap.rs"]
-mod trap;
 
 use std::process::Command;
 
+use probbbc_daemon_testing::{daemon, support, trap};
 use serde_json::Value;
 use support::deadline::Finish;
 use support::{Ended, Sandbox, project_path};

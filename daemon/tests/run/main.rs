@@ -5,7 +5,5 @@ mod durability;
 mod gates;
 mod results;
 mod specs;
-#[path = "../support/mod.rs"]
-mod support;
-#[path = "../support/trap.rs"]
-mod trap;
+
+use probbbc_daemon_testing::{support, trap};

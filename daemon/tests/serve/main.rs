@@ -2,11 +2,7 @@
 
 mod connections;
 mod control;
-#[path = "../support/costly.rs"]
-mod costly;
 mod costly_requests;
-#[path = "../support/daemon.rs"]
-mod daemon;
 mod deploy;
 mod disk;
 mod python;
@@ -16,15 +12,13 @@ mod safety;
 mod samples;
 mod secrets;
 mod shared_lab;
-#[path = "../support/mod.rs"]
-mod support;
-#[path = "../support/trap.rs"]
-mod trap;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+
+use probbbc_daemon_testing::{costly, daemon, support, trap};
 
 use crate::support::Sandbox;
 use crate::support::deadline::Finish;

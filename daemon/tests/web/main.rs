@@ -2,19 +2,12 @@
 
 mod access;
 mod browser;
-#[path = "../support/daemon.rs"]
-mod daemon;
-#[path = "../support/http.rs"]
-mod http;
 mod metrics;
-#[path = "../support/mod.rs"]
-mod support;
-#[path = "../support/trap.rs"]
-mod trap;
 
 use std::process::Command;
 
 use daemon::Daemon;
+use probbbc_daemon_testing::{daemon, http, support, trap};
 use support::deadline::Finish;
 use support::{Ended, Sandbox, project_path};
 

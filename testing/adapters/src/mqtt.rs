@@ -7,31 +7,30 @@ use probbbc_adapters::{Device, Log, TargetFactory};
 use probbbc_engine::Output;
 use tempfile::TempDir;
 
-pub(crate) use crate::lab::mosquitto::{Mosquitto, SCRIPTS};
+pub use crate::lab::mosquitto::{Mosquitto, SCRIPTS};
 use crate::support;
 
 /// With these, a loaded machine is never taken for a broker that hangs or loses messages.
-pub(crate) const LONG_TIMEOUTS: &str =
-    "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
+pub const LONG_TIMEOUTS: &str = "step_timeout = '60s'\ndelivery_timeout = '10s'\nreset_timeout = '60s'";
 
 impl Mosquitto {
-    pub(crate) fn target(&self, keys: &str) -> TestTarget {
+    pub fn target(&self, keys: &str) -> TestTarget {
         TestTarget::new(&format!("{}\n{LONG_TIMEOUTS}\n{keys}", self.url()))
     }
 }
 
-pub(crate) fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String> {
+pub fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String> {
     support::factory(&format!("kind = 'mqtt'\n{keys}"), folder)
 }
 
-pub(crate) struct TestTarget {
-    pub(crate) device: Device,
-    pub(crate) factory: TargetFactory,
-    pub(crate) folder: TempDir,
+pub struct TestTarget {
+    pub device: Device,
+    pub factory: TargetFactory,
+    pub folder: TempDir,
 }
 
 impl TestTarget {
-    pub(crate) fn new(keys: &str) -> Self {
+    pub fn new(keys: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let factory = factory(keys, folder.path()).unwrap();
         let log = Log::new(File::create(folder.path().join("log")).unwrap(), 1 << 20);
@@ -39,12 +38,12 @@ impl TestTarget {
     }
 
     /// A Mosquitto, owned by the device, behind a relay that always adds `fault`.
-    pub(crate) fn faulty(fault: &str, keys: &str) -> Self {
+    pub fn faulty(fault: &str, keys: &str) -> Self {
         let command = format!("['python3', '{SCRIPTS}/faulty_broker.py', '{{port}}', '{fault}', '1']");
         Self::new(&format!("url = 'mqtt://127.0.0.1:0'\nbroker_command = {command}\n{keys}"))
     }
 
-    pub(crate) async fn step(&mut self, input: &str) -> String {
+    pub async fn step(&mut self, input: &str) -> String {
         let index = self.factory.inputs().iter().position(|name| name == input).expect(input);
         let output = self.device.step(index).await.unwrap();
         let known = self.factory.propositions().unwrap();
@@ -58,7 +57,7 @@ impl TestTarget {
     }
 
     /// Plays `inputs` from reset. Returns the last output, less what merely describes the state.
-    pub(crate) async fn play(&mut self, inputs: &str) -> String {
+    pub async fn play(&mut self, inputs: &str) -> String {
         assert_eq!(self.device.reset().await.unwrap().text(), "");
         let mut output = String::new();
         for input in inputs.split_whitespace() {
@@ -72,30 +71,30 @@ impl TestTarget {
         output.split(' ').filter(|name| !is_state(name)).collect::<Vec<_>>().join(" ")
     }
 
-    pub(crate) async fn check(&mut self, cases: &[(&str, &str)]) {
+    pub async fn check(&mut self, cases: &[(&str, &str)]) {
         for (inputs, expected) in cases {
             assert_eq!(self.play(inputs).await, *expected, "after {inputs}");
         }
     }
 
     /// The propositions of all that was reported outside the traces since the last call.
-    pub(crate) fn unattributed(&mut self) -> String {
+    pub fn unattributed(&mut self) -> String {
         let entries = self.device.take_unattributed();
         Output::from_names(entries.iter().map(|it| it.output.text())).text().into()
     }
 
     /// The clauses of the violations since the last call.
-    pub(crate) fn clauses(&mut self) -> String {
+    pub fn clauses(&mut self) -> String {
         self.device.take_violations().into_iter().map(|it| it.clause).collect::<Vec<_>>().join(", ")
     }
 
-    pub(crate) fn log(&self) -> String {
+    pub fn log(&self) -> String {
         fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 }
 
 /// One input of each sort for each of two clients.
-pub(crate) fn varied_inputs() -> String {
+pub fn varied_inputs() -> String {
     let own = [
         ("resume", "action = 'connect', persistent = true"),
         ("connect_kept_will", "action = 'connect', will = { retain = true, qos = 1 }"),

@@ -1,8 +1,5 @@
 //! Waits that end in a message, where those of the standard library could hang a test for good.
 
-// Each test binary uses a part.
-#![allow(dead_code)]
-
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc;
 use std::thread;
@@ -12,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Only a hang takes this long, even on a busy machine.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(240);
+pub const PATIENCE: Duration = Duration::from_secs(240);
 
 /// What the blocking `work` gives, or nothing if it takes too long.
 fn try_in_time<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
@@ -23,13 +20,13 @@ fn try_in_time<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> 
 
 /// Does the blocking `work`, which waits for `what`.
 #[track_caller]
-pub(crate) fn in_time<T: Send + 'static>(what: &str, work: impl FnOnce() -> T + Send + 'static) -> T {
+pub fn in_time<T: Send + 'static>(what: &str, work: impl FnOnce() -> T + Send + 'static) -> T {
     try_in_time(work).unwrap_or_else(|| panic!("waited in vain for {what}"))
 }
 
 /// Waits for the end of `child`, which messages call `what`, and kills it if that does not come.
 #[track_caller]
-pub(crate) fn end_of(what: &str, child: Child) -> Output {
+pub fn end_of(what: &str, child: Child) -> Output {
     let id = Pid::from_raw(child.id().cast_signed());
     let Some(output) = try_in_time(|| child.wait_with_output()) else {
         let _ = kill(id, Signal::SIGKILL);
@@ -38,7 +35,7 @@ pub(crate) fn end_of(what: &str, child: Child) -> Output {
     output.unwrap()
 }
 
-pub(crate) trait Finish {
+pub trait Finish {
     /// Runs the command to its end, and captures what it prints.
     fn finish(&mut self) -> Output;
 }

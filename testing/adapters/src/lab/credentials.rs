@@ -8,11 +8,11 @@ use tempfile::TempDir;
 
 use super::mosquitto::Mosquitto;
 
-pub(crate) const PASSWORD: &str = "correct horse";
-pub(crate) const WRONG_PASSWORD: &str = "battery staple";
+pub const PASSWORD: &str = "correct horse";
+pub const WRONG_PASSWORD: &str = "battery staple";
 
 /// Two authorities, `lab` and `stranger`, each with a broker's and a client's certificate; and passwords.
-pub(crate) fn credentials() -> (TempDir, String) {
+pub fn credentials() -> (TempDir, String) {
     let folder = TempDir::new().unwrap();
     let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
     let named = |name: &str| {
@@ -50,7 +50,7 @@ pub(crate) fn credentials() -> (TempDir, String) {
 }
 
 /// A broker that wants the `lab` certificate and the password in `path`, and the keys that reach it.
-pub(crate) fn guarded_broker(path: &str) -> (Mosquitto, String) {
+pub fn guarded_broker(path: &str) -> (Mosquitto, String) {
     let broker = Mosquitto::start(&[
         &format!("cafile {path}/lab.pem"),
         &format!("certfile {path}/lab-broker.pem"),

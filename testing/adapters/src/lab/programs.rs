@@ -8,12 +8,12 @@ use tempfile::TempDir;
 
 use super::{eventually, free_port};
 
-pub(crate) fn firmware() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../adapters/firmware")
+pub fn firmware() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../../adapters/firmware")
 }
 
 /// A program that is killed when this is dropped.
-pub(crate) struct Background {
+pub struct Background {
     child: Child,
     folder: TempDir,
 }
@@ -43,7 +43,7 @@ impl Drop for Background {
 }
 
 /// Builds the logger and starts it on QEMU. Returns its pty too.
-pub(crate) fn emulator() -> (Background, PathBuf) {
+pub fn emulator() -> (Background, PathBuf) {
     let folder = TempDir::new().unwrap();
     let mut command = Command::new(firmware().join("logger/emulate"));
     command.arg(folder.path());
@@ -56,7 +56,7 @@ pub(crate) fn emulator() -> (Background, PathBuf) {
 }
 
 /// Starts a device of `specs/serial/devices`. Returns its pty too.
-pub(crate) fn demo_device(name: &str) -> (Background, String) {
+pub fn demo_device(name: &str) -> (Background, String) {
     let folder = TempDir::new().unwrap();
     let mut command = Command::new(firmware().join("../../specs/serial/devices").join(name));
     command.arg(folder.path());
@@ -69,7 +69,7 @@ pub(crate) fn demo_device(name: &str) -> (Background, String) {
 }
 
 /// Serves `device` on loopback, for the `scheme` `tcp` or `rfc2217`. Returns its URL too.
-pub(crate) fn ser2net(device: &Path, scheme: &str) -> (Background, String) {
+pub fn ser2net(device: &Path, scheme: &str) -> (Background, String) {
     let number = free_port();
     let telnet = if scheme == "rfc2217" { "telnet(rfc2217)," } else { "" };
     let folder = TempDir::new().unwrap();

@@ -8,16 +8,16 @@ use nix::unistd::Pid;
 
 use super::{eventually, free_port};
 
-pub(crate) const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../specs/mqtt");
+pub const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../specs/mqtt");
 
-pub(crate) struct Mosquitto {
+pub struct Mosquitto {
     process: Child,
-    pub(crate) port: u16,
+    pub port: u16,
     settings: Vec<String>,
 }
 
 impl Mosquitto {
-    pub(crate) fn start(settings: &[&str]) -> Self {
+    pub fn start(settings: &[&str]) -> Self {
         Self::start_on(free_port(), settings.iter().map(ToString::to_string).collect())
     }
 
@@ -40,20 +40,20 @@ impl Mosquitto {
         broker
     }
 
-    pub(crate) fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("url = 'mqtt://127.0.0.1:{}'", self.port)
     }
 
-    pub(crate) fn signal(&self, signal: Signal) {
+    pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
     }
 
-    pub(crate) fn end(&mut self, signal: Signal) {
+    pub fn end(&mut self, signal: Signal) {
         self.signal(signal);
         self.process.wait().unwrap();
     }
 
-    pub(crate) fn start_again(&mut self) {
+    pub fn start_again(&mut self) {
         *self = Self::start_on(self.port, self.settings.clone());
     }
 }

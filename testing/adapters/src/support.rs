@@ -5,7 +5,7 @@ use std::path::Path;
 use probbbc_adapters::{FaultPolicy, Log, TargetFactory, TargetSpec};
 
 /// The factory for the keys of a `[target]` table, or the message that refuses them.
-pub(crate) fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String> {
+pub fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String> {
     let mut keys: toml::Table = keys.parse().unwrap();
     let kind = keys.remove("kind").unwrap().as_str().unwrap().to_owned();
     let (shared, own): (toml::Table, toml::Table) =
@@ -18,7 +18,7 @@ pub(crate) fn factory(keys: &str, folder: &Path) -> Result<TargetFactory, String
 
 /// The suite that every adapter must pass. `script` pairs inputs with the outputs that must follow them
 /// from reset, and should leave the target in another state than it began in.
-pub(crate) async fn conforms(factory: &TargetFactory, script: &[(&str, &str)]) {
+pub async fn conforms(factory: &TargetFactory, script: &[(&str, &str)]) {
     let index = |name: &str| factory.inputs().iter().position(|input| input == name).unwrap();
     let mut device = factory.devices(1, &Log::default()).remove(0);
     let initial = device.reset().await.unwrap();

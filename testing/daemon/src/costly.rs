@@ -7,7 +7,7 @@ const PROPERTY: &str = "property = 'F<=3 goal'\n";
 const ROBOT: &str = "[target]\nkind = 'robot'\nmap = 'S G'\n";
 
 /// The daemon's config for these requests: a target with the most inputs.
-pub(crate) fn config() -> String {
+pub fn config() -> String {
     let edges = joined(1_000, |input| format!("goal -> goal [label=\"input{input:04}:1\"] "));
     format!("[targets.wide]\nkind = 'model'\ndot = 'digraph {{ __start0 -> goal {edges} }}'")
 }
@@ -47,7 +47,7 @@ fn strategy(nodes: &str, fallbacks: &str) -> Replay {
 }
 
 /// Each with a name. Every one is refused, whatever the speed of the machine.
-pub(crate) fn requests() -> Vec<(&'static str, StartRunRequest)> {
+pub fn requests() -> Vec<(&'static str, StartRunRequest)> {
     let (deep, dotted) = (format!("{}1{}", "{a=".repeat(70), "}".repeat(70)), ["a"; 70].join("."));
     let nested = joined(ROOM / 300, |key| format!("k{key}={deep},"));
     let many =

@@ -17,7 +17,7 @@ use nix::pty::{grantpt, posix_openpt, ptsname_r, unlockpt};
 use nix::sys::termios::{SetArg, Termios, cfmakeraw, tcgetattr, tcsetattr};
 
 /// Opens the near end of a pty in raw mode.
-pub(crate) fn open_raw(path: &Path) -> File {
+pub fn open_raw(path: &Path) -> File {
     let file =
         File::options().read(true).write(true).custom_flags(OFlag::O_NOCTTY.bits()).open(path).unwrap();
     let mut settings = tcgetattr(&file).unwrap();
@@ -27,13 +27,13 @@ pub(crate) fn open_raw(path: &Path) -> File {
 }
 
 /// A board that is plugged in until its script ends or this is dropped.
-pub(crate) struct Plugged {
+pub struct Plugged {
     is_pulled: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
 /// Runs `script` at the far end of a new pty, to which `link` then points.
-pub(crate) fn plug(link: &Path, script: impl FnOnce(&mut Port) + Send + 'static) -> Plugged {
+pub fn plug(link: &Path, script: impl FnOnce(&mut Port) + Send + 'static) -> Plugged {
     let is_pulled = Arc::new(AtomicBool::new(false));
     let mut port =
         Port { file: None, link: link.to_owned(), unread: VecDeque::new(), is_pulled: is_pulled.clone() };
@@ -50,7 +50,7 @@ impl Drop for Plugged {
 }
 
 /// The board's end of the line.
-pub(crate) struct Port {
+pub struct Port {
     file: Option<File>,
     link: PathBuf,
     unread: VecDeque<u8>,
@@ -59,7 +59,7 @@ pub(crate) struct Port {
 
 impl Port {
     /// Comes back as a new pty behind the same link.
-    pub(crate) fn plug_in(&mut self) {
+    pub fn plug_in(&mut self) {
         let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
         let far = posix_openpt(flags).unwrap();
         grantpt(&far).and_then(|()| unlockpt(&far)).unwrap();
@@ -69,19 +69,19 @@ impl Port {
         self.file = Some(OwnedFd::from(far).into());
     }
 
-    pub(crate) fn pull_out(&mut self) {
+    pub fn pull_out(&mut self) {
         // The link goes first, as another test may be given this pty's number.
         let _ = fs::remove_file(&self.link);
         self.file = None;
         self.unread.clear();
     }
 
-    pub(crate) fn is_plugged_in(&self) -> bool {
+    pub fn is_plugged_in(&self) -> bool {
         self.file.is_some()
     }
 
     /// False once the test has dropped the board.
-    pub(crate) fn is_in_use(&self) -> bool {
+    pub fn is_in_use(&self) -> bool {
         !self.is_pulled.load(Ordering::Relaxed)
     }
 
@@ -96,7 +96,7 @@ impl Port {
     }
 
     /// Waits until the host has the port open.
-    pub(crate) fn await_host(&self) {
+    pub fn await_host(&self) {
         while self.is_in_use() && self.wait_for(PollFlags::POLLIN).contains(PollFlags::POLLHUP) {}
     }
 
@@ -108,7 +108,7 @@ impl Port {
     }
 
     /// The next byte, or `None` when the test is over.
-    pub(crate) fn byte(&mut self) -> Option<u8> {
+    pub fn byte(&mut self) -> Option<u8> {
         while self.unread.is_empty() && self.is_in_use() {
             self.wait_for(PollFlags::POLLIN);
             self.read_available();
@@ -117,19 +117,19 @@ impl Port {
     }
 
     /// The bytes that come together next, or `None` when the test is over.
-    pub(crate) fn burst(&mut self) -> Option<Vec<u8>> {
+    pub fn burst(&mut self) -> Option<Vec<u8>> {
         Some(std::iter::once(self.byte()?).chain(self.unread.drain(..)).collect())
     }
 
     /// The bytes that come within `time`.
-    pub(crate) fn burst_within(&mut self, time: Duration) -> Vec<u8> {
+    pub fn burst_within(&mut self, time: Duration) -> Vec<u8> {
         thread::sleep(time);
         while self.read_available() {}
         self.unread.drain(..).collect()
     }
 
     /// Whether no byte comes within `time`. It returns as soon as one does, and leaves it unread.
-    pub(crate) fn is_quiet_for(&mut self, time: Duration) -> bool {
+    pub fn is_quiet_for(&mut self, time: Duration) -> bool {
         let deadline = Instant::now() + time;
         while self.unread.is_empty() && Instant::now() < deadline {
             self.wait_for(PollFlags::POLLIN);
@@ -139,7 +139,7 @@ impl Port {
     }
 
     /// The next line without its LF, or `None` when the test is over.
-    pub(crate) fn line(&mut self) -> Option<String> {
+    pub fn line(&mut self) -> Option<String> {
         let mut line = Vec::new();
         loop {
             match self.byte()? {
@@ -150,11 +150,11 @@ impl Port {
     }
 
     /// Discards all input for a while, as a board does that boots.
-    pub(crate) fn discard_input_for(&mut self, time: Duration) {
+    pub fn discard_input_for(&mut self, time: Duration) {
         self.burst_within(time);
     }
 
-    pub(crate) fn say(&mut self, bytes: impl AsRef<[u8]>) {
+    pub fn say(&mut self, bytes: impl AsRef<[u8]>) {
         let mut rest = bytes.as_ref();
         while !rest.is_empty() && self.is_in_use() {
             match self.file.as_ref().unwrap().write(rest) {
@@ -165,7 +165,7 @@ impl Port {
     }
 
     /// What the host has set.
-    pub(crate) fn settings(&self) -> Termios {
+    pub fn settings(&self) -> Termios {
         tcgetattr(self.file.as_ref().unwrap()).unwrap()
     }
 }
@@ -179,10 +179,10 @@ impl Drop for Port {
 /// Firmware that speaks the line protocol. `up` answers `n1`, `n2` and so on, so a reply that comes
 /// out of turn shows. `ask` repeats the count, and `quiet` answers with the empty set.
 #[derive(Default)]
-pub(crate) struct Counter(u32);
+pub struct Counter(u32);
 
 impl Counter {
-    pub(crate) fn answer(&mut self, request: &str) -> String {
+    pub fn answer(&mut self, request: &str) -> String {
         match request {
             "reset" => self.0 = 0,
             "step up" => self.0 += 1,
@@ -193,14 +193,14 @@ impl Counter {
     }
 
     /// Answers every request. `deliver` gets the request and its answer, and says what it likes.
-    pub(crate) fn serve(port: &mut Port, mut deliver: impl FnMut(&mut Port, &str, &str)) {
+    pub fn serve(port: &mut Port, mut deliver: impl FnMut(&mut Port, &str, &str)) {
         let mut counter = Self::default();
         while let Some(request) = port.line() {
             deliver(port, &request, &counter.answer(&request));
         }
     }
 
-    pub(crate) fn serve_plainly(port: &mut Port) {
+    pub fn serve_plainly(port: &mut Port) {
         Self::serve(port, |port, _, answer| port.say(format!("{answer}\n")));
     }
 }

@@ -1,34 +1,32 @@
 //! One HTTP/1.1 request, with exactly the headers that a test gives.
 
-#![allow(dead_code, reason = "each test binary uses its own part")]
-
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use crate::support::deadline::PATIENCE;
 
 #[derive(Debug)]
-pub(crate) struct Response {
-    pub(crate) status: u16,
+pub struct Response {
+    pub status: u16,
     head: String,
     /// Still in chunks, if it was sent so.
-    pub(crate) body: String,
+    pub body: String,
 }
 
 impl Response {
-    pub(crate) fn header(&self, name: &str) -> &str {
+    pub fn header(&self, name: &str) -> &str {
         self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap_or_default()
     }
 
     #[track_caller]
-    pub(crate) fn has_status(self, status: u16) -> Self {
+    pub fn has_status(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{self:?}");
         self
     }
 }
 
 /// `request` is a method and a path. `Host` is the `address`, unless the `headers` have one.
-pub(crate) fn send(address: &str, request: &str, headers: &[&str], body: &str) -> Response {
+pub fn send(address: &str, request: &str, headers: &[&str], body: &str) -> Response {
     let own_host = format!("Host: {address}");
     let host = (!headers.iter().any(|header| header.starts_with("Host:"))).then_some(own_host.as_str());
     let headers: String = headers.iter().copied().chain(host).map(|header| format!("{header}\r\n")).collect();

@@ -1,7 +1,5 @@
 //! The real daemon on a free loopback port.
 
-#![allow(dead_code, reason = "each test binary uses its own part")]
-
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -16,16 +14,16 @@ use crate::support::deadline::in_time;
 use crate::support::{Ended, Sandbox, wait_until};
 use crate::trap::{self, Background};
 
-pub(crate) const SERVE: &[&str] = &["serve", "--config", "lab.toml", "--data", "data", "--listen"];
+pub const SERVE: &[&str] = &["serve", "--config", "lab.toml", "--data", "data", "--listen"];
 
-pub(crate) struct Daemon {
+pub struct Daemon {
     process: Option<Background>,
-    pub(crate) address: String,
-    pub(crate) sandbox: Sandbox,
+    pub address: String,
+    pub sandbox: Sandbox,
 }
 
 /// Starts `command`, and waits until it says where it listens.
-pub(crate) fn listen(command: &mut Command, sandbox: &Sandbox) -> (Background, String) {
+pub fn listen(command: &mut Command, sandbox: &Sandbox) -> (Background, String) {
     let log = File::options().create(true).append(true).open(sandbox.path("daemon.log")).unwrap();
     let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
     let (stdout, process) = (child.stdout.take().unwrap(), Background(Some(child)));
@@ -38,11 +36,11 @@ pub(crate) fn listen(command: &mut Command, sandbox: &Sandbox) -> (Background, S
 }
 
 impl Daemon {
-    pub(crate) fn start(config: &str) -> Self {
+    pub fn start(config: &str) -> Self {
         Self::start_in(trap::sandbox(), config)
     }
 
-    pub(crate) fn start_in(sandbox: Sandbox, config: &str) -> Self {
+    pub fn start_in(sandbox: Sandbox, config: &str) -> Self {
         sandbox.write("lab.toml", config);
         let mut daemon = Self { process: None, address: "127.0.0.1:0".into(), sandbox };
         daemon.start_again();
@@ -50,38 +48,38 @@ impl Daemon {
     }
 
     /// On the address that it had.
-    pub(crate) fn start_again(&mut self) {
+    pub fn start_again(&mut self) {
         let (process, address) = listen(self.sandbox.command(SERVE).arg(&self.address), &self.sandbox);
         (self.process, self.address) = (Some(process), address);
     }
 
     /// On a free port, which no other test can have taken in between.
-    pub(crate) fn start_elsewhere(&mut self) {
+    pub fn start_elsewhere(&mut self) {
         self.address = "127.0.0.1:0".into();
         self.start_again();
     }
 
-    pub(crate) fn restart_after_kill(&mut self) {
+    pub fn restart_after_kill(&mut self) {
         self.stop(Signal::SIGKILL);
         self.start_elsewhere();
     }
 
-    pub(crate) fn stop(&mut self, signal: Signal) -> Ended {
+    pub fn stop(&mut self, signal: Signal) -> Ended {
         self.process.take().unwrap().stop(signal)
     }
 
-    pub(crate) fn id(&self) -> u32 {
+    pub fn id(&self) -> u32 {
         self.process.as_ref().unwrap().id()
     }
 
     /// A `field` of the daemon's `/proc/ID/status`, such as `VmHWM`.
-    pub(crate) fn memory_bytes(&self, field: &str) -> u64 {
+    pub fn memory_bytes(&self, field: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
     }
 
-    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
+    pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.sandbox.command(arguments);
         // Empty variables count as unset.
         command.envs([("PROBBBC_SERVER", self.address.as_str()), ("PROBBBC_CA", ""), ("PROBBBC_TOKEN", "")]);
@@ -89,51 +87,51 @@ impl Daemon {
     }
 
     /// Runs a client command.
-    pub(crate) fn ask(&self, arguments: &[&str]) -> Ended {
+    pub fn ask(&self, arguments: &[&str]) -> Ended {
         self.command(arguments).finish().into()
     }
 
-    pub(crate) fn try_submit(&self, spec: &str, flags: &[&str]) -> Ended {
+    pub fn try_submit(&self, spec: &str, flags: &[&str]) -> Ended {
         self.sandbox.write("spec.toml", spec);
         self.ask(&[&["submit", "spec.toml"], flags].concat())
     }
 
     /// Gives the run's id.
     #[track_caller]
-    pub(crate) fn submit(&self, spec: &str, flags: &[&str]) -> String {
+    pub fn submit(&self, spec: &str, flags: &[&str]) -> String {
         self.try_submit(spec, flags).exits(0).stdout.strip_suffix('\n').unwrap().into()
     }
 
     #[track_caller]
-    pub(crate) fn status(&self, id: &str) -> Value {
+    pub fn status(&self, id: &str) -> Value {
         self.ask(&["status", id, "--json"]).exits(0).json()
     }
 
     /// What `targets --json` says of the target with this `name`.
     #[track_caller]
-    pub(crate) fn target(&self, name: &str) -> Value {
+    pub fn target(&self, name: &str) -> Value {
         let targets = self.ask(&["targets", "--json"]).exits(0).json();
         targets.as_array().unwrap().iter().find(|target| target["name"] == name).unwrap().clone()
     }
 
-    pub(crate) fn steps(&self, id: &str) -> u64 {
+    pub fn steps(&self, id: &str) -> u64 {
         self.status(id)["steps"].as_u64().unwrap()
     }
 
     #[track_caller]
-    pub(crate) fn wait_for_more_steps(&self, id: &str) {
+    pub fn wait_for_more_steps(&self, id: &str) {
         let before = self.steps(id);
         wait_until("the run takes more steps", || self.steps(id) > before);
     }
 
     /// The states of all runs, oldest first.
-    pub(crate) fn states(&self) -> Vec<String> {
+    pub fn states(&self) -> Vec<String> {
         let runs = self.ask(&["list", "--json"]).exits(0).json();
         runs.as_array().unwrap().iter().map(|run| run["state"].as_str().unwrap().into()).collect()
     }
 
     /// A connection of its own.
-    pub(crate) async fn client(&self) -> RunServiceClient<Channel> {
+    pub async fn client(&self) -> RunServiceClient<Channel> {
         RunServiceClient::connect(format!("http://{}", self.address)).await.unwrap()
     }
 }
