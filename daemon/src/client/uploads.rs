@@ -21,13 +21,12 @@ pub(crate) fn model(document: &Document, keys: &toml::Table, folder: &Path) -> R
 
 /// The strategies at `path` for the spec in `document`, with what a comparison needs of the files beside them.
 pub(crate) fn replay(path: &Path, document: &Document) -> Result<v1::Replay> {
-    let several = document.table.get("properties").and_then(toml::Value::as_table);
-    let several = several.filter(|_| !document.table.contains_key("property"));
+    let several = document.property_names();
     let folder = if path.is_dir() { path } else { path.parent().unwrap_or(Path::new("")) };
     let result = read_text(&folder.join(RESULT)).ok();
     let mut replay = v1::Replay::default();
-    if let Some(several) = several.filter(|_| path.is_dir()) {
-        for name in several.keys().map(|name| file_for(STRATEGY, name)) {
+    if let Some(several) = several.as_ref().filter(|_| path.is_dir()) {
+        for name in several.iter().map(|name| file_for(STRATEGY, name)) {
             replay.files.push(TextFile { text: compact(&read_strategy(&path.join(&name))?)?, name });
         }
     } else {

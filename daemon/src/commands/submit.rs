@@ -10,9 +10,8 @@ use prost::Message;
 use crate::client::{CallError, Client, Connection, uploads};
 use crate::error::{Error, Exit, Result};
 use crate::rpc::MAX_REQUEST_BYTES;
-use crate::spec::{Document, Override, Overrides, Target};
+use crate::spec::{Document, Override, Overrides, Target, read_spec};
 use crate::terminal;
-use crate::text_file::read_text;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -128,7 +127,7 @@ pub(super) fn request(
     target: Option<&str>,
     overrides: &Overrides,
 ) -> Result<(StartRunRequest, Document)> {
-    let (spec, mut overrides) = (path.map(read_text).transpose()?.unwrap_or_default(), overrides.list()?);
+    let (spec, mut overrides) = (path.map(read_spec).transpose()?.unwrap_or_default(), overrides.list()?);
     let spec_name = path.map(|path| path.display().to_string()).unwrap_or_default();
     let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
     let mut document = Document::parse(&spec_name, &spec, &overrides)?;

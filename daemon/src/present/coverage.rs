@@ -5,7 +5,7 @@ use probbbc_engine::{Coverage, CoverageGoal};
 use crate::present::figures::{count, counted};
 
 /// `1 time in 100`, rounded so that it claims no more than holds.
-fn odds(chance: f64) -> String {
+pub(super) fn odds(chance: f64) -> String {
     /// Keeps 1 / 0.01 from falling just short of 100.
     const ROUNDING: f64 = 1e-9;
     match (1.0 / chance + ROUNDING) as u64 {
@@ -34,6 +34,15 @@ fn failures(coverage: &Coverage) -> Option<String> {
                 count(coverage.repetitions.into())
             )
         }),
+        (coverage.ordered.filter(|&steps| steps > 1)).map(|steps| {
+            format!("after {steps} particular transitions in order (with any steps between them)")
+        }),
+        (coverage.accumulation.filter(|&times| times > 1)).map(|times| {
+            format!("once any one transition has been taken {} times in a trace", count(times.into()))
+        }),
+        (coverage.first_inputs.filter(|&inputs| inputs > 0)).map(|inputs| {
+            format!("on {} as the first after reset", counted(inputs.into(), "particular input"))
+        }),
     ];
     let triggers: Vec<String> = triggers.into_iter().flatten().collect();
     if !triggers.is_empty() {
@@ -57,6 +66,13 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
         missed.chance.map(|_| "rarer failures".into()),
         missed.sequence_length.map(|length| format!("failures that take {length} inputs in a row")),
         missed.repetitions.map(|times| format!("failures that take {times} repetitions")),
+        // A run of an earlier release did not count these three.
+        (coverage.ordered.and(missed.ordered))
+            .map(|steps| format!("failures that take {} in order", counted(steps.into(), "transition"))),
+        (coverage.accumulation.and(missed.accumulation))
+            .map(|times| format!("failures that build up over {}", counted(times.into(), "round"))),
+        (coverage.first_inputs.and(missed.first_inputs))
+            .map(|inputs| format!("failures that depend on the first {}", counted(inputs.into(), "input"))),
     ];
     let missed: Vec<String> = missed.into_iter().flatten().collect();
     let rest = if missed.is_empty() {

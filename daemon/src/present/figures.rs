@@ -19,12 +19,14 @@ pub(crate) fn probability(value: f64) -> String {
 
 /// `0.724 to 0.763`, rounded outwards.
 pub(crate) fn interval([low, high]: [f64; 2]) -> String {
-    let rounded = |value: f64, round: fn(f64) -> f64| {
-        let decimals = decimals(value);
-        let scale = 10_f64.powi(decimals as i32);
-        format!("{:.decimals$}", round(value * scale) / scale)
-    };
     format!("{} to {}", rounded(low, f64::floor), rounded(high, f64::ceil))
+}
+
+/// Like [`probability`], in the direction that `round` takes.
+pub(crate) fn rounded(value: f64, round: fn(f64) -> f64) -> String {
+    let decimals = decimals(value);
+    let scale = 10_f64.powi(decimals as i32);
+    format!("{:.decimals$}", round(value * scale) / scale)
 }
 
 fn decimals(probability: f64) -> usize {

@@ -1,10 +1,12 @@
 //! What a run found, in the sentences that the summary, the report and JUnit share.
 
-use probbbc_engine::{Change, Explanation, Limit, Method, Model, Property, Stopped, Trace, Verdict};
+use probbbc_engine::{
+    Change, CoverageGoal, Explanation, Limit, Method, Model, Property, Stopped, Trace, Verdict,
+};
 
 use crate::present::coverage;
 use crate::present::figures::{self, counted, probability};
-use crate::store::{Archive, Ending, LOG, Measured, Outcome, file_for};
+use crate::store::{Archive, Ending, LOG, Measured, NamedTrace, Outcome, file_for};
 
 /// One property of a run that has ended.
 pub(crate) struct Findings<'a> {
@@ -30,7 +32,7 @@ impl<'a> Findings<'a> {
 
     fn new(archive: &'a Archive, ending: &'a Ending) -> Option<Self> {
         let name = archive.header.properties.get_index(ending.index).map(|(name, _)| name.as_str());
-        let property = Property::parse(&ending.result.property).ok()?;
+        let property = Property::parse(&ending.result.property).ok()?.with_inputs(&archive.header.inputs);
         Some(Self { archive, ending, result: &ending.result, property, name })
     }
 
@@ -54,8 +56,11 @@ impl<'a> Findings<'a> {
         self.archive.header.replay.is_some()
     }
 
+    /// The steps that a trace of the strategy may take. A failure of an unbounded formula counts at any length.
     pub(crate) fn max_length(&self) -> u32 {
-        self.property.horizon().unwrap_or(self.archive.header.max_trace_length)
+        let failure = self.result.shortest_trace.as_ref().filter(|_| self.has_failed());
+        let least = failure.map_or(0, |trace| trace.steps.len() as u32);
+        self.property.horizon().unwrap_or(self.archive.header.max_trace_length.max(least))
     }
 
     pub(crate) fn model(&self) -> Option<Model> {
@@ -82,6 +87,8 @@ impl<'a> Findings<'a> {
 
     pub(crate) fn headline(&self) -> String {
         match self.result.estimate {
+            _ if self.is_unbroken_plain_gate() => format!("No trace {}.", self.breach()),
+            _ if self.property.is_plain_gate() => format!("A trace {}.", self.breach()),
             Some(estimate) => {
                 let (clause, share) = (self.property.in_words(), figures::share(estimate));
                 format!("Under {}, {clause} in {share} of traces.", self.strategy())
@@ -90,30 +97,30 @@ impl<'a> Findings<'a> {
         }
     }
 
-    /// The verdict in a word, and what it means.
-    pub(crate) fn verdict(&self) -> Option<(&'static str, String)> {
-        let (threshold, strategy) = (self.property.threshold()?, self.strategy());
-        let (good, bad) = if self.property.seeks_maximum() { ("below", "above") } else { ("above", "below") };
-        let confidence = figures::percent(self.result.confidence);
-        let meaning = match self.result.verdict? {
-            Verdict::Pass if self.is_replay() => format!(
-                "{strategy} stays {good} {threshold}, with {confidence} confidence. That says nothing of other \
-                 strategies: to look for them, use `probbbc run`."
-            ),
-            Verdict::Pass => format!(
-                "{strategy} stays {good} {threshold}. That is evidence, not proof: a more harmful one may exist \
-                 that this search did not find."
-            ),
-            Verdict::Fail => format!(
-                "{strategy} drives the probability {bad} {threshold}. That was measured on the target, and holds \
-                 with {confidence} confidence, whether or not any model is right."
-            ),
-            _ if self.result.obstacles().is_empty() => {
-                format!("the traces do not show on which side of {threshold} the probability lies.")
-            }
-            _ => format!("no strategy was shown to break {threshold}, but a pass has not been earned."),
-        };
-        Some((verdict_word(self.result), meaning))
+    pub(crate) fn has_failed(&self) -> bool {
+        self.result.verdict == Some(Verdict::Fail)
+    }
+
+    /// Whether this is a plain gate that nothing broke. It has no strategy, and no probability to show.
+    pub(crate) fn is_unbroken_plain_gate(&self) -> bool {
+        self.property.is_plain_gate() && !self.has_failed()
+    }
+
+    /// The result's shortest trace, with the sentences that introduce it.
+    pub(crate) fn example(&self) -> Option<(String, &'a NamedTrace)> {
+        let (trace, verb) = (self.result.shortest_trace.as_ref()?, self.success_verb());
+        let (brief, remarks) = (trace.in_brief(), trace.remarks());
+        Some((format!("The shortest trace seen that {verb} the formula takes {brief}.{remarks}"), trace))
+    }
+
+    /// The same for what came only after the formula's bound.
+    pub(crate) fn late_example(&self) -> Option<(String, &'a NamedTrace)> {
+        let trace = self.result.late_trace.as_ref()?;
+        let (brief, remarks) = (trace.in_brief(), trace.remarks());
+        Some((
+            format!("What was sought did happen, but beyond the formula's bound. It takes {brief}.{remarks}"),
+            trace,
+        ))
     }
 
     /// For an undecided threshold, what to do next.
@@ -130,6 +137,9 @@ impl<'a> Findings<'a> {
                 (Stopped::Cancelled | Stopped::Failed, _) => "Go on with `probbbc run --resume`.".into(),
                 (_, limit) => {
                     let key = if limit == Some(Limit::MaxTime) { "max_time" } else { "max_steps" };
+                    if self.property.is_plain_gate() {
+                        return vec![format!("Raise `{key}`.")];
+                    }
                     format!("Raise `{key}`. If the probability lies right at the threshold, no budget decides it: move the threshold.")
                 }
             });
@@ -150,12 +160,26 @@ impl<'a> Findings<'a> {
         Some(format!("The budget was too small for {goal}; {setting} would be enough."))
     }
 
+    pub(super) fn coverage_goal(&self) -> CoverageGoal {
+        let given = self.archive.header.coverage;
+        let mut goal = given.or_defaults(self.max_length());
+        // Unless the spec gives a chance, a gate with a bound aims at that, and its verdict tells how far it came.
+        if self.result.bound.is_some() {
+            goal.chance = given.chance;
+        }
+        goal
+    }
+
     /// What the search has ruled out. None for a failed threshold, where a failure was found.
     pub(crate) fn coverage(&self) -> Option<String> {
-        let (result, goal) = (self.result, self.archive.header.coverage.or_defaults(self.max_length()));
+        let result = self.result;
         // Only a run with a threshold, or one that has found nothing, tries to reach the coverage goal.
-        let goal = (result.verdict.is_some() || result.shortest_trace.is_none()).then_some(goal);
-        coverage::paragraph(result.coverage.as_ref().filter(|_| result.verdict != Some(Verdict::Fail))?, goal)
+        let goal =
+            (result.verdict.is_some() || result.shortest_trace.is_none()).then(|| self.coverage_goal());
+        let paragraph = coverage::paragraph(result.coverage.as_ref().filter(|_| !self.has_failed())?, goal)?;
+        let longest =
+            result.longest_trace.map(|steps| format!(" The longest trace had {}.", counted(steps, "step")));
+        Some(paragraph + &longest.unwrap_or_default())
     }
 
     /// How a replay compares with the strategy's own run.
@@ -201,16 +225,17 @@ impl<'a> Findings<'a> {
                 counted(self.max_length().into(), "step")
             ));
         }
-        if let Some(steps) = result.beyond_horizon {
+        if let Some(steps) = result.beyond_horizon.filter(|_| result.late_trace.is_none()) {
             let steps = counted(steps as u64, "step");
             caveats.push(format!("What was sought did happen, but only after {steps} or more, which is beyond the formula's bound."));
         }
-        if !result.unseen_propositions.is_empty() {
+        // Of a forbidden proposition, the verdict says so already.
+        if !result.unseen_propositions.is_empty() && self.property.forbidden_proposition().is_none() {
             let names: Vec<String> =
                 result.unseen_propositions.iter().map(|name| format!("\"{name:.60}\"")).collect();
             caveats.push(format!("The target never showed {}.", names.join(" or ")));
         }
-        if result.verdict != Some(Verdict::Inconclusive) {
+        if result.verdict != Some(Verdict::Inconclusive) && !self.property.is_plain_gate() {
             caveats.extend(self.sufficient_budget("the wanted precision"));
         }
         caveats
@@ -274,6 +299,9 @@ pub(crate) fn measurement(result: &Outcome) -> String {
     match result.estimate.map(probability).zip(result.interval.map(figures::interval)) {
         Some((estimate, interval)) => {
             format!("{estimate}   ({} interval: {interval})", figures::percent(result.confidence))
+        }
+        None if Property::parse(&result.property).is_ok_and(|it| it.is_plain_gate()) => {
+            "not measured: a single trace can break this gate.".into()
         }
         None => "not measured: the run ended before its strategy was tried.".into(),
     }

@@ -12,7 +12,7 @@ use crate::store::{Archive, Outcome};
 use crate::terminal;
 
 /// The fields of the result that become the suite's properties.
-const FIELDS: [&str; 6] = ["estimate", "interval", "confidence", "method", "seed", "steps"];
+const FIELDS: [&str; 7] = ["estimate", "interval", "bound", "confidence", "method", "seed", "steps"];
 
 /// The flag that asks for the file.
 #[derive(Args)]
@@ -126,7 +126,13 @@ impl Suite {
 
 impl Case {
     fn new(name: String, result: &Outcome, summary: &str) -> Self {
-        let measured = findings::measurement(result);
+        let measured =
+            result.estimate.map(|_| format!(". The probability is {}", findings::measurement(result)));
+        let measured = measured.unwrap_or_default();
+        let example =
+            result.shortest_trace.as_ref().map(|it| format!(". It takes {}.{}", it.in_brief(), it.remarks()));
+        let failure =
+            format!("The threshold failed{}{measured}", example.unwrap_or_default().trim_end_matches('.'));
         let obstacles: String = result
             .obstacles()
             .iter()
@@ -134,14 +140,12 @@ impl Case {
             .collect();
         Self {
             name,
-            failure: (result.exit() == Exit::ThresholdFailed)
-                .then(|| format!("The threshold failed: the probability is {measured}")),
+            failure: (result.exit() == Exit::ThresholdFailed).then_some(failure),
             error: match result.exit() {
                 Exit::Success | Exit::ThresholdFailed => None,
-                Exit::Undecided => Some((
-                    "inconclusive",
-                    format!("The threshold is undecided: the probability is {measured}{obstacles}"),
-                )),
+                Exit::Undecided => {
+                    Some(("inconclusive", format!("The threshold is undecided{measured}{obstacles}")))
+                }
                 Exit::Interrupted => Some(("interrupted", "The run was interrupted".into())),
                 Exit::Failure | Exit::BadInput => Some(("error", result.failure.clone().unwrap_or_default())),
             },

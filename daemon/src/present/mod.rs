@@ -8,3 +8,5 @@ pub(crate) mod junit;
 pub(crate) mod recipe;
 pub(crate) mod summary;
 pub(crate) mod table;
+pub(crate) mod trace;
+mod verdict;

@@ -10,6 +10,8 @@ use crate::store::STRATEGY;
 const MOST_ANSWERS: usize = 5;
 /// A recipe does not end in a step that adds less than this share to its success.
 const LEAST_GAIN: f64 = 0.002;
+/// A recipe must promise this share of what the shortest trace's inputs really did, or it would only mislead.
+const LEAST_SHARE_OF_EXAMPLE: f64 = 0.5;
 /// Marks a row whose continuation is not in the recipe, but only in `strategy.json`.
 const AND_SO_ON: &str = "...";
 
@@ -36,7 +38,7 @@ pub(crate) struct Row {
 
 impl Recipe {
     /// The steps up to the first that can succeed, and further ones while the table has at most `rows` rows.
-    /// None if the model knows no way, or the strategy is random.
+    /// None if the model knows no way or a poor one, or the strategy is random.
     pub(crate) fn new(findings: &Findings, explanation: &Explanation, rows: usize) -> Option<Self> {
         let all = &explanation.recipe;
         let mut length = all.iter().position(|step| step.success > 0.0)? + 1;
@@ -49,6 +51,11 @@ impl Recipe {
             {
                 length = end;
             }
+        }
+        let recurred = findings.result.shortest_trace.as_ref().and_then(|trace| trace.recurred);
+        let [failures, tries] = recurred.unwrap_or_default().map(|count| count as f64);
+        if all[length - 1].success * tries < LEAST_SHARE_OF_EXAMPLE * failures {
+            return None;
         }
         let steps: Vec<Step> = (0..length).map(|index| step(all, index, length)).collect();
         let (own, whole) = (figures::share(all[length - 1].success), figures::share(explanation.success));

@@ -10,13 +10,14 @@ use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
 use crate::present::table::Layout;
-use crate::store::{Archive, EVIDENCE, REPORT, RESULT};
+use crate::present::trace;
+use crate::store::{Archive, EVIDENCE, NamedTrace, REPORT, RESULT};
 
 const LABEL_WIDTH: usize = 12;
 /// With its label, a line fits a terminal of 80 columns.
 const TEXT_WIDTH: usize = 68;
-/// The rest of a longer trace is left to the files.
-const MOST_STEPS_SHOWN: usize = 30;
+/// The middle of a longer trace is left to the files.
+const ROWS_AT_EACH_END: usize = 15;
 /// Leaves the rest of the summary room on the screen.
 const RECIPE_ROWS: usize = 20;
 /// Further violations are shown without their packets, so that the verdict does not scroll far away.
@@ -40,7 +41,8 @@ pub(crate) fn render(archive: &Archive) -> String {
     };
     output.lines("Properties", [format!("{} in one run:", each.len())]);
     output.table(&each.iter().map(row).collect::<Vec<_>>(), each.len(), RESULT);
-    for findings in &each {
+    let (failed, others): (Vec<_>, Vec<_>) = each.iter().partition(|findings| findings.has_failed());
+    for findings in failed.into_iter().chain(others) {
         output.0.push('\n');
         output.property(findings);
     }
@@ -79,14 +81,22 @@ impl LabelledText {
         let name = findings.name.map(|name| format!("{name}: ")).unwrap_or_default();
         self.lines("Property", [format!("{name}{}", printable(&question(findings.result)))]);
         self.judgement("Verdict", findings.verdict());
+        // A failure comes first, and the statistics are there for those who read on.
+        let (failure, example) =
+            if findings.has_failed() { (findings.example(), None) } else { (None, findings.example()) };
+        self.trace("Example", failure);
         findings.next_steps().iter().for_each(|step| self.paragraph("To do", step));
-        self.lines("Probability", [measurement(findings.result)]);
+        if findings.result.estimate.is_some() || !findings.property.is_plain_gate() {
+            self.lines("Probability", [measurement(findings.result)]);
+        }
         findings.caveats().iter().for_each(|caveat| self.paragraph("", caveat));
         self.judgement("Change", findings.change());
         findings.coverage().iter().for_each(|coverage| self.paragraph("Coverage", coverage));
         self.model(findings);
         self.recipe(findings);
-        self.example(findings);
+        self.inputs(findings);
+        self.trace("Example", example);
+        self.trace("Too late", findings.late_example());
     }
 
     fn run<'a>(&mut self, findings: &Findings, warnings: impl IntoIterator<Item = &'a String>) {
@@ -172,6 +182,9 @@ impl LabelledText {
         let result = findings.result;
         let Some(value) = result.model_value.map(probability) else { return };
         let states = counted(result.learned_states() as u64, "state");
+        if findings.property.is_plain_gate() {
+            return self.paragraph("Model", &format!("{states} learned."));
+        }
         let random = result.random_value.map(|value| format!(", and random testing {}", probability(value)));
         let text = format!(
             "{states} learned. By it, the best strategy gives {value}{}.",
@@ -195,21 +208,24 @@ impl LabelledText {
         self.table(&rows, 3 * RECIPE_ROWS, &findings.file(REPORT));
     }
 
-    fn example(&mut self, findings: &Findings) {
-        let (result, verb) = (findings.result, findings.success_verb());
-        if let Some(inputs) = result.counterexample.as_ref().filter(|inputs| !inputs.is_empty()) {
-            let mut shown: Vec<&str> = inputs.iter().take(MOST_STEPS_SHOWN).map(String::as_str).collect();
-            shown.extend((inputs.len() > MOST_STEPS_SHOWN).then_some("... (the rest is in result.json)"));
-            self.paragraph(
-                "Inputs",
-                &format!("This sequence {verb} the formula in every measured trace: {}", shown.join(", ")),
-            );
-        }
-        let Some(trace) = &result.shortest_trace else { return };
-        let steps = trace.steps.iter().map(|step| (step.input.as_str(), &step.output));
-        let row = |(input, output): (&str, &String)| [input.into(), format!("-> {}", Output::parse(output))];
-        let rows: Vec<_> = [("(reset)", &trace.start)].into_iter().chain(steps).map(row).collect();
-        self.lines("Example", [format!("The shortest trace seen that {verb} the formula:")]);
-        self.table(&rows, MOST_STEPS_SHOWN + 1, RESULT);
+    fn inputs(&mut self, findings: &Findings) {
+        let Some(inputs) = findings.result.counterexample.as_ref().filter(|it| !it.is_empty()) else {
+            return;
+        };
+        let (verb, inputs) = (findings.success_verb(), trace::line_of(inputs.iter().map(String::as_str)));
+        self.paragraph(
+            "Inputs",
+            &format!("This sequence {verb} the formula in every measured trace: {inputs}"),
+        );
+    }
+
+    fn trace(&mut self, label: &str, example: Option<(String, &NamedTrace)>) {
+        let Some((preface, trace)) = example else { return };
+        let mut folds = trace::folded(trace.named_steps());
+        trace::leave_out_middle(&mut folds, ROWS_AT_EACH_END);
+        let mut rows = vec![["(reset)".into(), format!("-> {}", Output::parse(&trace.start))]];
+        rows.extend(folds.iter().map(|fold| [fold.label(), format!("-> {}", fold.outputs)]));
+        self.paragraph(label, &preface);
+        self.table(&rows, rows.len(), RESULT);
     }
 }

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use probbbc_engine::Settings;
+use probbbc_engine::{CoverageGoal, Property};
 
 use super::survey::{Answer, Survey};
 use super::table::latency;
 use crate::present::figures::{counted, time};
+use crate::spec::Spec;
 
 /// How many states a target has is known only after a run, so the forecast gives a small and a usual one.
 const EXAMPLE_SIZES: [usize; 2] = [3, 20];
 
 /// The time that the devices behind `surveys` need for the whole budget and for coverage, in traces of `length` steps.
-pub(super) fn render(surveys: &[&Survey], settings: &Settings, inputs: usize, length: u32) -> String {
+pub(super) fn render(surveys: &[&Survey], spec: &Spec, length: u32) -> String {
+    let (settings, inputs) = (&spec.settings, spec.target.factory.inputs().len());
     let step = mean(surveys.iter().flat_map(|survey| survey.step_answers()));
     let reset = mean(surveys.iter().flat_map(|survey| &survey.resets.0));
     let (Some(step), Some(reset)) = (step, reset) else { return String::new() };
@@ -37,7 +39,7 @@ pub(super) fn render(surveys: &[&Survey], settings: &Settings, inputs: usize, le
     if settings.stop_early {
         let covering = |states: usize| {
             let steps =
-                settings.coverage.steps(states, inputs, length, settings.confidence).min(settings.max_steps);
+                goal(spec, length).steps(states, inputs, length, settings.confidence).min(settings.max_steps);
             let time = time(duration(steps, step + reset / length, surveys.len()));
             format!("{} ({time}) with {}", counted(rounded(steps), "step"), counted(states as u64, "state"))
         };
@@ -50,6 +52,19 @@ pub(super) fn render(surveys: &[&Survey], settings: &Settings, inputs: usize, le
         );
     }
     text
+}
+
+/// The spec's goal. A gate with a threshold above 0 goes on until its bound meets the threshold. A strategy may
+/// retry a transition at every step, so that takes about a `chance` of the threshold divided by the steps.
+fn goal(spec: &Spec, length: u32) -> CoverageGoal {
+    let chance = |gate: &Property| {
+        let threshold = gate.threshold().filter(|_| !gate.is_plain_gate())?;
+        let risk = if gate.seeks_maximum() { threshold } else { 1.0 - threshold };
+        Some(risk / f64::from(gate.horizon().unwrap_or(length).max(1)))
+    };
+    let mut goal = spec.settings.coverage;
+    goal.chance = goal.chance.or(spec.properties.list.iter().filter_map(chance).reduce(f64::min));
+    goal
 }
 
 /// To two significant digits.

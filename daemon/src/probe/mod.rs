@@ -57,7 +57,8 @@ pub(crate) fn load_without_need_of_property<T, E>(
     load: impl Fn(&[Override]) -> Result<T, E>,
 ) -> Result<(T, Option<E>), E> {
     load(&overrides).map(|spec| (spec, None)).or_else(|refusal| {
-        overrides.push(Override::new("probe", "property", PLACEHOLDER_PROPERTY));
+        let stand_ins = [("property", PLACEHOLDER_PROPERTY), ("never", "[]"), ("must_reach", "[]")];
+        overrides.extend(stand_ins.map(|(key, text)| Override::new("probe", key, text)));
         Ok((load(&overrides)?, Some(refusal)))
     })
 }
@@ -90,7 +91,7 @@ pub(crate) async fn probe(
     let mut text = findings::render(&examinations, inputs);
     if !was_interrupted {
         let live: Vec<_> = examinations.iter().filter(|it| it.verdict.is_ok()).map(|it| &it.survey).collect();
-        text += &forecast::render(&live, &spec.settings, inputs.len(), trace_length(spec));
+        text += &forecast::render(&live, spec, trace_length(spec));
     }
     let mut members = DeviceCount::of_members(&devices);
     let (mut totals, mut faults) = (Totals::default(), 0);

@@ -32,6 +32,9 @@ pub(super) struct Page<'a> {
     overview: Vec<PropertyRow>,
     /// The verdict and a replay's change: each as a CSS class, a word, and a sentence.
     judgements: Vec<(&'static str, &'static str, String)>,
+    /// The trace that breaks a gate, which comes before all figures.
+    failure: Option<Example>,
+    late_example: Option<Example>,
     tiles: Vec<Tile>,
     recipe: Option<Recipe>,
     map: Option<Map>,
@@ -84,7 +87,11 @@ impl<'a> Page<'a> {
             verdict: verdict_word(other.result),
             measurement: measurement(other.result),
         };
+        let mut examples = example_traces::examples(findings, measured, &trace_summary);
+        let has_failure = findings.has_failed() && findings.result.shortest_trace.is_some();
         Self {
+            failure: has_failure.then(|| examples.remove(0)),
+            late_example: findings.late_example().map(Example::of_result),
             findings,
             question: question(findings.result),
             overview: each.iter().map(row).collect(),
@@ -93,11 +100,12 @@ impl<'a> Page<'a> {
             recipe: explanation
                 .as_ref()
                 .and_then(|explanation| Recipe::new(findings, explanation, RECIPE_ROWS)),
-            map: Map::new(findings, folder),
-            examples: example_traces::examples(findings, measured, &trace_summary),
+            map: (!findings.is_unbroken_plain_gate()).then(|| Map::new(findings, folder)).flatten(),
+            examples,
             plots: plots::over_steps(findings)
                 .into_iter()
                 .chain(plots::over_horizon(findings, &curves))
+                .filter(|_| !findings.is_unbroken_plain_gate())
                 .collect(),
             model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
             evidence: evidence(&folder.join(EVIDENCE)),
@@ -124,6 +132,8 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
         tile("In its own run", Some(probability(baseline.estimate)), figures::interval(baseline.interval))
     });
     let time = figures::time(findings.archive.totals.elapsed());
+    // A plain gate asks whether a failure can happen at all, and not how likely the model makes it.
+    let by_model = |value: Option<f64>| value.filter(|_| !findings.property.is_plain_gate()).map(probability);
     let tiles = [
         tile(
             "Measured probability",
@@ -131,10 +141,10 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
             format!("{} interval: {interval}", figures::percent(result.confidence)),
         ),
         before,
-        tile("Random testing", result.random_value.map(probability), "by the learned model".into()),
+        tile("Random testing", by_model(result.random_value), "by the learned model".into()),
         tile(
             "Best by the model",
-            result.model_value.map(probability),
+            by_model(result.model_value),
             format!("{} learned", counted(result.learned_states() as u64, "state")),
         ),
         tile(

@@ -38,6 +38,9 @@ impl From<&Status> for v1::Progress {
                 sequence_length: it.sequence_length,
                 repetitions: it.repetitions,
                 depth: it.depth,
+                ordered: it.ordered,
+                accumulation: it.accumulation,
+                first_inputs: it.first_inputs,
                 states: it.states as u64,
             }),
         }
@@ -104,6 +107,8 @@ fn coverage(message: v1::Coverage) -> Coverage {
     let mut it = Coverage::default();
     (it.chance, it.sequence_length, it.repetitions) =
         (message.chance, message.sequence_length, message.repetitions);
+    (it.ordered, it.accumulation, it.first_inputs) =
+        (message.ordered, message.accumulation, message.first_inputs);
     (it.depth, it.states) = (message.depth, message.states as usize);
     it
 }

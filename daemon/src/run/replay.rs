@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
-use probbbc_engine::{Property, Search, Stopped, Strategy, Verdict};
+use probbbc_engine::{Property, Search, Settings, Stopped, Strategy, Verdict};
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
@@ -115,8 +115,9 @@ fn baseline(
     Ok(Baseline { estimate, interval, traces: traces.into(), was_cut_short: !is_fixed })
 }
 
-/// The `max_trace_length` in the spec at `path`.
+/// The `max_trace_length` in the spec at `path`, or the default if that spec gives none.
 pub(crate) fn trace_length(files: &impl Files, path: &Path) -> Option<i64> {
     let document = Document::parse(SPEC, &files.text(path)?.ok()?, &[]).ok()?;
-    document.table.get("search")?.get("max_trace_length")?.as_integer()
+    let given = document.table.get("search").and_then(|search| search.get("max_trace_length"));
+    given.map_or(Some(Settings::default().max_trace_length.into()), toml::Value::as_integer)
 }

@@ -18,9 +18,8 @@ use super::trial_read::{self, InputLists};
 use super::{admission, strategies};
 use crate::probe;
 use crate::run::{self, Inheritance};
-use crate::spec::{Document, Override, Spec, Target};
+use crate::spec::{Document, Override, Spec, Target, read_spec};
 use crate::store::{Replay, SPEC};
-use crate::text_file::read_text;
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
 /// The same as for the durations in a spec.
@@ -167,7 +166,7 @@ fn fill_in_from(source: &Job, request: &mut StartRunRequest) -> Result<(), Statu
         request.target = source.record.borrow().target.clone().unwrap_or_default();
     }
     if request.spec.is_empty() {
-        request.spec = read_text(&source.folder.join(SPEC)).map_err(internal)?;
+        request.spec = read_spec(&source.folder.join(SPEC)).map_err(internal)?;
         request.spec_name = format!("the spec of run {}", source.id);
         // With the source's seed, a simulated target would repeat the chance that the strategy was fitted to.
         let (key, value) = ("search.seed".into(), rand::random::<u32>().to_string());

@@ -9,6 +9,7 @@ use super::job::Job;
 use super::record::{End, Kind, State};
 use super::scheduler::{Overview, Scheduler};
 use super::target_states::{Condition, Health};
+use crate::store::NamedTrace;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Detail {
@@ -75,14 +76,29 @@ fn result(end: &End, detail: Detail) -> Option<v1::RunResult> {
         confidence: result.confidence,
         validation_traces: result.validation_traces,
         verdict: verdict.into(),
+        bound: result.bound,
+        longest_trace: result.longest_trace,
         ..Default::default()
     };
     if detail == Detail::Full {
         view.warnings.clone_from(&result.warnings);
         view.summary.clone_from(&end.summary);
         view.json = serde_json::to_string(result).unwrap_or_default();
+        view.shortest_trace = result.shortest_trace.as_ref().map(trace);
+        view.late_trace = result.late_trace.as_ref().map(trace);
     }
     Some(view)
+}
+
+fn trace(trace: &NamedTrace) -> v1::Trace {
+    let steps =
+        trace.steps.iter().map(|step| v1::Step { input: step.input.clone(), output: step.output.clone() });
+    v1::Trace {
+        start: trace.start.clone(),
+        steps: steps.collect(),
+        recurred: trace.recurred.map(|[failures, tries]| v1::Recurrence { failures, tries }),
+        is_shrunk: trace.is_shrunk,
+    }
 }
 
 /// It waits for the scheduler's lock.

@@ -13,8 +13,8 @@ use toml_parser::lexer::TokenKind;
 
 use super::messages::{self, Mistake};
 use super::overrides::Override;
+use super::released::read_spec;
 use crate::error::{Error, Result, abridged};
-use crate::text_file::read_text;
 
 /// Far above any real spec, and small enough to be refused at once.
 const MAX_BYTES: usize = 8 << 20;
@@ -33,7 +33,7 @@ pub(crate) struct Document {
 
 impl Document {
     pub(crate) fn load(path: &Path, overrides: &[Override]) -> Result<Self> {
-        Self::parse(path.display(), &read_text(path)?, overrides)
+        Self::parse(path.display(), &read_spec(path)?, overrides)
     }
 
     /// Reads `text`, which messages call `name`. Later `overrides` win over earlier ones.

@@ -1,5 +1,7 @@
 //! The names of the keys, for messages about one that is misplaced or misspelt.
 
+/// The keys of the top level that are no tables, and that an environment variable can set.
+pub(super) const TOP_KEYS: &[&str] = &["property", "never", "must_reach"];
 pub(super) const SEARCH_KEYS: &[&str] = &[
     "method",
     "seed",

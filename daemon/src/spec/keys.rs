@@ -16,6 +16,8 @@ const MAX_TRACE_LENGTH: u64 = 100_000;
 const MAX_COMPARISON_TRACES: u64 = 10_000_000;
 /// Even a target with two inputs has millions of sequences that are longer than this.
 const MAX_SEQUENCE_LENGTH: u64 = 20;
+/// Even a small target has millions of ways to order more transitions than this.
+const MAX_ORDERED: u64 = 4;
 const CHANCES: RangeInclusive<f64> = 0.000_001..=1.0;
 const PRECISIONS: RangeInclusive<f64> = 0.000_01..=0.5;
 const CONFIDENCES: RangeInclusive<f64> = 0.5..=0.999_999_999;
@@ -28,6 +30,10 @@ pub(super) struct Keys {
     _property: Option<String>,
     #[serde(rename = "properties")]
     _properties: Option<Value>,
+    #[serde(rename = "never")]
+    _never: Option<Value>,
+    #[serde(rename = "must_reach")]
+    _must_reach: Option<Value>,
     pub(super) target: Option<Table>,
     #[serde(default)]
     search: Search,
@@ -58,6 +64,10 @@ struct Coverage {
     sequence_length: Option<Value>,
     repetitions: Option<Value>,
     depth: Option<Value>,
+    ordered: Option<Value>,
+    accumulation: Option<Value>,
+    first_inputs: Option<Value>,
+    bound: Option<bool>,
 }
 
 #[derive(Default, Deserialize)]
@@ -107,6 +117,7 @@ impl Keys {
         it.max_steps = whole("max_steps", &search.max_steps, 1..=MAX_STEPS, it.max_steps)?;
         let (given, default) = (&search.max_trace_length, it.max_trace_length.into());
         it.max_trace_length = whole("max_trace_length", given, 1..=MAX_TRACE_LENGTH, default)? as u32;
+        it.trace_length_cap = given.is_some().then_some(it.max_trace_length);
         let (given, default) = (&search.comparison_traces, it.comparison_traces.into());
         it.comparison_traces = whole("comparison_traces", given, 2..=MAX_COMPARISON_TRACES, default)? as u32;
         let (given, default) = (search.comparison_significance, it.comparison_significance);
@@ -128,6 +139,10 @@ impl Keys {
             count("sequence_length", &coverage.sequence_length, MAX_SEQUENCE_LENGTH)?;
         it.coverage.repetitions = count("repetitions", &coverage.repetitions, MAX_TRACE_LENGTH)?;
         it.coverage.depth = count("depth", &coverage.depth, MAX_TRACE_LENGTH)?;
+        it.coverage.ordered = count("ordered", &coverage.ordered, MAX_ORDERED)?;
+        it.coverage.accumulation = count("accumulation", &coverage.accumulation, MAX_TRACE_LENGTH)?;
+        it.coverage.first_inputs = count("first_inputs", &coverage.first_inputs, MAX_SEQUENCE_LENGTH)?;
+        it.coverage.bound = coverage.bound;
         it.precision = fraction("statistics.precision", statistics.precision, PRECISIONS, it.precision)?;
         it.confidence = fraction("statistics.confidence", statistics.confidence, CONFIDENCES, it.confidence)?;
         Ok(it)
@@ -154,8 +169,9 @@ pub(super) fn explicit_tables(settings: &Settings) -> Table {
         ("seed", whole(settings.seed)),
         ("max_steps", whole(settings.max_steps)),
         ("stop_early", settings.stop_early.into()),
-        ("max_trace_length", settings.max_trace_length.into()),
     ];
+    // The default is left out, because a length that a spec gives caps every trace.
+    search.extend(settings.trace_length_cap.map(|length| ("max_trace_length", length.into())));
     search.extend(
         settings.max_time.map(|time| ("max_time", humantime::format_duration(time).to_string().into())),
     );

@@ -3,7 +3,7 @@
 use probbbc_adapters::FaultPolicy;
 use probbbc_engine::nearest;
 
-use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS};
+use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS, TOP_KEYS};
 
 /// An unknown key that is less similar than this to any known one is no typo, so all known keys are listed.
 const LEAST_SIMILARITY: f64 = 0.8;
@@ -80,7 +80,7 @@ pub(super) fn from_serde(message: &str, key: &str, siblings: &[&str]) -> Mistake
 /// The message for the key `name`, whose whole path is `key`.
 pub(super) fn unknown_key<'a>(name: &str, key: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let right_places: [(&[&str], &str); 5] = [
-        (&["property"], "at the top, before the first table"),
+        (TOP_KEYS, "at the top, before the first table"),
         (SEARCH_KEYS, "under [search]"),
         (STATISTICS_KEYS, "under [statistics]"),
         (FaultPolicy::KEYS, "in the target's table"),

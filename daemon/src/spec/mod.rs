@@ -6,6 +6,8 @@ mod keys;
 mod messages;
 mod overrides;
 mod properties;
+mod questions;
+mod released;
 mod target;
 
 use std::path::Path;
@@ -17,6 +19,7 @@ pub(crate) use self::document::Document;
 use self::keys::Keys;
 pub(crate) use self::overrides::{Override, Overrides};
 pub(crate) use self::properties::Properties;
+pub(crate) use self::released::read_spec;
 pub(crate) use self::target::Target;
 use crate::error::Result;
 
@@ -63,7 +66,9 @@ impl Spec {
         let mut settings = keys.settings(document)?;
         let target = target(keys.target.as_ref())?;
         settings.knows_propositions = target.factory.propositions().is_some();
-        Ok(Self { properties: Properties::read(document, &target, parser)?, target, settings })
+        let properties = Properties::read(document, &target, parser)?;
+        settings.must_reach = properties::must_reach(document, &target)?;
+        Ok(Self { properties, target, settings })
     }
 
     /// The most steps that a trace needs to decide a property.
@@ -73,9 +78,14 @@ impl Spec {
         lengths.max().unwrap_or_default()
     }
 
-    /// The text of a spec that repeats this run from any folder, with the seed and every default written out.
+    /// The text of a spec that repeats this run from any folder, with the seed written out, and every default
+    /// that means the same when it is given.
     pub(crate) fn to_toml(&self) -> String {
-        let mut text = self.properties.to_toml();
+        let mut text = match &self.settings.must_reach[..] {
+            [] => String::new(),
+            names => format!("must_reach = {}\n", Value::from(names.to_vec())),
+        };
+        text += &self.properties.to_toml();
         if !self.target.keys.is_empty() {
             text += &format!("\n[target]\n{}\n", assignments(&self.target.keys).join("\n"));
         }

@@ -7,7 +7,7 @@ use clap::{Arg, Args};
 use config::{Environment, Source};
 use toml::Value;
 
-use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS};
+use super::key_names::{SEARCH_KEYS, STATISTICS_KEYS, TOP_KEYS};
 use crate::error::{Error, Result};
 use crate::terminal;
 
@@ -40,7 +40,7 @@ impl Override {
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Overriding the spec")]
 pub(crate) struct Overrides {
-    /// The property, such as 'Pmax=? [ F<=13 "crash" ]', or the name of one of the spec's [properties]
+    /// The property, such as 'Pmax=? [ F<=13 "crash" ]', or a name from the spec's [properties] or `never`
     #[arg(long)]
     property: Option<String>,
     /// How to learn: merging, lstar, lstar-unguided, blackreach or random
@@ -58,7 +58,7 @@ pub(crate) struct Overrides {
     /// Whether to stop once little is left to gain
     #[arg(long, value_name = "true|false")]
     stop_early: Option<String>,
-    /// Where to cut the traces of an unbounded property
+    /// The most steps of any trace, but never fewer than the property's own bound
     #[arg(long, value_name = "NUMBER")]
     max_trace_length: Option<String>,
     /// The wanted half-width of the interval, such as 0.02
@@ -109,7 +109,7 @@ impl Overrides {
     }
 }
 
-/// `PROBBBC_PROPERTY` and each `PROBBBC_TABLE__KEY`. Others, such as `PROBBBC_SERVER`, are not the spec's.
+/// `PROBBBC_KEY` for the top level, and each `PROBBBC_TABLE__KEY`. Others, such as `PROBBBC_SERVER`, are not the spec's.
 ///
 /// `config` reads the variables here, and lays them over the file in `Document`. They cannot go straight from
 /// the one to the other, because `submit` sends them to the daemon, and an error names the variable at fault.
@@ -127,7 +127,7 @@ fn from_environment() -> Result<Vec<Override>> {
             let (given, intended) = (variable_for(&key), variable_for(&intended));
             terminal::note(&format!("warning: {given} has no effect; the variable is {intended}"));
         }
-        if key == "property" || key.contains('.') {
+        if TOP_KEYS.contains(&key.as_str()) || key.contains('.') {
             list.push(Override::new(variable_for(&key), &key, &value.to_string()));
         }
     }

@@ -1,19 +1,15 @@
-//! The properties of a spec: one `property`, or several `[properties]` with names.
+//! The properties of a spec: one, or several with names. Each is checked against the target.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
-use probbbc_engine::{MAX_PROPERTIES, Property, PropertyError};
+use probbbc_engine::{Property, PropertyError};
 use toml::{Table, Value};
 
 use super::document::{Document, is_bare_key};
+use super::questions::{Form, Question, plain_name};
 use super::target::Target;
 use crate::error::{Error, Result};
 use crate::text_file::read_text;
-
-/// A property's name becomes part of file names, whose length is limited.
-const LONGEST_NAME: usize = 64;
-const EXAMPLE: &str = "no_crash = 'P<=0.01 [ F<=10 \"crash\" ]'";
 
 /// [`Property::parse`] or [`Property::parse_exact`].
 pub(super) type Parser = fn(&str) -> std::result::Result<Property, PropertyError>;
@@ -22,49 +18,29 @@ pub(super) type Parser = fn(&str) -> std::result::Result<Property, PropertyError
 pub(crate) struct Properties {
     /// At least one.
     pub(crate) list: Vec<Property>,
-    /// Empty for a spec with the key `property`.
+    /// Empty for a spec with a single `property`, or a single name in `never`.
     pub(crate) names: Vec<String>,
 }
 
 impl Properties {
-    /// Reads `property` or `properties` with `parser`. A formula may name only what the `target` can show.
+    /// Reads `property`, `properties` and `never` with `parser`. They may name only what the `target` has.
     pub(super) fn read(document: &Document, target: &Target, parser: Parser) -> Result<Self> {
-        let (known, inputs) = (target.factory.propositions(), target.factory.inputs());
-        let dot_model = if target.kind == "model" { target.factory.model() } else { None };
-        let parse = |key: &str, value: &Value| {
-            let text: String = document.read(key, value.clone(), &[])?;
-            let refuse =
-                |error: PropertyError| document.error_in_text(key, &text, error.character, &error.message);
-            let property = parser(&text).map_err(refuse)?;
-            dot_model.map_or(Ok(()), |model| model.check_whole_outputs(&property)).map_err(refuse)?;
-            known
-                .map_or(Ok(()), |known| property.check_propositions_beside(known, inputs))
-                .map_err(refuse)?;
-            property.check_inputs(inputs).map_err(refuse)?;
-            Ok::<_, Error>(property.with_inputs(inputs))
+        let inputs = target.factory.inputs();
+        let parse = |Question { key, form, .. }: &Question| match form {
+            Form::Never(proposition) => never(document, key, proposition, target),
+            Form::Formula(value) => {
+                let text: String = document.read(key, value.clone(), &[])?;
+                let checked = parser(&text).and_then(|property| {
+                    check_propositions(&property, target, inputs)?;
+                    property.check_inputs(inputs).map(|()| property.with_inputs(inputs))
+                });
+                checked.map_err(|error| document.error_in_text(key, &text, error.character, &error.message))
+            }
         };
-        let single = |key: &str, value| Ok(Self { list: vec![parse(key, value)?], names: Vec::new() });
-        let several = match (document.table.get("property"), document.table.get("properties")) {
-            (None, None) => {
-                let remedy =
-                    "the key is missing; begin with a line like property = 'Pmax=? [ F<=10 \"crash\" ]'";
-                return Err(document.error("property", remedy));
-            }
-            (Some(one), None) => return single("property", one),
-            (Some(one), Some(several)) if document.is_overridden("property") => {
-                return match one.as_str().and_then(|name| Some((name, several.get(name)?))) {
-                    Some((name, chosen)) => single(&format!("properties.{name}"), chosen),
-                    None => single("property", one),
-                };
-            }
-            (Some(_), Some(_)) if !document.is_overridden("properties") => {
-                let remedy = "a spec has either this key or [properties]; move this one there, with a name";
-                return Err(document.error("property", remedy));
-            }
-            (_, Some(several)) => table(document, several)?,
-        };
-        let list = several.iter().map(|(name, value)| parse(&format!("properties.{name}"), value));
-        Ok(Self { list: list.collect::<Result<_>>()?, names: several.keys().cloned().collect() })
+        let questions = document.questions()?;
+        let list = questions.list.iter().map(parse).collect::<Result<_>>()?;
+        let names = questions.list.into_iter().filter(|_| questions.are_named).map(|it| it.name);
+        Ok(Self { list, names: names.collect() })
     }
 
     /// Each name with the text of its property.
@@ -87,26 +63,24 @@ impl Properties {
     }
 }
 
-fn table<'a>(document: &Document, value: &'a Value) -> Result<&'a Table> {
-    let refuse = |cause: String| document.error("properties", cause);
-    let table = (value.as_table().filter(|table| !table.is_empty()))
-        .ok_or_else(|| refuse(format!("write a table with a line for each property, such as {EXAMPLE}")))?;
-    if table.len() > MAX_PROPERTIES {
-        return Err(refuse(format!(
-            "there are more than the limit of {MAX_PROPERTIES}; split them among runs"
-        )));
-    }
-    let mut seen = BTreeSet::new();
-    for name in table.keys() {
-        let refuse = |cause: &str| Err(document.error(&format!("properties.{name}"), cause));
-        if !is_bare_key(name) || name.len() > LONGEST_NAME {
-            return refuse(&format!("a name has up to {LONGEST_NAME} ASCII letters, digits, `_` and `-`"));
-        }
-        if !seen.insert(name.to_lowercase()) {
-            return refuse("another name differs from it only in case, as their files would; rename one");
-        }
-    }
-    Ok(table)
+/// The propositions of `must_reach`, which are checked as those of a property are.
+pub(super) fn must_reach(document: &Document, target: &Target) -> Result<Vec<String>> {
+    let checked = |(key, name): (String, String)| never(document, &key, &name, target).map(|_| name);
+    document.listed_propositions("must_reach")?.into_iter().map(checked).collect()
+}
+
+/// The gate against `proposition`, which stands at `key`.
+fn never(document: &Document, key: &str, proposition: &str, target: &Target) -> Result<Property> {
+    let gate =
+        Property::never(proposition).and_then(|gate| check_propositions(&gate, target, &[]).map(|()| gate));
+    gate.map_err(|error| document.error(key, error))
+}
+
+/// Refuses a proposition that the `target` is known not to have. One of the `inputs` gets its own remedy.
+fn check_propositions(property: &Property, target: &Target, inputs: &[String]) -> Result<(), PropertyError> {
+    let dot_model = target.factory.model().filter(|_| target.kind == "model");
+    dot_model.map_or(Ok(()), |model| model.check_whole_outputs(property))?;
+    target.factory.propositions().map_or(Ok(()), |known| property.check_propositions_beside(known, inputs))
 }
 
 impl Document {
@@ -127,9 +101,10 @@ impl Document {
         };
         let mut table = Table::new();
         for (property, number) in Property::parse_file_exact(&text).map_err(pointing)?.iter().zip(1..) {
-            let plain = |name: &str| name.replace(|c: char| !is_bare_key(c.encode_utf8(&mut [0; 4])), "_");
-            let name =
-                property.name().filter(|name| !name.is_empty()).map_or(format!("property_{number}"), plain);
+            let name = property
+                .name()
+                .filter(|name| !name.is_empty())
+                .map_or(format!("property_{number}"), plain_name);
             if table.insert(name.clone(), property.standalone_text().into()).is_some() {
                 let path = path.display();
                 return Err(Error::bad_input(format!(

@@ -15,7 +15,7 @@ pub(crate) use self::archive::{Archive, Measured};
 pub(crate) use self::disk::{check_writable, is_disk_trouble};
 pub(crate) use self::folder::{LazyFile, RunFolder, write_atomically};
 pub(crate) use self::in_order::InOrder;
-pub(crate) use self::outcome::{Baseline, Outcome, REPLAY};
+pub(crate) use self::outcome::{Baseline, NamedTrace, Outcome, REPLAY};
 pub(crate) use self::reader::Entry;
 pub(crate) use self::record::{Ending, Header, Point, Replay, Totals};
 pub(crate) use self::writer::Journal;

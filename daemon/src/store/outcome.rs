@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 use probbbc_adapters::Violation;
-use probbbc_engine::{Change, Conclusion, Coverage, Limit, Obstacle, Stopped, Verdict};
+use probbbc_engine::{Change, Conclusion, Coverage, Limit, Obstacle, Output, Stopped, Verdict};
 use serde::{Deserialize, Serialize};
 
 use super::Archive;
@@ -30,12 +30,16 @@ pub(crate) struct Outcome {
     /// Older results lack this field and others like it. They are left out again when such a result is rewritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     obstacles: Option<Vec<Obstacle>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) bound: Option<f64>,
     pub(crate) model_value: Option<f64>,
     pub(crate) model_states: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     learned_states: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) coverage: Option<Coverage>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) longest_trace: Option<u64>,
     pub(crate) steps: u64,
     pub(crate) resets: u64,
     pub(crate) discarded_traces: u64,
@@ -58,6 +62,8 @@ pub(crate) struct Outcome {
     pub(crate) violations: Vec<Violation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) beyond_horizon: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) late_trace: Option<NamedTrace>,
     pub(crate) faults: BTreeMap<String, u64>,
     pub(crate) last_fault: Option<String>,
     pub(crate) warnings: Vec<String>,
@@ -85,6 +91,26 @@ pub(crate) struct Baseline {
 pub(crate) struct NamedTrace {
     pub(crate) start: String,
     pub(crate) steps: Vec<NamedStep>,
+    /// How many fresh traces of these inputs did the same, and how many were played.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) recurred: Option<[u64; 2]>,
+    /// Whether no step can be left out. Older results do not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) is_shrunk: Option<bool>,
+}
+
+impl NamedTrace {
+    fn new(
+        (start, steps): &(Output, Vec<(String, Output)>),
+        recurred: Option<[u64; 2]>,
+        is_shrunk: Option<bool>,
+    ) -> Self {
+        let step = |(input, output): &(String, Output)| NamedStep {
+            input: input.clone(),
+            output: output.text().into(),
+        };
+        Self { start: start.text().into(), steps: steps.iter().map(step).collect(), recurred, is_shrunk }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -109,10 +135,12 @@ impl Outcome {
             validation_traces: conclusion.validation_traces,
             verdict: conclusion.verdict,
             obstacles: Some(conclusion.obstacles.clone()),
+            bound: conclusion.bound,
             model_value: conclusion.model_value,
             model_states: conclusion.model.as_ref().map_or(0, |model| model.states()),
             learned_states: Some(conclusion.learned_states),
             coverage: conclusion.coverage,
+            longest_trace: Some(conclusion.longest_trace),
             steps: archive.totals.steps,
             resets: archive.totals.resets,
             discarded_traces: archive.faults.values().sum(),
@@ -126,14 +154,14 @@ impl Outcome {
             is_sample_fixed: Some(conclusion.is_sample_fixed),
             unseen_propositions: conclusion.unseen_propositions.clone(),
             counterexample: conclusion.counterexample.clone(),
-            shortest_trace: conclusion.shortest_trace.as_ref().map(|(start, steps)| NamedTrace {
-                start: start.text().into(),
-                steps: (steps.iter())
-                    .map(|(input, output)| NamedStep { input: input.clone(), output: output.text().into() })
-                    .collect(),
-            }),
+            shortest_trace: (conclusion.shortest_trace.as_ref())
+                .map(|it| NamedTrace::new(it, conclusion.recurred, Some(conclusion.is_shrunk))),
             violations: Vec::new(),
             beyond_horizon: conclusion.beyond_horizon,
+            late_trace: conclusion
+                .late_trace
+                .as_ref()
+                .map(|it| NamedTrace::new(it, conclusion.late_recurred, None)),
             faults: archive.faults.clone(),
             last_fault: None,
             warnings: conclusion.warnings.clone(),

@@ -29,7 +29,8 @@ fn the_serial_spec_needs_only_its_port() {
     let mut board = board.current_dir(sandbox.path("")).stdin(Stdio::piped()).spawn().unwrap();
     wait_until("the port exists", || sandbox.path("port").exists());
     let port = format!("target.port={}", sandbox.path("port").display());
-    let estimate = estimate(&sandbox, "serial", &["--set", &port, "--max-steps", "10000"]);
+    let estimate =
+        estimate(&sandbox, "serial", &["--set", &port, "--max-steps", "10000", "--property", "F<=10 crash"]);
     board.wait().unwrap();
     assert!(estimate > 0.3, "{estimate}");
 }

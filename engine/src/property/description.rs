@@ -10,6 +10,22 @@ impl Property {
         printable(clause(&self.formula).as_deref().unwrap_or("the formula holds")).into_owned()
     }
 
+    /// The proposition that a plain gate forbids, if that is all that the gate says.
+    pub fn forbidden_proposition(&self) -> Option<&str> {
+        let forbidden = match (&self.formula, self.seeks_maximum()) {
+            (Formula::Eventually(Window::ALWAYS, goal), true) => goal,
+            (Formula::Globally(Window::ALWAYS, kept), false) => match &**kept {
+                Formula::Not(avoided) => avoided,
+                _ => return None,
+            },
+            _ => return None,
+        };
+        match &**forbidden {
+            Formula::Proposition(name) if self.is_plain_gate() => Some(name),
+            _ => None,
+        }
+    }
+
     /// Whether both ask about the same formula, in whatever spelling and with whatever threshold.
     pub fn has_formula_of(&self, other: &Self) -> bool {
         self.formula == other.formula

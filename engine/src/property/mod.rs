@@ -87,6 +87,17 @@ impl Property {
         Self::from_text(text, Evaluation::Exact)
     }
 
+    /// The plain gate that `proposition` never holds: `P<=0 [ F "NAME" ]`.
+    pub fn never(proposition: &str) -> Result<Self, PropertyError> {
+        let gate = Self::parse(&format!("P<=0 [ F \"{proposition}\" ]")).ok();
+        // A quote within the name could have made it a longer formula.
+        gate.filter(|gate| gate.forbidden_proposition() == Some(&*normalized(proposition))).ok_or_else(|| {
+            let remedy =
+                "write one word without quotes in it, such as \"crash\"; a formula belongs in `property`";
+            PropertyError::new(0, format!("\"{proposition:.60}\" is no proposition; {remedy}"))
+        })
+    }
+
     fn from_text(text: &str, evaluation: Evaluation) -> Result<Self, PropertyError> {
         check_length(text, "property", MAX_CHARACTERS)?;
         Self::from_tokens(text.into(), &lexer::tokens(text)?, evaluation)

@@ -55,9 +55,9 @@ def replay_of_file(strategy: FilePath) -> api.Replay:
     if has_result and (folder / "spec.toml").is_file():
         # The comparison needs only this key. The rest stays here, as the spec's target may hold secrets.
         search = parse_toml(read_text(folder / "spec.toml")).get("search")
-        if isinstance(search, dict) and "max_trace_length" in search:
-            length = {"search": {"max_trace_length": search["max_trace_length"]}}
-            replay.files.add(name="spec.toml", text=to_toml(length))
+        if isinstance(search, dict):
+            length = {key: value for key, value in search.items() if key == "max_trace_length"}
+            replay.files.add(name="spec.toml", text=to_toml({"search": length}))
     return replay
 
 

@@ -37,6 +37,33 @@ class Verdict(StrEnum):
         return self is Verdict.PASS
 
 
+@dataclass(frozen=True)
+class Trace:
+    """What the target answered from a reset on. An output is its propositions, joined by spaces."""
+
+    start: str
+    """The output of the reset."""
+    steps: list[tuple[str, str]]
+    """Each input with its output."""
+    recurred: tuple[int, int] | None
+    """How many fresh traces of these inputs did the same, and how many were played."""
+    is_shrunk: bool | None
+    """For `Result.shortest_trace`: whether the run has shown that no step can be left out."""
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for name, _ in self.steps]
+
+
+def _trace(fields: dict[str, Any] | None) -> Trace | None:
+    if fields is None:
+        return None
+    steps = [(step["input"], step["output"]) for step in fields["steps"]]
+    recurred = fields.get("recurred")
+    counts = None if recurred is None else (recurred[0], recurred[1])
+    return Trace(fields["start"], steps, counts, fields.get("is_shrunk"))
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """What a finished run found. It is true only if it has passed."""
@@ -61,7 +88,7 @@ class Result:
 
     @property
     def estimate(self) -> float | None:
-        """The measured probability of the best strategy. None if the budget left no trace to measure it."""
+        """The measured probability of the best strategy. None if nothing was measured, as for `never`."""
         estimate: float | None = self.json["estimate"]
         return estimate
 
@@ -71,13 +98,29 @@ class Result:
         interval = self.json["interval"]
         return None if interval is None else (interval[0], interval[1])
 
+    @property
+    def bound(self) -> float | None:
+        """How far a strategy could get, by what the tries leave open. None for `never`, or with no threshold."""
+        bound: float | None = self.json.get("bound")
+        return bound
+
+    @property
+    def shortest_trace(self) -> Trace | None:
+        """The shortest trace that does what was sought, such as break a gate."""
+        return _trace(self.json["shortest_trace"])
+
+    @property
+    def late_trace(self) -> Trace | None:
+        """A trace that did so only after the formula's bound."""
+        return _trace(self.json.get("late_trace"))
+
     def assert_passed(self) -> None:
         """Raises an AssertionError with the summary, unless the run has passed."""
         if not self.passed:
             reason = {
                 Verdict.FAIL: "the threshold failed",
                 Verdict.INCONCLUSIVE: "the threshold is undecided",
-                None: "the property has no threshold to pass; write one, such as P<=0.01 [ ... ]",
+                None: "the property has no threshold to pass; write P<=0.01 [ ... ], or use `never`",
             }[self.verdict]
             raise AssertionError(f"{reason}\n\n{self.summary}")
 

@@ -86,11 +86,11 @@ def override_text(key: str, value: object) -> str:
 
 
 def environment_overrides() -> list[tuple[str, str, str]]:
-    """The name, key and text of `PROBBBC_PROPERTY` and of each `PROBBBC_TABLE__KEY`."""
+    """The name, key and text of `PROBBBC_KEY` for the top level, and of each `PROBBBC_TABLE__KEY`."""
     overrides = []
     for name, text in sorted(os.environ.items()):
         key = name.removeprefix("PROBBBC_").lower().replace("__", ".")
-        if name.startswith("PROBBBC_") and text and (key == "property" or "." in key):
+        if name.startswith("PROBBBC_") and text and (key in ("property", "never", "must_reach") or "." in key):
             overrides.append((name, key, text))
     return overrides
 

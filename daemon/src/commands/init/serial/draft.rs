@@ -25,8 +25,9 @@ pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) ->
     let boot = Boot::new(found);
     let reboot = if boot.banner().is_some() { r#" | "reboot""# } else { "" };
     let mut lines = vec![
-        "# Drafted from what the board said. Put your own question in `property`, such as".into(),
-        r#"# 'P<=0.05 [ F<=6 ("error" | "other") ]' for a check that passes or fails."#.into(),
+        "# Drafted from what the board said. Put your own question in `property`. For a check that passes"
+            .into(),
+        r#"# or fails, the simplest is to write never = ["error", "other"] in its place."#.into(),
         format!(r#"property = 'Pmax=? [ F<=6 ("error" | "other"{reboot}) ]'"#),
         "\n[target]\nkind = \"serial\"".into(),
     ];
