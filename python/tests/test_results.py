@@ -101,3 +101,17 @@ def test_the_package_is_typed_and_has_the_version_of_the_program():
     assert (resources.files("probbbc") / "py.typed").is_file()
     version = subprocess.check_output([environ["PROBBBC"], "--version"], text=True).split()[1]
     assert metadata.version("probbbc") == version
+
+
+def test_a_plain_gate_fails_with_its_shortest_trace(run):
+    result = run({"never": ["crash"], "must_reach": ["online"], "search": {"seed": 1}, "target": MODEL})
+    assert result.verdict == "fail" and result.bound is None and result.late_trace is None
+    trace = result.shortest_trace
+    assert (trace.start, trace.steps) == ("idle", [("connect", "online"), ("send", "crash")])
+    assert trace.inputs == ["connect", "send"] and trace.is_shrunk
+    assert 0 < trace.recurred[0] < trace.recurred[1]
+
+
+def test_never_can_come_from_the_environment(run, monkeypatch):
+    monkeypatch.setenv("PROBBBC_NEVER", "crash")
+    assert run({"target": MODEL}).json["property"] == 'P<=0 [ F "crash" ]'

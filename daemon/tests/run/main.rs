@@ -3,6 +3,7 @@
 mod devices;
 mod durability;
 mod gates;
+mod plain_gates;
 mod results;
 mod specs;
 

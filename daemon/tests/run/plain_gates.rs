@@ -1,0 +1,207 @@
+//! `never`, `must_reach` and `input="…"`: the keys, and what their results say.
+
+use serde_json::{Value, json};
+
+use crate::support::{Ended, Sandbox};
+
+/// Its argument is a Python expression for the answer, over the inputs since reset as the text `sent`.
+const PROGRAM: &str = "import sys
+sent, rule = '', compile(sys.argv[1], 'rule', 'eval')
+for line in sys.stdin:
+    sent = '' if line.startswith('reset') else sent + line.split()[1]
+    print(eval(rule) if sent else 'ok', flush=True)
+";
+const HEALTHY: &str = "'ok'";
+const CRASHES_ON_B: &str = "'crash' if sent[-1] == 'b' else 'ok'";
+const NEVER: &str = "never = ['crash']";
+const DECLARED: [&str; 2] = ["--set", "target.propositions=['ok', 'crash']"];
+
+fn run(question: &str, rule: &str, flags: &[&str]) -> (Sandbox, Ended) {
+    let (sandbox, command) = (Sandbox::new(), ["python3", "-S", "program.py", rule]);
+    let spec = format!(
+        "{question}\n[target]\nkind = 'process'\ncommand = {command:?}\ninputs = ['a', 'b']\n\
+         step_timeout = '60s'\n[search]\nseed = 1\n"
+    );
+    let ended = sandbox.write("program.py", PROGRAM).run(&spec, flags);
+    (sandbox, ended)
+}
+
+fn inputs(trace: &Value) -> String {
+    trace["steps"].as_array().unwrap().iter().map(|step| step["input"].as_str().unwrap()).collect()
+}
+
+#[test]
+fn each_name_in_never_is_a_property_of_that_name() {
+    let table = "never = ['crash', 'a+b', 'a/b', 'crash']\n[properties]\nup = 'F<=1 ok'";
+    for (question, flags, names, first) in [
+        (NEVER, &[][..], &[][..], r#"P<=0 [ F "crash" ]"#),
+        ("never = ['lost', 'crash']", &[], &["lost", "crash"], r#"P<=0 [ F "lost" ]"#),
+        ("never = 'crash'\nproperty = 'F<=1 ok'", &[], &["property", "crash"], "F<=1 ok"),
+        (table, &[], &["up", "crash", "a_b", "a_b_2"], "F<=1 ok"),
+        (table, &["--property", "a+b"], &[], r#"P<=0 [ F "a+b" ]"#),
+        (table, &["--property", "F<=2 ok"], &[], "F<=2 ok"),
+        ("", &["--set", "never=lost"], &[], r#"P<=0 [ F "lost" ]"#),
+    ] {
+        let (sandbox, _) = run(question, HEALTHY, &[flags, &["--max-steps", "20"]].concat());
+        let (result, spec) = (sandbox.result(), sandbox.read("out/spec.toml"));
+        let results = result["results"].as_object().cloned().unwrap_or_default();
+        assert!(results.len() == names.len() && names.iter().all(|it| results.contains_key(*it)), "{spec}");
+        assert_eq!(names.first().map_or(&result, |name| &results[*name])["property"], first, "{spec}");
+    }
+}
+
+#[test]
+fn a_mistake_names_its_place_and_its_remedy() {
+    for (question, words) in [
+        ("", r#"a line like never = ["crash"]"#),
+        ("never = []", r#"a line like never = ["crash"]"#),
+        (
+            "never = ['ok', 'crsah']",
+            r#"`never[1]`: the target never shows "crsah"; the nearest one that it has is "crash""#,
+        ),
+        ("never = ['F crash']", "a formula belongs in `property`"),
+        (r#"never = ['ok"|"crash']"#, "is no proposition"),
+        ("never = [1]", "`never[0]`: `1` will not do; write text in quotes"),
+        ("never = ['crash']\nproperties.Crash = 'F ok'", "another property is called crash"),
+        ("never = ['crash']\nmust_reach = ['okk']", r#"`must_reach[0]`: the target never shows "okk""#),
+        ("property = 'F ok'\nstatistics.never = ['crash']", "it belongs at the top"),
+        (r#"property = 'F input="bb"'"#, r#"no input "bb"; the nearest one that it has is "b""#),
+        ("property = 'F b'", r#"that is an input, so write input="b""#),
+        ("property = 'P>=1 [ F ok ]'", "give it a bound"),
+    ] {
+        run(question, HEALTHY, &DECLARED).1.exits(2).notes(words);
+    }
+    run(NEVER, HEALTHY, &["--set", "search.coverage.ordered=5"]).1.exits(2).notes("from 0 to 4");
+}
+
+#[test]
+fn the_runs_spec_holds_what_was_given_and_no_default_that_would_bind() {
+    let coverage = "search.coverage={ ordered = 1, accumulation = 9, first_inputs = 2, bound = true }";
+    let flags = ["--max-steps", "20", "--max-trace-length", "7", "--set", coverage, "--set", "must_reach=ok"];
+    let given = run(NEVER, HEALTHY, &flags).0.read("out/spec.toml");
+    let plain = run(NEVER, HEALTHY, &flags[..2]).0.read("out/spec.toml");
+    for (key, value) in [
+        ("must_reach", r#"["ok"]"#),
+        ("max_trace_length", "7"),
+        ("ordered", "1"),
+        ("accumulation", "9"),
+        ("first_inputs", "2"),
+        ("bound", "true"),
+    ] {
+        assert!(given.contains(&format!("{key} = {value}\n")) && !plain.contains(key), "{given}\n{plain}");
+    }
+}
+
+#[test]
+fn a_length_of_100_in_the_folder_of_a_released_run_is_the_default() {
+    let journal = include_str!("../samples/run-2/journal");
+    let spec = "never = ['a']\n[target]\nkind = 'model'\ndot = 'digraph { __start0 -> a; a -> a [label=\"go:1\"] }'\n\
+                [search]\nmax_trace_length = 100\nmax_steps = 10\n";
+    let sandbox = Sandbox::new();
+    sandbox.write("old/journal", journal).write("old/spec.toml", spec).write("own/spec.toml", spec);
+    for (folder, is_given) in [("old", false), ("own", true)] {
+        sandbox.probbbc(&["run", &format!("{folder}/spec.toml"), "--out", &format!("{folder}/out")]);
+        assert_eq!(sandbox.read(&format!("{folder}/out/spec.toml")).contains("max_trace_length"), is_given);
+    }
+}
+
+#[test]
+fn a_formula_can_ask_which_input_led_to_an_output() {
+    let gate = |input: &str| format!(r#"property = 'P>=0.9 [ G<=3 (input="{input}" => !"crash") ]'"#);
+    let (sandbox, ended) = run(&gate("b"), CRASHES_ON_B, &[]);
+    ended.exits(1);
+    assert_eq!(inputs(&sandbox.result()["shortest_trace"]), "b");
+    assert!(sandbox.read("out/report.html").contains("Also "), "the report judges the measured traces alike");
+    run(&gate("a"), CRASHES_ON_B, &[]).1.exits(0);
+    let check = ["check", "out/model.dot", r#"F (input="a" & crash)"#, "--json"];
+    assert_eq!(sandbox.probbbc(&check).exits(0).json()["probability"], 0.0);
+}
+
+#[test]
+fn probe_forecasts_a_plain_gate_and_goes_on_past_a_mistaken_one() {
+    let (sandbox, _) = run(NEVER, HEALTHY, &["--max-steps", "1"]);
+    let probe = |flags: &[&str]| sandbox.probbbc(&[&["probe", "spec.toml"], &DECLARED[..], flags].concat());
+    assert!(!probe(&[]).exits(0).shows("A run that finds nothing stops").stderr.contains("warning"));
+    probe(&["--set", "never=crsah", "--set", "must_reach=okk"]).exits(0).notes("needs a sound property");
+}
+
+#[test]
+fn a_failure_is_shown_shrunk_folded_and_first() {
+    let rule = "'crash' if sent.count('a') == 40 else 'ok'";
+    let (sandbox, ended) = run(NEVER, rule, &["--junit", "junit.xml"]);
+    let result = sandbox.result();
+    let (trace, recurred) = (&result["shortest_trace"], &result["shortest_trace"]["recurred"]);
+    assert_eq!((inputs(trace), &trace["is_shrunk"]), ("a".repeat(40), &json!(true)));
+    assert!(recurred[0] == recurred[1] && recurred[1].as_u64() >= Some(20), "{recurred}");
+    assert!(result.get("bound").is_none() && result["longest_trace"].as_u64() >= Some(40));
+
+    let words = format!(
+        "40 steps: a ×40. No step can be left out. It recurred in {0} of {0} fresh traces",
+        recurred[0]
+    );
+    let summary = ended.exits(1).shows(r#"FAIL: a trace showed "crash""#).shows(&words).shows("a ×39").stdout;
+    let labels: Vec<&str> =
+        summary.lines().filter_map(|line| line.split(' ').next()).filter(|it| !it.is_empty()).collect();
+    assert_eq!(labels[..3], ["Property", "Verdict", "Example"]);
+    assert!(sandbox.read("junit.xml").contains(&format!("message=\"The threshold failed. It takes {words}")));
+    assert!(sandbox.read("out/report.html").split_once("class=\"tiles\"").unwrap().0.contains(&words));
+}
+
+#[test]
+fn a_pass_says_what_it_has_ruled_out_and_has_no_probability() {
+    let (sandbox, mut ended) = run("never = ['crash']\nmust_reach = ['ok']", HEALTHY, &[]);
+    for words in [
+        r#"PASS: no trace showed "crash""#,
+        "particular transitions in order",
+        "once any one transition has been taken",
+        "as the first after reset",
+        "The longest trace had",
+    ] {
+        ended = ended.exits(0).shows(words);
+    }
+    assert!(!ended.stdout.contains("Probability") && !ended.stdout.contains("strategy"), "{}", ended.stdout);
+    let result = sandbox.result();
+    assert!(result["estimate"].is_null() && result["interval"].is_null() && result.get("bound").is_none());
+    for (figure, least) in [("ordered", 2), ("accumulation", 32), ("first_inputs", 3)] {
+        assert!(result["coverage"][figure].as_u64() >= Some(least), "{result}");
+    }
+    assert!(!sandbox.read("out/report.html").contains("before its strategy"));
+}
+
+#[test]
+fn no_gate_passes_without_what_it_must_reach() {
+    let (sandbox, ended) =
+        run("never = ['crash']\nmust_reach = ['open']", HEALTHY, &["--max-steps", "50000"]);
+    ended.exits(4).shows(r#"UNDECIDED: no trace showed "crash", but"#).shows("open");
+    assert_eq!(sandbox.result()["obstacles"][0]["kind"], "vacuous");
+}
+
+#[test]
+fn a_plain_replay_fails_until_the_bug_is_fixed() {
+    let (sandbox, ended) = run(NEVER, CRASHES_ON_B, &[]);
+    ended.exits(1);
+    let replay = ["replay", "spec.toml", "--strategy", "out/strategy.json"];
+    sandbox.probbbc(&replay).exits(1).shows(r#"FAIL: a trace showed "crash""#);
+    sandbox.write("program.py", PROGRAM.replace("eval(rule)", HEALTHY));
+    sandbox.probbbc(&replay).exits(0).shows(r#"PASS: no trace of the replayed strategy showed "crash""#);
+}
+
+#[test]
+fn the_first_sentence_of_a_pass_gives_the_bound() {
+    let gate = "property = 'P<=0.02 [ F<=10 crash ]'";
+    let (sandbox, ended) = run(gate, HEALTHY, &[]);
+    let ended = ended
+        .exits(0)
+        .shows("stays below 0.02; the tries bound any strategy on the learned model to at most 0.0");
+    assert!(sandbox.result()["bound"].as_f64().unwrap() <= 0.02 && !ended.stdout.contains("threshold"));
+}
+
+#[test]
+fn a_failure_beyond_the_horizon_is_shown_beside_the_pass() {
+    let rule = "'crash' if sent.count('a') >= 19 else 'ok'";
+    let (sandbox, ended) = run("property = 'P<=0.05 [ F<=10 crash ]'", rule, &[]);
+    let words = "It takes 19 steps: a ×19.";
+    ended.exits(0).shows(words).shows("WARNING");
+    assert_eq!(inputs(&sandbox.result()["late_trace"]), "a".repeat(19));
+    assert!(sandbox.read("out/report.html").contains(words));
+}
