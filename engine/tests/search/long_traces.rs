@@ -1,0 +1,98 @@
+//! Long horizons and long traces starve nothing, and keep to the user's limits.
+
+use std::time::Duration;
+
+use probbbc_engine::{Settings, Verdict};
+use probbbc_engine_testing::driver::{Driver, Reply, Run, search};
+use probbbc_engine_testing::scripts::{crash_if, is_nth, letters, says, scripted};
+use probbbc_engine_testing::stacks::{Bug, Line, Stack};
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use crate::{NEVER, property, settings};
+
+/// Searches a target with three inputs, of which `c` takes `slow_seconds`. Asserts the verdict, and that the
+/// limits held.
+#[track_caller]
+fn check(
+    formula: &str,
+    settings: &Settings,
+    slow_seconds: u64,
+    rule: impl FnMut(&str) -> Reply,
+    verdict: Verdict,
+) -> Run {
+    let (properties, inputs) = ([property(formula)], letters(3));
+    let mut driver = Driver::new(&properties, &inputs, settings);
+    driver.input_costs[2] = slow_seconds;
+    let run = driver.run(scripted(rule));
+    let conclusion = &run.conclusions[0];
+    assert_eq!(conclusion.verdict, Some(verdict), "{formula}: {:?}", conclusion.obstacles);
+    let cap = settings.trace_length_cap.unwrap_or(u32::MAX).max(properties[0].horizon().unwrap_or(0));
+    let longest = run.traces().map(|played| played.attempt.steps()).max().unwrap();
+    assert!(
+        longest <= cap.into() && run.steps <= settings.max_steps,
+        "{formula}: {longest} of {}",
+        run.steps
+    );
+    // The two may differ by an input that met a fault.
+    assert!(longest.abs_diff(conclusion.longest_trace) <= 1, "{longest}, not {}", conclusion.longest_trace);
+    run
+}
+
+fn capped(steps: u32) -> Settings {
+    let mut settings = settings(1, 100_000);
+    (settings.max_trace_length, settings.trace_length_cap) = (steps, Some(steps));
+    settings
+}
+
+fn timed(seconds: u64) -> Settings {
+    let mut settings = settings(1, 1_000_000);
+    settings.max_time = Some(Duration::from_secs(seconds));
+    settings
+}
+
+fn wraps(keys: &str) -> Reply {
+    crash_if(is_nth(keys, 'a', 256))
+}
+
+#[test]
+fn a_longer_horizon_gives_no_less() {
+    let model = Stack::random(3, 20, 8).plant(Bug::OnInput(0.3), Line::Clean, 3);
+    for horizon in [100, 10_000] {
+        let formula = property(&format!("F<={horizon} crash"));
+        let interval = search(&model, &formula, &settings(1, 100_000)).conclusion.interval;
+        assert!(interval.is_some_and(|[low, _]| low > 0.9), "{horizon} steps: {interval:?}");
+    }
+    let gate = search(&model, &property("P<=0.9 [ F<=3000 crash ]"), &settings(1, 100_000));
+    assert_eq!(gate.conclusion.verdict, Some(Verdict::Fail));
+}
+
+#[test]
+fn noise_hides_no_late_failure() {
+    let mut random = Pcg64Mcg::seed_from_u64(1);
+    let noisy = |keys: &str| if random.random_bool(0.001) { Reply::Garbled } else { wraps(keys) };
+    check(NEVER, &settings(1, 300_000), 1, noisy, Verdict::Fail);
+}
+
+#[test]
+fn a_cap_holds_for_every_trace_but_not_below_the_horizon() {
+    check("P<=0.05 [ F<=10 crash ]", &capped(12), 1, wraps, Verdict::Pass);
+    check("P<=0.05 [ F crash ]", &capped(40), 1, wraps, Verdict::Pass);
+    check(NEVER, &capped(40), 1, |keys| crash_if(is_nth(keys, 'a', 8)), Verdict::Fail);
+    check("P<=0.05 [ F<=10 crash ]", &capped(5), 1, |keys| crash_if(is_nth(keys, 'a', 8)), Verdict::Fail);
+}
+
+#[test]
+fn a_slow_input_gets_its_share_by_time() {
+    let run = check(NEVER, &timed(100_000), 1_000, |_| says("ok"), Verdict::Inconclusive);
+    let steps = run.traces().flat_map(|played| &played.attempt.trace.steps);
+    let slow = steps.filter(|&&(input, _)| input == 2).count() as u64;
+    assert!(slow >= 10 && run.steps >= 20 * slow, "{slow} slow steps of {}", run.steps);
+}
+
+#[test]
+fn a_slow_input_hides_no_failure() {
+    // 256 rounds over all three inputs would take longer than this.
+    check(NEVER, &timed(200_000), 1_000, wraps, Verdict::Fail);
+    check(NEVER, &timed(200_000), 1_000, |keys| crash_if(keys.ends_with("ac")), Verdict::Fail);
+}
