@@ -36,6 +36,8 @@ pub struct Adapter {
     pub(crate) named_propositions: Vec<String>,
     /// The proposition to observe when the peer goes away in a step. Without it, that is a fault.
     pub(crate) on_gone: Option<String>,
+    /// Whether no reset takes the peer away, so that one which finds it gone has found a departure.
+    pub(crate) stays_through_resets: bool,
     pub(crate) instances: usize,
     /// How long each step takes by design. It is added to the default timeouts.
     pub(crate) step_latency: Duration,
@@ -54,6 +56,7 @@ impl Adapter {
             propositions: None,
             named_propositions: Vec::new(),
             on_gone: None,
+            stays_through_resets: false,
             instances: 1,
             step_latency: Duration::ZERO,
             model: None,

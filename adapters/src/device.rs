@@ -19,6 +19,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 /// A target is given up when this many traces in a row end in a fault. Even if half of all traces had a
 /// fault, chance would give such a streak only once in a billion.
 const MAX_FAULTY_TRACES_IN_A_ROW: u32 = 30;
+/// So many answered steps of one trace end such a streak too, as most long traces meet a fault on a noisy line.
+const STEPS_THAT_END_A_STREAK: u64 = 100;
 
 /// A [`FaultPolicy`] after its checks, with the defaults filled in.
 pub(crate) struct CheckedPolicy {
@@ -28,6 +30,7 @@ pub(crate) struct CheckedPolicy {
     retries: u32,
     on_timeout: Option<Output>,
     on_gone: Option<Output>,
+    stays_through_resets: bool,
 }
 
 impl CheckedPolicy {
@@ -49,6 +52,7 @@ impl CheckedPolicy {
             retries: keys.retries.unwrap_or(DEFAULT_RETRIES),
             on_timeout: keys.on_timeout.as_ref().map(observation),
             on_gone: adapter.on_gone.as_ref().map(observation),
+            stays_through_resets: adapter.stays_through_resets,
         })
     }
 
@@ -71,9 +75,20 @@ impl CheckedPolicy {
     }
 }
 
+/// One try at a reset that met a fault.
+#[doc(hidden)]
+#[non_exhaustive]
+pub struct ResetFailure {
+    pub fault: Fault,
+    /// Whether the target turned out to have gone after the last step of a trace, and that is no observation.
+    pub is_departure: bool,
+    /// Such a departure, if the spec makes it an observation.
+    pub unattributed: Vec<Unattributed>,
+}
+
 /// One dependable instance of a target.
 ///
-/// A step is never sent twice, as the target may have taken it. After a failed step the trace is void,
+/// A step is never sent twice, as the target may have taken it. A failed step ends the trace,
 /// and the next call must be [`Device::reset`], which recovers the target.
 pub struct Device {
     target: Box<dyn Target>,
@@ -83,6 +98,8 @@ pub struct Device {
     needs_recovery: bool,
     /// Whether the trace under way has had a step, and all of them went well.
     trace_has_no_fault: bool,
+    /// The answered steps of the trace under way.
+    trace_steps: u64,
     faulty_traces_in_a_row: u32,
     last_fault: Option<Fault>,
     steps: u64,
@@ -98,6 +115,7 @@ impl Device {
             step_timer: StepTimer::default(),
             needs_recovery: false,
             trace_has_no_fault: false,
+            trace_steps: 0,
             faulty_traces_in_a_row: 0,
             last_fault: None,
             steps: 0,
@@ -107,10 +125,20 @@ impl Device {
 
     /// Starts a trace, with recovery and retries as needed. An error means that the device is dead.
     pub async fn reset(&mut self) -> Result<Output, Fault> {
-        if std::mem::take(&mut self.trace_has_no_fault) {
+        self.reset_reporting(|_, _| {}).await
+    }
+
+    /// The same, and tells `report` at once of each try that fails.
+    #[doc(hidden)]
+    pub async fn reset_reporting(
+        &mut self,
+        mut report: impl FnMut(&mut Self, ResetFailure),
+    ) -> Result<Output, Fault> {
+        let follows_sound_trace = std::mem::take(&mut self.trace_has_no_fault);
+        if follows_sound_trace {
             self.faulty_traces_in_a_row = 0;
         }
-        self.step_timer = StepTimer::default();
+        (self.step_timer, self.trace_steps) = (StepTimer::default(), 0);
         let streak = self.faulty_traces_in_a_row;
         if let Some(last) = &self.last_fault
             && streak >= MAX_FAULTY_TRACES_IN_A_ROW.max(self.policy.retries.saturating_add(1))
@@ -129,6 +157,8 @@ impl Device {
                 Err(fault) => fault,
             };
             self.log.line("fault", format!("reset: {fault}").as_bytes());
+            let failure = self.reset_failure(fault.clone(), follows_sound_trace && !recovering);
+            report(self, failure);
             if fault.kind == FaultKind::Fatal {
                 return Err(fault);
             }
@@ -142,6 +172,22 @@ impl Device {
             if failures == self.policy.retries {
                 attempt = attempt.max(self.target.strongest_attempt());
             }
+        }
+    }
+
+    /// `was_well` says whether the last that the target did was to answer a step.
+    fn reset_failure(&self, fault: Fault, was_well: bool) -> ResetFailure {
+        let has_gone = was_well && self.policy.stays_through_resets && fault.kind == FaultKind::Gone;
+        let unattributed = self.policy.on_gone.as_ref().filter(|_| has_gone).map(|output| Unattributed {
+            output: Output::parse(output.text()),
+            message: format!(
+                "{fault}, after the last step of a trace; let it answer an input only once it has dealt with it"
+            ),
+        });
+        ResetFailure {
+            fault,
+            is_departure: has_gone && unattributed.is_none(),
+            unattributed: Vec::from_iter(unattributed),
         }
     }
 
@@ -161,7 +207,7 @@ impl Device {
         Ok(output)
     }
 
-    /// Sends the input with this index. A final output ends the trace, and an error voids it.
+    /// Sends the input with this index. A final output ends the trace, and so does an error.
     pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         self.steps += 1;
         self.needs_recovery = true;
@@ -176,7 +222,13 @@ impl Device {
         };
         self.trace_has_no_fault = answer.is_ok();
         match &answer {
-            Ok(output) => self.needs_recovery = output.is_final(),
+            Ok(output) => {
+                self.needs_recovery = output.is_final();
+                self.trace_steps += 1;
+                if self.trace_steps >= STEPS_THAT_END_A_STREAK {
+                    self.faulty_traces_in_a_row = 0;
+                }
+            }
             Err(fault) => {
                 self.log.line("fault", format!("step: {fault}").as_bytes());
                 self.faulty_traces_in_a_row += 1;
@@ -216,7 +268,7 @@ impl Device {
         }
     }
 
-    /// How many inputs were sent, those of void traces included.
+    /// How many inputs were sent, those that met a fault included.
     pub fn steps(&self) -> u64 {
         self.steps
     }

@@ -104,7 +104,7 @@ mod robot;
 mod serial;
 
 pub use adapter::{Adapter, Instance};
-pub use device::Device;
+pub use device::{Device, ResetFailure};
 pub use duration::Duration;
 pub use factory::TargetFactory;
 pub use fault_policy::FaultPolicy;

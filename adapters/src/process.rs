@@ -44,7 +44,12 @@ impl Spec {
                 evidence: None,
             })
         });
-        Ok(Adapter { on_gone: self.on_exit.clone(), instances: self.instances.unwrap_or(1), ..adapter })
+        Ok(Adapter {
+            on_gone: self.on_exit.clone(),
+            stays_through_resets: true,
+            instances: self.instances.unwrap_or(1),
+            ..adapter
+        })
     }
 }
 

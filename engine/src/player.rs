@@ -107,6 +107,11 @@ impl Player {
 }
 
 impl ActiveTrace {
+    /// The steps that have been answered so far.
+    pub fn trace(&self) -> &Trace {
+        &self.trace
+    }
+
     /// Ends the trace. If an input is still unanswered, it counts as having met a fault.
     pub fn end(self) -> Attempt {
         Attempt { trace: self.trace, faulty_input: self.sent }

@@ -92,7 +92,7 @@ fn read(folder: &Path) -> Result<(Archive, Observations)> {
     let mut archive = Archive::read_traces(folder, |entry| {
         match entry {
             Entry::Inherited(trace) => traces.push(trace),
-            Entry::Attempt(attempt) => traces.push(attempt.trace),
+            Entry::Played(played) => traces.push(played.attempt.trace),
             _ => {}
         }
         Ok(())

@@ -60,7 +60,7 @@ impl<'a> Findings<'a> {
     pub(crate) fn max_length(&self) -> u32 {
         let failure = self.result.shortest_trace.as_ref().filter(|_| self.has_failed());
         let least = failure.map_or(0, |trace| trace.steps.len() as u32);
-        self.property.horizon().unwrap_or(self.archive.header.max_trace_length.max(least))
+        self.property.horizon().unwrap_or(self.archive.header.settings.max_trace_length.max(least))
     }
 
     pub(crate) fn model(&self) -> Option<Model> {
@@ -161,7 +161,7 @@ impl<'a> Findings<'a> {
     }
 
     pub(super) fn coverage_goal(&self) -> CoverageGoal {
-        let given = self.archive.header.coverage;
+        let given = self.archive.header.settings.coverage;
         let mut goal = given.or_defaults(self.max_length());
         // Unless the spec gives a chance, a gate with a bound aims at that, and its verdict tells how far it came.
         if self.result.bound.is_some() {

@@ -75,6 +75,7 @@ impl From<&v1::Run> for Status {
         Self {
             phase,
             totals: Totals {
+                step_pauses: None,
                 steps,
                 resets,
                 seconds: duration(progress.elapsed).unwrap_or_default().as_secs_f64(),

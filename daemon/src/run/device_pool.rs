@@ -1,17 +1,19 @@
 //! Plays traces on all of a target's devices at once, on one thread.
 
-use std::cell::{Ref, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::cell::{Ref, RefCell, RefMut};
+use std::collections::VecDeque;
+use std::mem;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use futures_util::future::{self, LocalBoxFuture};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use probbbc_adapters::{Fault, Unattributed, Violation};
-use probbbc_engine::{Attempt, Play, Player, TooLarge};
+use probbbc_adapters::Fault;
+use probbbc_engine::{Play, Player, TooLarge};
 
 use super::devices::Device;
-use super::reset_cost::ResetCost;
+use super::playing::{Event, SharedState, play_trace};
 use super::status::DeviceCount;
 use crate::error::{Error, Result};
 use crate::store::LOG;
@@ -24,53 +26,15 @@ const YIELD_INTERVAL: Duration = Duration::from_millis(2);
 const STUCK_AFTER_TIME: Duration = Duration::from_millis(250);
 const STUCK_AFTER_TRACES: u64 = 10;
 
-/// What the pool reports to the driver.
-pub(super) enum Event {
-    Played(Played),
-    /// A device has died, and the others go on. The text is a warning for the user.
-    Dropped(String),
-}
-
-pub(super) struct Played {
-    /// Counts the traces in the order in which they started. They may end in another.
-    pub(super) number: u64,
-    pub(super) attempt: Attempt,
-    pub(super) fault: Option<Fault>,
-    /// What the target left behind with a final output.
-    pub(super) evidence: Option<String>,
-    /// What the target has said or done outside every step since its last trace.
-    pub(super) unattributed: Vec<Unattributed>,
-    pub(super) violations: Vec<Violation>,
-}
-
-/// What the devices share.
-pub(super) struct SharedState {
-    pub(super) player: Player,
-    /// The inputs sent and the resets tried, those of unfinished traces included.
-    pub(super) steps: u64,
-    pub(super) resets: u64,
-    pub(super) reset_cost: ResetCost,
-    plays: VecDeque<Play>,
-    started: u64,
-    is_paused: bool,
-    /// For each device in a reset: when that began, and how many traces had started then.
-    resetting: BTreeMap<usize, (Instant, u64)>,
-}
-
 type NumberedDevice<'a> = (usize, &'a mut Device);
+/// A device that is back from a trace, with the fault of which it died, if it did.
+type Returned<'a> = (NumberedDevice<'a>, Result<Option<Fault>, TooLarge>);
 
-enum TraceOutcome {
-    Played(Played),
-    /// Others took the last play while the device was resetting.
-    Nothing,
-    Died(Fault),
-}
-
-/// The devices of a run. Dropping the pool gives up the traces under way. The devices must then be passed to [`close`].
+/// The devices of a run. Once the pool is dropped, they must be passed to [`close`].
 pub(super) struct DevicePool<'a> {
     shared: Rc<RefCell<SharedState>>,
     idle: Vec<NumberedDevice<'a>>,
-    busy: FuturesUnordered<LocalBoxFuture<'a, (NumberedDevice<'a>, Result<TraceOutcome, TooLarge>)>>,
+    busy: FuturesUnordered<LocalBoxFuture<'a, Returned<'a>>>,
     size: usize,
     /// The devices of each of the targets that share the run.
     pub(super) members: Vec<DeviceCount>,
@@ -78,18 +42,8 @@ pub(super) struct DevicePool<'a> {
 }
 
 impl<'a> DevicePool<'a> {
-    pub(super) fn new(devices: &'a mut [Device], player: Player) -> Self {
-        let (plays, reset_cost, resetting) = Default::default();
-        let shared = SharedState {
-            player,
-            steps: 0,
-            resets: 0,
-            reset_cost,
-            plays,
-            started: 0,
-            is_paused: false,
-            resetting,
-        };
+    pub(super) fn new(devices: &'a mut [Device], player: Player, inputs: usize) -> Self {
+        let shared = SharedState::new(player, devices.len(), inputs);
         Self {
             shared: Rc::new(RefCell::new(shared)),
             size: devices.len(),
@@ -104,17 +58,21 @@ impl<'a> DevicePool<'a> {
         self.shared.borrow()
     }
 
+    pub(super) fn shared_mut(&self) -> RefMut<'_, SharedState> {
+        self.shared.borrow_mut()
+    }
+
     pub(super) fn queue(&mut self, plays: impl IntoIterator<Item = Play>) {
         self.shared.borrow_mut().plays.extend(plays);
     }
 
-    /// While the pool is paused, no trace starts.
+    /// While the pool is paused, no trace starts, and those under way end after their present step.
     pub(super) fn set_paused(&mut self, is_paused: bool) {
         self.shared.borrow_mut().is_paused = is_paused;
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.busy.is_empty()
+        self.busy.is_empty() && self.shared().events.is_empty()
     }
 
     /// Whether there are several devices, and fewer plays left than devices.
@@ -143,6 +101,9 @@ impl<'a> DevicePool<'a> {
     /// It loses nothing when it is dropped in a `select!`. It fails when the last device has died.
     pub(super) async fn next(&mut self) -> Result<Event> {
         loop {
+            if let Some(event) = self.shared_mut().events.pop_front() {
+                return Ok(event);
+            }
             if self.last_yield.elapsed() > YIELD_INTERVAL {
                 self.last_yield = Instant::now();
                 tokio::task::yield_now().await;
@@ -156,20 +117,29 @@ impl<'a> DevicePool<'a> {
                     }));
                 }
             }
-            let Some((numbered, outcome)) = self.busy.next().await else { return future::pending().await };
+            // A device may have something to report in the middle of a trace or of a reset.
+            let ended = future::poll_fn(|context| match self.busy.poll_next_unpin(context) {
+                Poll::Ready(Some(ended)) => Poll::Ready(Some(ended)),
+                _ if self.shared.borrow().events.is_empty() => Poll::Pending,
+                _ => Poll::Ready(None),
+            });
+            let Some(((index, device), outcome)) = ended.await else { continue };
             match outcome.map_err(Error::bad_input)? {
-                TraceOutcome::Died(fault) => {
-                    let (index, device) = numbered;
+                None => self.idle.push((index, device)),
+                Some(fault) => {
                     self.members[device.member].lose(&fault);
                     return self.drop_device(index, &fault);
                 }
-                TraceOutcome::Nothing => self.idle.push(numbered),
-                TraceOutcome::Played(played) => {
-                    self.idle.push(numbered);
-                    return Ok(Event::Played(played));
-                }
             }
         }
+    }
+
+    /// Ends the traces under way with the steps that were answered, and gives all that is left to report. The
+    /// pool must not be driven again.
+    pub(super) fn interrupt(&mut self) -> VecDeque<Event> {
+        let mut shared = self.shared_mut();
+        (0..self.size).for_each(|index| shared.end_trace(index, None, None));
+        mem::take(&mut shared.events)
     }
 
     fn drop_device(&self, index: usize, fault: &Fault) -> Result<Event> {
@@ -184,69 +154,6 @@ impl<'a> DevicePool<'a> {
             ))),
         }
     }
-}
-
-impl SharedState {
-    fn has_work(&self) -> bool {
-        !self.is_paused && !self.plays.is_empty()
-    }
-}
-
-/// The play is taken only after the reset, so that a device in trouble holds up no trace.
-async fn play_trace(
-    index: usize,
-    device: &mut Device,
-    shared: &RefCell<SharedState>,
-) -> Result<TraceOutcome, TooLarge> {
-    if !shared.borrow().has_work() {
-        return Ok(TraceOutcome::Nothing);
-    }
-    // The wait for late output belongs to the last trace, so it comes before the reset is timed.
-    device.linger(Duration::ZERO).await;
-    let (earlier_resets, start) = (device.resets(), Instant::now());
-    let started = shared.borrow().started;
-    shared.borrow_mut().resetting.insert(index, (start, started));
-    let reset = device.reset().await;
-    shared.borrow_mut().resetting.remove(&index);
-    shared.borrow_mut().resets += device.resets() - earlier_resets;
-    let mut output = match reset {
-        Ok(output) => output,
-        Err(fault) => {
-            device.close().await;
-            return Ok(TraceOutcome::Died(fault));
-        }
-    };
-    let (number, mut playing) = {
-        let shared = &mut *shared.borrow_mut();
-        let Some(play) = shared.plays.pop_front_if(|_| !shared.is_paused) else {
-            return Ok(TraceOutcome::Nothing);
-        };
-        shared.started += 1;
-        (shared.started - 1, shared.player.begin(play))
-    };
-    let ready = Instant::now();
-    let fault = loop {
-        let Some(input) = shared.borrow_mut().player.observe(&mut playing, output)? else { break None };
-        shared.borrow_mut().steps += 1;
-        match device.step(input).await {
-            Ok(answer) => output = answer,
-            Err(fault) => break Some(fault),
-        }
-    };
-    let attempt = playing.end();
-    // The first reset also starts or connects the target, so its time is not typical.
-    if earlier_resets > 0 {
-        shared.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), attempt.steps());
-    }
-    let (evidence, unattributed) = (device.take_evidence(), device.take_unattributed());
-    Ok(TraceOutcome::Played(Played {
-        number,
-        attempt,
-        fault,
-        evidence,
-        unattributed,
-        violations: device.take_violations(),
-    }))
 }
 
 /// Releases the devices, and gives their remarks on the set-up.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use probbbc_adapters::{Fault, Log, Unattributed, Violation};
+use probbbc_adapters::{Fault, Log, ResetFailure, Unattributed, Violation};
 use probbbc_engine::Output;
 
 use super::redaction::Redaction;
@@ -119,6 +119,26 @@ pub(crate) struct Device {
 impl Device {
     pub(crate) async fn reset(&mut self) -> Result<Output, Fault> {
         let answer = self.device.reset().await;
+        self.redacted_answer(answer)
+    }
+
+    pub(crate) async fn reset_reporting(
+        &mut self,
+        mut report: impl FnMut(ResetFailure),
+    ) -> Result<Output, Fault> {
+        let redaction = &self.redaction;
+        let report_redacted = |device: &mut probbbc_adapters::Device, mut failure: ResetFailure| {
+            // The recovery may take long. What came before the first step may be an earlier user's, and waits.
+            if device.steps() > 0 {
+                failure.unattributed.extend(device.take_unattributed());
+            }
+            let unattributed = failure.unattributed.iter_mut().map(|it| &mut it.message);
+            for message in unattributed.chain([&mut failure.fault.message]) {
+                *message = redaction.text(message).into();
+            }
+            report(failure);
+        };
+        let answer = self.device.reset_reporting(report_redacted).await;
         self.redacted_answer(answer)
     }
 

@@ -5,15 +5,16 @@ use std::mem;
 use std::pin::pin;
 use std::time::Duration;
 
-use probbbc_engine::{Attempt, Incident, Stopped};
+use probbbc_engine::{PlayedTrace, Stopped, TraceEnd};
 use tokio::time::{self, Instant, MissedTickBehavior};
 
-use super::device_pool::{DevicePool, Event, Played};
+use super::device_pool::DevicePool;
+use super::playing::Event;
 use super::recorder::Recorder;
 use super::search_thread::{Answers, SearchThread, SearchUpdate};
 use super::status::{Clock, Command, Controls, Phase, Status};
 use crate::error::{Error, Result};
-use crate::store::{InOrder, Totals, is_departure};
+use crate::store::{Pauses, Totals};
 
 /// How often the status is published, and the journal's buffer is written to its file.
 const TICK: Duration = Duration::from_millis(100);
@@ -46,14 +47,10 @@ pub(super) struct Driver<'a> {
     last_step: u64,
     /// The sizes of the batches under way, oldest first.
     batches: VecDeque<usize>,
-    /// The attempts of the oldest batch so far, in the order in which they started.
-    gathered: Vec<Attempt>,
-    /// Attempts that wait for one that started before them.
-    finished_early: InOrder<Attempt>,
-    /// The incidents that the search has not been told of yet.
-    incidents: Vec<Incident>,
-    /// How many outputs the search knows.
-    declared_outputs: usize,
+    /// The traces of the oldest batch so far, in the order in which they started.
+    gathered: Vec<PlayedTrace>,
+    /// The batches that have all their traces, and that the search has not been given yet.
+    finished: Vec<Vec<PlayedTrace>>,
     /// Whether the search has been asked for a batch since it last gave one.
     has_asked_for_batch: bool,
 }
@@ -67,8 +64,7 @@ impl<'a> Driver<'a> {
         max_time: Option<Duration>,
     ) -> Self {
         let (status, earlier) = (controls.status.borrow().clone(), recorder.archive.totals);
-        let declared_outputs = pool.shared().player.outputs_after(0).count();
-        let (batches, gathered, finished_early) = Default::default();
+        let (batches, gathered, finished) = Default::default();
         let (clock, last_step) = (Clock::new(earlier.elapsed()), status.max_steps);
         Self {
             pool,
@@ -82,9 +78,7 @@ impl<'a> Driver<'a> {
             last_step,
             batches,
             gathered,
-            finished_early,
-            incidents: Vec::new(),
-            declared_outputs,
+            finished,
             has_asked_for_batch: false,
         }
     }
@@ -92,10 +86,12 @@ impl<'a> Driver<'a> {
     /// Plays until there is a reason to stop, and tells the search of it.
     pub(super) async fn drive(mut self) -> StopReason {
         let mut reason = self.play().await.unwrap_or_else(StopReason::Failed);
+        self.pool.interrupt().into_iter().for_each(|event| self.record(event));
+        self.finished.extend(Some(mem::take(&mut self.gathered)).filter(|traces| !traces.is_empty()));
         self.recorder.progress(&self.status.point, true);
         self.recorder.totals(self.totals());
         if let Err(error) = self.recorder.journal.sync_soon() {
-            self.gathered.clear();
+            self.finished.clear();
             reason = StopReason::Failed(error);
         }
         match reason {
@@ -132,17 +128,14 @@ impl<'a> Driver<'a> {
                     return Ok(StopReason::OutOfTime);
                 }
                 _ = ticks.tick() => {
-                    self.recorder.tick(self.totals())?;
+                    self.recorder.tick(self.totals(), &mut self.pool.shared_mut())?;
                     self.publish();
                 }
                 update = self.search_thread.next() => match update {
                     Some(update) => self.take_update(update),
                     None => return Ok(StopReason::Done),
                 },
-                event = self.pool.next() => match event? {
-                    Event::Played(played) => self.take_played(played)?,
-                    Event::Dropped(warning) => self.status.warnings.push(warning),
-                },
+                event = self.pool.next() => self.take_event(event?)?,
             }
         }
     }
@@ -176,22 +169,38 @@ impl<'a> Driver<'a> {
         }
     }
 
-    fn take_played(&mut self, played: Played) -> Result<()> {
-        self.recorder.played(&played, &self.pool.shared().player);
-        self.incidents.extend(self.recorder.unattributed(played.unattributed));
-        if let Some(fault) = played.fault {
-            self.incidents.extend(is_departure(fault.kind.name()).then_some(Incident::Departure));
-            self.status.faults += 1;
-            self.status.last_fault = Some(fault.message);
-        }
-        self.finished_early.insert(played.number, played.attempt);
-        while let Some(attempt) = self.finished_early.pop() {
-            self.recorder.archive.keep(&attempt);
-            self.gathered.push(attempt);
-            if self.batches.pop_front_if(|size| *size == self.gathered.len()).is_some() {
-                self.recorder.journal.flush()?;
-                self.answer(None);
+    /// Writes down the `event`, and gathers the traces that no longer wait for an earlier one.
+    fn record(&mut self, event: Event) {
+        match event {
+            Event::Played(played) => {
+                if let Some(fault) = &played.fault {
+                    self.status.faults += 1;
+                    self.status.last_fault = Some(fault.message.clone());
+                }
+                self.recorder.played(played, &self.pool.shared().player);
             }
+            Event::Unattributed(unattributed) => self.recorder.unattributed(unattributed),
+            Event::FailedReset(failure) => self.recorder.failed_reset(failure),
+            Event::Violations(violations) => self.recorder.violations(violations),
+            Event::Dropped(warning) => self.status.warnings.push(warning),
+        }
+        while let Some(played) = self.recorder.next_in_order() {
+            self.gathered.push(played);
+            if self.batches.pop_front_if(|size| *size == self.gathered.len()).is_some() {
+                self.finished.push(mem::take(&mut self.gathered));
+            }
+        }
+    }
+
+    fn take_event(&mut self, event: Event) -> Result<()> {
+        // All else may stand against a pass, and so must not wait in the buffer for a kill.
+        let can_wait = matches!(&event, Event::Played(played) if played.trace.end == TraceEnd::Complete);
+        self.record(event);
+        if !can_wait || !self.finished.is_empty() {
+            self.recorder.journal.flush()?;
+        }
+        if !self.finished.is_empty() {
+            self.answer(None);
         }
         // Several devices can run out of plays behind one slow trace, and then get another batch. A single
         // device never does, so that its batches depend on the seed alone.
@@ -203,14 +212,17 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    /// Hands the gathered attempts to the search.
+    /// Hands the finished batches to the search.
     fn answer(&mut self, interruption: Option<Stopped>) {
         let (totals, shared) = (self.totals(), self.pool.shared());
-        let outputs: Vec<_> = shared.player.outputs_after(self.declared_outputs).cloned().collect();
-        self.declared_outputs += outputs.len();
-        let (attempts, reset_cost) = (mem::take(&mut self.gathered), shared.reset_cost.in_steps());
-        let incidents = mem::take(&mut self.incidents);
-        self.search_thread.answer(Answers { outputs, attempts, incidents, totals, reset_cost, interruption });
+        self.search_thread.answer(Answers {
+            batches: mem::take(&mut self.finished),
+            incidents: self.recorder.take_incidents(),
+            totals,
+            reset_cost: shared.reset_cost.in_steps(),
+            input_costs: shared.step_times.input_costs(),
+            interruption,
+        });
     }
 
     fn totals(&self) -> Totals {
@@ -219,6 +231,7 @@ impl<'a> Driver<'a> {
             steps: self.earlier.steps + shared.steps,
             resets: self.earlier.resets + shared.resets,
             seconds: self.clock.elapsed().as_millis() as f64 / 1e3,
+            step_pauses: Pauses::spanning(self.earlier.step_pauses, shared.step_times.pauses),
         }
     }
 

@@ -52,9 +52,7 @@ pub(super) fn ending(
 /// The failure of a run that ended by itself, although its target was dead all along.
 pub(super) fn dead_target(conclusion: &Conclusion, archive: &Archive, status: &Status) -> Option<Error> {
     let was_tried = archive.totals.resets > 0 || conclusion.limit == probbbc_engine::Limit::MaxTime;
-    // A slow target may have answered steps of a trace that the time limit then cut off.
-    let has_answered = archive.faults.is_empty() && archive.totals.steps > archive.totals.resets;
-    if conclusion.has_traces || has_answered || !was_tried || conclusion.stopped == Stopped::Cancelled {
+    if archive.was_alive || !was_tried || conclusion.stopped == Stopped::Cancelled {
         return None;
     }
     let cause = match (&status.last_fault, archive.outputs.iter().find(|output| output.is_final())) {

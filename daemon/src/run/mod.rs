@@ -4,6 +4,7 @@ mod device_pool;
 mod devices;
 mod driver;
 mod ending;
+mod playing;
 mod recorder;
 mod redaction;
 pub(crate) mod replay;
@@ -11,6 +12,7 @@ mod reset_cost;
 mod restore;
 mod search_thread;
 mod status;
+mod step_times;
 mod unfinished;
 
 use self::device_pool::DevicePool;
@@ -41,14 +43,14 @@ pub(crate) fn prepare(
 ) -> Result<()> {
     folder.check_room_for(&spec.properties.names)?;
     folder.write(SPEC, &format!("{remark}{}", spec.to_toml()))?;
-    Journal::create(folder, &Header::new(spec), &inheritance.outputs, &inheritance.traces)
+    Journal::create(folder, &Header::new(spec, None), &inheritance.outputs, &inheritance.traces)
 }
 
 /// The same for a run that measures a saved strategy.
 pub(crate) fn prepare_replay(spec: &Spec, remark: &str, folder: &RunFolder, replay: Replay) -> Result<()> {
     folder.check_room_for(&spec.properties.names)?;
     folder.write(SPEC, &format!("{remark}{}", spec.to_toml()))?;
-    Journal::create(folder, &Header { replay: Some(replay), ..Header::new(spec) }, &[], &[])
+    Journal::create(folder, &Header::new(spec, Some(replay)), &[], &[])
 }
 
 /// Rewrites the spec and the journal of a run that has taken no step, if its target has changed to that of `spec`.
@@ -62,9 +64,8 @@ pub(crate) fn adapt_to_target(
     if std::fs::read_to_string(folder.path().join(SPEC)).is_ok_and(|stored| stored != text) {
         folder.write(SPEC, &text)?;
     }
-    let Header { kind, inputs, .. } = Header::new(spec);
-    let header = Header { kind, inputs, ..archive.header.clone() };
-    if header == archive.header {
+    let header = archive.header.with_spec(spec);
+    if (&header.kind, &header.inputs) == (&archive.header.kind, &archive.header.inputs) {
         return Ok(archive);
     }
     let inherited = (archive.inherited_traces > 0).then(|| Inheritance::read(folder.path(), &header.inputs));
@@ -136,7 +137,7 @@ async fn run_from_journal(
 
     let search =
         restore::search(&spec.properties.list, &spec.settings, devices.len(), folder.path(), &archive)?;
-    let pool = DevicePool::new(&mut devices, search.player());
+    let pool = DevicePool::new(&mut devices, search.player(), archive.header.inputs.len());
     let mut recorder = Recorder::new(folder, archive)?;
     let mut search_thread = SearchThread::start(search, recorder.archive.totals)?;
     let reason = Driver::new(pool, &mut search_thread, &mut recorder, &mut controls, spec.settings.max_time)
@@ -144,7 +145,12 @@ async fn run_from_journal(
         .await;
     let advice = device_pool::close(&mut devices).await;
     // What a target says after its last trace counts too.
-    let incidents = recorder.unattributed(devices.iter_mut().flat_map(Device::take_unattributed));
+    for device in &mut devices {
+        device.take_unattributed().into_iter().for_each(|it| recorder.unattributed(it));
+        recorder.violations(device.take_violations());
+    }
+    // The search may take long to conclude. A failure to write comes up again with the ending.
+    let _ = recorder.journal.flush();
     let failure = match reason {
         StopReason::Suspended => return recorder.journal.sync().map(|()| recorder.archive),
         StopReason::Failed(error) if controls.waits_for_disk && is_disk_trouble(&error, folder.path()) => {
@@ -154,7 +160,7 @@ async fn run_from_journal(
         StopReason::Done | StopReason::OutOfTime | StopReason::Cancelled => None,
     };
     let is_cancelled = *controls.commands.borrow() == Command::Cancel;
-    let conclusions = match search_thread.conclusions(&incidents).await {
+    let conclusions = match search_thread.conclusions(&recorder.take_incidents()).await {
         Ok(conclusions) => conclusions,
         Err(cause) if is_cancelled || failure.is_some() => {
             unfinished::without_model(&spec.properties.list, &recorder.archive, &cause)?

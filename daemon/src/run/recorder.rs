@@ -1,14 +1,16 @@
-//! Writes down what happens in a run: in the journal, and in the archive that mirrors it.
+//! Writes down what happens in a run: in the journal, and in the archive that mirrors it. The search
+//! hears only of what has passed through here.
 
+use std::mem;
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Log, Unattributed};
-use probbbc_engine::{Incident, Output, Player};
+use probbbc_adapters::{Log, ResetFailure, Unattributed, Violation};
+use probbbc_engine::{Attempt, Incident, Output, PlayedTrace, Player};
 use rustc_hash::FxHashSet;
 
-use super::device_pool::Played;
+use super::playing::{Played, SharedState};
 use crate::error::Result;
-use crate::store::{Archive, EVIDENCE, Journal, Point, RunFolder, Totals};
+use crate::store::{Archive, EVIDENCE, FailedReset, InOrder, Journal, Point, RunFolder, Totals};
 
 /// How often the journal is synced. With the time that a sync takes, a power cut loses under a second of it.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
@@ -24,6 +26,10 @@ pub(super) struct Recorder {
     /// The unattributed outputs whose message is in the journal.
     explained: FxHashSet<Output>,
     last_sync: Instant,
+    /// What the search has not been told of yet.
+    traces: InOrder,
+    new_outputs: Vec<Output>,
+    incidents: Vec<Incident>,
 }
 
 impl Recorder {
@@ -36,51 +42,85 @@ impl Recorder {
             evidence: folder.log(EVIDENCE, MAX_EVIDENCE_BYTES),
             explained: FxHashSet::default(),
             last_sync: Instant::now(),
+            traces: InOrder::default(),
+            new_outputs: Vec::new(),
+            incidents: Vec::new(),
         })
     }
 
-    pub(super) fn played(&mut self, played: &Played, player: &Player) {
-        for output in player.outputs_after(self.archive.outputs.len()) {
-            self.journal.output(output);
-            self.archive.outputs.push(output.clone());
-        }
+    /// Writes down a trace that has ended. [`Self::next_in_order`] gives it back in its turn.
+    pub(super) fn played(&mut self, played: Played, player: &Player) {
+        self.outputs(player);
         let fault = played.fault.as_ref().map(|fault| fault.kind.name());
-        self.journal.attempt(played.number, &played.attempt, fault);
+        self.journal.played(played.number, &played.trace, fault);
         if let Some(fault) = fault {
             *self.archive.faults.entry(fault.into()).or_default() += 1;
         }
-        for violation in &played.violations {
-            self.journal.violation(violation);
-            self.archive.keep_violation(violation.clone());
-        }
         if let Some(evidence) = &played.evidence {
-            self.evidence.line("trace", self.spelled_out(played).as_bytes());
+            self.evidence.line("trace", self.spelled_out(&played.trace.attempt).as_bytes());
             evidence.lines().for_each(|line| self.evidence.line("  target", line.as_bytes()));
+        }
+        self.traces.insert(played.number, played.trace);
+    }
+
+    /// The next trace for the search, with the outputs that it has not heard of, unless that is still under way.
+    pub(super) fn next_in_order(&mut self) -> Option<PlayedTrace> {
+        let mut played = self.traces.pop()?;
+        played.new_outputs = mem::take(&mut self.new_outputs);
+        self.archive.keep(&played);
+        Some(played)
+    }
+
+    fn outputs(&mut self, player: &Player) {
+        for output in player.outputs_after(self.archive.outputs.len()) {
+            self.journal.output(output);
+            self.archive.outputs.push(output.clone());
+            self.new_outputs.push(output.clone());
         }
     }
 
-    /// Writes down what fell outside every step, and gives it as the search takes it.
-    pub(super) fn unattributed(&mut self, all: impl IntoIterator<Item = Unattributed>) -> Vec<Incident> {
-        let incident = |Unattributed { output, message, .. }| {
-            // The search reports only the first message, and a chatty target would fill the journal.
-            let message = if self.explained.insert(output.clone()) { message } else { String::new() };
-            let incident = Incident::Unattributed { output: output.text().into(), message };
-            self.journal.incident(&incident);
-            incident
-        };
-        all.into_iter().map(incident).collect()
+    pub(super) fn violations(&mut self, violations: Vec<Violation>) {
+        for violation in violations {
+            self.journal.violation(&violation);
+            self.archive.keep_violation(violation);
+        }
+    }
+
+    pub(super) fn unattributed(&mut self, Unattributed { output, message, .. }: Unattributed) {
+        // The search reports only the first message, and a chatty target would fill the journal.
+        let message = if self.explained.insert(output.clone()) { message } else { String::new() };
+        self.incident(Incident::Unattributed { output: output.text().into(), message });
+    }
+
+    pub(super) fn failed_reset(&mut self, failure: ResetFailure) {
+        if failure.is_departure {
+            self.incident(Incident::Departure);
+        }
+        failure.unattributed.into_iter().for_each(|it| self.unattributed(it));
+        let reset = FailedReset { kind: failure.fault.kind.name().into(), message: failure.fault.message };
+        self.journal.failed_reset(&reset);
+        self.archive.keep_failed_reset(reset);
+    }
+
+    fn incident(&mut self, incident: Incident) {
+        self.journal.incident(&incident);
+        self.incidents.push(incident);
+    }
+
+    /// The incidents since the last call.
+    pub(super) fn take_incidents(&mut self) -> Vec<Incident> {
+        mem::take(&mut self.incidents)
     }
 
     /// The trace with the names of its inputs and outputs, for people.
-    fn spelled_out(&self, played: &Played) -> String {
-        let (outputs, inputs, trace) =
-            (&self.archive.outputs, &self.archive.header.inputs, &played.attempt.trace);
+    fn spelled_out(&self, attempt: &Attempt) -> String {
+        let (outputs, inputs, trace) = (&self.archive.outputs, &self.archive.header.inputs, &attempt.trace);
         let step = |&(input, output): &(u16, u32)| {
             format!(", {} -> {}", inputs[usize::from(input)], outputs[output as usize])
         };
         let steps: String = trace.steps.iter().map(step).collect();
         let unanswered =
-            played.attempt.faulty_input.map(|input| format!(", {} -> (fault)", inputs[usize::from(input)]));
+            attempt.faulty_input.map(|input| format!(", {} -> (fault)", inputs[usize::from(input)]));
         format!("reset -> {}{steps}{}", outputs[trace.start as usize], unanswered.unwrap_or_default())
     }
 
@@ -97,11 +137,20 @@ impl Recorder {
         }
     }
 
-    pub(super) fn tick(&mut self, totals: Totals) -> Result<()> {
+    /// Writes out the records so far. Now and then it adds the new steps of the traces under way, and syncs.
+    pub(super) fn tick(&mut self, totals: Totals, shared: &mut SharedState) -> Result<()> {
         if self.last_sync.elapsed() < SYNC_INTERVAL || totals == self.archive.totals {
             return self.journal.flush();
         }
         self.last_sync = Instant::now();
+        self.outputs(&shared.player);
+        for under_way in shared.under_way.iter_mut().flatten() {
+            let trace = under_way.active.trace();
+            let first_step = mem::replace(&mut under_way.journalled_steps, trace.steps.len());
+            if first_step < trace.steps.len() {
+                self.journal.part(under_way.number, trace, first_step);
+            }
+        }
         self.totals(totals);
         self.journal.sync_soon()
     }

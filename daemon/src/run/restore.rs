@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace, position_of_name};
+use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace, TraceEnd, position_of_name};
 
 use crate::error::{Error, Result};
 use crate::store::{Archive, Entry, Replay};
@@ -17,7 +17,7 @@ pub(super) fn search(
 ) -> Result<Search> {
     let mut settings = settings.clone();
     settings.devices = devices;
-    // The search never hears of the traces that an interruption cut off, but the target took their steps.
+    // The search never hears of the steps whose answers an interruption lost, but the target took them.
     let lost_steps = archive.totals.steps.saturating_sub(archive.restorable_steps);
     settings.max_steps = settings.max_steps.saturating_sub(lost_steps);
     let inputs = &archive.header.inputs;
@@ -43,7 +43,7 @@ pub(super) fn search(
     archive.outputs.iter().for_each(|output| search.declare(output.clone()));
     Archive::read_traces(folder, |entry| match entry {
         Entry::Inherited(trace) => search.inherit(&trace).map_err(Error::bad_input),
-        Entry::Attempt(attempt) => search.restore(&attempt).map_err(Error::bad_input),
+        Entry::Played(played) => search.restore_played(&played).map_err(Error::bad_input),
         Entry::Validation(announcement) => {
             search.restore_measurement(&announcement).map_err(Error::bad_input)
         }
@@ -68,13 +68,17 @@ impl Inheritance {
         self.traces.iter().map(|trace| trace.steps.len() as u64).sum()
     }
 
-    /// The traces of the run in `folder`, each up to its first input that is not among `inputs`.
+    /// The traces of the run in `folder`, each up to its fault, or to its first input that is not among `inputs`.
     pub(crate) fn read(folder: &Path, inputs: &[String]) -> Result<Self> {
         let mut traces = Vec::new();
         let archive = Archive::read_traces(folder, |entry| {
             match entry {
                 Entry::Inherited(trace) => traces.push(trace),
-                Entry::Attempt(attempt) if attempt.faulty_input.is_none() => traces.push(attempt.trace),
+                Entry::Played(played)
+                    if played.end == TraceEnd::Complete || !played.attempt.trace.steps.is_empty() =>
+                {
+                    traces.push(played.attempt.trace)
+                }
                 _ => {}
             }
             Ok(())

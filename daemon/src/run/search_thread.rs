@@ -4,22 +4,22 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Instant;
 
-use probbbc_engine::{Attempt, Batch, Conclusion, Incident, Output, Search, Stopped, Timing, TooLarge};
+use probbbc_engine::{Batch, Conclusion, Incident, PlayedTrace, Search, Stopped, Timing, TooLarge};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::oneshot;
 
 use crate::error::{Error, Result};
 use crate::store::{Point, Totals};
 
-/// The attempts of the oldest batch.
+/// What the devices have found since the last answers.
 pub(super) struct Answers {
-    /// The outputs that were first seen since the last answers.
-    pub(super) outputs: Vec<Output>,
-    pub(super) attempts: Vec<Attempt>,
+    /// The traces of each of the oldest batches.
+    pub(super) batches: Vec<Vec<PlayedTrace>>,
     pub(super) incidents: Vec<Incident>,
     pub(super) totals: Totals,
     pub(super) reset_cost: f64,
-    /// Set when no more will come. The attempts are then only the first of their batch.
+    pub(super) input_costs: Vec<f64>,
+    /// Set when no more will come. The last batch may then lack some of its traces.
     pub(super) interruption: Option<Stopped>,
 }
 
@@ -110,10 +110,10 @@ fn run_search(
             Err(_) => return Ok(Some(Stopped::Cancelled)),
         };
         (totals, timing.reset_cost, last_answers) = (answers.totals, answers.reset_cost, Instant::now());
-        answers.outputs.into_iter().for_each(|output| search.declare(output));
+        search.set_input_costs(&answers.input_costs);
         answers.incidents.iter().for_each(|incident| search.note(incident));
-        search.record(&answers.attempts)?;
-        under_way -= 1;
+        answers.batches.iter().try_for_each(|traces| search.record_played(traces))?;
+        under_way -= answers.batches.len();
         if answers.interruption.is_some() {
             return Ok(answers.interruption);
         }

@@ -15,7 +15,7 @@ const SPEED_WINDOW: Duration = Duration::from_secs(10);
 pub(crate) enum Command {
     #[default]
     Run,
-    /// Finish the traces under way, and start no more.
+    /// End the traces under way after their present step, and start no more.
     Pause,
     /// Stop at once, and sum up what was learned.
     Cancel,
@@ -76,7 +76,7 @@ impl Status {
     pub(crate) fn of(archive: &Archive) -> Self {
         Self {
             totals: archive.totals,
-            max_steps: archive.header.max_steps,
+            max_steps: archive.header.settings.max_steps,
             point: archive.history.last().cloned().unwrap_or_default(),
             history: archive.history.as_slice().into(),
             faults: archive.faults.values().sum(),

@@ -2,19 +2,19 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Conclusion, Property, Search, Settings, Stopped};
+use probbbc_engine::{Conclusion, Property, Search, Stopped};
 
 use super::ending::ending;
 use super::restore;
 use super::status::Status;
 use crate::error::{Error, Exit, Result};
-use crate::store::{Archive, Ending, Header};
+use crate::store::{Archive, Ending};
 
 /// The ending that the run in `folder` would have had, had it been cancelled where its journal ends.
 pub(crate) fn conclude_unfinished(folder: &Path, archive: &Archive) -> Result<Ending> {
     let properties = archive.header.texts().map(|text| Property::parse(text).map_err(Error::bad_input));
     let properties = properties.collect::<Result<Vec<_>>>()?;
-    let search = restore::search(&properties, &settings(&archive.header)?, 1, folder, archive);
+    let search = restore::search(&properties, &archive.header.settings, 1, folder, archive);
     let conclude = |search: Search| search.conclude_each(Some(Stopped::Cancelled)).map_err(Error::bad_input);
     let conclusions = match search.and_then(conclude) {
         Err(cause) if cause.exit == Exit::BadInput => without_model(&properties, archive, &cause),
@@ -31,7 +31,7 @@ pub(super) fn without_model(
     archive: &Archive,
     cause: &Error,
 ) -> Result<Vec<Conclusion>> {
-    let blank = Search::for_properties(properties, &archive.header.inputs, &settings(&archive.header)?);
+    let blank = Search::for_properties(properties, &archive.header.inputs, &archive.header.settings);
     let mut conclusions = blank.conclude_each(Some(Stopped::Cancelled)).map_err(|_| cause.clone())?;
     for conclusion in &mut conclusions {
         conclusion.obstacles.clear();
@@ -41,14 +41,4 @@ pub(super) fn without_model(
         )];
     }
     Ok(conclusions)
-}
-
-fn settings(header: &Header) -> Result<Settings> {
-    let mut settings = Settings::default();
-    settings.method = header.method.parse().map_err(Error::bad_input)?;
-    (settings.seed, settings.max_steps) = (header.seed, header.max_steps);
-    (settings.stop_early, settings.max_trace_length) = (header.stop_early, header.max_trace_length);
-    (settings.precision, settings.confidence) = (header.precision, header.confidence);
-    settings.coverage = header.coverage;
-    Ok(settings)
 }

@@ -98,7 +98,7 @@ fn rebuild(folder: &Path, cause: &Error) -> RunRecord {
     }
     let names: Vec<&str> = header.properties.keys().map(String::as_str).collect();
     record.property = if names.is_empty() { header.property.clone() } else { names.join(", ") };
-    record.max_steps = header.max_steps;
+    record.max_steps = header.settings.max_steps;
     record.kind = if header.replay.is_some() { Kind::Replay } else { Kind::Search };
     record.started = (archive.totals.resets > 0).then_some(record.created);
     if let Some(mut end) = End::of_archive(&archive, &Status::default()) {

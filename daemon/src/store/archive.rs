@@ -6,10 +6,11 @@ use std::io::{self, BufReader};
 use std::path::Path;
 
 use probbbc_adapters::Violation;
-use probbbc_engine::{Announcement, Attempt, Output, Stopped, Trace};
+use probbbc_engine::{Announcement, Output, PlayedTrace, Stopped, Trace, TraceEnd};
 
 use super::{
-    Ending, Entry, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, file_for, reader,
+    Ending, Entry, FailedReset, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, file_for,
+    reader,
 };
 use crate::error::{Error, Result};
 
@@ -39,12 +40,17 @@ pub(crate) struct Archive {
     pub(crate) totals: Totals,
     /// How many traces were discarded, by the kind of their fault.
     pub(crate) faults: BTreeMap<String, u64>,
+    /// How many tries at a reset met a fault.
+    pub(crate) failed_resets: u64,
+    pub(crate) last_failed_reset: Option<FailedReset>,
+    /// Whether the target has answered a step, or played a trace that needed none.
+    pub(crate) was_alive: bool,
     /// For each rule of its standard that the target broke, the shortest example. The shortest come first.
     pub(crate) violations: Vec<Violation>,
     pub(crate) inherited_traces: u64,
     /// Missing while the run goes on, and after it was killed.
     pub(crate) ending: Option<Ending>,
-    /// The steps that a resumed search gets to see. The others were in traces that an interruption cut off.
+    /// The steps that a resumed search gets to see. An interruption lost the answers to the others.
     pub(crate) restorable_steps: u64,
     /// The length of the journal's whole records, and of what follows them.
     pub(super) whole_bytes: u64,
@@ -60,6 +66,9 @@ impl Archive {
             measured: Vec::new(),
             totals: Totals::default(),
             faults: BTreeMap::new(),
+            failed_resets: 0,
+            last_failed_reset: None,
+            was_alive: false,
             violations: Vec::new(),
             inherited_traces: 0,
             ending: None,
@@ -101,6 +110,11 @@ impl Archive {
         self.measured.push(Measured { first_point: self.history.len(), traces: Vec::new(), wanted });
     }
 
+    pub(crate) fn keep_failed_reset(&mut self, reset: FailedReset) {
+        self.failed_resets += 1;
+        self.last_failed_reset = Some(reset);
+    }
+
     /// Keeps the violation, unless there is an example of its rule that is as short.
     pub(crate) fn keep_violation(&mut self, new: Violation) {
         self.violations.push(new);
@@ -109,11 +123,13 @@ impl Archive {
         self.violations.retain(|it| rules.insert((it.clause.clone(), it.text.clone())));
     }
 
-    /// Keeps the attempt for the report, if it is among the first of a measurement.
-    pub(crate) fn keep(&mut self, attempt: &Attempt) {
-        for measured in self.measured.iter_mut().filter(|it| it.wanted > 0 && attempt.faulty_input.is_none())
-        {
-            measured.traces.push(attempt.trace.clone());
+    /// Takes in the next trace in order, and keeps it for the report if it is among the first of a measurement.
+    pub(crate) fn keep(&mut self, played: &PlayedTrace) {
+        let (trace, is_complete) = (&played.attempt.trace, played.end == TraceEnd::Complete);
+        self.was_alive |=
+            !trace.steps.is_empty() || (is_complete && !self.outputs[trace.start as usize].is_final());
+        for measured in self.measured.iter_mut().filter(|it| it.wanted > 0 && is_complete) {
+            measured.traces.push(trace.clone());
             measured.wanted -= 1;
         }
     }

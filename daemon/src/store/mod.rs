@@ -3,6 +3,7 @@
 mod archive;
 mod disk;
 mod folder;
+mod header;
 mod in_order;
 mod outcome;
 mod reader;
@@ -10,14 +11,16 @@ mod record;
 mod writer;
 
 use probbbc_adapters::FaultKind;
+use probbbc_engine::TraceEnd;
 
 pub(crate) use self::archive::{Archive, Measured};
 pub(crate) use self::disk::{check_writable, is_disk_trouble};
 pub(crate) use self::folder::{LazyFile, RunFolder, write_atomically};
+pub(crate) use self::header::{Header, Replay};
 pub(crate) use self::in_order::InOrder;
 pub(crate) use self::outcome::{Baseline, NamedTrace, Outcome, REPLAY};
 pub(crate) use self::reader::Entry;
-pub(crate) use self::record::{Ending, Header, Point, Replay, Totals};
+pub(crate) use self::record::{Ending, FailedReset, Pauses, Point, Totals};
 pub(crate) use self::writer::Journal;
 
 pub(crate) const JOURNAL: &str = "journal";
@@ -35,7 +38,13 @@ pub(crate) fn file_for(file: &str, property: &str) -> String {
     file.replacen('.', &format!("-{property}."), 1)
 }
 
-/// Whether a fault of the kind with this name means that the target exited, rebooted or went away.
-pub(crate) fn is_departure(kind: &str) -> bool {
-    [FaultKind::Gone.name(), FaultKind::Rebooted.name()].contains(&kind)
+/// How a trace ends that meets a fault of the kind with this name.
+pub(crate) fn end_by_fault(kind: &str) -> TraceEnd {
+    if [FaultKind::Gone.name(), FaultKind::Rebooted.name()].contains(&kind) {
+        TraceEnd::Departure
+    } else if kind == FaultKind::Garbled.name() {
+        TraceEnd::Garbled
+    } else {
+        TraceEnd::Timeout
+    }
 }

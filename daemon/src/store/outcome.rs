@@ -1,4 +1,4 @@
-//! The contents of `result.json`. It holds no times, so that one seed gives the same bytes.
+//! The contents of `result.json`. For a simulated target it holds no times, so that one seed gives the same bytes.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use probbbc_adapters::Violation;
 use probbbc_engine::{Change, Conclusion, Coverage, Limit, Obstacle, Output, Stopped, Verdict};
 use serde::{Deserialize, Serialize};
 
-use super::Archive;
+use super::{Archive, Pauses};
 use crate::error::Exit;
 
 const FORMAT: u32 = 1;
@@ -42,6 +42,10 @@ pub(crate) struct Outcome {
     pub(crate) longest_trace: Option<u64>,
     pub(crate) steps: u64,
     pub(crate) resets: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failed_resets: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    step_pauses: Option<Pauses>,
     pub(crate) discarded_traces: u64,
     pub(crate) inherited_traces: u64,
     pub(crate) cut_traces: u64,
@@ -126,12 +130,16 @@ impl Outcome {
         Self {
             format: FORMAT,
             property: header.texts().nth(index).cloned().unwrap_or_default(),
-            method: if header.replay.is_some() { REPLAY.into() } else { header.method.clone() },
-            seed: header.seed,
+            method: if header.replay.is_some() {
+                REPLAY.into()
+            } else {
+                header.settings.method.name().into()
+            },
+            seed: header.settings.seed,
             stopped: conclusion.stopped,
             estimate: conclusion.estimate,
             interval: conclusion.interval,
-            confidence: header.confidence,
+            confidence: header.settings.confidence,
             validation_traces: conclusion.validation_traces,
             verdict: conclusion.verdict,
             obstacles: Some(conclusion.obstacles.clone()),
@@ -143,6 +151,8 @@ impl Outcome {
             longest_trace: Some(conclusion.longest_trace),
             steps: archive.totals.steps,
             resets: archive.totals.resets,
+            failed_resets: Some(archive.failed_resets),
+            step_pauses: archive.totals.step_pauses.filter(|_| !["model", "robot"].contains(&&*header.kind)),
             discarded_traces: archive.faults.values().sum(),
             inherited_traces: archive.inherited_traces,
             cut_traces: conclusion.cut_traces,

@@ -3,15 +3,16 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
 use std::mem;
 use std::path::Path;
 
-use probbbc_engine::{Announcement, Attempt, Incident, Output, Trace};
+use probbbc_engine::{Announcement, Attempt, Incident, Output, PlayedTrace, Trace, TraceEnd};
 use rustc_hash::FxHashSet;
 
 use super::record::{self, FORMAT, Record};
-use super::{Archive, InOrder, Totals, is_departure};
+use super::{Archive, InOrder, Totals, end_by_fault};
 use crate::error::{Error, Result};
 
 /// The longest record holds a strategy, which may have millions of nodes.
@@ -23,7 +24,8 @@ const MAX_FIRST_LINE_BYTES: u64 = 100;
 pub(crate) enum Entry {
     /// A trace of an earlier run.
     Inherited(Trace),
-    Attempt(Attempt),
+    /// A trace of this run. It brings no new outputs, as the archive has them all.
+    Played(PlayedTrace),
     /// A frozen strategy, which the traces that follow measure.
     Validation(Announcement),
     Incident(Incident),
@@ -43,8 +45,8 @@ pub(super) fn read(
     };
     let parsed = |line: &[u8]| record::verified(line).and_then(Record::parse);
     let mut offset = next_line(&mut line, MAX_FIRST_LINE_BYTES)?;
-    match parsed(&line) {
-        Some(Record::Format(1..=FORMAT)) => {}
+    let format = match parsed(&line) {
+        Some(Record::Format(format @ 1..=FORMAT)) => format,
         Some(Record::Format(format)) => {
             return Err(Error::bad_input(format!(
                 "{} has format {format}, and this release reads up to format {FORMAT}; upgrade probbbc",
@@ -52,13 +54,13 @@ pub(super) fn read(
             )));
         }
         _ => return Err(damage(path, 1, 0, "it does not begin as a journal does")),
-    }
+    };
     let header_bytes = next_line(&mut line, MAX_LINE_BYTES)?;
     let Some(Record::Header(header)) = parsed(&line) else {
         return Err(damage(path, 2, offset, "the description of the run is unreadable"));
     };
     offset += header_bytes;
-    let mut state = ReaderState::new(Archive::new(*header, offset), visit);
+    let mut state = ReaderState::new(Archive::new(header.of_format(format), offset), visit);
     let mut first_torn_line = None;
     for number in 3.. {
         let length = next_line(&mut line, MAX_LINE_BYTES)?;
@@ -71,11 +73,10 @@ pub(super) fn read(
                 return Err(damage(path, torn, state.archive.whole_bytes, "the checksum is wrong"));
             }
             (Some(text), None) => {
-                let record = Record::parse(text).filter(|record| state.is_consistent(record));
-                let is_taken = record.map_or(Ok(false), |record| state.take(record))?;
-                if !is_taken {
+                let Some(record) = Record::parse(text).filter(|record| state.is_consistent(record)) else {
                     return Err(damage(path, number, offset, "the record does not fit those before it"));
-                }
+                };
+                state.take(record)?;
                 state.archive.whole_bytes += length;
             }
         }
@@ -103,7 +104,11 @@ struct ReaderState<Visit> {
     archive: Archive,
     visit: Visit,
     outputs: FxHashSet<Output>,
-    attempts: InOrder<Attempt>,
+    traces: InOrder,
+    /// The traces under way, by their numbers, as far as their parts go.
+    unfinished: BTreeMap<u64, Trace>,
+    /// The number of the trace that the last mark of an interruption was for.
+    interrupted: Option<u64>,
     /// The totals that the traces add up to. The last `totals` record may be ahead of them, or behind.
     counted: Totals,
     is_validating: bool,
@@ -111,11 +116,12 @@ struct ReaderState<Visit> {
 
 impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
     fn new(archive: Archive, visit: Visit) -> Self {
-        let (outputs, attempts, counted) = Default::default();
-        Self { archive, visit, outputs, attempts, counted, is_validating: false }
+        let (outputs, traces, unfinished, counted) = Default::default();
+        Self { archive, visit, outputs, traces, unfinished, interrupted: None, counted, is_validating: false }
     }
 
-    /// Whether the record refers only to inputs, outputs and properties that are known by now.
+    /// Whether the record refers only to inputs, outputs and properties that are known by now, and to no trace
+    /// that has ended.
     fn is_consistent(&self, record: &Record) -> bool {
         let is_input = |input: u16| usize::from(input) < self.archive.header.inputs.len();
         let is_output = |output: u32| (output as usize) < self.outputs.len();
@@ -128,12 +134,19 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             // An earlier release took two Unicode spellings of a name for two outputs.
             Record::Output(output) => !self.outputs.contains(output) || !output.text().is_ascii(),
             Record::Inherited(trace) => is_declared(trace) && !self.is_validating,
-            Record::Attempt { attempt, .. } => {
-                is_declared(&attempt.trace) && attempt.faulty_input.is_none_or(is_input)
+            Record::Part { number, part } => self.traces.lacks(*number) && is_declared(part),
+            Record::Values(values) => values.trace.is_none_or(|number| self.traces.lacks(number)),
+            Record::Interrupted(number) => self.traces.lacks(*number),
+            Record::Attempt { number, attempt, .. } => {
+                self.traces.lacks(*number)
+                    && is_declared(&attempt.trace)
+                    && attempt.faulty_input.is_none_or(is_input)
             }
             Record::Validation(announcement) => announcement.property < self.archive.header.texts().count(),
             Record::Start
             | Record::Incident(_)
+            | Record::FailedReset(_)
+            | Record::Budget(_)
             | Record::Violation(_)
             | Record::Progress(_)
             | Record::Totals(_)
@@ -141,10 +154,10 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
         }
     }
 
-    /// Says whether the record could be taken.
-    fn take(&mut self, record: Record) -> Result<bool> {
+    /// Takes a record that is consistent.
+    fn take(&mut self, record: Record) -> Result<()> {
         match record {
-            Record::Format(_) | Record::Header(_) => return Ok(false),
+            Record::Format(_) | Record::Header(_) | Record::Values(_) => {}
             Record::Output(mut output) => {
                 while !self.outputs.insert(output.clone()) {
                     output = output.distinct_copy();
@@ -155,13 +168,34 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
                 self.archive.inherited_traces += 1;
                 (self.visit)(Entry::Inherited(trace))?;
             }
-            Record::Attempt { number, attempt, fault } => return self.take_attempt(number, attempt, fault),
+            Record::Part { number, part } => {
+                let trace = self.unfinished.entry(number).or_default();
+                trace.start = part.start;
+                trace.steps.extend(part.steps);
+            }
+            Record::Interrupted(number) => self.interrupted = Some(number),
+            Record::Attempt { number, attempt, fault } => {
+                let end = match &fault {
+                    Some(kind) => end_by_fault(kind),
+                    None if self.interrupted == Some(number) => TraceEnd::Interrupted,
+                    None => TraceEnd::Complete,
+                };
+                fault.into_iter().for_each(|kind| *self.archive.faults.entry(kind).or_default() += 1);
+                self.unfinished.remove(&number);
+                self.take_played(number, PlayedTrace::new(attempt, end))?;
+            }
             Record::Validation(announcement) => {
                 self.is_validating = true;
                 self.archive.begin_measuring(&announcement);
                 (self.visit)(Entry::Validation(announcement))?;
             }
             Record::Incident(incident) => (self.visit)(Entry::Incident(incident))?,
+            Record::FailedReset(reset) => self.archive.keep_failed_reset(reset),
+            Record::Budget(budget) => {
+                let settings = &mut self.archive.header.settings;
+                (settings.max_steps, settings.max_time) = (budget.max_steps, budget.max_time);
+                self.archive.ending = None;
+            }
             Record::Violation(violation) => self.archive.keep_violation(violation),
             Record::Start => {
                 self.end_session()?;
@@ -171,40 +205,33 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             Record::Totals(totals) => self.archive.totals = totals,
             Record::End(ending) => self.archive.ending = Some(*ending),
         }
-        Ok(true)
+        Ok(())
     }
 
-    fn take_attempt(&mut self, number: u64, attempt: Attempt, fault: Option<String>) -> Result<bool> {
-        self.counted.steps = self.counted.steps.saturating_add(attempt.steps());
+    fn take_played(&mut self, number: u64, played: PlayedTrace) -> Result<()> {
+        self.counted.steps = self.counted.steps.saturating_add(played.attempt.steps());
         self.counted.resets = self.counted.resets.saturating_add(1);
-        if let Some(fault) = fault {
-            if is_departure(&fault) {
-                (self.visit)(Entry::Incident(Incident::Departure))?;
-            }
-            *self.archive.faults.entry(fault).or_default() += 1;
+        self.traces.insert(number, played);
+        while let Some(played) = self.traces.pop() {
+            self.hand_over(played)?;
         }
-        let is_new = self.attempts.insert(number, attempt);
-        while let Some(attempt) = self.attempts.pop() {
-            self.hand_over(attempt)?;
-        }
-        Ok(is_new)
+        Ok(())
     }
 
-    fn hand_over(&mut self, attempt: Attempt) -> Result<()> {
-        self.archive.restorable_steps += attempt.steps();
-        self.archive.keep(&attempt);
-        (self.visit)(Entry::Attempt(attempt))
+    fn hand_over(&mut self, played: PlayedTrace) -> Result<()> {
+        self.archive.restorable_steps += played.attempt.steps();
+        self.archive.keep(&played);
+        (self.visit)(Entry::Played(played))
     }
 
     /// Settles what was left open when the process that wrote the records so far stopped.
     fn end_session(&mut self) -> Result<()> {
-        // These traces ended while an earlier one, now lost, was still under way. They are shorter than most,
-        // so they would bias a measurement, but are fine to learn from.
-        for attempt in mem::take(&mut self.attempts).into_remaining() {
-            if !self.is_validating {
-                self.hand_over(attempt)?;
-            }
+        for (number, trace) in mem::take(&mut self.unfinished) {
+            let attempt = Attempt { trace, faulty_input: None };
+            self.take_played(number, PlayedTrace::new(attempt, TraceEnd::Interrupted))?;
         }
+        mem::take(&mut self.traces).into_remaining().try_for_each(|played| self.hand_over(played))?;
+        self.interrupted = None;
         let totals = &mut self.archive.totals;
         totals.steps = totals.steps.max(self.counted.steps);
         totals.resets = totals.resets.max(self.counted.resets);

@@ -1,119 +1,42 @@
 //! The lines of a journal: a CRC-32 in hex, a tag and a body. `docs/runs.md` describes them.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use indexmap::IndexMap;
 use probbbc_adapters::Violation;
-use probbbc_engine::{
-    Announcement, Attempt, Coverage, CoverageGoal, Incident, Output, Settings, Strategy, Trace,
-};
+use probbbc_engine::{Announcement, Attempt, Coverage, Incident, Output, Strategy, Trace};
 use serde::{Deserialize, Serialize};
 
-use super::{Baseline, Outcome};
-use crate::spec::Spec;
+use super::{Header, Outcome};
 
-/// Format 2 only adds to format 1, so one reader serves both.
-pub(super) const FORMAT: u32 = 2;
+/// Each format only adds to the one before, so one reader serves all.
+pub(super) const FORMAT: u32 = 3;
 /// The checksum and the space after it.
 const PREFIX_BYTES: usize = 9;
 
-/// What a run is about. The target's keys stay out, as they may be confidential.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Header {
-    /// The version of the release that started the run.
-    pub(crate) version: String,
-    /// In RFC 3339.
-    pub(crate) started: String,
-    /// The only property, or the first of `properties`.
-    pub(crate) property: String,
-    /// By their names, for a spec that has `[properties]`.
-    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
-    pub(crate) properties: IndexMap<String, String>,
+/// The values that the inputs of a trace were sent with.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Values {
+    /// The number of a trace that has not ended yet. Without one, it is the next inherited trace.
+    pub(super) trace: Option<u64>,
+    /// For each step that has values, counted from 0: the text of each by its name.
+    steps: BTreeMap<u32, IndexMap<String, String>>,
+}
+
+/// A budget that takes the place of the one before.
+#[derive(Deserialize)]
+pub(super) struct Budget {
+    pub(super) max_steps: u64,
+    pub(super) max_time: Option<Duration>,
+}
+
+/// One try at a reset that met a fault.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FailedReset {
     pub(crate) kind: String,
-    pub(crate) inputs: Vec<String>,
-    pub(crate) method: String,
-    pub(crate) seed: u64,
-    pub(crate) max_steps: u64,
-    pub(crate) max_seconds: Option<f64>,
-    pub(crate) stop_early: bool,
-    pub(crate) max_trace_length: u32,
-    #[serde(default)]
-    pub(crate) coverage: CoverageGoal,
-    pub(crate) precision: f64,
-    pub(crate) confidence: f64,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) replay: Option<Replay>,
-}
-
-/// What a run measures in place of searching.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Replay {
-    pub(crate) strategy: Strategy,
-    pub(crate) baseline: Option<Baseline>,
-    /// The same for each property after the first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) others: Vec<Replay>,
-}
-
-impl Replay {
-    /// One for each property.
-    pub(crate) fn each(&self) -> impl Iterator<Item = &Self> {
-        [self].into_iter().chain(&self.others)
-    }
-}
-
-impl Header {
-    pub(crate) fn new(spec: &Spec) -> Self {
-        let Settings {
-            method,
-            seed,
-            max_steps,
-            max_time,
-            stop_early,
-            max_trace_length,
-            coverage,
-            precision,
-            confidence,
-            ..
-        } = spec.settings;
-        Self {
-            version: env!("CARGO_PKG_VERSION").into(),
-            started: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
-            property: spec.properties.list[0].text().into(),
-            properties: spec.properties.named().map(|(name, text)| (name.clone(), text.into())).collect(),
-            kind: spec.target.kind.into(),
-            inputs: spec.target.factory.inputs().to_vec(),
-            method: method.name().into(),
-            seed,
-            max_steps,
-            max_seconds: max_time.map(|time| time.as_secs_f64()),
-            stop_early,
-            max_trace_length,
-            coverage,
-            precision,
-            confidence,
-            replay: None,
-        }
-    }
-
-    /// The text of each property.
-    pub(crate) fn texts(&self) -> impl Iterator<Item = &String> {
-        [&self.property].into_iter().chain(self.properties.values().skip(1))
-    }
-
-    /// The first key in which `spec` differs from the spec that the run began with.
-    pub(crate) fn difference(&self, spec: &Spec) -> Option<String> {
-        let Self { version, started, replay, .. } = self.clone();
-        let other = Self { version, started, replay, ..Self::new(spec) };
-        // Journals number the properties, so their order matters too.
-        if !self.properties.iter().eq(&other.properties) {
-            return Some("properties".into());
-        }
-        let (own, other) = (serde_json::to_value(self).ok()?, serde_json::to_value(other).ok()?);
-        let (key, _) = own.as_object()?.iter().find(|&(key, value)| other[key] != *value)?;
-        Some(key.replace("max_seconds", "max_time"))
-    }
+    pub(crate) message: String,
 }
 
 /// What a run has used so far, traces that were given up included.
@@ -123,11 +46,37 @@ pub(crate) struct Totals {
     pub(crate) resets: u64,
     /// Without pauses and interruptions.
     pub(crate) seconds: f64,
+    /// Missing until a trace has had two steps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) step_pauses: Option<Pauses>,
 }
 
 impl Totals {
     pub(crate) fn elapsed(&self) -> Duration {
         Duration::try_from_secs_f64(self.seconds).unwrap_or_default()
+    }
+}
+
+/// The shortest and the longest time from an answer to the next input of its trace, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pauses {
+    pub(crate) shortest: f64,
+    pub(crate) longest: f64,
+}
+
+impl Pauses {
+    pub(crate) fn of(pause: Duration) -> Self {
+        let seconds = pause.as_micros() as f64 / 1e6;
+        Self { shortest: seconds, longest: seconds }
+    }
+
+    /// The range that holds both.
+    pub(crate) fn spanning(a: Option<Self>, b: Option<Self>) -> Option<Self> {
+        let span = |a: Self, b: Self| Self {
+            shortest: a.shortest.min(b.shortest),
+            longest: a.longest.max(b.longest),
+        };
+        a.into_iter().chain(b).reduce(span)
     }
 }
 
@@ -177,6 +126,14 @@ pub(super) enum Record {
     Inherited(Trace),
     /// The run starts, or goes on after an interruption. Traces are numbered from 0 again.
     Start,
+    /// The steps that a trace under way has taken since its last part.
+    Part {
+        number: u64,
+        part: Trace,
+    },
+    Values(Values),
+    /// The trace with this number, which comes next, was ended before its play was over.
+    Interrupted(u64),
     Attempt {
         number: u64,
         attempt: Attempt,
@@ -184,6 +141,8 @@ pub(super) enum Record {
     },
     Validation(Announcement),
     Incident(Incident),
+    FailedReset(FailedReset),
+    Budget(Budget),
     Violation(Violation),
     Progress(Point),
     Totals(Totals),
@@ -211,14 +170,21 @@ impl Lines {
     pub(super) fn inherited(&mut self, trace: &Trace) {
         self.line(|body| {
             body.push_str("inherited");
-            write_trace(body, trace)
+            write_trace(body, trace, 0)
+        });
+    }
+
+    pub(super) fn part(&mut self, number: u64, trace: &Trace, first_step: usize) {
+        self.line(|body| {
+            write!(body, "part {number}")?;
+            write_trace(body, trace, first_step)
         });
     }
 
     pub(super) fn attempt(&mut self, number: u64, attempt: &Attempt, fault: Option<&str>) {
         self.line(|body| {
             write!(body, "trace {number}")?;
-            write_trace(body, &attempt.trace)?;
+            write_trace(body, &attempt.trace, 0)?;
             attempt
                 .faulty_input
                 .map_or(Ok(()), |input| write!(body, " {input}!{}", fault.unwrap_or_default()))
@@ -233,9 +199,9 @@ impl Lines {
     }
 }
 
-fn write_trace(body: &mut String, trace: &Trace) -> std::fmt::Result {
+fn write_trace(body: &mut String, trace: &Trace, first_step: usize) -> std::fmt::Result {
     write!(body, " {}", trace.start)?;
-    trace.steps.iter().try_for_each(|(input, output)| write!(body, " {input}:{output}"))
+    trace.steps[first_step..].iter().try_for_each(|(input, output)| write!(body, " {input}:{output}"))
 }
 
 /// The tag and the body of a whole line, if its checksum is right.
@@ -258,6 +224,12 @@ impl Record {
         let (tag, body) = text.split_once(' ')?;
         match tag {
             "trace" => parse_attempt(body),
+            "part" => {
+                let (number, part) = body.split_once(' ')?;
+                Some(Self::Part { number: number.parse().ok()?, part: parse_trace(part)? })
+            }
+            "values" => json(body).map(Self::Values),
+            "interrupted" => json(body).map(Self::Interrupted),
             "inherited" => parse_trace(body).map(Self::Inherited),
             "probbbc-journal" => json(body).map(Self::Format),
             "run" => json(body).map(Self::Header),
@@ -268,6 +240,8 @@ impl Record {
                 .map(|(traces, strategy)| Self::Validation(Announcement::of_validation(strategy, traces))),
             "validation" => json(body).map(Self::Validation),
             "incident" => json(body).map(Self::Incident),
+            "failed-reset" => json(body).map(Self::FailedReset),
+            "budget" => json(body).map(Self::Budget),
             "violation" => json(body).map(Self::Violation),
             "progress" => json(body).map(Self::Progress),
             "totals" => json(body).map(Self::Totals),

@@ -8,10 +8,10 @@ use std::thread::{self, JoinHandle};
 use std::time::SystemTime;
 
 use probbbc_adapters::Violation;
-use probbbc_engine::{Announcement, Attempt, Incident, Output, Trace};
+use probbbc_engine::{Announcement, Incident, Output, PlayedTrace, Trace, TraceEnd};
 
 use super::record::{FORMAT, Lines};
-use super::{Archive, Ending, Header, JOURNAL, Point, RunFolder, Totals};
+use super::{Archive, Ending, FailedReset, Header, JOURNAL, Point, RunFolder, Totals};
 use crate::error::{Error, Result};
 
 pub(crate) struct Journal {
@@ -62,8 +62,22 @@ impl Journal {
         self.lines.output(output);
     }
 
-    pub(crate) fn attempt(&mut self, number: u64, attempt: &Attempt, fault: Option<&str>) {
-        self.lines.attempt(number, attempt, fault);
+    /// The steps of a trace under way, from the `first_step` that the journal lacks.
+    pub(crate) fn part(&mut self, number: u64, trace: &Trace, first_step: usize) {
+        self.lines.part(number, trace, first_step);
+    }
+
+    /// A whole trace, whatever parts of it came before. `fault` is the kind of its fault.
+    pub(crate) fn played(&mut self, number: u64, played: &PlayedTrace, fault: Option<&str>) {
+        // The mark comes first, so that no cut of the file leaves the trace without it.
+        if played.end == TraceEnd::Interrupted {
+            self.lines.json("interrupted", &number);
+        }
+        self.lines.attempt(number, &played.attempt, fault);
+    }
+
+    pub(crate) fn failed_reset(&mut self, reset: &FailedReset) {
+        self.lines.json("failed-reset", reset);
     }
 
     pub(crate) fn validation(&mut self, announcement: &Announcement) {

@@ -187,6 +187,6 @@ fn the_frozen_sample_of_format_1_still_reads() {
         serde_json::from_str::<serde_json::Value>(&sample("strategy.json")).unwrap()
     );
 
-    let later = format!("{:08x} probbbc-journal 3\n", crc32fast::hash(b"probbbc-journal 3"));
+    let later = format!("{:08x} probbbc-journal 4\n", crc32fast::hash(b"probbbc-journal 4"));
     sandbox.write("out/journal", later).probbbc(RESUME).exits(2).notes("upgrade probbbc");
 }

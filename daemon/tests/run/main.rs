@@ -3,6 +3,8 @@
 mod devices;
 mod durability;
 mod gates;
+mod incidents;
+mod long_traces;
 mod plain_gates;
 mod results;
 mod specs;

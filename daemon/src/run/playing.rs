@@ -1,0 +1,198 @@
+//! Plays one trace on one device, and reports what happens as soon as it does.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use probbbc_adapters::{Fault, ResetFailure, Unattributed, Violation};
+use probbbc_engine::{ActiveTrace, Attempt, Output, Play, PlayedTrace, Player, TooLarge, TraceEnd};
+
+use super::devices::Device;
+use super::reset_cost::ResetCost;
+use super::step_times::StepTimes;
+use crate::store::end_by_fault;
+
+/// A simulated target never waits, so a long trace yields this often to let timers and commands through.
+const STEPS_BETWEEN_YIELDS: u64 = 4096;
+
+/// What the devices report to the driver.
+pub(super) enum Event {
+    Played(Played),
+    /// The target has said or done something outside every step.
+    Unattributed(Unattributed),
+    FailedReset(ResetFailure),
+    Violations(Vec<Violation>),
+    /// A device has died, and the others go on. The text is a warning for the user.
+    Dropped(String),
+}
+
+pub(super) struct Played {
+    /// Counts the traces in the order in which they started. They may end in another.
+    pub(super) number: u64,
+    pub(super) trace: PlayedTrace,
+    pub(super) fault: Option<Fault>,
+    /// What the target left behind with a final output.
+    pub(super) evidence: Option<String>,
+}
+
+/// A trace that has begun, and not ended.
+pub(super) struct UnderWay {
+    pub(super) number: u64,
+    pub(super) active: ActiveTrace,
+    /// How many of its steps are in the journal.
+    pub(super) journalled_steps: usize,
+    /// Whether its play needs no more steps.
+    is_over: bool,
+}
+
+/// What the devices share.
+pub(super) struct SharedState {
+    pub(super) player: Player,
+    /// The inputs sent and the resets tried, those of unfinished traces included.
+    pub(super) steps: u64,
+    pub(super) resets: u64,
+    pub(super) reset_cost: ResetCost,
+    pub(super) step_times: StepTimes,
+    pub(super) plays: VecDeque<Play>,
+    pub(super) started: u64,
+    pub(super) is_paused: bool,
+    /// For each device in a reset: when that began, and how many traces had started then.
+    pub(super) resetting: BTreeMap<usize, (Instant, u64)>,
+    /// The trace of each device. It is kept here, so that it outlives a step that is given up.
+    pub(super) under_way: Vec<Option<UnderWay>>,
+    /// What the driver has not heard of yet, oldest first.
+    pub(super) events: VecDeque<Event>,
+}
+
+impl SharedState {
+    pub(super) fn new(player: Player, devices: usize, inputs: usize) -> Self {
+        Self {
+            player,
+            steps: 0,
+            resets: 0,
+            reset_cost: ResetCost::default(),
+            step_times: StepTimes::new(inputs),
+            plays: VecDeque::new(),
+            started: 0,
+            is_paused: false,
+            resetting: BTreeMap::new(),
+            under_way: (0..devices).map(|_| None).collect(),
+            events: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        !self.is_paused && !self.plays.is_empty()
+    }
+
+    /// Gives the device with this `index` the next play, unless others took the last while it was resetting.
+    fn begin_trace(&mut self, index: usize) -> bool {
+        let Some(play) = self.plays.pop_front_if(|_| !self.is_paused) else { return false };
+        let active = self.player.begin(play);
+        self.under_way[index] =
+            Some(UnderWay { number: self.started, active, journalled_steps: 0, is_over: false });
+        self.started += 1;
+        true
+    }
+
+    /// Takes the device's latest `output`, and gives the input to send, unless its trace ends here.
+    fn next_input(&mut self, index: usize, output: Output) -> Result<Option<usize>, TooLarge> {
+        let Some(trace) = &mut self.under_way[index] else { return Ok(None) };
+        let input = self.player.observe(&mut trace.active, output)?;
+        trace.is_over = input.is_none();
+        Ok(input.filter(|_| !self.is_paused))
+    }
+
+    /// Reports the device's trace, if it has one.
+    pub(super) fn end_trace(&mut self, index: usize, fault: Option<Fault>, evidence: Option<String>) {
+        let Some(UnderWay { number, active, is_over, .. }) = self.under_way[index].take() else { return };
+        let attempt = active.end();
+        let trace = match &fault {
+            Some(fault) => PlayedTrace::new(attempt, end_by_fault(fault.kind.name())),
+            None if is_over => PlayedTrace::new(attempt, TraceEnd::Complete),
+            None => PlayedTrace::new(Attempt { faulty_input: None, ..attempt }, TraceEnd::Interrupted),
+        };
+        self.events.push_back(Event::Played(Played { number, trace, fault, evidence }));
+    }
+
+    fn report_unattributed(&mut self, device: &mut Device) {
+        self.events.extend(device.take_unattributed().into_iter().map(Event::Unattributed));
+    }
+}
+
+/// Resets the device with this `index`, and plays the next play on it. Gives the fault of which it died, if it did.
+///
+/// The play is taken only after the reset, so that a device in trouble holds up no trace.
+pub(super) async fn play_trace(
+    index: usize,
+    device: &mut Device,
+    shared: &RefCell<SharedState>,
+) -> Result<Option<Fault>, TooLarge> {
+    if !shared.borrow().has_work() {
+        return Ok(None);
+    }
+    // The wait for late output belongs to the last trace, so it comes before the reset is timed.
+    device.linger(Duration::ZERO).await;
+    shared.borrow_mut().report_unattributed(device);
+    let (is_first_reset, start) = (device.resets() == 0, Instant::now());
+    let output = match reset(index, device, shared).await {
+        Ok(output) => output,
+        Err(fault) => {
+            device.close().await;
+            return Ok(Some(fault));
+        }
+    };
+    if !shared.borrow_mut().begin_trace(index) {
+        return Ok(None);
+    }
+    let ready = Instant::now();
+    let (steps, fault) = take_steps(index, device, shared, output).await?;
+    let shared = &mut *shared.borrow_mut();
+    // The first reset also starts or connects the target, so its time is not typical.
+    if !is_first_reset {
+        shared.reset_cost.add(ready - start, ready.elapsed(), steps);
+    }
+    let violations = Some(device.take_violations()).filter(|all| !all.is_empty());
+    shared.events.extend(violations.map(Event::Violations));
+    shared.end_trace(index, fault, device.take_evidence());
+    Ok(None)
+}
+
+async fn reset(index: usize, device: &mut Device, shared: &RefCell<SharedState>) -> Result<Output, Fault> {
+    let (earlier_resets, started) = (device.resets(), shared.borrow().started);
+    shared.borrow_mut().resetting.insert(index, (Instant::now(), started));
+    let report = |failure| shared.borrow_mut().events.push_back(Event::FailedReset(failure));
+    let answer = device.reset_reporting(report).await;
+    let shared = &mut *shared.borrow_mut();
+    shared.resetting.remove(&index);
+    shared.resets += device.resets() - earlier_resets;
+    shared.report_unattributed(device);
+    answer
+}
+
+/// Plays on from the `output` of reset. Gives the number of inputs sent, and the fault that the last one met.
+async fn take_steps(
+    index: usize,
+    device: &mut Device,
+    shared: &RefCell<SharedState>,
+    mut output: Output,
+) -> Result<(u64, Option<Fault>), TooLarge> {
+    let (mut steps, mut answered_at) = (0, None);
+    loop {
+        let Some(input) = shared.borrow_mut().next_input(index, output)? else { return Ok((steps, None)) };
+        if steps % STEPS_BETWEEN_YIELDS == STEPS_BETWEEN_YIELDS - 1 {
+            tokio::task::yield_now().await;
+        }
+        steps += 1;
+        shared.borrow_mut().steps += 1;
+        let sent_at = Instant::now();
+        let answer = device.step(input).await;
+        let (now, shared) = (Instant::now(), &mut *shared.borrow_mut());
+        shared.step_times.add(input, now - sent_at, answered_at.replace(now).map(|then| sent_at - then));
+        shared.report_unattributed(device);
+        match answer {
+            Ok(answer) => output = answer,
+            Err(fault) => return Ok((steps, Some(fault))),
+        }
+    }
+}
