@@ -17,7 +17,7 @@ pub(crate) const JUNIT: [&str; 2] = ["--junit", "ci/verdict.xml"];
 fn only_a_pass_is_green() {
     for (threshold, exit, counts, problem) in [
         (0.9, 0, [1, 0, 0], ""),
-        (0.1, 1, [1, 1, 0], "failure threshold: The threshold failed: the probability is 0."),
+        (0.1, 1, [1, 1, 0], "failure threshold: The threshold failed. It takes 2 steps: connect, publish."),
         (0.75, 4, [1, 0, 1], "error inconclusive: The threshold is undecided"),
     ] {
         let property = format!("P<={threshold} [ F<=3 \"crash\" ]");

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::support::Sandbox;
+use crate::support::{Ended, Sandbox};
 use crate::{SPEC, broker, run_on};
 
 const REBUILT: [&str; 5] = ["result.json", "strategy.json", "model.dot", "model.prism", "report.html"];
@@ -113,4 +113,52 @@ fn odd_runs_have_reports_too() {
         let html = sandbox.read("out/report.html");
         assert!(html.contains(text) && !html.contains("NaN"), "{flags:?}");
     }
+}
+
+/// Sets these `fields` of the result in the journal's last line, and gives the summary that follows from it.
+fn summary_with(sandbox: &Sandbox, fields: Value) -> Ended {
+    let journal = sandbox.read("out/journal");
+    let (before, last) = journal.trim_end().rsplit_once('\n').unwrap();
+    let [_, tag, body] = last.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{last}") };
+    let mut ending: Value = serde_json::from_str(body).unwrap();
+    ending["result"].as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    let record = format!("{tag} {ending}");
+    let checksum = crc32fast::hash(record.as_bytes());
+    sandbox.write("out/journal", format!("{before}\n{checksum:08x} {record}\n")).probbbc(&["report", "out"])
+}
+
+#[test]
+fn the_verdict_says_when_the_bound_misses_the_threshold() {
+    for (gate, bound, words) in [
+        ("P<=0.2 [ F<=1 crash ]", 0.1994, "to at most 0.200. That"),
+        ("P<=0.2 [ F<=1 crash ]", 0.2001, "to at most 0.201, which is above the threshold. That"),
+        ("P>=0.8 [ G<=1 !crash ]", 0.8006, "to at least 0.800. That"),
+        ("P>=0.8 [ G<=1 !crash ]", 0.7999, "to at least 0.799, which is below the threshold. That"),
+    ] {
+        let (sandbox, _) = run_on(&broker(0.5), &["--property", gate]);
+        summary_with(&sandbox, json!({ "bound": bound })).exits(0).shows("PASS: ").shows(words);
+    }
+}
+
+#[test]
+fn a_recipe_that_promises_far_less_than_the_example_did_is_left_out() {
+    let (sandbox, ended) = run_on(&broker(0.2), &["--property", "F<=2 crash"]);
+    let mut trace = sandbox.result()["shortest_trace"].clone();
+    ended.exits(0).shows("Recipe");
+    trace["recurred"] = json!([103, 103]);
+    let ended = summary_with(&sandbox, json!({ "shortest_trace": trace })).shows("recurred in 103 of 103");
+    assert!(!ended.stdout.contains("Recipe"), "{}", ended.stdout);
+}
+
+#[test]
+fn a_long_trace_is_folded_and_its_text_stays_text() {
+    let (sandbox, _) = run_on(&broker(0.5), &[]);
+    let step = |input: &str| json!({ "input": input, "output": "<b>\u{1b}" });
+    let steps: Vec<Value> = ["open", "close"].into_iter().cycle().take(2000).map(step).collect();
+    let late_trace = json!({ "start": "idle", "steps": steps, "recurred": [3, 20] });
+    let ended = summary_with(&sandbox, json!({ "late_trace": late_trace }));
+    let ended = ended.shows("2,000 steps: (open, close) ×1,000. It recurred in 3 of 20 fresh traces.");
+    let html = sandbox.read("out/report.html");
+    assert!(html.contains("(open, close) <i>×1000</i></b><span>&#60;b&#62;"), "{html}");
+    assert!(!(html + &ended.stdout).contains('\u{1b}'));
 }

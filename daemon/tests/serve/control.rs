@@ -1,7 +1,7 @@
 //! The life of runs and leases.
 
 use nix::sys::signal::Signal;
-use probbbc_proto::v1::{ListRunsRequest, WatchRunRequest};
+use probbbc_proto::v1::{GetRunRequest, ListRunsRequest, WatchRunRequest};
 use serde_json::{Value, json};
 use tonic::Code;
 
@@ -201,4 +201,26 @@ fn a_cancelled_run_has_result_files_even_if_its_model_is_past_the_size_limit() {
         [&json!("cancelled"), &json!(100), &Value::Null]
     );
     assert_eq!(daemon.states(), ["cancelled"]);
+}
+
+#[tokio::test]
+async fn plain_gates_are_submitted_and_replayed_and_their_traces_come_as_messages() {
+    let daemon = Daemon::start(&format!("[targets.trap]\n{MODEL}"));
+    let gates = "never = ['crash', 'armed']\nmust_reach = ['idle']\n[search]\nseed = 1";
+    daemon.try_submit(gates, &["--target", "trap", "--set", "must_reach=idel"]).exits(2).notes("\"idle\"");
+    let id = daemon.submit(gates, &["--target", "trap"]);
+    let json = daemon.ask(&["watch", &id, "--json"]).exits(1).json();
+
+    let run = daemon.client().await.get_run(GetRunRequest { id: id.clone() }).await.unwrap().into_inner().run;
+    let result = run.unwrap().result.unwrap();
+    assert_eq!((result.bound, result.longest_trace), (None, json["longest_trace"].as_u64()));
+    let trace = result.shortest_trace.unwrap();
+    let steps: Vec<_> = trace.steps.iter().map(|step| [step.input.as_str(), &step.output]).collect();
+    assert_eq!(steps, [["arm", "armed"], ["fire", "crash"]]);
+    assert_eq!(json!(trace.recurred.map(|it| [it.failures, it.tries])), json["shortest_trace"]["recurred"]);
+
+    daemon.ask(&["fetch", &id, "--out", "found"]).exits(0);
+    let replay = daemon.submit(gates, &["--target", "trap", "--strategy", "found"]);
+    let results = &daemon.ask(&["watch", &replay, "--json"]).exits(1).json()["results"];
+    assert_eq!([&results["crash"]["verdict"], &results["armed"]["verdict"]], ["fail"; 2]);
 }
