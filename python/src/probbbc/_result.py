@@ -100,7 +100,7 @@ class Result:
 
     @property
     def bound(self) -> float | None:
-        """How far a strategy could get, by what the tries leave open. None for `never`, or with no threshold."""
+        """How far a strategy could get, by what the tries leave open. None if it does not apply."""
         bound: float | None = self.json.get("bound")
         return bound
 

@@ -18,6 +18,8 @@ Spec: TypeAlias = FilePath | Mapping[str, Any]
 
 # The command line reads no larger file.
 MAX_BYTES = 32 << 20
+# The keys of the top level that an environment variable can set.
+TOP_KEYS = ("property", "never", "must_reach")
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 ENCODINGS = [
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -90,7 +92,7 @@ def environment_overrides() -> list[tuple[str, str, str]]:
     overrides = []
     for name, text in sorted(os.environ.items()):
         key = name.removeprefix("PROBBBC_").lower().replace("__", ".")
-        if name.startswith("PROBBBC_") and text and (key in ("property", "never", "must_reach") or "." in key):
+        if name.startswith("PROBBBC_") and text and (key in TOP_KEYS or "." in key):
             overrides.append((name, key, text))
     return overrides
 
