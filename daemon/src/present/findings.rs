@@ -281,11 +281,16 @@ impl<'a> Findings<'a> {
     }
 
     pub(crate) fn faults(&self) -> Option<String> {
-        let result = Some(self.result).filter(|result| result.discarded_traces > 0)?;
+        let result = self.result;
         let kinds: Vec<_> = result.faults.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
         let last = result.last_fault.as_ref().map(|fault| format!(" The last: {fault}.")).unwrap_or_default();
         let traces = counted(result.discarded_traces, "trace");
-        Some(format!("{traces} discarded ({}); see {LOG}.{last}", kinds.join(", ")))
+        let in_steps = (result.discarded_traces > 0)
+            .then(|| format!("{traces} discarded ({}); see {LOG}.{last}", kinds.join(", ")));
+        let in_resets = self.archive.last_failed_reset.as_ref().map(|last| {
+            format!("{} failed. The last: {}.", counted(self.archive.failed_resets, "reset"), last.message)
+        });
+        in_steps.into_iter().chain(in_resets).reduce(|first, second| format!("{first} {second}"))
     }
 }
 

@@ -129,6 +129,13 @@ fn a_resumed_run_must_ask_the_same_question() {
     sandbox.write("out/journal", &whole[..whole.len() / 2]);
     sandbox.write("out/spec.toml", sandbox.read("out/spec.toml").replace("F<=3", "F<=4"));
     sandbox.probbbc(RESUME).exits(2).notes("`property` is not what it was");
+    let with_demand =
+        format!("must_reach = ['armed']\n{}", sandbox.read("out/spec.toml").replace("F<=4", "F<=3"));
+    sandbox
+        .write("out/spec.toml", with_demand)
+        .probbbc(RESUME)
+        .exits(2)
+        .notes("`must_reach` is not what it was");
 }
 
 #[test]
@@ -189,4 +196,22 @@ fn the_frozen_sample_of_format_1_still_reads() {
 
     let later = format!("{:08x} probbbc-journal 4\n", crc32fast::hash(b"probbbc-journal 4"));
     sandbox.write("out/journal", later).probbbc(RESUME).exits(2).notes("upgrade probbbc");
+}
+
+/// The sample was killed once and interrupted once, and holds every sort of record that format 3 added.
+#[test]
+fn the_frozen_sample_of_format_3_still_reads() {
+    let sandbox = trap::sandbox();
+    let sample =
+        |name: &str| fs::read_to_string(project_path("daemon/tests/samples/run-3").join(name)).unwrap();
+    let (whole, frozen): (String, serde_json::Value) =
+        (sample("journal"), serde_json::from_str(&sample("result.json")).unwrap());
+    sandbox.write("out/journal", &whole).write("out/spec.toml", sample("spec.toml")).probbbc(RESUME).exits(1);
+    let rebuilt = sandbox.result();
+    assert!(frozen.as_object().unwrap().iter().all(|(field, value)| rebuilt[field] == *value), "{rebuilt}");
+
+    sandbox.write("out/journal", &whole[..whole.rfind(" trace ").unwrap()]).probbbc(RESUME).exits(1);
+    let resumed = sandbox.result();
+    assert_eq!((&resumed["faults"], &resumed["failed_resets"]), (&frozen["faults"], &1.into()));
+    assert!(resumed["warnings"].to_string().contains("after its reply"), "{resumed}");
 }

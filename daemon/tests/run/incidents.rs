@@ -41,7 +41,11 @@ fn an_exit_that_only_the_next_reset_finds_is_journalled_before_the_recovery_ends
 #[test]
 fn such_an_exit_stands_against_a_gate_that_names_it_even_after_a_kill() {
     let (sandbox, _) = killed_in_recovery("on_exit = 'crash'");
-    sandbox.probbbc(&["run", "--resume", "out"]).exits(4).shows("after the last step of a trace");
+    sandbox
+        .probbbc(&["run", "--resume", "out"])
+        .exits(4)
+        .shows("after the last step of a trace")
+        .shows("1 reset failed. The last: the program ended");
     assert_eq!(sandbox.result()["obstacles"][0]["kind"], "unattributed");
     assert_eq!(sandbox.result()["failed_resets"], 1);
 }

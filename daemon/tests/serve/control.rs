@@ -89,6 +89,23 @@ fn a_paused_run_sends_nothing_and_keeps_its_target() {
 }
 
 #[test]
+fn a_pause_ends_a_long_trace_after_its_present_step() {
+    let daemon = Daemon::start(&format!("[targets.board]\n{}", trap::program(&["delay=0.005"])));
+    let always_arm = r#"{"format": 1, "inputs": ["arm"], "start": {}, "nodes": [], "fallbacks": []}"#;
+    daemon.sandbox.write("arm.json", always_arm);
+    let flags = ["--target", "board", "--strategy", "arm.json", "--property", "F<=50000 crash"];
+    let id = daemon.submit(&spec("", ENDLESS), &flags);
+    daemon.wait_for_more_steps(&id);
+    let paused = daemon.ask(&["pause", &id, "--json"]).exits(0).json();
+    let journal = trap::journal(&daemon.sandbox.path(&format!("data/runs/{id}")));
+    assert_eq!(trap::records(&journal, "interrupted").count(), 1);
+    assert_eq!(paused["steps"], trap::steps(&journal));
+    assert_eq!(paused["steps"], daemon.sandbox.read("tally").len());
+    daemon.ask(&["resume", &id]).exits(0);
+    daemon.wait_for_more_steps(&id);
+}
+
+#[test]
 fn a_failed_run_frees_its_target_and_can_be_resumed() {
     let daemon = Daemon::start(&format!("[targets.board]\n{}retries = 0", trap::program(&["needs=power"])));
     assert_eq!(daemon.target("board")["health"], "unknown");
