@@ -31,6 +31,9 @@ impl Controller {
 
     /// Sends `sequence` whichever of the `outputs` come, and then its last input for ever.
     pub(crate) fn scripted(sequence: &[InputId], inputs: usize, outputs: usize) -> Self {
+        if sequence.is_empty() {
+            return Self::uniform(inputs);
+        }
         let all_to = |node: usize| (0..outputs as OutputId).map(|output| (output, node as NodeId)).collect();
         let node = |(&input, index)| Node { input, next: Vec::new(), fallback: Some(index) };
         Self {
@@ -38,6 +41,24 @@ impl Controller {
             nodes: sequence.iter().zip(0..).map(node).collect(),
             fallbacks: (1..=sequence.len()).map(|next| all_to(next.min(sequence.len() - 1))).collect(),
             ..Self::uniform(inputs)
+        }
+    }
+
+    /// The fewest steps in which a trace can have sent the input of its farthest node.
+    pub(crate) fn depth(&self) -> u32 {
+        let (mut is_reached, mut tables, mut depth) = (vec![false; self.nodes.len()], vec![&self.start], 0);
+        loop {
+            let nodes = tables.into_iter().flatten().map(|&(_, node)| node as usize);
+            let new = nodes.filter(|&node| !std::mem::replace(&mut is_reached[node], true));
+            let onwards = |node: usize| {
+                let Node { next, fallback, .. } = &self.nodes[node];
+                [next].into_iter().chain(fallback.map(|table| &self.fallbacks[table as usize]))
+            };
+            tables = new.flat_map(onwards).collect();
+            if tables.is_empty() {
+                return depth;
+            }
+            depth += 1;
         }
     }
 

@@ -48,6 +48,7 @@
 
 mod checker;
 mod controller;
+mod corpus;
 mod coverage;
 mod diff;
 mod explain;
@@ -65,6 +66,7 @@ mod pool;
 mod property;
 mod search;
 mod settings;
+mod stages;
 mod statistics;
 mod strategy;
 mod text;

@@ -44,6 +44,10 @@ impl Objective {
         &self.outputs
     }
 
+    pub(crate) fn is_final(&self, output: OutputId) -> bool {
+        self.outputs[output as usize].is_final()
+    }
+
     /// Each output, reduced to the formula's propositions.
     pub(crate) fn readings(&self) -> &[Reading] {
         &self.readings
@@ -72,6 +76,15 @@ impl Objective {
             obligation = self.next(before, input, output).unwrap_or(before);
             obligation == WON
         })
+    }
+
+    /// Whether `trace` ended with a final output, and would otherwise have gone on undecided.
+    pub(crate) fn is_cut_short(&mut self, trace: &Trace) -> Result<bool, TooLarge> {
+        let (mut obligation, is_final) = (self.monitor.start(), self.is_final(trace.last_output()));
+        for (input, output) in trace.events().filter(|_| is_final) {
+            obligation = self.monitor.next(obligation, input, self.readings[output as usize].going_on())?;
+        }
+        Ok(is_final && !is_decided(obligation))
     }
 
     /// Judges the first `max_length` steps of `trace`.

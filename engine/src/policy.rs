@@ -8,6 +8,7 @@ use crate::Random;
 use crate::controller::{Controller, NodeId};
 use crate::mdp::StateId;
 use crate::monitor::Obligation;
+use crate::planner::Cell;
 use crate::trace::{InputId, Trace};
 
 /// What a policy remembers within one trace. Each policy uses only the fields that it needs.
@@ -21,8 +22,13 @@ pub(crate) struct Cursor {
     pub(crate) obligation: Obligation,
     /// For a plan: whether it has started over after a decision of the monitor.
     pub(crate) has_started_over: bool,
-    /// For a repetition: the steps since it reached its cycle.
-    pub(crate) steps_on_cycle: u32,
+    /// For an itinerary: the states that the trace may be in.
+    pub(crate) possible: Vec<StateId>,
+    /// For an itinerary: how many legs it has begun, and the cells that are left of the last.
+    pub(crate) legs: usize,
+    pub(crate) pending: Vec<Cell>,
+    /// For an itinerary: the cell of its leg that the last input was sent for.
+    pub(crate) sent: Option<Cell>,
     /// For a query: the steps since it handed over to the policy that follows it.
     pub(crate) steps_after_query: u32,
     /// For a walk through an observation table: the present row.
@@ -58,6 +64,13 @@ impl Policy for Controller {
     }
 }
 
+/// Sends these inputs, whatever the answers.
+impl Policy for Vec<InputId> {
+    fn choose(&self, trace: &Trace, _: &mut Cursor, _: &mut Random) -> Option<InputId> {
+        self.get(trace.steps.len()).copied()
+    }
+}
+
 /// One trace to be played.
 #[derive(Clone)]
 pub struct Play {
@@ -79,21 +92,23 @@ pub struct Play {
 pub(crate) enum Purpose {
     /// To gather counts for learning, or for no particular reason.
     Exploration,
-    /// To try what has been tried least, or to repeat a cycle.
-    Tour,
+    /// For the stage with this `index`, which has `reserved` so many steps for it.
+    Stage { index: usize, reserved: u32 },
     /// To settle where an edge of a deterministic hypothesis leads.
     Query,
-    /// To see whether an input sequence does again what it once did.
-    Replay,
+    /// To see whether a failure recurs, or whether it comes with fewer steps.
+    FollowUp,
+    /// To see how a success does with a small change.
+    Variation,
     /// To see how well the best strategy so far does. The `round` tells the learner which of its strategies
     /// was tried, as it may have moved on by the time that the trace comes back.
     Trial { round: u64 },
 }
 
 impl Play {
-    /// Whether the trace counts towards a measurement. Any other may be ended early at no loss.
-    pub fn is_measured(&self) -> bool {
-        matches!(self.purpose, Purpose::Trial { .. })
+    /// A trace that goes on whatever the monitor decides.
+    pub(crate) fn exploring(policy: Arc<dyn Policy>, max_length: u32) -> Self {
+        Self { ignores_decision_from: 0, ..Self::new(policy, max_length, Purpose::Exploration) }
     }
 
     /// A trace that ends when the monitor has decided. The search sets the seed.

@@ -7,9 +7,6 @@ pub(crate) type Prefix = u32;
 /// The empty prefix, before reset. It is no node's child or sibling, so in those links it stands for "none".
 pub(crate) const ROOT: Prefix = 0;
 
-/// The output that stands for a fault. It occurs only in the pool of discarded traces.
-pub(crate) const FAULT: OutputId = OutputId::MAX;
-
 /// A prefix, and the step with which it ends.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Node {
@@ -131,6 +128,17 @@ impl Pool {
                 .filter(|outcomes| outcomes.len() > 1 || outcomes[0].count > 1)
                 .for_each(|it| visit(parent, it));
         }
+    }
+
+    /// How many of this run's traces began with `inputs`, or with a part of them after which an output `is_final`.
+    pub(crate) fn tries(&self, inputs: &[InputId], is_final: impl Fn(OutputId) -> bool) -> u32 {
+        let (mut level, mut ended) = (Vec::from_iter(self.children(ROOT)), 0);
+        for &input in inputs {
+            let finished = level.iter().filter(|&&prefix| is_final(self[prefix].output));
+            ended += finished.map(|&prefix| self.own_count(prefix)).sum::<u32>();
+            level = level.into_iter().flat_map(|prefix| self.outcomes(prefix, input)).collect();
+        }
+        ended + level.into_iter().map(|prefix| self.own_count(prefix)).sum::<u32>()
     }
 
     /// The inputs of `prefix`, after reset.

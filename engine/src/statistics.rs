@@ -3,6 +3,15 @@
 use statrs::function::beta::{beta_reg, ln_beta};
 use statrs::function::gamma::ln_gamma;
 
+/// The significance of every test whose alarm only raises a doubt or changes a plan. Claims have the run's own
+/// confidence.
+pub(crate) const SIGNIFICANCE: f64 = 1e-3;
+
+/// How many tries show a failure of this `chance`, except with the probability `risk`.
+pub(crate) fn tries_to_show(chance: f64, risk: f64) -> u32 {
+    (risk.ln() / (-chance).ln_1p()).ceil().max(1.0) as u32
+}
+
 /// How often something happened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {

@@ -112,6 +112,17 @@ impl Graph {
     }
 }
 
+/// Numbers the strongly connected components of the graph in which each state has these `successors`.
+pub(crate) fn components(successors: impl Iterator<Item = impl Iterator<Item = u32>>) -> Vec<u32> {
+    let mut graph = Graph::new();
+    let first = graph.states();
+    for targets in successors {
+        graph.push_choice(targets.map(|target| (first as Vertex + target, 1.0)));
+        graph.end_state();
+    }
+    graph.components(|_| true).split_off(first)
+}
+
 /// All states, sorted by the number of their component.
 pub(super) fn sorted_by_component(component: &[u32]) -> Vec<Vertex> {
     let mut states: Vec<Vertex> = (0..component.len() as Vertex).collect();

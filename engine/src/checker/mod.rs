@@ -11,6 +11,7 @@ mod solver;
 use indexmap::IndexSet;
 
 use self::end_components::Quotient;
+pub(crate) use self::graph::components;
 use self::graph::{Edge, Graph, Vertex};
 pub(crate) use self::induced_chain::{InducedChain, LabelledEdge};
 use self::product::Product;

@@ -2,18 +2,22 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Unless the spec says otherwise, a run rules out a failure that strikes with this chance on one input.
-const DEFAULT_CHANCE: f64 = 0.01;
-/// Unless the spec says otherwise, a run tries all sequences of this many inputs from each state.
-const DEFAULT_SEQUENCE_LENGTH: u32 = 3;
-/// A target that seems to have few states may hide a combination lock. So unless the spec gives a length,
-/// longer sequences are tried too, as long as there are at most this many of one length over all states.
-const FEW_SEQUENCES: f64 = 2_048.0;
-/// The greatest length of the sequences that are tried beyond the default length.
-const LONGEST_EXTRA_SEQUENCE: u32 = 5;
-/// Sequences beyond the default length get this many times the usual tries, because a lock may open only if
-/// the input before the sequence suits it too.
-const EXTRA_SEQUENCE_TRIES: u32 = 2;
+use crate::statistics::tries_to_show;
+use crate::{Property, Settings};
+
+/// The goal where the spec gives none. The manual explains each figure.
+const DEFAULTS: CoverageGoal = CoverageGoal {
+    chance: Some(0.01),
+    sequence_length: Some(3),
+    repetitions: None,
+    depth: None,
+    ordered: Some(2),
+    accumulation: Some(32),
+    first_inputs: Some(3),
+    bound: None,
+};
+/// Without a horizon, the default of `accumulation` goes on to this, which is past the wrap of a byte.
+const ACCUMULATION_WITHOUT_HORIZON: u32 = 300;
 
 /// The failures that a search would have seen, at its confidence, in the learned states that are within
 /// reach.
@@ -75,19 +79,34 @@ impl CoverageGoal {
     /// The goal with its defaults filled in, for traces of up to `horizon` steps.
     pub fn or_defaults(self, horizon: u32) -> Self {
         Self {
-            chance: self.chance.or(Some(DEFAULT_CHANCE)),
-            sequence_length: self.sequence_length.or(Some(DEFAULT_SEQUENCE_LENGTH)),
+            sequence_length: self.sequence_length.or(DEFAULTS.sequence_length),
             repetitions: self.repetitions.or(Some(horizon)),
+            ..self.for_plain_gate()
+        }
+    }
+
+    /// The goal with the figures filled in that a plain gate must reach.
+    fn for_plain_gate(self) -> Self {
+        Self {
+            chance: self.chance.or(DEFAULTS.chance),
+            ordered: self.ordered.or(DEFAULTS.ordered),
+            accumulation: self.accumulation.or(DEFAULTS.accumulation),
+            first_inputs: self.first_inputs.or(DEFAULTS.first_inputs),
             ..self
         }
     }
 
     /// The figures of this goal that `coverage` falls short of.
     pub fn missed_by(self, coverage: &Coverage) -> Self {
+        let missed = |wanted: Option<u32>, reached: u32| wanted.filter(|&wanted| reached < wanted);
         Self {
             chance: self.chance.filter(|&wanted| coverage.chance.is_none_or(|chance| chance > wanted)),
-            sequence_length: self.sequence_length.filter(|&wanted| coverage.sequence_length < wanted),
-            repetitions: self.repetitions.filter(|&wanted| coverage.repetitions < wanted),
+            sequence_length: missed(self.sequence_length, coverage.sequence_length),
+            repetitions: missed(self.repetitions, coverage.repetitions),
+            // A result of an earlier release has none of these figures, and so has missed none.
+            ordered: coverage.ordered.and_then(|reached| missed(self.ordered, reached)),
+            accumulation: coverage.accumulation.and_then(|reached| missed(self.accumulation, reached)),
+            first_inputs: coverage.first_inputs.and_then(|reached| missed(self.first_inputs, reached)),
             ..Self::default()
         }
     }
@@ -95,50 +114,72 @@ impl CoverageGoal {
     /// Roughly how many steps the goal takes on a target with these numbers of `states` and `inputs`. The
     /// steps that lead to each state are not included.
     pub fn steps(self, states: usize, inputs: usize, horizon: u32, confidence: f64) -> u64 {
-        let required = RequiredTries::new(self, horizon, confidence, states, inputs);
-        let (states, inputs) = (states as f64, inputs as f64);
-        let words = (1..=required.tries.len())
-            .map(|length| f64::from(required.tries[length - 1]) * inputs.powi(length as i32));
+        let (goal, states, inputs) = (self.or_defaults(horizon), states as f64, inputs as f64);
+        let tries = |chance| f64::from(tries_to_show(chance, 1.0 - confidence));
+        let figure = |figure: Option<u32>| f64::from(figure.unwrap_or_default());
+        // Every step counts towards `chance`, whichever figure it was taken for.
+        let for_chance = tries(goal.chance.unwrap_or(1.0)) * inputs;
+        let words = tries(0.5) * inputs.powf(figure(goal.sequence_length));
         // Devices ignore about half of the inputs in a state, and each pair of those is a cycle too.
-        let cycles = (inputs / 2.0).powi(2)
-            * (f64::from(required.repetitions + required.tries_for_half) + inputs / 2.0);
-        (states * (words.fold(0.0, f64::max) + cycles)) as u64
+        let cycles = (inputs / 2.0).powi(2) * (figure(goal.repetitions) + tries(0.5) + inputs / 2.0);
+        let rounds = inputs * (figure(goal.accumulation) + tries(0.5) * figure(goal.ordered));
+        let first = tries(0.5) * figure(goal.first_inputs) * inputs.powf(figure(goal.first_inputs));
+        (states * for_chance.max(words + cycles + rounds) + first) as u64
     }
 }
 
-/// A coverage goal, translated into numbers of tries.
+/// What the traces are to rule out for one property.
 #[derive(Clone)]
-pub(super) struct RequiredTries {
-    /// For each length of input sequence from 1, how often each is to be tried from each state.
-    pub(super) tries: Vec<u32>,
-    /// How many tries rule out a failure that strikes every second time.
-    pub(super) tries_for_half: u32,
-    /// How often each cycle is to be repeated within a trace.
-    pub(super) repetitions: u32,
+pub(crate) struct Goal {
+    /// The figures that a pass needs.
+    pub(crate) required: CoverageGoal,
+    /// The figures that the run goes on for, as far as its budget goes. Only `depth` and `bound` may be missing.
+    pub(crate) wanted: CoverageGoal,
+    /// The threshold that the bound is to reach, as a probability of the objective.
+    pub(crate) bound: Option<f64>,
+    /// The horizon, or where the measured traces of an unbounded formula are cut.
+    pub(crate) horizon: u32,
+    /// The most steps from reset to a state that counts.
+    pub(crate) depth: u32,
+    /// The most steps of any trace.
+    pub(crate) longest_trace: u32,
     /// One minus the confidence.
-    pub(super) risk: f64,
+    pub(crate) risk: f64,
 }
 
-impl RequiredTries {
-    pub(super) fn new(
-        goal: CoverageGoal,
-        horizon: u32,
-        confidence: f64,
-        states: usize,
-        inputs: usize,
-    ) -> Self {
-        let (filled, risk) = (goal.or_defaults(horizon), 1.0 - confidence);
-        let tries_for = |chance: f64| (risk.ln() / (-chance).ln_1p()).ceil().max(1.0) as u32;
-        let tries_for_half = tries_for(0.5);
-        let mut tries = vec![tries_for_half; filled.sequence_length.unwrap_or_default() as usize];
-        let are_few = |length: u32| states as f64 * (inputs as f64).powi(length as i32) <= FEW_SEQUENCES;
-        let extra =
-            (tries.len() as u32 + 1..=LONGEST_EXTRA_SEQUENCE.min(horizon)).filter(|&length| are_few(length));
-        tries.extend(
-            extra.filter(|_| goal.sequence_length.is_none()).map(|_| EXTRA_SEQUENCE_TRIES * tries_for_half),
-        );
-        tries.resize(tries.len().max(1), 0);
-        tries[0] = tries[0].max(tries_for(filled.chance.unwrap_or(1.0)));
-        Self { tries, tries_for_half, repetitions: filled.repetitions.unwrap_or_default(), risk }
+impl Goal {
+    pub(crate) fn new(property: &Property, settings: &Settings) -> Self {
+        let (given, is_plain) = (settings.coverage, property.is_plain_gate());
+        let horizon = property.horizon().unwrap_or(settings.max_trace_length);
+        let longest_trace =
+            settings.trace_length_cap.unwrap_or(u32::MAX).max(property.horizon().unwrap_or(0));
+        let further = property.horizon().unwrap_or(ACCUMULATION_WITHOUT_HORIZON);
+        let accumulation = given.accumulation.or(DEFAULTS.accumulation.max(Some(further)));
+        let reach = if is_plain { property.horizon().unwrap_or(longest_trace) } else { horizon };
+        let aims_at_bound = !is_plain && (given.chance.is_none() || given.bound == Some(true));
+        Self {
+            required: if is_plain { given.for_plain_gate() } else { given },
+            wanted: CoverageGoal { accumulation, ..given.or_defaults(horizon) },
+            bound: property.threshold().filter(|_| aims_at_bound).map(|it| property.orient(it)),
+            horizon,
+            depth: given.depth.unwrap_or(u32::MAX).min(reach.saturating_sub(1)),
+            longest_trace,
+            risk: 1.0 - settings.confidence,
+        }
+    }
+
+    /// For each state, whether an input that is sent there can bear on the property, given the `depths` of all.
+    pub(crate) fn in_reach(&self, depths: &[Option<u32>]) -> Vec<bool> {
+        depths.iter().map(|depth| depth.is_some_and(|depth| depth <= self.depth)).collect()
+    }
+
+    /// How many tries rule out a failure that strikes every second time.
+    pub(crate) fn tries_for_half(&self) -> u32 {
+        tries_to_show(0.5, self.risk)
+    }
+
+    /// How many tries rule out a failure of the wanted `chance`.
+    pub(crate) fn tries_for_chance(&self) -> u32 {
+        tries_to_show(self.wanted.chance.unwrap_or(1.0), self.risk)
     }
 }

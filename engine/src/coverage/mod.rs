@@ -1,13 +1,14 @@
-//! Counts which failures the traces rule out in the states of a hypothesis, and gives the policies that rule
-//! out more.
+//! What the stages share: the goal, the run's traces as walks through a hypothesis, and ways to count them.
 
-mod counts;
-mod cycles;
+mod bound;
 mod goal;
+mod survey;
 mod tour;
 mod words;
 
-pub(crate) use self::counts::{Counts, CoverageInput, states_in_reach};
-pub(crate) use self::cycles::{Cycle, Repetition};
+pub(crate) use self::bound::{bound, tries_for_bound};
+pub(crate) use self::goal::Goal;
 pub use self::goal::{Coverage, CoverageGoal};
+pub(crate) use self::survey::{Highest, Survey, Walk};
 pub(crate) use self::tour::Tour;
+pub(crate) use self::words::{MOST_COUNTS, Words};

@@ -4,13 +4,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::RngExt;
 
-use super::counts::Counts;
-use super::goal::RequiredTries;
-use super::words::{Status, Words};
+use super::survey::Survey;
+use super::words::Words;
 use crate::Random;
 use crate::mdp::StateId;
-use crate::planner::Tracker;
-use crate::policy::{BegunWord, Cursor, Policy};
+use crate::planner::Map;
+use crate::policy::{BegunWord, Cursor, Play, Policy};
+use crate::pool::Pool;
 use crate::trace::{InputId, Trace};
 
 /// The discount on a gain for each step that it takes to get there.
@@ -29,6 +29,9 @@ const JITTER: f32 = 0.05;
 /// a state and an input, so the work per step does not grow with the hypothesis.
 const CELLS_PER_STEP: usize = 16;
 
+/// The most steps of a tour. A long one spares the routes from reset.
+const LONGEST_TOUR: f64 = 128.0;
+
 /// One tour serves many traces, and keeps its own counts of what they try. The search never reads those
 /// counts, so it does not depend on how far the traces under way have come.
 pub(crate) struct Tour {
@@ -42,8 +45,7 @@ pub(crate) struct Tour {
 
 /// Rates each input sequence, or word, and each state by the chance that trying it shows a failure.
 struct Scoring {
-    tracker: Arc<Tracker>,
-    required: RequiredTries,
+    map: Arc<Map>,
     /// For each state, the weight of the words that begin there.
     weights: Vec<f32>,
 }
@@ -59,19 +61,19 @@ struct Progress {
 }
 
 impl Tour {
-    /// A tour that starts from `counts`, on a target whose reset takes as long as `reset_cost` steps.
-    pub(crate) fn new(tracker: Arc<Tracker>, counts: &Counts, reset_cost: f64) -> Self {
+    /// A tour that starts from the counts of `words`.
+    pub(crate) fn new(survey: &Survey, words: Words) -> Self {
+        let (tracker, reset_cost) = (&survey.map.tracker, survey.reset_cost);
         let states = 0..tracker.mdp.states() as StateId;
         let mut progress = Progress {
-            words: counts.words.clone(),
-            gains: counts.words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect(),
+            gains: words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect(),
+            words,
             values: vec![0.0; states.len()],
             steps_since_update: usize::MAX,
         };
         let scoring = Scoring {
             weights: states.map(|state| if tracker.is_trap(state) { TRAP_WEIGHT } else { 1.0 }).collect(),
-            tracker,
-            required: counts.required.clone(),
+            map: survey.map.clone(),
         };
         for level in (0..progress.gains.len()).rev() {
             (0..progress.gains[level].len())
@@ -84,12 +86,26 @@ impl Tour {
             progress: Mutex::new(progress),
         }
     }
+
+    /// A tour for a search that has nothing to rule out, and only wants a better hypothesis.
+    pub(crate) fn for_learning(survey: &Survey, pool: &Pool) -> Self {
+        let (goal, length) = (&survey.goal, survey.goal.wanted.sequence_length.unwrap_or(0).max(1) as usize);
+        let mut wanted = vec![goal.tries_for_half(); length];
+        wanted[0] = goal.tries_for_chance();
+        Self::new(survey, Words::new(survey, pool, &wanted))
+    }
+
+    /// A trace of the tour, of `usual` steps or more, but at most `longest`. Some failures need a fresh start, so
+    /// lengths are drawn evenly on a log scale.
+    pub(crate) fn play(self: &Arc<Self>, usual: u32, longest: u32, random: &mut Random) -> Play {
+        let stretch = (LONGEST_TOUR.min(longest.into()) / f64::from(usual)).max(1.0).powf(random.random());
+        Play::exploring(self.clone(), (f64::from(usual) * stretch) as u32)
+    }
 }
 
 impl Scoring {
     /// The chance that one more try of a word shows a failure, if each kind of failure is equally likely.
-    fn chance_of_failure(&self, level: usize, tries: u32, words_per_cell: usize) -> f32 {
-        let wanted = self.required.tries.get(level).copied().unwrap_or(self.required.tries_for_half);
+    fn chance_of_failure(&self, level: usize, tries: u32, wanted: u32, words_per_cell: usize) -> f32 {
         let chance = match level {
             // A failure on one input may have any chance, and each try without it makes a high one less
             // likely.
@@ -107,42 +123,47 @@ impl Scoring {
     fn update_gain(&self, progress: &mut Progress, level: usize, index: usize) {
         let (words, inputs) = (&progress.words.levels[level], progress.words.inputs);
         let per_cell = inputs.pow(level as u32);
-        let own = match words.status[index] {
-            Status::Wanted => {
-                self.chance_of_failure(level, words.tries[index], per_cell)
+        let own = match words.wanted[index] {
+            0 => 0.0,
+            wanted => {
+                self.chance_of_failure(level, words.tries[index], wanted, per_cell)
                     * self.weights[index / per_cell / inputs]
             }
-            _ => 0.0,
         };
         let extensions =
             progress.gains.get(level + 1).map_or(0.0, |gains| gains[index * inputs..][..inputs].iter().sum());
-        progress.gains[level][index] = own + extensions / inputs as f32;
+        let cost = self.map.input_costs[index % inputs] as f32;
+        progress.gains[level][index] = (own + extensions / inputs as f32) / cost;
     }
 
     /// The value of sending `input` in `state`: its own gain, or the value of where it leads if that is
     /// higher.
     fn input_value(&self, progress: &Progress, state: StateId, input: InputId) -> f32 {
-        let transitions = self.tracker.mdp.transitions(state, input).iter();
+        let transitions = self.map.tracker.mdp.transitions(state, input).iter();
         let onwards: f32 =
             transitions.map(|it| it.probability as f32 * progress.values[it.target as usize]).sum();
-        progress.gains[0][self.tracker.mdp.cell(state, input)].max(STEP_DISCOUNT * onwards)
+        progress.gains[0][self.map.tracker.mdp.cell(state, input)]
+            .max(onwards * STEP_DISCOUNT / self.map.input_costs[usize::from(input)] as f32)
     }
 
     fn state_value(&self, progress: &Progress, state: StateId) -> f32 {
-        self.tracker.mdp.inputs().map(|input| self.input_value(progress, state, input)).fold(0.0, f32::max)
+        self.map
+            .tracker
+            .mdp
+            .inputs()
+            .map(|input| self.input_value(progress, state, input))
+            .fold(0.0, f32::max)
     }
 
     /// Computes the values of all states afresh, by value iteration.
     fn update_values(&self, progress: &mut Progress) {
-        /// The iteration ends once no value grows by more than this factor. Less than the jitter changes no
-        /// choice.
-        const LEAST_GROWTH: f32 = 1.0 + JITTER;
         progress.values.fill(0.0);
         let mut has_changed = true;
         while std::mem::take(&mut has_changed) {
             for state in (0..progress.values.len()).rev() {
                 let value = self.state_value(progress, state as StateId);
-                has_changed |= value > LEAST_GROWTH * progress.values[state];
+                // A growth of less than the jitter changes no choice.
+                has_changed |= value > (1.0 + JITTER) * progress.values[state];
                 progress.values[state] = value;
             }
         }
@@ -154,12 +175,12 @@ impl Policy for Tour {
     fn choose(&self, trace: &Trace, cursor: &mut Cursor, random: &mut Random) -> Option<InputId> {
         let progress = &mut *self.progress.lock().unwrap_or_else(PoisonError::into_inner);
         let scoring = &self.scoring;
-        let (inputs, mdp) = (progress.words.inputs, &scoring.tracker.mdp);
+        let (inputs, mdp) = (progress.words.inputs, &scoring.map.tracker.mdp);
         cursor.state = match self.guesses {
-            true => scoring.tracker.state_after(cursor.state, trace),
-            false => scoring.tracker.expected_state(cursor.state, trace),
+            true => scoring.map.tracker.state_after(cursor.state, trace),
+            false => scoring.map.tracker.expected_state(cursor.state, trace),
         };
-        if scoring.tracker.is_lost(trace.last_output()) {
+        if scoring.map.tracker.is_lost(trace.last_output()) {
             cursor.words.clear();
         }
         if progress.steps_since_update > progress.gains[0].len() / CELLS_PER_STEP {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::folding::{self, Decision, MergeRule, Tree};
 use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
 use crate::TooLarge;
-use crate::objective::{Judgement, Objective};
+use crate::objective::Judgement;
 use crate::planner::{Plan, PlanPolicy, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::{Pool, Prefix};
@@ -80,7 +80,7 @@ impl Learner for Blackreach {
         Ok(vec![Play { ignores_decision_from: 0, ..play }; traces])
     }
 
-    fn observe(&mut self, _: &mut Objective, _: &Trace, _: Judgement, _: Purpose) {}
+    fn observe(&mut self, _: &Trace, _: Judgement, _: Purpose) {}
 
     fn has_converged(&self) -> bool {
         false

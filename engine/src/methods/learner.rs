@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use crate::controller::Controller;
-use crate::coverage::{Coverage, CoverageInput};
+use crate::corpus::Corpus;
+use crate::coverage::{Coverage, Goal, Survey};
 use crate::mdp::Mdp;
 use crate::objective::{Judgement, Objective};
-use crate::planner::{MonitorTable, Tracker};
+use crate::planner::{Map, MonitorTable, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::Pool;
 use crate::trace::Trace;
@@ -27,7 +28,9 @@ pub(crate) struct Context<'a> {
     pub(crate) pool: &'a Pool,
     pub(crate) random: &'a mut Random,
     pub(crate) inputs: usize,
-    /// The horizon, or where an unbounded trace is cut.
+    /// How many plain steps each input takes as long as.
+    pub(crate) input_costs: &'a [f64],
+    /// The steps of a trace that aims at the objective. Early in a run that may be less than the horizon.
     pub(crate) max_length: u32,
     /// How many steps a reset takes as long as.
     pub(crate) reset_cost: f64,
@@ -37,7 +40,8 @@ pub(crate) struct Context<'a> {
     pub(crate) steps_between_faults: f64,
     /// The property's threshold, as a probability of the objective.
     pub(crate) threshold: Option<f64>,
-    pub(crate) coverage_input: CoverageInput<'a>,
+    pub(crate) goal: &'a Goal,
+    pub(crate) corpus: &'a Corpus,
 }
 
 impl Context<'_> {
@@ -54,6 +58,13 @@ impl Context<'_> {
     /// The most states that a hypothesis may have.
     pub(crate) fn max_states(&mut self) -> Result<usize, TooLarge> {
         Ok(MAX_STATES.min(MAX_PLAN_ENTRIES / self.monitor()?.len()))
+    }
+
+    /// A survey of the hypothesis of `tracker`, on which the objective has at most this `value`.
+    pub(crate) fn survey(&mut self, tracker: Tracker, value: f64) -> Result<Survey, TooLarge> {
+        let monitor = self.monitor()?;
+        let map = Map::new(Arc::new(tracker), &monitor, self.input_costs);
+        Ok(Survey::new(map, &monitor, self.pool, self.goal, self.reset_cost, value))
     }
 
     /// The policy that sends uniformly random inputs.
@@ -108,7 +119,7 @@ pub(crate) trait Learner: Send {
     fn sample(&mut self, context: &mut Context<'_>, traces: usize) -> Result<Vec<Play>, TooLarge>;
 
     /// Takes note of a trace that has just joined the pool.
-    fn observe(&mut self, objective: &mut Objective, trace: &Trace, judgement: Judgement, purpose: Purpose);
+    fn observe(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose);
 
     /// Whether more traces are unlikely to give a better strategy.
     fn has_converged(&self) -> bool;
@@ -124,13 +135,13 @@ pub(crate) trait Learner: Send {
         None
     }
 
-    /// The length of a success after the horizon that the method has not finished trying to shorten.
-    fn unshortened_success(&self) -> Option<usize> {
+    /// The ways through the newest hypothesis, which help to shrink a failure.
+    fn map(&self) -> Option<&Map> {
         None
     }
 
     /// The hypothesis by which a pass is judged. Only the default method has one.
-    fn latest_hypothesis(&self) -> Option<Arc<Tracker>> {
+    fn latest_hypothesis(&self) -> Option<Tracker> {
         None
     }
 }

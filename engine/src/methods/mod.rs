@@ -10,13 +10,12 @@ mod random;
 
 pub(crate) use self::learner::{Candidate, Context, Learner};
 pub(crate) use self::merging::learn_model;
-use crate::Property;
 use crate::settings::{Method, Settings};
 
 /// A new learner for `method`.
-pub(crate) fn learner(method: Method, settings: &Settings, property: &Property) -> Box<dyn Learner> {
+pub(crate) fn learner(method: Method, settings: &Settings) -> Box<dyn Learner> {
     match method {
-        Method::Merging => Box::new(merging::Merging::new(property.threshold().is_some())),
+        Method::Merging => Box::new(merging::Merging::new(&settings.skipped_stages)),
         Method::Lstar => Box::new(lstar::Lstar::new(settings, true)),
         Method::LstarUnguided => Box::new(lstar::Lstar::new(settings, false)),
         Method::Blackreach => Box::new(blackreach::Blackreach::default()),

@@ -4,7 +4,7 @@ use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
 use super::merging::learn_model;
 use crate::TooLarge;
 use crate::controller::Controller;
-use crate::objective::{Judgement, Objective};
+use crate::objective::Judgement;
 use crate::policy::{Play, Purpose};
 use crate::trace::Trace;
 
@@ -30,7 +30,7 @@ impl Learner for Uniform {
         Ok(vec![Play::new(context.uniform(), context.max_length, Purpose::Trial { round: 0 }); traces])
     }
 
-    fn observe(&mut self, _: &mut Objective, _: &Trace, _: Judgement, _: Purpose) {
+    fn observe(&mut self, _: &Trace, _: Judgement, _: Purpose) {
         self.traces += 1;
     }
 

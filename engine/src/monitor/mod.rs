@@ -35,6 +35,13 @@ pub(crate) struct Reading {
     is_final: bool,
 }
 
+impl Reading {
+    /// The same propositions, in an output that does not end the trace.
+    pub(crate) fn going_on(self) -> Self {
+        Self { is_final: false, ..self }
+    }
+}
+
 /// A property or a model that is past what the engine can handle.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -205,7 +212,7 @@ impl Monitor {
         while !is_decided(obligation) && visited.insert(obligation) {
             obligation = match self.transitions.get(&(obligation, reading)) {
                 Some(&verdict) => verdict,
-                None => self.read(obligation, Reading { is_final: false, ..reading })?,
+                None => self.read(obligation, reading.going_on())?,
             };
         }
         let verdict = if is_decided(obligation) { obligation } else { self.is_safety.into() };

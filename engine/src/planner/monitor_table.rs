@@ -22,7 +22,7 @@ pub(crate) struct MonitorTable {
     pub(crate) start: Obligation,
     /// The undecided obligations. Each comes after those that it leads to, as far as cycles allow.
     pub(super) order: Vec<Obligation>,
-    pub(super) is_cyclic: bool,
+    pub(crate) is_cyclic: bool,
     /// What a trace that is never decided counts as.
     pub(super) undecided_value: f64,
 }
@@ -100,10 +100,6 @@ impl MonitorTable {
     /// Whether `output` ends its trace.
     pub(crate) fn is_final(&self, output: OutputId) -> bool {
         self.is_final[output as usize]
-    }
-
-    pub(crate) fn has_final_outputs(&self) -> bool {
-        self.is_final.contains(&true)
     }
 
     /// For each output, whether it decides the objective whenever it comes.

@@ -68,13 +68,32 @@ impl Tracker {
         self.expected_state(state, trace).or_else(guess)
     }
 
-    /// The state after reset and after each step of `trace`, where it is certain.
+    /// Moves the states that a trace may be in past one step, the likeliest first. A lost reply can make them
+    /// more, and later answers make them fewer again. None are left once the hypothesis is contradicted.
+    pub(crate) fn follow(&self, possible: &mut Vec<StateId>, input: InputId, output: OutputId) {
+        if input == RESET {
+            *possible = Vec::from_iter(self.next(None, input, output));
+        } else if self.is_lost(output) {
+            let taken = possible.iter().map(|&state| self.mdp.likeliest_target(state, input));
+            *possible =
+                taken.chain(possible.iter().copied().map(Some)).collect::<Option<_>>().unwrap_or_default();
+        } else {
+            possible.retain_mut(|state| {
+                self.next(Some(*state), input, output).map(|next| *state = next).is_some()
+            });
+        }
+        if possible.len() > 1 {
+            *possible = Vec::from_iter(IndexSet::<_, FxBuildHasher>::from_iter(possible.drain(..)));
+        }
+    }
+
+    /// The likeliest state after reset and after each step of `trace`, as far as the hypothesis explains it.
     pub(crate) fn states_along(&self, trace: &Trace) -> Vec<Option<StateId>> {
-        let follow = |state: &mut Option<StateId>, (input, output)| {
-            *state = self.next(*state, input, output);
-            Some(*state)
+        let follow = |possible: &mut Vec<StateId>, (input, output)| {
+            self.follow(possible, input, output);
+            Some(possible.first().copied())
         };
-        trace.events().scan(None, follow).collect()
+        trace.events().scan(Vec::new(), follow).collect()
     }
 
     /// The state after each prefix in `pool`, where it is certain.

@@ -1,7 +1,7 @@
-//! The whole algorithm: learn, synthesise, try, stop or go on, validate, judge.
+//! The whole algorithm: follow up failures, learn, try, stop or go on, validate, judge.
 
+use super::judge::Remedy;
 use super::property_task::Phase;
-use super::review::Remedy;
 use super::{Batch, Search};
 use crate::TooLarge;
 
@@ -13,6 +13,15 @@ impl Search {
                 match self.measuring_batch() {
                     None if self.under_way.is_empty() => self.end_measurements(),
                     batch => return Ok(batch),
+                }
+            }
+            // Each trace of a follow-up decides what the next one is.
+            if self.is_following_up() {
+                return Ok(None);
+            }
+            for index in 0..self.tasks.len() {
+                if let Some(batch) = self.follow_up_batch(index)? {
+                    return Ok(Some(batch));
                 }
             }
             // All properties learn before any is validated, so each profits from the traces of the others.
@@ -28,14 +37,21 @@ impl Search {
                 _ if !self.under_way.is_empty() => return Ok(None),
                 Phase::Attempting => self.attempt_to_break_threshold(index),
                 Phase::Validating => self.validate(index)?,
-                Phase::Judging => match self.review(index)? {
+                Phase::Judging => match self.affordable_remedy(index)? {
                     Some(Remedy::Refute(strategy)) => self.refute(index, strategy),
-                    Some(Remedy::RepeatFault(strategy)) => self.repeat_fault(index, strategy),
-                    Some(Remedy::Learn) => self.return_to_learning(index),
-                    Some(Remedy::Validate) => self.tasks[index].phase = Phase::Validating,
+                    Some(Remedy::Learn { .. }) => self.return_to_learning(index),
+                    Some(Remedy::Measure | Remedy::Validate { .. }) => {
+                        self.tasks[index].phase = Phase::Validating
+                    }
                     None => self.tasks[index].phase = Phase::Done,
                 },
-                Phase::Done => return self.untried_inputs_batch(),
+                // The traces for one property may hold something against another that was judged before.
+                Phase::Done => {
+                    match self.tasks.iter_mut().find(|task| task.is_judged_before(self.budget.spent.steps)) {
+                        Some(task) => task.phase = Phase::Judging,
+                        None => return Ok(None),
+                    }
+                }
             }
         }
     }
@@ -50,7 +66,7 @@ impl Search {
                 if learner.learn(&mut context)? { learner.synthesise(&mut context)? } else { None };
             let plays = learner.sample(&mut context, traces)?;
             self.tasks[index].take_request(plays, self.evidence.pool.steps());
-            if let Some(candidate) = self.likely_to_break_threshold(index, candidate)? {
+            if let Some(candidate) = self.likely_to_break_threshold(index, candidate) {
                 self.tasks[index].begin_attempt(candidate);
                 return Ok(None);
             }

@@ -1,26 +1,24 @@
 //! What may be claimed at the end of a search.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Search;
-use super::assumptions::keeps_growing;
 use super::budget::{Cost, Limit, VALIDATION_SHARE};
 use super::comparison::Change;
-use super::finding::{Finding, Obstacle};
+use super::judge::{Finding, Obstacle, Ruling, Verdict, keeps_growing};
 use super::measurement::{Design, Measurement, Sample, fixed_confidence};
 use super::property_task::{Phase, Stopped};
 use super::sample_size::{PILOT_SHARE, traces_for_precision, traces_for_threshold};
-use super::verdict::Verdict;
-use crate::coverage::{Counts, Coverage};
-use crate::planner::Tracker;
-use crate::statistics::{Tally, traces_for_sequential_test};
-use crate::trace::{InputId, Trace};
+use crate::corpus::{Failure, Kind};
+use crate::coverage::Coverage;
+use crate::stages::Scheduler;
+use crate::statistics::{SIGNIFICANCE, Tally, traces_for_sequential_test};
+use crate::trace::InputId;
 use crate::{Model, Output, Strategy, TooLarge, checker};
 
 /// An interval may be wider than asked by this factor before the user is told, as its width is itself random.
 const WIDTH_TOLERANCE: f64 = 1.05;
-/// The user is warned about the model if it gives the measured rate a probability below this.
-const MISPREDICTION_SIGNIFICANCE: f64 = 1e-4;
 
 /// The outcome of a search. Probabilities are those of the formula as it was written.
 #[derive(Clone, Debug)]
@@ -108,9 +106,8 @@ impl Search {
     }
 
     fn conclusion(&mut self, index: usize, interruption: Option<Stopped>) -> Result<Conclusion, TooLarge> {
-        let findings = self.final_findings(index, interruption)?;
-        let coverage = self.coverage(index)?;
-        let (task, verdict) = (&self.tasks[index], self.verdict(index, &findings));
+        let Ruling { verdict, findings, .. } = self.final_ruling(index, interruption)?;
+        let (coverage, bound, task) = (self.coverage(index)?, self.bound(index)?, &self.tasks[index]);
         let (property, outputs) = (&task.property, task.objective.outputs());
         let limit = if interruption == Some(Stopped::Budget) { Limit::MaxTime } else { self.budget.limit() };
         let obstacle =
@@ -119,8 +116,9 @@ impl Search {
             findings.iter().filter(|_| verdict == Some(Verdict::Inconclusive)).filter_map(obstacle).collect();
         let is_unlimited = matches!(interruption, Some(Stopped::Cancelled | Stopped::Failed));
         let is_futile = findings.iter().any(Finding::needs_the_user) && !obstacles.is_empty();
-        let sufficient =
-            self.sufficient_budget(index, verdict, limit).filter(|_| !is_unlimited && !is_futile);
+        let sufficient = self
+            .sufficient_budget(index, verdict, limit)
+            .filter(|_| !is_unlimited && !is_futile && !property.is_plain_gate());
 
         let reported = task.reported.as_ref();
         let measured = reported.filter(|measurement| measurement.sample.tally.trials > 0);
@@ -134,10 +132,13 @@ impl Search {
         let hypothesis = task.hypothesis.as_ref().filter(|hypothesis| !hypothesis.start.is_empty());
         let model = hypothesis.map(|hypothesis| Model::new(hypothesis, self.inputs.clone(), outputs));
         let name = |input: InputId| self.inputs[usize::from(input)].clone();
-        let named = |trace: &Trace| {
+        let named = |Failure { trace, .. }: &Failure| {
             let step = |&(input, output): &(InputId, u32)| (name(input), outputs[output as usize].clone());
             (outputs[trace.start as usize].clone(), trace.steps.iter().map(step).collect())
         };
+        let shortest = task.corpus.shortest(Kind::Success);
+        let late = task.late_success();
+        let recurred = |it: &Failure| (it.tally.trials > 0).then_some([it.tally.wins, it.tally.trials]);
         let is_certain = sample.tally.wins == sample.tally.trials && sample.cut == 0;
         Ok(Conclusion {
             stopped: self.why_it_stopped(index, interruption, verdict),
@@ -159,53 +160,41 @@ impl Search {
             sufficient_steps: sufficient.filter(|_| limit == Limit::MaxSteps),
             counterexample: (sample.inputs.as_ref().filter(|&&(_, is_same)| is_same && is_certain))
                 .map(|(inputs, _)| inputs.iter().map(|&input| name(input)).collect()),
-            shortest_trace: task.shortest_win.as_ref().map(named),
+            shortest_trace: shortest.map(named),
             warnings: findings.iter().filter(|it| it.is_warning()).map(|it| it.text(limit)).collect(),
-            beyond_horizon: (task.shortest_late_win.as_ref().map(|trace| trace.steps.len()))
-                .filter(|&steps| task.shortest_win.is_none() && steps > task.max_length as usize),
+            beyond_horizon: late.map(|it| it.inputs.len()),
             obstacles,
             limit,
             sufficient_time: sufficient.filter(|_| limit == Limit::MaxTime).map(Duration::from_secs),
-            unseen_propositions: self.unseen_propositions(index),
+            unseen_propositions: self.case(index).unseen_propositions(),
             measurement: measured.and_then(|measurement| measurement.number),
             is_sample_fixed: reported.is_some_and(Measurement::is_complete),
-            recurred: None,
-            is_shrunk: false,
-            late_trace: None,
-            late_recurred: None,
-            bound: None,
-            longest_trace: 0,
+            recurred: shortest.and_then(recurred),
+            is_shrunk: shortest.is_some_and(Failure::is_shrunk),
+            late_trace: late.map(named),
+            late_recurred: late.and_then(recurred),
+            bound: bound.map(|it| property.orient(it)),
+            longest_trace: self.evidence.longest_trace,
             has_traces: self.evidence.own_starts.iter().any(|&start| !outputs[start as usize].is_final()),
         })
     }
 
     /// What the traces rule out. It is counted here if the method keeps no count of its own.
     fn coverage(&mut self, index: usize) -> Result<Option<Coverage>, TooLarge> {
-        let task = &self.tasks[index];
-        let Some(hypothesis) = task.hypothesis.as_ref().filter(|it| !it.start.is_empty()) else {
-            return Ok(None);
-        };
-        if let Some(coverage) = task.learner.overview().coverage {
-            return Ok(Some(coverage));
-        }
-        let tracker = Tracker::new(hypothesis.clone());
-        let (_, mut context) = self.learner(index);
-        Ok(Some(Counts::new(&tracker, &*context.monitor()?, context.coverage_input, 0).coverage()))
+        let survey = self.survey(index)?;
+        let counted = self.tasks[index].learner.overview().coverage;
+        let count = |survey| Scheduler::new(&[]).count(Arc::new(survey), &self.evidence.pool);
+        Ok(survey.map(|survey| counted.unwrap_or_else(|| count(survey))))
     }
 
-    /// Ends the measurement under way, brings the model up to date, and gathers all reasons to doubt the
-    /// result.
-    fn final_findings(
-        &mut self,
-        index: usize,
-        interruption: Option<Stopped>,
-    ) -> Result<Vec<Finding>, TooLarge> {
+    /// Ends the measurement under way, brings the model up to date, and judges.
+    fn final_ruling(&mut self, index: usize, interruption: Option<Stopped>) -> Result<Ruling, TooLarge> {
         let task = &mut self.tasks[index];
         let was_done = task.phase == Phase::Done;
         task.end_measurement();
-        let has_failed = task.reported.as_ref().is_some_and(|it| it.breaks_threshold(&task.property));
+        let has_failed = task.has_failed();
         task.phase = if was_done || has_failed { Phase::Done } else { Phase::Judging };
-        if !self.is_replay && task.hypothesis.is_none() {
+        if !self.is_replay && (task.hypothesis.is_none() || (has_failed && task.reported.is_none())) {
             self.freeze(index)?;
         }
         let task = &mut self.tasks[index];
@@ -216,15 +205,16 @@ impl Search {
         if self.tasks[index].threshold().is_some() && !has_failed {
             self.review_model(index)?;
         }
-        let mut findings = self.findings(index);
-        findings.extend((interruption == Some(Stopped::Failed)).then_some(Finding::RunFailed));
+        self.evidence.has_run_failed = interruption == Some(Stopped::Failed);
+        let mut ruling = self.case(index).judge();
+        let findings = &mut ruling.findings;
         let has_endless_outputs = findings.iter().any(|it| matches!(it, Finding::EverNewOutputs { .. }));
         let max_states = self.learner(index).1.max_states()?;
         if !has_endless_outputs && !has_failed && keeps_growing(&self.tasks[index].sizes, max_states) {
             findings.push(Finding::ModelKeepsGrowing);
         }
         findings.extend(self.misprediction(index).filter(|_| !has_failed));
-        Ok(findings)
+        Ok(ruling)
     }
 
     /// The reason to report for the end of the work on a property.
@@ -257,7 +247,7 @@ impl Search {
         let task = &self.tasks[index];
         let (precision, risk) = (self.settings.precision, task.risks.of_first_validation());
         let sample = task.reported.as_ref().map(|it| &it.sample).filter(|sample| sample.tally.trials > 0);
-        let rate = sample.map_or(if task.shortest_win.is_some() { 0.5 } else { 0.0 }, |it| it.tally.rate());
+        let rate = sample.map_or(if task.corpus.successes > 0 { 0.5 } else { 0.0 }, |it| it.tally.rate());
         let [low, high] = task.reported.as_ref().map_or([0.0, 1.0], |it| it.interval(it.sample.tally));
         let is_open_ended = task.reported.as_ref().is_some_and(|it| it.plan.design == Design::Replay);
         // A measurement that ends as soon as it has a verdict does not aim at the precision.
@@ -275,7 +265,7 @@ impl Search {
             });
         }
         let length =
-            sample.map_or(task.max_length.into(), |it: &Sample| it.steps as f64 / it.tally.trials as f64);
+            sample.map_or(task.goal.horizon.into(), |it: &Sample| it.steps as f64 / it.tally.trials as f64);
         let share = if self.is_replay { 1.0 } else { VALIDATION_SHARE } / self.tasks.len() as f64;
         let traces = traces as f64 * (1.0 + 4.0 * PILOT_SHARE) / share;
         let needed = self
@@ -296,9 +286,9 @@ impl Search {
         let validation = task.reported.as_ref().filter(|it| !it.controller.nodes.is_empty())?;
         let (hypothesis, tally) = (task.hypothesis.as_ref()?, validation.sample.tally);
         let expected =
-            checker::cut_value_of(hypothesis, &mut task.objective, &validation.controller, task.max_length)
+            checker::cut_value_of(hypothesis, &mut task.objective, &validation.controller, validation.length)
                 .ok()?;
-        tally.contradicts(expected, MISPREDICTION_SIGNIFICANCE).then(|| Finding::ModelMispredicts {
+        tally.contradicts(expected, SIGNIFICANCE).then(|| Finding::ModelMispredicts {
             expected: task.property.orient(expected),
             measured: task.property.orient(tally.rate()),
         })

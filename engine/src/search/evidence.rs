@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::assumptions::AssumptionChecks;
+use super::judge::AssumptionChecks;
 use crate::player::MAX_OUTPUTS;
-use crate::pool::{FAULT, Pool};
+use crate::pool::Pool;
 use crate::statistics::Tally;
-use crate::trace::{Attempt, OutputId, Trace};
+use crate::trace::{OutputId, PlayedTrace, Trace, TraceEnd};
 
 /// The most kinds of unattributed incident that are kept. A kind is a set of propositions.
 const MOST_UNATTRIBUTED: usize = 200;
@@ -40,9 +40,8 @@ pub(super) struct Unattributed {
 
 /// The traces and the incidents of a run, which all its properties share.
 pub(super) struct Evidence {
+    /// Every answered step, also of the traces that then met a fault.
     pub(super) pool: Pool,
-    /// The traces that met a fault, which no model is learned from.
-    pub(super) discarded: Pool,
     /// Whether traces of an earlier run have come in, and none of this run yet.
     is_inheriting: bool,
     pub(super) assumptions: AssumptionChecks,
@@ -51,23 +50,27 @@ pub(super) struct Evidence {
     /// How often the target exited, rebooted or went away as a fault.
     pub(super) departures: u64,
     pub(super) unattributed: Vec<Unattributed>,
-    /// For each output, whether the target has shown it.
-    pub(super) is_seen: Vec<bool>,
-    /// The outputs of reset in those of the run's own traces that were kept.
+    /// For each output that the target has shown, whether it has done so in this run.
+    seen: Vec<Option<bool>>,
+    /// The outputs of reset in those of the run's own traces that did not meet a fault at once.
     pub(super) own_starts: BTreeSet<OutputId>,
+    pub(super) longest_trace: u64,
+    /// Whether the target or the disk has failed for good.
+    pub(super) has_run_failed: bool,
 }
 
 impl Evidence {
     pub(super) fn new() -> Self {
         Self {
             pool: Pool::new(),
-            discarded: Pool::new(),
             is_inheriting: false,
             assumptions: AssumptionChecks::default(),
             faults: Tally::default(),
             departures: 0,
             unattributed: Vec::new(),
-            is_seen: Vec::new(),
+            seen: Vec::new(),
+            longest_trace: 0,
+            has_run_failed: false,
             own_starts: BTreeSet::new(),
         }
     }
@@ -81,8 +84,7 @@ impl Evidence {
     /// Takes in a trace of an earlier run.
     pub(super) fn inherit(&mut self, trace: &Trace) {
         self.is_inheriting = true;
-        self.see(trace);
-        self.add_to_pool(trace);
+        self.add_trace(trace, false);
     }
 
     /// Marks the traces so far as those of an earlier run, if they came from [`Self::inherit`].
@@ -93,30 +95,27 @@ impl Evidence {
         }
     }
 
-    /// Takes in an attempt of this run. It joins the pool if it `is_kept`, and else the discarded traces.
-    pub(super) fn add(&mut self, attempt: &Attempt, is_kept: bool) {
+    /// Takes in a trace of this run.
+    pub(super) fn add(&mut self, PlayedTrace { attempt, end, .. }: &PlayedTrace) {
         self.end_inheriting();
-        self.faults =
-            self.faults + Tally { wins: attempt.faulty_input.is_some().into(), trials: attempt.steps() };
-        self.see(&attempt.trace);
-        if is_kept {
-            self.own_starts.insert(attempt.trace.start);
-            self.add_to_pool(&attempt.trace);
-        } else {
-            let mut trace = attempt.trace.clone();
-            trace.steps.extend(attempt.faulty_input.map(|input| (input, FAULT)));
-            self.discarded.add(&trace);
-        }
+        let is_faulty = attempt.faulty_input.is_some();
+        self.faults = self.faults + Tally { wins: is_faulty.into(), trials: attempt.steps() };
+        self.departures += u64::from(*end == TraceEnd::Departure);
+        self.longest_trace = self.longest_trace.max(attempt.steps());
+        self.own_starts.extend((!is_faulty || attempt.steps() > 1).then_some(attempt.trace.start));
+        self.add_trace(&attempt.trace, true);
     }
 
-    fn see(&mut self, trace: &Trace) {
+    /// The outputs that the target has shown, each with whether it has done so in this run.
+    pub(super) fn seen(&self) -> impl Iterator<Item = (usize, bool)> {
+        self.seen.iter().enumerate().filter_map(|(output, &is_own)| Some((output, is_own?)))
+    }
+
+    fn add_trace(&mut self, trace: &Trace, is_own: bool) {
         for (_, output) in trace.events() {
-            self.is_seen.resize(self.is_seen.len().max(output as usize + 1), false);
-            self.is_seen[output as usize] = true;
+            self.seen.resize(self.seen.len().max(output as usize + 1), None);
+            self.seen[output as usize] = self.seen[output as usize].max(Some(is_own));
         }
-    }
-
-    fn add_to_pool(&mut self, trace: &Trace) {
         if Self::is_learnable(trace) {
             self.pool.add(trace);
             self.assumptions.add(trace, &self.pool);

@@ -1,16 +1,13 @@
 //! How much of the budget learning may take, in what batches, and when it ends.
 
 use super::budget::{Allowance, Cost, VALIDATION_SHARE};
-use super::evidence::Evidence;
 use super::property_task::{FurtherLearning, Phase, Stopped};
 use super::sample_size::PILOT_SHARE;
 use super::{Batch, Search};
-use crate::TooLarge;
-use crate::coverage::CoverageInput;
+use crate::corpus::Kind;
 use crate::methods::{Context, Learner};
 use crate::player::MAX_OUTPUTS;
-use crate::policy::Purpose;
-use crate::trace::Trace;
+use crate::settings::Method;
 
 /// A batch has this share of the traces so far, so that its plan is never much out of date.
 const BATCH_SHARE: f64 = 0.01;
@@ -25,46 +22,38 @@ impl Search {
     pub(super) fn learner(&mut self, index: usize) -> (&mut dyn Learner, Context<'_>) {
         let steps_left = self.budget.steps_in(self.learning_allowance(index)) + self.budget.reserved.steps;
         let reset_cost = self.budget.timing.reset_cost.min(self.settings.max_steps as f64 / FEWEST_TRACES);
-        let task = &mut self.tasks[index];
-        let (pool, discarded, faults) = (&self.evidence.pool, &self.evidence.discarded, self.evidence.faults);
-        let (goal, confidence) = (self.settings.coverage, self.settings.confidence);
+        let (max_length, task) = (self.usual_length(index), &mut self.tasks[index]);
         let context = Context {
             threshold: task.threshold(),
-            coverage_input: CoverageInput { pool, discarded, goal, horizon: task.max_length, confidence },
-            steps_between_faults: 1.0 / faults.rate(),
+            goal: &task.goal,
+            corpus: &task.corpus,
+            input_costs: &self.input_costs,
+            steps_between_faults: 1.0 / self.evidence.faults.rate(),
             objective: &mut task.objective,
             monitor: &mut task.monitor,
             pool: &self.evidence.pool,
             random: &mut self.random,
             inputs: self.inputs.len(),
-            max_length: task.max_length,
+            max_length,
             reset_cost,
             last_step: self.evidence.pool.steps() + steps_left,
         };
         (&mut *task.learner, context)
     }
 
-    /// Shows every learner a trace that has just joined the pool. `origin` has the index of the property that
-    /// asked for it, and the purpose.
-    pub(super) fn show_learners(
-        &mut self,
-        trace: &Trace,
-        origin: Option<(usize, Purpose)>,
-    ) -> Result<(), TooLarge> {
-        for (index, task) in self.tasks.iter_mut().enumerate() {
-            let judgement = task.judge(trace)?;
-            let purpose = origin.filter(|&(requester, _)| requester == index).map(|(_, purpose)| purpose);
-            if !self.is_replay && Evidence::is_learnable(trace) {
-                let purpose = purpose.unwrap_or(Purpose::Exploration);
-                task.learner.observe(&mut task.objective, trace, judgement, purpose);
-            }
-        }
-        Ok(())
+    /// The steps that a trace which aims at the objective is taken to need. Once a success is known, that can be
+    /// far less than a long horizon, and a few vain traces of full length would use up the budget.
+    pub(super) fn usual_length(&self, index: usize) -> u32 {
+        let task = &self.tasks[index];
+        let known = task.corpus.shortest(Kind::Success).filter(|_| self.settings.method == Method::default());
+        let grown = |steps: usize| (2 * steps).max((self.budget.spent.steps as f64 * BATCH_SHARE) as usize);
+        let length = known.and_then(|it| grown(it.inputs.len()).next_power_of_two().try_into().ok());
+        task.goal.horizon.min(length.unwrap_or(u32::MAX).max(self.settings.max_trace_length))
     }
 
     /// What a property may still spend on learning. It leaves a reserve for validation, and equal shares for
     /// the properties that have yet to learn.
-    fn learning_allowance(&self, index: usize) -> Allowance {
+    pub(super) fn learning_allowance(&self, index: usize) -> Allowance {
         let (total, left) = (self.budget.total(), self.budget.left());
         if let Some(further) = self.tasks[index].further_learning {
             return left - total.scaled(further.reserve);
@@ -76,7 +65,7 @@ impl Search {
         if self.tasks.iter().all(|task| task.threshold().is_none()) {
             let traces = (self.most_traces_for_precision as f64 * (1.0 + 2.0 * PILOT_SHARE)) as u64;
             let need = self.tasks.iter().fold(Cost::default(), |sum, task| {
-                sum + Cost { steps: traces * u64::from(task.max_length.max(1)), traces }
+                sum + Cost { steps: traces * u64::from(task.goal.horizon.max(1)), traces }
             });
             reserve = reserve.min(self.budget.allowance_for(need));
         }
@@ -94,7 +83,7 @@ impl Search {
 
     pub(super) fn learning_batch_size(&self, index: usize) -> usize {
         let wanted = (self.evidence.pool.traces() as f64 * BATCH_SHARE) as u64;
-        self.budget.batch_size(wanted, self.tasks[index].max_length.into()) as usize
+        self.budget.batch_size(wanted, self.usual_length(index).into()) as usize
     }
 
     /// Why learning should end now, if it should.
@@ -103,7 +92,9 @@ impl Search {
         let must_go_on = task.further_learning.is_some_and(|it| self.budget.spent.steps < it.until_step);
         if task.objective.outputs().len() > MAX_OUTPUTS {
             Some(Stopped::Budget)
-        } else if self.settings.stop_early && task.learner.has_converged() && !must_go_on {
+        } else if self.settings.stop_early
+            && (task.has_failed() || (task.learner.has_converged() && !must_go_on))
+        {
             Some(Stopped::Converged)
         } else {
             (self.has_spent_learning_allowance(index) && self.under_way.is_empty()).then_some(Stopped::Budget)
@@ -114,19 +105,23 @@ impl Search {
         self.learning_allowance(index).longest_trace() < self.shortest_useful_trace(index)
     }
 
-    /// The length below which a trace is not worth playing. That is the full length, except for the run's
-    /// first trace: where no whole trace fits the budget, a part of one is better than nothing.
+    /// The length below which a trace is not worth playing. For the run's first trace, a part is better than
+    /// nothing.
     fn shortest_useful_trace(&self, index: usize) -> u32 {
         let is_first = (self.budget.spent + self.budget.reserved).steps == 0;
-        if is_first { 1 } else { self.tasks[index].max_length.max(1) }
+        if is_first {
+            1
+        } else {
+            self.tasks[index].goal.horizon.clamp(1, self.settings.max_trace_length.max(1))
+        }
     }
 
     /// A batch of the plays that the learner has asked for, as far as they fit the budget. A play that is too
     /// long is shortened.
     pub(super) fn requested_batch(&mut self, index: usize) -> Option<Batch> {
         let (mut allowance, shortest) = (self.learning_allowance(index), self.shortest_useful_trace(index));
+        let size = self.budget.batch_size(u64::MAX, self.usual_length(index).into()) as usize;
         let task = &mut self.tasks[index];
-        let size = self.budget.batch_size(u64::MAX, task.max_length.into()) as usize;
         let mut plays = Vec::new();
         while plays.len() < size && allowance.longest_trace() >= shortest {
             let Some(mut play) = task.requested.pop_front() else { break };
@@ -137,18 +132,17 @@ impl Search {
         (!plays.is_empty()).then(|| self.issue(index, plays))
     }
 
-    /// The share of the whole budget that is left, if that is enough to return to learning.
-    pub(super) fn share_left_for_learning(&self, index: usize) -> Option<f64> {
-        let left = self.budget.left();
-        let traces = left.scaled(1.0 - VALIDATION_SHARE).traces(self.tasks[index].max_length.into());
-        // Each return costs a new model, which a few more traces would not change.
+    /// Whether enough of the budget is left to return to learning. Each return costs a new model, which a few
+    /// more traces would not change, unless they are urgent.
+    pub(super) fn can_return_to_learning(&self, index: usize, is_urgent: bool) -> bool {
+        let (left, length) = (self.budget.left(), self.shortest_useful_trace(index).into());
         let least = (self.budget.spent.traces as f64 * BATCH_SHARE) as u64 + 2;
-        (traces >= least).then(|| left.share_of(self.budget.total()))
+        left.scaled(1.0 - VALIDATION_SHARE).traces(length) >= if is_urgent { 1 } else { least }
     }
 
     /// Returns to learning after the validation.
     pub(super) fn return_to_learning(&mut self, index: usize) {
-        let reserve = self.share_left_for_learning(index).unwrap_or(1.0) * VALIDATION_SHARE;
+        let reserve = self.budget.left().share_of(self.budget.total()) * VALIDATION_SHARE;
         let task = &mut self.tasks[index];
         let growth = if task.learner.has_converged() { FURTHER_GROWTH } else { 1.0 };
         let until_step = (self.budget.spent.steps as f64 * growth) as u64 + 1;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::controller::Controller;
+use crate::corpus::FRESH_TRIES;
 use crate::objective::Judgement;
 use crate::settings::Settings;
 use crate::statistics::{Tally, traces_for_sequential_test};
@@ -34,8 +35,6 @@ pub(super) const PASSABLE_SHARE: f64 = 0.75;
 pub(super) enum Design {
     /// Shows how many traces a validation needs. It claims nothing.
     Pilot,
-    /// Shows whether a fault comes again on the same inputs. It claims nothing.
-    Repetition,
     /// A validation, whose number of traces is fixed beforehand.
     Fixed,
     /// Goes on until the threshold is broken, or the `expected` probability is clearly not reached.
@@ -55,6 +54,15 @@ pub(super) struct MeasurementPlan {
     pub(super) traces: u64,
     /// The most steps that the measurement may take.
     pub(super) steps: u64,
+    /// The traces that it takes even if fewer have broken the threshold. Earlier releases had no such number.
+    #[serde(default)]
+    pub(super) least: u64,
+}
+
+impl MeasurementPlan {
+    pub(super) fn new(design: Design, traces: u64, steps: u64) -> Self {
+        Self { design, traces, steps, least: FRESH_TRIES }
+    }
 }
 
 /// The start of a measurement. Together with the attempts that follow it, it restores that measurement.
@@ -73,7 +81,7 @@ impl Announcement {
     /// The announcement that stands for [`crate::Batch::validation`].
     pub fn of_validation(strategy: Strategy, traces: u64) -> Self {
         let design = if traces == u64::MAX { Design::Replay } else { Design::Fixed };
-        Self { property: 0, plan: MeasurementPlan { design, traces, steps: u64::MAX }, strategy }
+        Self { property: 0, plan: MeasurementPlan { design, traces, steps: u64::MAX, least: 0 }, strategy }
     }
 
     /// The most traces that the measurement takes.
@@ -117,7 +125,7 @@ impl RiskShares {
     pub(super) fn take(&mut self, design: Design) -> f64 {
         let risk = self.next(design);
         match design {
-            Design::Pilot | Design::Repetition => {}
+            Design::Pilot => {}
             Design::Fixed if !self.has_validated => self.has_validated = true,
             _ => self.others += 1,
         }
@@ -195,6 +203,10 @@ pub(super) struct Measurement {
     pub(super) controller: Arc<Controller>,
     pub(super) plan: MeasurementPlan,
     pub(super) risk: f64,
+    /// The most steps of one trace.
+    pub(super) length: u32,
+    /// How many traces without a failure a plain gate needs.
+    pub(super) clean_traces: u64,
     /// Its index among the run's announcements. A measurement that claims nothing is not announced.
     pub(super) number: Option<usize>,
     pub(super) sample: Sample,
@@ -224,13 +236,16 @@ impl Measurement {
 
     /// Whether the whole interval for `tally` is on the right side of the threshold.
     pub(super) fn passes_with(&self, tally: Tally, property: &Property) -> bool {
+        if property.is_plain_gate() {
+            return tally.wins == 0 && tally.trials >= self.clean_traces;
+        }
         property.threshold().is_some() && tally.trials > 0 && !property.is_broken_by(self.interval(tally)[1])
     }
 
     /// Whether its plan allows no further trace.
-    pub(super) fn is_spent(&self, max_length: u32) -> bool {
+    pub(super) fn is_spent(&self) -> bool {
         self.sample.attempts() >= self.plan.traces
-            || self.sample.steps + u64::from(max_length.max(1)) > self.plan.steps
+            || self.sample.steps + u64::from(self.length.max(1)) > self.plan.steps
     }
 
     /// Whether it has shown what it was for, before its plan is spent.
@@ -245,9 +260,10 @@ impl Measurement {
                         && (sample.discarded == 0 || sample.attempts() >= least_attempts())))
         };
         match self.plan.design {
-            Design::Pilot | Design::Repetition => false,
-            Design::Fixed => settings.stop_early && self.breaks_threshold(property),
-            _ if self.breaks_threshold(property) => true,
+            Design::Pilot => false,
+            Design::Fixed if !settings.stop_early => false,
+            _ if self.breaks_threshold(property) => sample.attempts() >= self.plan.least,
+            Design::Fixed => false,
             Design::Attempt { expected } => self.is_hopeless(expected, property),
             Design::Refutation => has_passed(&|| 0, 0),
             // The least number of traces is the one that Hoeffding's bound needs for the precision.
@@ -281,7 +297,7 @@ impl Measurement {
         const LOOKAHEAD: u64 = 50;
         let missing = self.plan.traces.saturating_sub(self.sample.attempts());
         match self.plan.design {
-            Design::Pilot | Design::Repetition | Design::Fixed => missing,
+            Design::Pilot | Design::Fixed => missing,
             _ => missing.min(devices.max(self.sample.attempts() / LOOKAHEAD)),
         }
     }

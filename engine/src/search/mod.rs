@@ -1,23 +1,19 @@
 //! The search as a state machine, and what all methods share. `algorithm.rs` shows how the parts fit.
 
 mod algorithm;
-mod assumptions;
 mod budget;
 mod comparison;
 mod conclusion;
 mod evidence;
-mod faults;
-mod finding;
+mod follow_ups;
+mod judge;
 mod learning;
 mod measurement;
 mod progress;
 mod property_task;
 mod review;
 mod sample_size;
-mod untried;
 mod validation;
-mod verdict;
-mod wording;
 
 use std::collections::VecDeque;
 
@@ -29,17 +25,16 @@ pub use self::comparison::{Baseline, Change};
 pub use self::conclusion::Conclusion;
 use self::evidence::Evidence;
 pub use self::evidence::Incident;
-pub use self::finding::{Obstacle, ObstacleKind};
+pub use self::judge::{Obstacle, ObstacleKind, Verdict};
 pub use self::measurement::Announcement;
 use self::measurement::Design;
 pub use self::progress::Progress;
 use self::property_task::PropertyTask;
 pub use self::property_task::Stopped;
 use self::sample_size::traces_for_precision;
-pub use self::verdict::Verdict;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
-use crate::trace::{Attempt, PlayedTrace, Trace, TraceEnd};
+use crate::trace::{Attempt, PlayedTrace, Trace};
 use crate::{Output, Player, Property, Random, Strategy, StrategyError, TooLarge};
 
 /// The most properties that one search can have.
@@ -84,8 +79,6 @@ pub struct Search {
     announcements: Vec<Announcement>,
     /// How many measurements have been announced in all.
     announced: usize,
-    /// How many batches of untried inputs have been sent since all properties were done.
-    untried_batches: u32,
     is_replay: bool,
     /// The traces that the precision needs at the least favourable rate.
     most_traces_for_precision: u64,
@@ -116,7 +109,6 @@ impl Search {
             under_way: VecDeque::new(),
             announcements: Vec::new(),
             announced: 0,
-            untried_batches: 0,
             is_replay: false,
             most_traces_for_precision: traces_for_precision(0.5, settings.precision, fixed_confidence),
         }
@@ -168,7 +160,7 @@ impl Search {
     /// Takes in a trace of an earlier run, which costs nothing and counts only for learning.
     pub fn inherit(&mut self, trace: &Trace) -> Result<(), TooLarge> {
         self.evidence.inherit(trace);
-        self.show_learners(trace, None)
+        self.tasks.iter_mut().try_for_each(|task| task.inherit(trace))
     }
 
     /// Takes in an attempt that this run made before it was interrupted.
@@ -250,7 +242,10 @@ impl Search {
 
     /// Seeds `plays`, reserves their cost, and makes them a batch for the property with the index `task`.
     fn issue(&mut self, task: usize, mut plays: Vec<Play>) -> Batch {
-        plays.iter_mut().for_each(|play| play.seed = self.random.next_u64());
+        let longest = self.tasks.iter().map(|task| task.goal.longest_trace).max().unwrap_or_default();
+        for play in &mut plays {
+            (play.seed, play.max_length) = (self.random.next_u64(), play.max_length.min(longest));
+        }
         let cost =
             plays.iter().fold(Cost::default(), |sum, play| sum + Cost::of_trace(play.max_length.into()));
         self.budget.reserved = self.budget.reserved + cost;
@@ -271,17 +266,16 @@ impl Search {
     fn take(&mut self, played: &PlayedTrace, origin: Option<(usize, Purpose)>) -> Result<(), TooLarge> {
         let attempt = &played.attempt;
         played.new_outputs.iter().for_each(|output| self.declare(output.clone()));
-        self.evidence.departures += u64::from(played.end == TraceEnd::Departure);
         self.budget.spent = self.budget.spent + Cost::of_trace(attempt.steps());
         if self.tasks.iter().any(PropertyTask::is_validating) {
             self.budget.validation_steps += attempt.steps().max(1);
         }
-        let mut is_kept = false;
         for (index, task) in self.tasks.iter_mut().enumerate() {
-            let purpose = origin.filter(|&(requester, _)| requester == index).map(|(_, purpose)| purpose);
-            is_kept |= task.take(attempt, purpose, &self.settings)?;
+            let purpose =
+                origin.map(|(asker, purpose)| if asker == index { purpose } else { Purpose::Exploration });
+            task.take(played, purpose, &self.settings)?;
         }
-        self.evidence.add(attempt, is_kept);
-        if is_kept { self.show_learners(&attempt.trace, origin) } else { Ok(()) }
+        self.evidence.add(played);
+        Ok(())
     }
 }

@@ -44,7 +44,7 @@ impl Search {
             let is_last = self.tasks.len() == 1 && task.threshold().is_none();
             if is_last && measurement.plan.design == Design::Fixed {
                 let length =
-                    (sample.steps + u64::from(task.max_length)) as f64 / (sample.attempts() + 1) as f64;
+                    (sample.steps + u64::from(task.goal.horizon)) as f64 / (sample.attempts() + 1) as f64;
                 steps_left = steps_left.min((length * measurement.wanted(0) as f64) as u64);
             }
         }

@@ -1,21 +1,24 @@
 //! All that a search keeps for one of its properties.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::comparison::Baseline;
-use super::faults::Faults;
+use super::evidence::Evidence;
+use super::judge::{Faults, Periods};
 use super::measurement::{Design, Measurement, RiskShares, Sample};
 use crate::controller::Controller;
-use crate::mdp::{Mdp, StateId};
+use crate::corpus::{Corpus, Failure, Kind, Source};
+use crate::coverage::Goal;
+use crate::mdp::Mdp;
 use crate::methods::{self, Candidate, Learner};
 use crate::objective::{Judgement, Objective};
 use crate::planner::MonitorTable;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
-use crate::trace::{Attempt, InputId, Trace};
+use crate::trace::{OutputId, PlayedTrace, Trace, TraceEnd};
 use crate::{Property, TooLarge};
 
 /// The provisional estimate is the rate over this many of the latest trials.
@@ -68,8 +71,8 @@ pub(super) struct ModelReview {
     pub(super) beyond_cut: Option<f64>,
     /// If untried inputs could break the threshold: the steps from reset to the nearest state that has one.
     pub(super) untried_at: Option<u32>,
-    /// Those inputs, each with its state in the latest hypothesis.
-    pub(super) untried: Vec<(StateId, InputId)>,
+    /// The bound, if a pass depends on it.
+    pub(super) bound: Option<f64>,
 }
 
 /// The state of the search for one property: its learner, its measurements, and what they have shown.
@@ -78,8 +81,7 @@ pub(super) struct PropertyTask {
     pub(super) objective: Objective,
     /// The monitor's table, which is kept here between the learner's turns.
     pub(super) monitor: Option<Arc<MonitorTable>>,
-    /// The horizon, or where an unbounded trace is cut.
-    pub(super) max_length: u32,
+    pub(super) goal: Goal,
     pub(super) phase: Phase,
     /// Why learning ended.
     pub(super) stopped: Stopped,
@@ -113,10 +115,10 @@ pub(super) struct PropertyTask {
     pub(super) faults: Faults,
     /// Whether each of the latest trials was won.
     pub(super) recent_trials: VecDeque<bool>,
-    /// The shortest trace that has met the objective, up to the step at which it did.
-    pub(super) shortest_win: Option<Trace>,
-    /// The shortest trace that would have succeeded, had the horizon been later.
-    pub(super) shortest_late_win: Option<Trace>,
+    pub(super) corpus: Corpus,
+    pub(super) periods: Periods,
+    /// The final outputs that have ended a trace before it had decided the property.
+    pub(super) early_endings: BTreeSet<OutputId>,
 }
 
 impl PropertyTask {
@@ -125,10 +127,10 @@ impl PropertyTask {
             property: property.clone(),
             objective: Objective::new(property, []),
             monitor: None,
-            max_length: property.horizon().unwrap_or(settings.max_trace_length),
+            goal: Goal::new(property, settings),
             phase: Phase::Learning,
             stopped: Stopped::Budget,
-            learner: methods::learner(settings.method, settings, property),
+            learner: methods::learner(settings.method, settings),
             requested: VecDeque::new(),
             sizes: Vec::new(),
             returns: 0,
@@ -145,8 +147,9 @@ impl PropertyTask {
             model_review: None,
             faults: Faults::default(),
             recent_trials: VecDeque::new(),
-            shortest_win: None,
-            shortest_late_win: None,
+            corpus: Corpus::default(),
+            periods: Periods::default(),
+            early_endings: BTreeSet::new(),
         }
     }
 
@@ -159,6 +162,55 @@ impl PropertyTask {
     /// The threshold, as a probability of the objective.
     pub(super) fn threshold(&self) -> Option<f64> {
         self.property.threshold().map(|threshold| self.property.orient(threshold))
+    }
+
+    /// Whether the threshold is broken: by a measurement, or for a plain gate by a single trace of this run.
+    pub(super) fn has_failed(&self) -> bool {
+        let has_proof = || self.corpus.shortest(Kind::Success).is_some_and(|it| it.is_own);
+        (self.property.is_plain_gate() && has_proof())
+            || self.reported.as_ref().is_some_and(|it| it.breaks_threshold(&self.property))
+    }
+
+    /// The shortest success after the horizon, unless one has been in time.
+    pub(super) fn late_success(&self) -> Option<&Failure> {
+        let late = self.corpus.shortest(Kind::Late).filter(|_| self.corpus.successes == 0);
+        late.filter(|it| it.inputs.len() > self.goal.horizon as usize)
+    }
+
+    /// Whether it could still fail, and the run has taken further steps since it was judged.
+    pub(super) fn is_judged_before(&self, steps: u64) -> bool {
+        self.model_review.as_ref().is_some_and(|review| review.steps < steps)
+            && !self.reported.as_ref().is_some_and(|it| it.breaks_threshold(&self.property))
+    }
+
+    /// The most steps of a measured trace. Without a horizon, they suffice to reach the end of `controller`.
+    pub(super) fn length_for(&self, controller: &Controller) -> u32 {
+        let is_open = self.property.horizon().is_none() && !self.objective.monitor.is_safety();
+        self.goal.horizon.max(if is_open { controller.depth().min(self.goal.longest_trace) } else { 0 })
+    }
+
+    /// Strategies that send the inputs of the surest and of the shortest success, if their rates would break the
+    /// threshold, and they have had no measurement that `is_enough`. A model may take them for rare accidents.
+    pub(super) fn suspect_sequences(
+        &self,
+        inputs: usize,
+        is_enough: impl Fn(&Measurement) -> bool,
+    ) -> Vec<Candidate> {
+        let known = [self.corpus.surest(self.goal.risk).map(|it| it.0), self.corpus.shortest(Kind::Success)];
+        let candidate = |success: &Failure| {
+            // The trace in which it was first seen counts too, or a rare one would never be measured.
+            let value = (success.tally.wins + 1) as f64 / (success.tally.trials + 1) as f64;
+            let is_its =
+                |it: &Measurement| it.controller.nodes.iter().map(|node| &node.input).eq(&success.inputs);
+            let is_settled = self.reported.iter().chain(&self.others).any(|it| is_its(it) && is_enough(it));
+            let controller = || Controller::scripted(&success.inputs, inputs, self.objective.outputs().len());
+            (self.property.is_broken_by(value) && !is_settled).then(|| Candidate {
+                controller: Arc::new(controller()),
+                value,
+                round: u64::MAX,
+            })
+        };
+        known.into_iter().flatten().filter_map(candidate).collect()
     }
 
     pub(super) fn is_validating(&self) -> bool {
@@ -178,7 +230,11 @@ impl PropertyTask {
 
     pub(super) fn end_learning(&mut self, reason: Stopped) {
         self.stopped = reason;
-        self.phase = if self.reported.is_some() { Phase::Judging } else { Phase::Validating };
+        self.phase = if self.reported.is_some() || self.property.is_plain_gate() {
+            Phase::Judging
+        } else {
+            Phase::Validating
+        };
     }
 
     /// Returns to learning if the last traces have undone the learner's convergence, or if the pilot shows
@@ -208,43 +264,91 @@ impl PropertyTask {
         returns
     }
 
-    /// Counts an attempt, and says whether it is kept rather than discarded. The `purpose` is known only if
-    /// this property asked for the attempt.
+    /// Takes in a trace of an earlier run.
+    pub(super) fn inherit(&mut self, trace: &Trace) -> Result<(), TooLarge> {
+        let (judgement, success) =
+            (self.objective.judge(trace, self.goal.horizon)?, self.success(trace, false)?);
+        self.corpus.add(&Vec::from_iter(trace.inputs()), success, Source::Other);
+        self.show_learner(trace, judgement, Purpose::Exploration);
+        Ok(())
+    }
+
+    /// Takes in a trace of this run. Its `purpose` is not known if it comes from the journal.
     pub(super) fn take(
         &mut self,
-        attempt: &Attempt,
+        played: &PlayedTrace,
         purpose: Option<Purpose>,
         settings: &Settings,
-    ) -> Result<bool, TooLarge> {
-        let judgement = self.judge(&attempt.trace)?;
-        // A trace that has decided the property keeps its outcome, whatever fault follows.
-        let is_whole = !judgement.is_cut || judgement.length == self.max_length as usize;
-        let judgement = (attempt.faulty_input.is_none() || is_whole).then_some(judgement);
-        let won_after = self.objective.late_win(&attempt.trace);
-        keep_if_shorter(&mut self.shortest_late_win, &attempt.trace, won_after);
-        self.faults.add(attempt, won_after, judgement.is_none());
-        if let (Some(judgement), Some(Purpose::Trial { .. })) = (judgement, purpose) {
+    ) -> Result<(), TooLarge> {
+        let (PlayedTrace { attempt, end, .. }, trace) = (played, &played.attempt.trace);
+        let length = self.measuring.as_ref().map_or(self.goal.horizon, |it| it.length);
+        let (judgement, success) = (self.objective.judge(trace, length)?, self.success(trace, true)?);
+        // A trace that has decided the property keeps its outcome, whatever follows.
+        let is_whole = *end == TraceEnd::Complete || !judgement.is_cut || judgement.length == length as usize;
+        let won_after = success.as_ref().map(|it| it.inputs.len());
+        self.faults.add(attempt, won_after, attempt.faulty_input.is_some() && !is_whole);
+        self.periods.add(attempt.steps(), won_after);
+        if success.is_none() && self.objective.is_cut_short(trace)? {
+            self.early_endings.insert(trace.last_output());
+        }
+
+        // A target that has already failed may well exit on the next input, and that hides nothing.
+        let fault =
+            || Some(Failure::new(Kind::Fault(*end), trace.clone(), Some(attempt.faulty_input?), true));
+        let source = match purpose {
+            None => Source::Journal,
+            Some(Purpose::FollowUp) => Source::FollowUp,
+            Some(Purpose::Variation) => Source::Variation,
+            Some(_) => Source::Other,
+        };
+        if *end != TraceEnd::Interrupted || success.is_some() {
+            self.corpus.add(
+                &Vec::from_iter(trace.inputs().chain(attempt.faulty_input)),
+                success.or_else(fault),
+                source,
+            );
+        }
+        let purpose = purpose.filter(|it| is_whole || !matches!(it, Purpose::Trial { .. }));
+        if let Some(Purpose::Trial { .. }) = purpose {
             self.recent_trials.push_back(judgement.is_won);
             self.recent_trials.drain(..self.recent_trials.len().saturating_sub(RECENT_TRIALS));
         }
-        if let Some(measurement) = &mut self.measuring {
-            measurement.sample.add(attempt, judgement, &measurement.controller);
+        self.show_learner(trace, judgement, purpose.unwrap_or(Purpose::Exploration));
+
+        if let Some(measurement) =
+            self.measuring.as_mut().filter(|_| is_whole || *end != TraceEnd::Interrupted)
+        {
+            measurement.sample.add(attempt, is_whole.then_some(judgement), &measurement.controller);
             let is_comparing =
                 || self.baseline.is_some_and(|it| it.will_soon_show_fall(measurement, &self.property));
-            if measurement.is_spent(self.max_length)
+            if measurement.is_spent()
                 || (measurement.has_decided(&self.property, settings) && !is_comparing())
             {
                 self.end_measurement();
             }
         }
-        Ok(judgement.is_some())
+        Ok(())
     }
 
-    /// Judges a trace, and remembers it if it is the shortest success so far.
-    pub(super) fn judge(&mut self, trace: &Trace) -> Result<Judgement, TooLarge> {
-        let judgement = self.objective.judge(trace, self.max_length)?;
-        keep_if_shorter(&mut self.shortest_win, trace, judgement.is_won.then_some(judgement.length));
-        Ok(judgement)
+    fn show_learner(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+        if Evidence::is_learnable(trace) {
+            self.learner.observe(trace, judgement, purpose);
+        }
+    }
+
+    /// The success that `trace` holds, in time or late. Without a horizon it counts at any length.
+    fn success(&mut self, trace: &Trace, is_own: bool) -> Result<Option<Failure>, TooLarge> {
+        let failure = |kind, length| Failure::new(kind, trace.prefix(length), None, is_own);
+        let is_safety = self.objective.monitor.is_safety();
+        let judgement = self.objective.judge(trace, if is_safety { self.goal.horizon } else { u32::MAX })?;
+        Ok(match judgement {
+            Judgement { is_won: true, is_cut: true, length } => Some(failure(Kind::Success, length).closed()),
+            Judgement { is_won: true, length, .. } => Some(failure(Kind::Success, length)),
+            _ => self
+                .property
+                .horizon()
+                .and_then(|_| Some(failure(Kind::Late, self.objective.late_win(trace)?))),
+        })
     }
 
     /// Ends the measurement under way, stores it by its design, and moves on to the phase that follows.
@@ -253,10 +357,6 @@ impl PropertyTask {
         let has_failed = measurement.breaks_threshold(&self.property);
         match measurement.plan.design {
             Design::Pilot => self.pilot = Some(measurement.sample),
-            Design::Repetition => {
-                let inputs = measurement.controller.nodes.iter().map(|node| node.input).collect();
-                self.faults.repeated(inputs, measurement.sample.discarded, measurement.sample.steps);
-            }
             Design::Attempt { .. } | Design::Refutation if has_failed => {
                 (self.phase, self.stopped) = (Phase::Done, Stopped::Converged);
                 self.reported = Some(measurement);
@@ -279,12 +379,5 @@ impl PropertyTask {
                 }
             }
         }
-    }
-}
-
-/// Replaces `shortest` by the first `length` steps of `trace`, if those are fewer.
-fn keep_if_shorter(shortest: &mut Option<Trace>, trace: &Trace, length: Option<usize>) {
-    if let Some(length) = length.filter(|&it| shortest.as_ref().is_none_or(|known| it < known.steps.len())) {
-        *shortest = Some(trace.prefix(length));
     }
 }

@@ -1,95 +1,76 @@
-//! Looks for what the model and the traces hold against a pass, and for the traces that could clear it.
+//! Prepares a case for the judge, with what the model holds against a pass, and buys the remedy.
 
 use std::sync::Arc;
 
 use super::Search;
-use super::finding::Finding;
-use super::measurement::{Design, Measurement, PASSABLE_SHARE};
+use super::judge::{Case, Remedy};
+use super::measurement::Measurement;
 use super::property_task::{ModelReview, PropertyTask, Stopped};
 use crate::TooLarge;
 use crate::checker::{self, Optimum};
 use crate::controller::Controller;
+use crate::coverage::{self, Survey};
 use crate::mdp::StateId;
 use crate::methods::{self, Context};
-use crate::monitor::{WON, is_decided};
-use crate::objective::Objective;
 use crate::planner::{Plan, Tracker};
-use crate::policy::Purpose;
-use crate::pool::{Pool, ROOT};
 use crate::settings::Method;
 use crate::statistics::Tally;
-use crate::trace::Trace;
 
 /// A measured strategy stands in for the model's best one if the model gives it at least this share of the
 /// best one's value.
 const STAND_IN_SHARE: f64 = 0.95;
 
-/// What to do next about a threshold that is not decided yet.
-pub(super) enum Remedy {
-    /// Measure a strategy that may break it.
-    Refute(Arc<Controller>),
-    /// Send the inputs that led to a fault again.
-    RepeatFault(Arc<Controller>),
-    /// Go back to learning, to cover more of the target.
-    Learn,
-    /// Validate again, with more traces or a better strategy.
-    Validate,
-}
-
 impl Search {
-    /// The next thing that could decide the threshold of a validated property, within the budget.
-    pub(super) fn review(&mut self, index: usize) -> Result<Option<Remedy>, TooLarge> {
+    pub(super) fn case(&self, index: usize) -> Case<'_> {
+        let (settings, inputs, evidence) = (&self.settings, &self.inputs[..], &self.evidence);
+        Case {
+            settings,
+            inputs,
+            tasks: &self.tasks,
+            task: &self.tasks[index],
+            evidence,
+            is_replay: self.is_replay,
+        }
+    }
+
+    /// The first of the judge's remedies that the budget allows.
+    pub(super) fn affordable_remedy(&mut self, index: usize) -> Result<Option<Remedy>, TooLarge> {
         if self.is_replay || self.tasks[index].threshold().is_none() {
             return Ok(None);
         }
         self.review_model(index)?;
-        let (task, findings) = (&self.tasks[index], self.findings(index));
-        let (Some(validation), Some(model_review)) = (&task.reported, &task.model_review) else {
-            return Ok(None);
+        let task = &self.tasks[index];
+        let has_room = self.budget.left().traces(task.goal.horizon.into()) > 0;
+        let is_affordable = |remedy: &Remedy| match (remedy, &task.reported) {
+            (Remedy::Learn { is_urgent }, _) => self.can_return_to_learning(index, *is_urgent),
+            (Remedy::Validate { must_be_larger }, Some(last)) => {
+                let sizer = self.sizer(index, self.budget.left_for_validation(), last.length);
+                let before = last.sample.attempts();
+                sizer.affordable(&last.sample) > before
+                    && (!must_be_larger || sizer.traces_after(&last.sample) > before)
+            }
+            _ => has_room,
         };
-        let has_room = self.budget.left().traces(task.max_length.into()) > 0;
-        // A refutation that has used up its steps would do so again.
-        let is_open = |it: &Measurement| {
-            it.plan.design == Design::Refutation && !it.passes_with(it.sample.tally, &task.property)
-        };
-        if !has_room || task.others.iter().any(is_open) {
-            return Ok(None);
-        }
-        if let Some((controller, _)) = &model_review.suspect {
-            return Ok(Some(Remedy::Refute(controller.clone())));
-        }
-        if findings.iter().any(Finding::needs_the_user) {
-            return Ok(None);
-        }
-        if let Some(inputs) = task.faults.inputs_to_repeat() {
-            let outputs = task.objective.outputs().len();
-            let controller = Controller::scripted(inputs, self.inputs.len(), outputs);
-            return Ok(Some(Remedy::RepeatFault(Arc::new(controller))));
-        }
-        if task.frozen.is_none() && self.is_worth_validating(index, validation, false) {
-            return Ok(Some(Remedy::Validate));
-        }
-        let tally = if self.must_count_discards(index) {
-            validation.sample.at_worst(0)
-        } else {
-            validation.sample.tally
-        };
-        if !validation.passes_with(tally, &task.property) {
-            let cannot_pass_at_worst = tally != validation.sample.tally
-                && task.property.is_broken_by((tally.rate() / PASSABLE_SHARE).min(1.0));
-            return Ok((!cannot_pass_at_worst && self.is_worth_validating(index, validation, true))
-                .then_some(Remedy::Validate));
-        }
-        let has_more_to_learn = model_review.untried_at.is_some() || !task.learner.has_converged();
-        Ok((has_more_to_learn && self.share_left_for_learning(index).is_some()).then_some(Remedy::Learn))
+        Ok(self.case(index).judge().remedies.into_iter().find(is_affordable))
     }
 
-    /// Whether the budget allows a validation with more traces than the `last`. If it `must_be_larger`, the
-    /// last one's rate must also call for more traces.
-    fn is_worth_validating(&self, index: usize, last: &Measurement, must_be_larger: bool) -> bool {
-        let sizer = self.sizer(index, self.budget.left_for_validation(), self.tasks[index].max_length);
-        let (affordable, before) = (sizer.affordable(&last.sample), last.sample.attempts());
-        affordable > before && (!must_be_larger || sizer.traces_after(&last.sample) > before)
+    /// A survey of the latest hypothesis, unless that has no states.
+    pub(super) fn survey(&mut self, index: usize) -> Result<Option<Survey>, TooLarge> {
+        let task = &self.tasks[index];
+        let tracker = task.learner.latest_hypothesis().or_else(|| task.hypothesis.clone().map(Tracker::new));
+        let Some(tracker) = tracker.filter(|it| !it.mdp.start.is_empty()) else { return Ok(None) };
+        let (_, mut context) = self.learner(index);
+        let value =
+            Plan::greedy(&tracker.mdp, &context.monitor()?, context.goal.horizon).start_value(&tracker.mdp);
+        context.survey(tracker, value).map(Some)
+    }
+
+    /// The bound of a gate that is not plain, as a probability of the objective.
+    pub(super) fn bound(&mut self, index: usize) -> Result<Option<f64>, TooLarge> {
+        let has_bound = self.tasks[index].threshold().is_some_and(|it| it > 0.0) && !self.is_replay;
+        let Some(survey) = (if has_bound { self.survey(index)? } else { None }) else { return Ok(None) };
+        let (_, mut context) = self.learner(index);
+        Ok(Some(coverage::bound(&survey, context.pool, &context.monitor()?)))
     }
 
     /// Learns a model from all traces, and records what it holds against a pass. Does nothing if no step has
@@ -102,32 +83,32 @@ impl Search {
         if self.is_replay {
             return self.review_model_of_replay(index);
         }
-        self.hand_over_to_default_method(index)?;
+        self.hand_over_to_default_method(index);
         let (learner, mut context) = self.learner(index);
         let learned = learner.conclude(&mut context)?;
         let Some(tracker) = learner.latest_hypothesis() else { return Ok(()) };
         let (monitor, has_converged) = (context.monitor()?, learner.has_converged());
+        let bound = if self.settings.coverage.bound == Some(true) { self.bound(index)? } else { None };
         let task = &mut self.tasks[index];
-        let mut model_review = ModelReview { steps, ..ModelReview::default() };
+        let mut model_review = ModelReview { steps, bound, ..ModelReview::default() };
 
         let (depths, deepest) = (tracker.depths(&monitor), self.settings.coverage.depth.unwrap_or(u32::MAX));
         let is_untried = |state: StateId, input| {
             tracker.mdp.transitions(state, input).is_empty()
                 && depths[state as usize].is_some_and(|depth| depth <= deepest)
         };
-        let optimistic = Plan::new(&tracker.mdp, &monitor, task.max_length, |action| {
+        let optimistic = Plan::new(&tracker.mdp, &monitor, task.goal.horizon, |action| {
             if is_untried(action.state, action.input) { 1.0 } else { action.mean }
         });
-        let greedy = Plan::greedy(&tracker.mdp, &monitor, task.max_length);
+        let greedy = Plan::greedy(&tracker.mdp, &monitor, task.goal.horizon);
         let (with_untried, without) =
             (optimistic.start_value(&tracker.mdp), greedy.start_value(&tracker.mdp));
         if tracker.mdp.start.is_empty()
             || (task.property.is_broken_by(with_untried) && with_untried > without)
         {
             let states = 0..tracker.mdp.states() as StateId;
-            let cells = states.flat_map(|state| tracker.mdp.inputs().map(move |input| (state, input)));
-            model_review.untried = cells.filter(|&(state, input)| is_untried(state, input)).collect();
-            let nearest = model_review.untried.iter().filter_map(|&(state, _)| depths[state as usize]).min();
+            let untried = states.filter(|&state| tracker.mdp.inputs().any(|input| is_untried(state, input)));
+            let nearest = untried.filter_map(|state| depths[state as usize]).min();
             model_review.untried_at = Some(nearest.unwrap_or(0));
         }
 
@@ -135,21 +116,17 @@ impl Search {
         if task.property.is_broken_by(optimum) {
             task.suspect_best_strategy(&tracker, tracker.controller(&greedy), optimum, &mut model_review);
         }
-        let best = Arc::new(learned.controller);
-        let property = task.property.clone();
-        let has_passed = |it: &Measurement| it.passes_with(it.sample.tally, &property);
-        let others = [
-            Some((best.clone(), learned.value)),
-            task.shortest_win_as_strategy(&self.evidence.pool, self.inputs.len(), has_passed)?,
-        ];
+        let has_passed = |it: &Measurement| it.passes_with(it.sample.tally, &task.property);
+        let sequences = task.suspect_sequences(self.inputs.len(), has_passed).into_iter();
+        let others = sequences
+            .map(|it| (it.controller, it.value))
+            .chain([(Arc::new(learned.controller), learned.value)]);
         let attempts = task.others.iter().map(|it| (it.controller.clone(), it.sample.at_best().rate()));
         let is_unrefuted = |(controller, value): &(Arc<Controller>, f64)| {
             task.property.is_broken_by(*value) && !task.passed().any(|it| it.controller == *controller)
         };
-        model_review.suspect = model_review
-            .suspect
-            .take()
-            .or_else(|| others.into_iter().flatten().chain(attempts).find(is_unrefuted));
+        model_review.suspect =
+            model_review.suspect.take().or_else(|| others.chain(attempts).find(is_unrefuted));
 
         // Further learning may have found a strategy that does more harm than the validated one.
         let is_better =
@@ -167,18 +144,13 @@ impl Search {
 
     /// Replaces the learner by the default one before the first review, so that a pass is earned in the same
     /// way whichever method has failed to break the threshold.
-    fn hand_over_to_default_method(&mut self, index: usize) -> Result<(), TooLarge> {
+    fn hand_over_to_default_method(&mut self, index: usize) {
         let task = &mut self.tasks[index];
         if self.settings.method != Method::default() && task.model_review.is_none() {
-            task.learner = methods::learner(Method::default(), &self.settings, &task.property);
+            task.learner = methods::learner(Method::default(), &self.settings);
             task.requested.clear();
             task.sizes.clear();
-            for trace in [task.shortest_win.clone(), task.shortest_late_win.clone()].into_iter().flatten() {
-                let judgement = task.judge(&trace)?;
-                task.learner.observe(&mut task.objective, &trace, judgement, Purpose::Exploration);
-            }
         }
-        Ok(())
     }
 
     /// Reviews a replay. It needs a model only to tell what would have become of the traces that were cut.
@@ -223,7 +195,7 @@ impl PropertyTask {
             })
             .collect();
         let mut value_of = |controller: &Controller| {
-            checker::cut_value_of(&tracker.mdp, &mut self.objective, controller, self.max_length)
+            checker::cut_value_of(&tracker.mdp, &mut self.objective, controller, self.goal.horizon)
         };
         // A strategy that is too large to rate can neither stand in for another, nor be easy to stand in for.
         let value = value_of(&best).unwrap_or(optimum);
@@ -238,44 +210,4 @@ impl PropertyTask {
             model_review.beyond_cut = Some(optimum);
         }
     }
-
-    /// A strategy that sends the inputs of the shortest success, and its rate over all traces that began with
-    /// those inputs. It is needed because a model may mistake a sure way to succeed for a rare accident.
-    /// Gives nothing if these inputs have had a measurement that `is_enough`.
-    pub(super) fn shortest_win_as_strategy(
-        &mut self,
-        pool: &Pool,
-        inputs: usize,
-        is_enough: impl Fn(&Measurement) -> bool,
-    ) -> Result<Option<(Arc<Controller>, f64)>, TooLarge> {
-        let Some(trace) = self.shortest_win.as_ref().filter(|trace| !trace.steps.is_empty()) else {
-            return Ok(None);
-        };
-        let rate = rate_of_inputs(trace, pool, &mut self.objective)?;
-        let sequence: Vec<_> = trace.inputs().collect();
-        let is_measured =
-            |it: &Measurement| it.controller.nodes.iter().map(|node| node.input).eq(sequence.iter().copied());
-        let controller = || Controller::scripted(&sequence, inputs, self.objective.outputs().len());
-        let is_settled = self.reported.iter().chain(&self.others).any(|it| is_measured(it) && is_enough(it));
-        Ok((!is_settled).then(|| (Arc::new(controller()), rate)))
-    }
-}
-
-/// The probability of the objective if the inputs of `trace` are sent, by the frequencies in the pool.
-fn rate_of_inputs(trace: &Trace, pool: &Pool, objective: &mut Objective) -> Result<f64, TooLarge> {
-    let (mut level, mut won) = (vec![(ROOT, objective.monitor.start(), 1.0)], 0.0);
-    for (input, _) in trace.events() {
-        for (prefix, obligation, share) in std::mem::take(&mut level) {
-            let total: f64 = pool.outcomes(prefix, input).map(|child| f64::from(pool[child].count)).sum();
-            for child in pool.outcomes(prefix, input) {
-                let (obligation, share) = (
-                    objective.next(obligation, input, pool[child].output)?,
-                    share * f64::from(pool[child].count) / total,
-                );
-                won += if obligation == WON { share } else { 0.0 };
-                level.extend((!is_decided(obligation)).then_some((child, obligation, share)));
-            }
-        }
-    }
-    Ok((won + objective.undecided_value() * level.iter().map(|&(.., share)| share).sum::<f64>()).min(1.0))
 }

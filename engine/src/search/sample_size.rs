@@ -45,6 +45,8 @@ pub(super) struct SampleSizer {
     /// Whether the threshold must hold even with the discarded traces counted as won.
     pub(super) counts_discards: bool,
     pub(super) max_length: u32,
+    /// The steps that a trace is taken to need, until a pilot shows better.
+    pub(super) usual_length: u32,
     pub(super) allowance: Allowance,
 }
 
@@ -53,7 +55,7 @@ impl SampleSizer {
     /// affordable.
     pub(super) fn more_pilot_traces(&self, pilot: Option<&Sample>) -> Option<u64> {
         let Some(pilot) = pilot else {
-            let affordable = self.allowance.traces(self.max_length.into());
+            let affordable = self.affordable(&Sample::default());
             let wanted = traces_for_precision(0.5, self.precision, self.confidence).min(affordable);
             let traces = ((wanted as f64 * PILOT_SHARE) as u64).clamp(SMALLEST_PILOT, LARGEST_FIRST_PILOT);
             return (traces as f64 <= affordable as f64 * LONGEST_PILOT / 2.0).then_some(traces);
@@ -62,7 +64,16 @@ impl SampleSizer {
         let is_undecided = self.threshold.is_some_and(|threshold| (low..=high).contains(&threshold));
         let (traces, affordable) = (pilot.attempts(), self.affordable(pilot));
         let has_room = 2.0 * traces as f64 <= LONGEST_PILOT * (affordable + traces) as f64;
-        (is_undecided && has_room && traces > 0).then_some(traces)
+        (is_undecided
+            && has_room
+            && traces > 0
+            && (pilot.steps + u64::from(self.max_length)) < self.pilot_steps())
+        .then_some(traces)
+    }
+
+    /// The most steps of a pilot, with room for a last trace of the greatest length.
+    pub(super) fn pilot_steps(&self) -> u64 {
+        (self.allowance.steps * LONGEST_PILOT) as u64 + u64::from(self.max_length)
     }
 
     /// The traces that the validation needs, by what `pilot` has shown.
@@ -98,9 +109,10 @@ impl SampleSizer {
     /// How many traces like those of `pilot` fit the allowance, with a margin for their length.
     pub(super) fn affordable(&self, pilot: &Sample) -> u64 {
         let (attempts, longest) = (pilot.attempts() as f64, f64::from(self.max_length.max(1)));
-        // One made-up trace of the greatest length guards against a pilot that happened to see none.
-        let mean = (pilot.steps as f64 + longest) / (attempts + 1.0);
-        let variance = ((pilot.squared_steps + longest * longest) / (attempts + 1.0) - mean * mean).max(0.0);
+        // One made-up trace guards against a pilot that happened to see only short ones.
+        let usual = f64::from(self.usual_length.max(1));
+        let mean = (pilot.steps as f64 + usual) / (attempts + 1.0);
+        let variance = ((pilot.squared_steps + usual * usual) / (attempts + 1.0) - mean * mean).max(0.0);
         let length = mean + LENGTH_MARGIN * (variance / (attempts + 1.0)).sqrt();
         self.allowance
             .traces(longest)

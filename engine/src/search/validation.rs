@@ -8,6 +8,7 @@ use super::property_task::{Phase, Stopped};
 use super::sample_size::{SampleSizer, traces_for_threshold};
 use super::{Batch, Search};
 use crate::controller::Controller;
+use crate::corpus::{FRESH_TRIES, Kind};
 use crate::methods::Candidate;
 use crate::policy::{Play, Purpose};
 use crate::statistics::traces_for_sequential_test;
@@ -15,17 +16,13 @@ use crate::{Strategy, TooLarge};
 
 /// An attempt to break the threshold may take this many traces, however few the run has played so far.
 const CHEAP_ATTEMPT: u64 = 30;
-/// No further attempt begins once those that proved nothing have taken this share of the traces. One that
-/// rests on the shortest success may take this share of the steps so far.
+/// No further attempt begins once those that proved nothing have taken this share of the traces.
 const ATTEMPT_SHARE: f64 = 0.2;
 /// An attempt is allowed this many times the traces that it should need.
 const ATTEMPT_MARGIN: u64 = 3;
 /// An attempt expects a probability at most this far along from the threshold to 1. A hypothesis that is sure
 /// of its strategy may just not have seen it fail yet.
 const HIGHEST_EXPECTATION: f64 = 0.9;
-/// How often the inputs that led to a fault are sent again. That is enough to tell a fault that comes every
-/// second time from the noise of a usable line.
-const FAULT_REPETITIONS: u64 = 12;
 
 impl Search {
     pub(super) fn is_measuring(&self) -> bool {
@@ -46,7 +43,7 @@ impl Search {
             (Design::Pilot | Design::Fixed | Design::Replay, _) => Purpose::Trial { round: u64::MAX },
             _ => Purpose::Exploration,
         };
-        let length = open().map(|(_, task, _)| task.max_length).max()?;
+        let length = open().map(|(.., it)| it.length).max()?;
         let (longest, reserved) = (u64::from(length.max(1)), self.budget.reserved);
         let wanted = open().map(|(.., it)| {
             let allowed = it.plan.steps.saturating_sub(it.sample.steps + reserved.steps) / longest;
@@ -74,35 +71,25 @@ impl Search {
     /// should need.
     fn attempt_for(&self, index: usize, candidate: &Candidate) -> Option<(Design, u64)> {
         let task = &self.tasks[index];
-        let threshold = task.threshold().filter(|_| task.property.is_broken_by(candidate.value))?;
+        let threshold =
+            task.threshold().filter(|&it| it > 0.0 && task.property.is_broken_by(candidate.value))?;
         let expected = candidate.value.min(threshold + (1.0 - threshold) * HIGHEST_EXPECTATION);
         let design = Design::Attempt { expected };
         Some((design, traces_for_sequential_test(expected, threshold, task.risks.next(design))))
     }
 
-    /// The strategy to measure at once, if any: the `learned` one, or else the inputs of the shortest success.
+    /// The strategy to measure at once, if any: the inputs of a known success, or the `learned` one if that
+    /// promises much more. A hypothesis may take long to learn what leads to a success, as when a counter does.
     pub(super) fn likely_to_break_threshold(
-        &mut self,
+        &self,
         index: usize,
         learned: Option<Candidate>,
-    ) -> Result<Option<Candidate>, TooLarge> {
-        let learned = learned.filter(|it| self.is_worth_attempting(index, it));
-        let task = &mut self.tasks[index];
-        if learned.is_some() || task.threshold().is_none() {
-            return Ok(learned);
-        }
-        // A hypothesis may take long to learn what leads to a success, as when a hidden counter does.
-        let sequence = task.shortest_win_as_strategy(&self.evidence.pool, self.inputs.len(), |_| true)?;
-        let sequence = sequence.map(|(controller, value)| Candidate { controller, value, round: u64::MAX });
-        // The sequence's value may rest on one lucky trace, so the attempt must be cheap beside the steps so
-        // far.
-        let (length, so_far) = (u64::from(self.tasks[index].max_length), self.budget.spent.steps);
-        let is_cheap = |(_, traces): (Design, u64)| {
-            traces.saturating_mul(length) as f64 <= so_far as f64 * ATTEMPT_SHARE
-        };
-        Ok(sequence.filter(|it| {
-            self.is_worth_attempting(index, it) && self.attempt_for(index, it).is_some_and(is_cheap)
-        }))
+    ) -> Option<Candidate> {
+        let sequences = self.tasks[index].suspect_sequences(self.inputs.len(), |_| true);
+        let sequence = sequences.into_iter().find(|it| self.is_worth_attempting(index, it));
+        let promises_more =
+            |it: &Candidate| sequence.as_ref().is_none_or(|known| it.value > 2.0 * known.value);
+        learned.filter(|it| promises_more(it) && self.is_worth_attempting(index, it)).or(sequence)
     }
 
     /// Whether `candidate` is expected to break the threshold, and an attempt to prove that is affordable.
@@ -113,7 +100,7 @@ impl Search {
             && wasted <= CHEAP_ATTEMPT.max((so_far as f64 * ATTEMPT_SHARE) as u64)
             && self.attempt_for(index, candidate).is_some_and(|(_, traces)| {
                 traces <= so_far.max(CHEAP_ATTEMPT)
-                    && traces <= self.budget.left().traces(task.max_length.into())
+                    && traces <= self.budget.left().traces(self.usual_length(index).into())
             })
     }
 
@@ -122,11 +109,8 @@ impl Search {
         let candidate = self.tasks[index].candidate.clone();
         match candidate.and_then(|candidate| Some((self.attempt_for(index, &candidate)?, candidate))) {
             Some(((design, traces), candidate)) => {
-                let plan = MeasurementPlan {
-                    design,
-                    traces: traces * ATTEMPT_MARGIN,
-                    steps: self.open_ended_steps(index),
-                };
+                let traces = FRESH_TRIES.max(traces * ATTEMPT_MARGIN);
+                let plan = MeasurementPlan::new(design, traces, self.open_ended_steps(index));
                 self.begin(index, candidate.controller, plan);
             }
             None => self.tasks[index].phase = Phase::Learning,
@@ -135,28 +119,15 @@ impl Search {
 
     /// Begins to measure a strategy that stands in the way of a pass.
     pub(super) fn refute(&mut self, index: usize, controller: Arc<Controller>) {
-        let plan = MeasurementPlan {
-            design: Design::Refutation,
-            traces: u64::MAX,
-            steps: self.open_ended_steps(index),
-        };
+        let plan = MeasurementPlan::new(Design::Refutation, u64::MAX, self.open_ended_steps(index));
         self.begin(index, controller, plan);
-    }
-
-    /// Begins to send the inputs again that led to a fault.
-    pub(super) fn repeat_fault(&mut self, index: usize, controller: Arc<Controller>) {
-        self.begin(
-            index,
-            controller,
-            MeasurementPlan { design: Design::Repetition, traces: FAULT_REPETITIONS, steps: u64::MAX },
-        );
     }
 
     /// The steps that an open-ended measurement may take. It must leave their shares to the unfinished
     /// properties.
     fn open_ended_steps(&self, index: usize) -> u64 {
         let unfinished = self.tasks.iter().filter(|task| task.phase != Phase::Done).count();
-        let length = u64::from(self.tasks[index].max_length.max(1));
+        let length = u64::from(self.tasks[index].goal.horizon.max(1));
         match unfinished {
             ..=1 => self.budget.steps_left(),
             _ => self.budget.left().scaled(1.0 / unfinished as f64).traces(length as f64) * length,
@@ -166,6 +137,11 @@ impl Search {
     /// Freezes the strategy, and starts its pilot or its validation.
     pub(super) fn validate(&mut self, index: usize) -> Result<(), TooLarge> {
         let controller = self.freeze(index)?;
+        if self.tasks[index].has_failed() && !self.is_replay {
+            let plan = MeasurementPlan::new(Design::Fixed, FRESH_TRIES, self.open_ended_steps(index));
+            self.begin(index, controller, plan);
+            return Ok(());
+        }
         if !self.is_replay && self.tasks[index].reconsider() {
             return Ok(());
         }
@@ -180,7 +156,8 @@ impl Search {
         }
         let left = if self.is_replay { self.budget.left() } else { self.budget.left_for_validation() };
         let share = group.len() as f64 / waiting.len() as f64;
-        let length = group.iter().map(|&member| self.tasks[member].max_length).max().unwrap_or_default();
+        let length =
+            group.iter().map(|&member| self.tasks[member].length_for(&controller)).max().unwrap_or_default();
         for member in group {
             let plan = self.plan_validation(member, left.scaled(share), length, share < 1.0);
             self.begin(member, controller.clone(), plan);
@@ -198,7 +175,11 @@ impl Search {
         self.budget.restart_pace();
         let task = &mut self.tasks[index];
         (task.hypothesis, task.pilot) = (Some(learned.hypothesis), None);
-        let controller = Arc::new(learned.controller);
+        // What breaks a plain gate is the trace that was seen, whatever the model makes of it.
+        let proof = task.corpus.shortest(Kind::Success).filter(|_| task.has_failed());
+        let scripted =
+            |inputs: &[_]| Controller::scripted(inputs, self.inputs.len(), task.objective.outputs().len());
+        let controller = Arc::new(proof.map_or(learned.controller, |it| scripted(&it.inputs)));
         task.candidate =
             Some(Candidate { controller: controller.clone(), value: learned.value, round: learned.round });
         Ok(task.frozen.insert(controller).clone())
@@ -206,14 +187,17 @@ impl Search {
 
     /// Whether the validation is a replay that goes on until its threshold is decided.
     fn is_open_ended(&self, index: usize) -> bool {
-        self.is_replay && self.tasks[index].threshold().is_some() && self.settings.stop_early
+        let task = &self.tasks[index];
+        self.is_replay
+            && task.threshold().is_some()
+            && (self.settings.stop_early || task.property.is_plain_gate())
     }
 
     /// Whether the validation can do without a pilot: it is open-ended, or the whole run has won no trace, so
     /// that a pilot would win none either.
     fn needs_no_pilot(&self, index: usize) -> bool {
         let task = &self.tasks[index];
-        let has_never_won = !self.is_replay && task.shortest_win.is_none() && task.reported.is_none();
+        let has_never_won = !self.is_replay && task.corpus.successes == 0 && task.reported.is_none();
         has_never_won || self.is_open_ended(index)
     }
 
@@ -224,8 +208,9 @@ impl Search {
             precision: self.settings.precision,
             confidence: fixed_confidence(task.risks.next(Design::Fixed)),
             threshold: task.threshold().filter(|_| self.settings.stop_early),
-            counts_discards: self.must_count_discards(index),
+            counts_discards: self.case(index).must_count_discards(),
             max_length,
+            usual_length: if max_length > task.goal.horizon { max_length } else { self.usual_length(index) },
             allowance,
         }
     }
@@ -245,11 +230,11 @@ impl Search {
         let (task, steps) = (&self.tasks[index], allowance.steps as u64);
         if self.is_open_ended(index) {
             let by_time = allowance.traces(max_length.into()) * u64::from(max_length.max(1));
-            return MeasurementPlan {
-                design: Design::Replay,
-                traces: u64::MAX,
-                steps: if has_successors { by_time } else { steps },
-            };
+            return MeasurementPlan::new(
+                Design::Replay,
+                u64::MAX,
+                if has_successors { by_time } else { steps },
+            );
         }
         if !self.settings.stop_early && !self.is_replay && task.threshold().is_some() {
             allowance = allowance.scaled(1.0 - REVIEW_SHARE);
@@ -258,7 +243,7 @@ impl Search {
         let is_piloting = !self.needs_no_pilot(index) && task.reported.is_none();
         if let Some(more) = sizer.more_pilot_traces(task.pilot.as_ref()).filter(|_| is_piloting) {
             let so_far = task.pilot.as_ref().map_or(0, Sample::attempts);
-            return MeasurementPlan { design: Design::Pilot, traces: so_far + more, steps: u64::MAX };
+            return MeasurementPlan::new(Design::Pilot, so_far + more, sizer.pilot_steps());
         }
         let pilot = task.pilot.clone().unwrap_or_default();
         let wanted = match () {
@@ -270,7 +255,7 @@ impl Search {
                 if rarer > 0.0 { 2 * traces_for_threshold(0.0, rarer, sizer.confidence) } else { 0 }
             })),
         };
-        MeasurementPlan { design: Design::Fixed, traces: wanted.min(sizer.affordable(&pilot)), steps }
+        MeasurementPlan::new(Design::Fixed, wanted.max(FRESH_TRIES).min(sizer.affordable(&pilot)), steps)
     }
 
     /// Opens a measurement, and announces it with the next batch if it makes a claim.
@@ -284,12 +269,13 @@ impl Search {
     /// Makes a measurement the one under way. Says whether it makes a claim, and so has to be announced.
     fn open(&mut self, index: usize, controller: Arc<Controller>, plan: MeasurementPlan) -> bool {
         let task = &mut self.tasks[index];
-        let number = (!matches!(plan.design, Design::Pilot | Design::Repetition)).then_some(self.announced);
+        let number = (plan.design != Design::Pilot).then_some(self.announced);
         self.announced += usize::from(number.is_some());
         // A pilot that is lengthened keeps its traces.
         let sample = task.pilot.take_if(|_| plan.design == Design::Pilot).unwrap_or_default();
         let risk = task.risks.take(plan.design);
-        task.measuring = Some(Measurement { controller, plan, risk, number, sample });
+        let (length, clean_traces) = (task.length_for(&controller), task.goal.tries_for_chance().into());
+        task.measuring = Some(Measurement { controller, plan, risk, length, clean_traces, number, sample });
         number.is_some()
     }
 

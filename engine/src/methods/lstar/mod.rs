@@ -17,7 +17,7 @@ use crate::TooLarge;
 use crate::checker::cut_value_of;
 use crate::controller::Controller;
 use crate::mdp::Mdp;
-use crate::objective::{Judgement, Objective};
+use crate::objective::Judgement;
 use crate::planner::{Plan, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::settings::Settings;
@@ -219,7 +219,7 @@ impl Learner for Lstar {
         })
     }
 
-    fn observe(&mut self, _: &mut Objective, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+    fn observe(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) {
         let Some(round) = self.round.as_mut().filter(|_| self.step != Step::Refining) else { return };
         if purpose == (Purpose::Trial { round: 0 }) {
             round.tally.add(judgement.is_won);

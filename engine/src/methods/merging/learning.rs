@@ -12,7 +12,6 @@ use super::prior::Prior;
 use super::refinement::refine;
 use super::skeleton::{Answers, Memory, Queries, Skeleton};
 use crate::TooLarge;
-use crate::coverage::states_in_reach;
 use crate::methods::folding;
 use crate::methods::hypothesis::{Hypothesis, Label, samples};
 use crate::methods::learner::Context;
@@ -88,7 +87,7 @@ impl Learning {
         let mut skeleton = Skeleton::learn(pool, &answers, inputs, max_states, &mut self.memory);
         skeleton.hypothesis.line_noise = line_noise.clone();
         let tracker = skeleton.hypothesis.tracker();
-        let is_in_reach = states_in_reach(&tracker, &monitor, context.coverage_input);
+        let is_in_reach = context.goal.in_reach(&tracker.depths(&monitor));
         self.queries.renew(&skeleton, tracker, &is_in_reach, context.random);
         if skeleton.leaves_failures_unexplained() {
             return by_last_output(line_noise);

@@ -9,12 +9,9 @@ mod learning;
 mod noise;
 mod planning;
 mod prior;
-mod recurrence;
 mod refinement;
-mod replays;
 mod rounds;
 mod sampling;
-mod shortening;
 mod shrinkage;
 mod skeleton;
 mod stopping;
@@ -22,20 +19,19 @@ mod stopping;
 use std::sync::Arc;
 
 use self::learning::Learning;
-use self::replays::Replays;
 use self::rounds::{Round, Rounds};
-use self::sampling::{EARLY_TRACE_LENGTH, Exploration, Sampler, SamplingGoal};
-use self::shortening::Shortening;
+use self::sampling::{EARLY_TRACE_LENGTH, Sampler, SamplingGoal};
 use self::stopping::{Leader, Stopping};
 use super::hypothesis::Hypothesis;
 use super::learner::{Candidate, Context, Learner, LearningResult, Overview};
 use crate::TooLarge;
 use crate::controller::Controller;
-use crate::coverage::Coverage;
+use crate::coverage::{Survey, Tour};
 use crate::mdp::Mdp;
-use crate::objective::{Judgement, Objective};
-use crate::planner::Tracker;
+use crate::objective::Judgement;
+use crate::planner::{Map, Tracker};
 use crate::policy::{Play, Purpose};
+use crate::stages::Scheduler;
 use crate::trace::Trace;
 
 /// A round lasts until the pool has grown by this share, so all rounds together cost about ten times the
@@ -50,9 +46,6 @@ const SHORT_ROUND_GROWTH: f64 = 0.025;
 const ANSWERED_ROUND_GROWTH: f64 = 0.01;
 /// The fewest steps of a round, unless its queries have all been answered.
 const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
-/// The most traces in a batch while a late success is being shortened. Each such replay builds on the ones
-/// before.
-const BATCH_WHILE_SHORTENING: usize = 6;
 
 /// A model of the pool, for a caller that has no learner of its own.
 pub(crate) fn learn_model(context: &mut Context<'_>) -> Result<Mdp, TooLarge> {
@@ -60,22 +53,20 @@ pub(crate) fn learn_model(context: &mut Context<'_>) -> Result<Mdp, TooLarge> {
 }
 
 /// The learner of the default method.
-#[derive(Default)]
 pub(super) struct Merging {
     learning: Learning,
     /// A hypothesis that has no strategy yet.
     learned: Option<Hypothesis>,
     rounds: Rounds,
-    /// The systematic exploration of the newest round's hypothesis.
-    exploration: Option<Exploration>,
-    /// What the traces had ruled out when the newest round began.
-    coverage: Option<Coverage>,
+    /// The survey of the newest round's hypothesis.
+    survey: Option<Arc<Survey>>,
+    /// The tour that ends a query, or that stands for the stages while the strategy is improved.
+    tour: Option<Arc<Tour>>,
+    stages: Scheduler,
     /// How many queries of this round have been sent, and not answered yet.
     queries_under_way: usize,
     /// The round whose strategy was last chosen as the best, by the steps at which it began.
     best_round_began: u64,
-    replays: Replays,
-    shortening: Shortening,
     stopping: Stopping,
     /// Whether the search now has to rule out failures, rather than improve its strategy.
     must_cover: bool,
@@ -85,8 +76,21 @@ pub(super) struct Merging {
 }
 
 impl Merging {
-    pub(super) fn new(has_threshold: bool) -> Self {
-        Self { shortening: Shortening::new(has_threshold), ..Self::default() }
+    pub(super) fn new(skipped_stages: &[String]) -> Self {
+        Self {
+            learning: Learning::default(),
+            learned: None,
+            rounds: Rounds::default(),
+            survey: None,
+            tour: None,
+            stages: Scheduler::new(skipped_stages),
+            queries_under_way: 0,
+            best_round_began: 0,
+            stopping: Stopping::default(),
+            must_cover: false,
+            has_converged: false,
+            inherited_steps: None,
+        }
     }
 
     /// Whether enough new steps have come in to learn a new hypothesis.
@@ -137,30 +141,30 @@ impl Learner for Merging {
 
     fn synthesise(&mut self, context: &mut Context<'_>) -> Result<Option<Candidate>, TooLarge> {
         let Some(hypothesis) = self.learned.take() else { return Ok(None) };
-        let exploration =
-            Exploration::new(Arc::new(hypothesis.tracker()), self.exploration.as_ref(), context)?;
+        let tracker = hypothesis.tracker();
         let round = Round::new(hypothesis, context)?;
         let candidate = round.candidate();
         self.rounds.add(round);
         self.queries_under_way = 0;
-        self.stopping.review(
-            &self.rounds,
-            &self.replays,
-            self.inherited_steps.unwrap_or_default(),
-            context,
-        )?;
+        self.stopping.review(&self.rounds, self.inherited_steps.unwrap_or_default(), context)?;
 
         // A strategy far below a threshold need not be the best. What it takes to pass is coverage.
         let is_harmless = context.threshold.is_some_and(|threshold| candidate.value < threshold / 2.0);
-        let has_found_nothing = candidate.value <= 0.0 && self.replays.wins() == 0;
+        let has_found_nothing = candidate.value <= 0.0 && context.corpus.successes == 0;
         let is_settled = has_found_nothing || is_harmless || self.stopping.has_converged();
         let is_broken = context.threshold.is_some_and(|threshold| candidate.value > threshold);
         let needs_coverage = has_found_nothing || (context.threshold.is_some() && !is_broken);
-        let lacks_coverage =
-            needs_coverage && (!exploration.counts.is_complete() || self.learning.queries.is_asking);
+        let survey = Arc::new(context.survey(tracker, candidate.value)?);
+        if context.threshold.is_some() || has_found_nothing {
+            self.stages.count(survey.clone(), context.pool);
+        } else {
+            self.stages.coverage = None;
+        }
+        let lacks_coverage = needs_coverage && (!self.stages.is_done() || self.learning.queries.is_asking);
         self.must_cover = has_found_nothing || (is_settled && needs_coverage);
-        self.has_converged = is_settled && !lacks_coverage && !self.shortening.is_under_way();
-        (self.coverage, self.exploration) = (Some(exploration.counts.coverage()), Some(exploration));
+        self.has_converged = is_settled && !lacks_coverage;
+        self.tour = Some(Arc::new(Tour::for_learning(&survey, context.pool)));
+        self.survey = Some(survey);
         Ok(Some(candidate))
     }
 
@@ -170,41 +174,22 @@ impl Learner for Merging {
             self.stopping.is_stable && !self.stopping.has_converged() && goal != SamplingGoal::Cover;
         let leader =
             self.stopping.leader.as_ref().filter(|_| is_confirming).map(|leader| leader.candidate.clone());
-        let (Some(round), Some(exploration)) = (self.rounds.newest(), &mut self.exploration) else {
+        let (Some(round), Some(survey), Some(tour)) = (self.rounds.newest(), &self.survey, &self.tour) else {
             let length = context.max_length.min(EARLY_TRACE_LENGTH);
             return Ok(vec![Play::new(context.uniform(), length, Purpose::Exploration); traces]);
         };
-        let mut sampler = Sampler::new(round, goal, leader, context)?;
-        let traces = if self.shortening.is_under_way() { traces.min(BATCH_WHILE_SHORTENING) } else { traces };
-        let play = |_| {
-            sampler.shorten(exploration, &mut self.shortening, context.random).unwrap_or_else(|| {
-                sampler.play(exploration, &self.replays, &mut self.learning.queries, context.random)
-            })
-        };
+        let mut sampler = Sampler::new(round, &survey.map, tour, goal, leader, context)?;
+        let play = |_| sampler.play(&mut self.stages, &mut self.learning.queries, context.random);
         let plays: Vec<Play> = (0..traces).map(play).collect();
         self.queries_under_way += plays.iter().filter(|play| play.purpose == Purpose::Query).count();
         Ok(plays)
     }
 
-    fn observe(&mut self, objective: &mut Objective, trace: &Trace, judgement: Judgement, purpose: Purpose) {
-        if let Some(exploration) =
-            self.exploration.as_mut().filter(|_| purpose == Purpose::Tour || purpose == Purpose::Query)
-        {
-            exploration.count_steps(trace.steps.len());
-        }
+    fn observe(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) {
+        self.stages.observe(trace, purpose);
         self.queries_under_way =
             self.queries_under_way.saturating_sub(usize::from(purpose == Purpose::Query));
         self.stopping.observe(purpose, judgement.is_won);
-        self.replays.note(trace, judgement, purpose == Purpose::Replay);
-        if judgement.is_won {
-            self.shortening.keep_only_recurring();
-        } else if let Some(length) = objective.late_win(trace) {
-            let success = trace.prefix(length);
-            if self.replays.wins() == 0 {
-                self.shortening.note(&success);
-            }
-            self.shortening.note_if_recurring(&success);
-        }
         self.rounds.absorb(trace, judgement, purpose);
     }
 
@@ -216,7 +201,7 @@ impl Learner for Merging {
         let overview = |round: &Round| Overview {
             states: round.hypothesis.labels.len(),
             value: Some(round.value),
-            coverage: self.coverage,
+            coverage: self.stages.coverage,
         };
         self.rounds.newest().map(overview).unwrap_or_default()
     }
@@ -230,9 +215,11 @@ impl Learner for Merging {
         // If no hypothesis has captured a hidden input sequence yet, the sequence itself is the best
         // strategy.
         let mut best = Candidate { value, ..best_round.candidate() };
-        if let Some((sequence, rate)) = self.replays.surest_success().filter(|&(_, rate)| rate > value) {
+        if let Some((success, rate)) =
+            context.corpus.surest(context.goal.risk).filter(|&(_, rate)| rate > value)
+        {
             let controller =
-                Controller::scripted(sequence, context.inputs, context.objective.outputs().len());
+                Controller::scripted(&success.inputs, context.inputs, context.objective.outputs().len());
             best = Candidate { controller: Arc::new(controller), value: rate, round: u64::MAX };
         }
         // The strategy that has led the trials may be the safer choice. A skeleton's shortcuts can be wrong
@@ -240,7 +227,7 @@ impl Learner for Merging {
         if let Some(Leader { candidate, trials, .. }) = &self.stopping.leader {
             let is_safer = self.stopping.has_converged()
                 && (!best_round.hypothesis.shows_outputs || self.rounds.keep_failing());
-            if is_safer || trials.interval(context.coverage_input.confidence)[0] > best.value {
+            if is_safer || trials.interval(1.0 - context.goal.risk)[0] > best.value {
                 best = Candidate { value: trials.rate(), ..candidate.clone() };
             }
         }
@@ -264,11 +251,11 @@ impl Learner for Merging {
         self.rounds.hypothesis(self.best_round_began).map(Hypothesis::with_losses)
     }
 
-    fn unshortened_success(&self) -> Option<usize> {
-        self.shortening.untried_length()
+    fn map(&self) -> Option<&Map> {
+        Some(&self.survey.as_ref()?.map)
     }
 
-    fn latest_hypothesis(&self) -> Option<Arc<Tracker>> {
-        self.rounds.newest().map(|round| Arc::new(round.hypothesis.tracker()))
+    fn latest_hypothesis(&self) -> Option<Tracker> {
+        self.rounds.newest().map(|round| round.hypothesis.tracker())
     }
 }

@@ -1,18 +1,18 @@
-//! What to play next: a mix of queries, trials, replays, tours, and plans that aim at the objective.
+//! What to play next: a mix of queries, stages, trials, variations, tours, and plans that aim at the objective.
 
 use std::sync::Arc;
 
 use rand::RngExt;
 
 use super::planning::Planner;
-use super::replays::Replays;
 use super::rounds::Round;
-use super::shortening::Shortening;
 use super::skeleton::Queries;
-use crate::coverage::{Counts, Cycle, Repetition, Tour};
+use crate::corpus::Failure;
+use crate::coverage::Tour;
 use crate::methods::learner::{Candidate, Context};
-use crate::planner::{PlanPolicy, Routes, Tracker};
-use crate::policy::{Play, Policy, Purpose};
+use crate::planner::{Map, PlanPolicy};
+use crate::policy::{Play, Purpose};
+use crate::stages::{Room, Scheduler};
 use crate::{Random, TooLarge};
 
 /// The chance that a trace is a query, if one is waiting and the goal is not coverage.
@@ -29,13 +29,8 @@ const CLOSING_TRIAL_SHARE: f64 = 0.4;
 /// Learning is about to end when its budget has fewer steps left than this.
 const CLOSING_STEPS: u64 = 1_500;
 /// Takes the place of [`REPLAY_SHARE`] while trials keep refuting the hypotheses, because replays that
-/// narrowly fail rule out false shortcuts. It is also the share of the traces that shorten a success from
-/// beyond the horizon.
+/// narrowly fail rule out false shortcuts.
 const REPLAY_SHARE_WHEN_REFUTED: f64 = 0.6;
-/// While urgent cycles are due, each step of a tour or a query earns this many steps for repeating cycles.
-const URGENT_REPETITION_SHARE: f64 = 0.5;
-/// While only other cycles are due, each step of a tour or a query earns this many steps for repeating them.
-const OTHER_REPETITION_SHARE: f64 = 0.1;
 
 /// The lower end of the range from which each batch draws its optimism, evenly on a log scale.
 const LEAST_OPTIMISM: f64 = 0.065;
@@ -52,85 +47,6 @@ pub(super) const EARLY_TRACE_LENGTH: u32 = 30;
 const OVERRUN: u32 = 2;
 /// Where resets are slow, a trace goes on for as long as a reset takes, but for at most this many steps.
 const LONGEST_OVERRUN: f64 = 1_000.0;
-/// The most steps of a tour. A long one spares the routes from reset, and may raise a hidden counter where no
-/// short one would.
-const LONGEST_TOUR: f64 = 128.0;
-
-/// The systematic exploration of one hypothesis.
-pub(super) struct Exploration {
-    pub(super) counts: Counts,
-    tracker: Arc<Tracker>,
-    routes: Routes,
-    tour: Arc<Tour>,
-    /// The cycles to repeat first, as they have a step that nothing has repeated yet.
-    urgent_cycles: Vec<Cycle>,
-    other_cycles: Vec<Cycle>,
-    /// How many steps are due to be spent on repeating cycles. It is negative when they have had more than
-    /// their share.
-    repetition_steps_due: f64,
-}
-
-impl Exploration {
-    /// Counts the coverage on the hypothesis of `tracker`. `last` is the exploration of the round before.
-    pub(super) fn new(
-        tracker: Arc<Tracker>,
-        last: Option<&Self>,
-        context: &mut Context<'_>,
-    ) -> Result<Self, TooLarge> {
-        // A run that goes on beyond its goal tries longer sequences.
-        let covered = last.map_or(0, |last| last.counts.coverage().sequence_length);
-        let least_length = (covered + 1).min(context.max_length);
-        let counts = Counts::new(&tracker, &*context.monitor()?, context.coverage_input, least_length);
-        let [urgent_cycles, other_cycles] = counts.cycles.due_by_urgency(&tracker, context.random);
-        Ok(Self {
-            routes: Routes::new(&tracker.mdp),
-            tour: Arc::new(Tour::new(tracker.clone(), &counts, context.reset_cost)),
-            repetition_steps_due: last.map_or(0.0, |last| last.repetition_steps_due),
-            counts,
-            tracker,
-            urgent_cycles,
-            other_cycles,
-        })
-    }
-
-    /// Records that a tour, a repetition or a query took these `steps`, which earns the repetitions their
-    /// share.
-    pub(super) fn count_steps(&mut self, steps: usize) {
-        let share = match (self.urgent_cycles.is_empty(), self.other_cycles.is_empty()) {
-            (false, _) => URGENT_REPETITION_SHARE,
-            (_, false) => OTHER_REPETITION_SHARE,
-            _ => 0.0,
-        };
-        self.repetition_steps_due =
-            (self.repetition_steps_due + share * steps as f64).min(10.0 * LONGEST_TOUR);
-    }
-
-    fn is_urgent_repetition_due(&self) -> bool {
-        self.repetition_steps_due > 0.0 && !self.urgent_cycles.is_empty()
-    }
-
-    /// A repetition of a cycle if one is due and it `may_repeat`, and else a tour of up to `length` steps.
-    fn play(&mut self, length: u32, may_repeat: bool, random: &mut Random) -> Play {
-        let explore = |policy: Arc<dyn Policy>, length| Play {
-            ignores_decision_from: 0,
-            ..Play::new(policy, length, Purpose::Tour)
-        };
-        let is_due = may_repeat && (self.repetition_steps_due > 0.0 || self.counts.has_only_cycles_left());
-        let cycle = is_due.then(|| self.urgent_cycles.pop().or_else(|| self.other_cycles.pop()));
-        let Some(cycle) = cycle.flatten() else { return explore(self.tour.clone(), length) };
-        let repetition = Repetition::new(
-            self.tracker.clone(),
-            self.routes.to(cycle.state()),
-            cycle,
-            &self.counts.cycles,
-            random,
-        );
-        let length = repetition.length();
-        self.repetition_steps_due = (self.repetition_steps_due - f64::from(length)).max(-10.0 * LONGEST_TOUR);
-        // It may take twice its length, because chance or lost replies can make the route longer.
-        explore(Arc::new(repetition), 2 * length)
-    }
-}
 
 /// What the plays of a batch are for.
 #[derive(Clone, Copy, PartialEq)]
@@ -148,6 +64,10 @@ pub(super) struct Sampler<'a> {
     /// The strategy that trials play.
     on_trial: Candidate,
     planner: Planner<'a>,
+    map: &'a Map,
+    tour: &'a Arc<Tour>,
+    /// The successes to vary.
+    parents: Vec<&'a Failure>,
     goal: SamplingGoal,
     /// Whether learning is about to end.
     is_closing: bool,
@@ -156,7 +76,9 @@ pub(super) struct Sampler<'a> {
     usual_length: u32,
     /// How many steps a reset takes as long as.
     reset_cost: u32,
-    longest_tour: f64,
+    room: Room,
+    /// The stages go first while they have had fewer steps than this.
+    steps_for_stages: u64,
     /// The batch's optimistic policy, which is planned when it is first needed.
     optimistic: Option<PlanPolicy>,
 }
@@ -164,110 +86,87 @@ pub(super) struct Sampler<'a> {
 impl<'a> Sampler<'a> {
     /// A sampler on the hypothesis of `round`. If a `leader` is given, the search is about to end, and the
     /// trials play that strategy in place of the round's own.
-    pub(super) fn new(
+    pub(super) fn new<'b: 'a>(
         round: &'a Round,
+        map: &'a Map,
+        tour: &'a Arc<Tour>,
         goal: SamplingGoal,
         leader: Option<Candidate>,
-        context: &mut Context<'_>,
+        context: &mut Context<'b>,
     ) -> Result<Self, TooLarge> {
         /// A trace takes at most this share of the steps so far, because a hypothesis from few steps soon
         /// loses track of the state.
         const LONGEST_TRACE_SHARE: f64 = 0.05;
-        let by_steps = context.pool.steps() as f64 * LONGEST_TRACE_SHARE;
+        let steps = context.pool.steps();
+        let usual_length =
+            context.max_length.min(EARLY_TRACE_LENGTH.max((steps as f64 * LONGEST_TRACE_SHARE) as u32));
+        let reset_cost =
+            context.reset_cost.min(LONGEST_OVERRUN).min(context.steps_between_faults / 2.0) as u32;
+        let usual = usual_length + OVERRUN + reset_cost;
+        let longest = usual.max((steps as f64 / 2.0).min(context.steps_between_faults * 2.0) as u32);
+        let has_to_cover = context.threshold.is_some() || goal == SamplingGoal::Cover;
         Ok(Self {
             planner: Planner::new(&round.hypothesis, context)?,
+            map,
+            tour,
+            parents: context.corpus.parents(),
             goal,
-            is_closing: leader.is_some() || context.pool.steps() + CLOSING_STEPS > context.last_step,
+            is_closing: leader.is_some() || steps + CLOSING_STEPS > context.last_step,
             on_trial: leader.unwrap_or_else(|| round.candidate()),
             horizon: context.max_length,
-            usual_length: context.max_length.min(EARLY_TRACE_LENGTH.max(by_steps as u32)),
-            reset_cost: context.reset_cost.min(LONGEST_OVERRUN).min(context.steps_between_faults / 2.0)
-                as u32,
-            longest_tour: LONGEST_TOUR.min(by_steps).min(context.steps_between_faults / 2.0),
+            usual_length,
+            reset_cost,
+            room: Room {
+                usual,
+                longest: longest.min(context.goal.longest_trace),
+                is_tight: 2 * steps > context.last_step,
+            },
+            // A large target has queries for a long time, and a gate's strategy can be improved for ever. The
+            // search for other failures must not wait for either.
+            steps_for_stages: if has_to_cover { steps / 3 } else { 0 },
             optimistic: None,
         })
     }
 
-    /// A play for a success that came after the horizon, if there is one: its inputs unchanged, or by chance
-    /// a shorter form.
-    pub(super) fn shorten(
-        &mut self,
-        exploration: &Exploration,
-        shortening: &mut Shortening,
-        random: &mut Random,
-    ) -> Option<Play> {
-        if let Some(inputs) = shortening.next_to_resend() {
-            let length = inputs.len() as u32;
-            let policy = Arc::new(self.optimistic(random).with_first_inputs(inputs));
-            return Some(Play { ignores_decision_from: 0, ..Play::new(policy, length, Purpose::Replay) });
-        }
-        if !shortening.is_under_way() || !random.random_bool(REPLAY_SHARE_WHEN_REFUTED) {
-            return None;
-        }
-        let mut inputs = shortening.next(&exploration.tracker, &exploration.routes, random)?;
-        // The last input may succeed only now and then, so it is repeated to the end of the trace.
-        let length = self.usual_length.max(inputs.len() as u32 + OVERRUN);
-        inputs.resize(length as usize, *inputs.last()?);
-        let policy = self.optimistic(random).with_first_inputs(inputs);
-        Some(self.play_of(policy, length, Purpose::Replay))
-    }
-
-    /// Draws the next play: a query, a trial, a replay, a tour, or else an optimistic plan.
+    /// Draws the next play: a query, a trial, a variation, a stage's, a tour, or else an optimistic plan.
     pub(super) fn play(
         &mut self,
-        exploration: &mut Exploration,
-        replays: &Replays,
+        stages: &mut Scheduler,
         queries: &mut Queries,
         random: &mut Random,
     ) -> Play {
         let (usual, is_covering) = (self.usual_length + OVERRUN, self.goal == SamplingGoal::Cover);
-        // Queries come first when covering, except after urgent cycles: a large target has queries for a long
-        // time, and the search for a leak must not wait for them all.
-        let query = (if is_covering {
-            !exploration.is_urgent_repetition_due()
-        } else {
-            random.random_bool(QUERY_SHARE)
-        })
-        .then(|| queries.play(&exploration.tracker, exploration.tour.clone(), OVERRUN + self.reset_cost));
+        if let Some(play) =
+            (stages.steps() < self.steps_for_stages).then(|| stages.next(self.room, random)).flatten()
+        {
+            return play;
+        }
+        let query = (is_covering || random.random_bool(QUERY_SHARE))
+            .then(|| queries.play(&self.map.tracker, self.tour.clone(), OVERRUN + self.reset_cost));
         if let Some(query) = query.flatten() {
             return query;
         }
         if self.on_trial.value > 0.0
             && random.random_bool(if self.is_closing { CLOSING_TRIAL_SHARE } else { TRIAL_SHARE })
         {
-            return Play::new(
-                self.on_trial.controller.clone(),
-                self.horizon,
-                Purpose::Trial { round: self.on_trial.round },
-            );
+            let Candidate { controller, round, .. } = self.on_trial.clone();
+            return Play::new(controller, self.horizon, Purpose::Trial { round });
         }
-        let replay_share = match self.goal {
-            SamplingGoal::Correct => REPLAY_SHARE_WHEN_REFUTED,
-            SamplingGoal::Improve => REPLAY_SHARE,
-            SamplingGoal::Cover => 0.0,
-        };
-        let (tracker, routes) = (&exploration.tracker, &exploration.routes);
-        let replay = random
-            .random_bool(replay_share)
-            .then(|| replays.next(tracker, routes, self.usual_length, random));
-        if let Some(mut sequence) = replay.flatten() {
+        if let Some(play) = is_covering.then(|| stages.next(self.room, random)).flatten() {
+            return play;
+        }
+        let share = if self.goal == SamplingGoal::Correct { REPLAY_SHARE_WHEN_REFUTED } else { REPLAY_SHARE };
+        // The better of two random successes.
+        let place = (0..2).map(|_| random.random_range(0..self.parents.len().max(1))).min();
+        let parent = place.and_then(|place| self.parents.get(place)).filter(|_| random.random_bool(share));
+        if let Some(mut sequence) = parent.and_then(|it| it.varied(self.map, self.usual_length, random)) {
             let length = usual.max(sequence.len() as u32 + OVERRUN);
-            sequence.resize_with(length as usize, || random.random_range(tracker.mdp.inputs()));
+            sequence.resize_with(length as usize, || random.random_range(self.map.tracker.mdp.inputs()));
             let policy = self.optimistic(random).with_first_inputs(sequence);
-            return self.play_of(policy, length, Purpose::Replay);
+            return self.play_of(policy, length, Purpose::Variation);
         }
         if is_covering || random.random_bool(TOUR_SHARE) {
-            // Some failures need a fresh start, so lengths are drawn evenly on a log scale.
-            let stretch = if is_covering {
-                (self.longest_tour / f64::from(usual)).max(1.0).powf(random.random())
-            } else {
-                1.0
-            };
-            return exploration.play(
-                (f64::from(usual) * stretch) as u32 + self.reset_cost,
-                is_covering,
-                random,
-            );
+            return Play::exploring(self.tour.clone(), self.room.usual);
         }
         let policy = self.optimistic(random);
         self.play_of(policy, usual, Purpose::Exploration)
@@ -281,7 +180,7 @@ impl<'a> Sampler<'a> {
             if policy.starts_over { length.max(self.usual_length + self.reset_cost) } else { length };
         let ignores_decision_from = match purpose {
             _ if policy.starts_over => 0,
-            Purpose::Replay if length == self.usual_length + OVERRUN => u32::MAX,
+            Purpose::Variation if length == self.usual_length + OVERRUN => u32::MAX,
             _ => self.usual_length,
         };
         Play { ignores_decision_from, ..Play::new(Arc::new(policy), length, purpose) }

@@ -1,7 +1,6 @@
 //! Decides when more traces are unlikely to give a better strategy, once there is a way to succeed.
 
 use super::planning::Planner;
-use super::replays::Replays;
 use super::rounds::{Rounds, refutes};
 use crate::TooLarge;
 use crate::methods::hypothesis::Hypothesis;
@@ -63,12 +62,11 @@ impl Stopping {
     pub(super) fn review(
         &mut self,
         rounds: &Rounds,
-        replays: &Replays,
         inherited_steps: u64,
         context: &mut Context<'_>,
     ) -> Result<(), TooLarge> {
         let (Some(newest), Some(ended)) = (rounds.newest(), rounds.ended()) else { return Ok(()) };
-        if newest.value <= 0.0 && replays.wins() == 0 {
+        if newest.value <= 0.0 && context.corpus.successes == 0 {
             *self = Self::default();
             return Ok(());
         }
@@ -83,7 +81,7 @@ impl Stopping {
         if let Some(Leader { candidate, trials, .. }) = &self.leader {
             let expected = ensemble.median(&candidate.controller, context)?;
             let own = expected.max(if refutes(*trials, expected) { trials.rate() } else { 0.0 });
-            let rival = replays.surest_success().map_or(value, |(_, rate)| rate.max(value));
+            let rival = context.corpus.surest(context.goal.risk).map_or(value, |(_, rate)| rate.max(value));
             let falls_short = trials.rate() < expected && refutes(*trials, expected);
             if rival > own + NOTABLE_GAIN * value + sampling_error || falls_short {
                 self.leader = None;

@@ -2,71 +2,43 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::statistics::Tally;
+use crate::statistics::{SIGNIFICANCE, Tally};
 use crate::trace::{Attempt, InputId, OutputId};
 
-/// The significance of the test. All places share it, so evenly spread faults raise an alarm in one run of a
-/// thousand.
-const SIGNIFICANCE: f64 = 1e-3;
 /// A place stands out only if its rate of faults is this many times that of the others. Longer replies are
 /// garbled more often, and with enough faults even that would be significant.
 const LEAST_EXCESS: f64 = 4.0;
 
 /// Where a fault can come: at an input, either after a certain output or after any.
-pub(super) type Place = (Option<OutputId>, InputId);
+pub(in crate::search) type Place = (Option<OutputId>, InputId);
 
 /// The faults that bear on one property. In its tallies, a "win" is a fault.
 #[derive(Default)]
-pub(super) struct Faults {
+pub(in crate::search) struct Faults {
     /// The faults at each input, by the output before it.
     places: FxHashMap<(OutputId, InputId), Tally>,
     /// The faults among all steps.
-    pub(super) steps: Tally,
+    pub(in crate::search) steps: Tally,
     /// The traces that met a fault before they had decided the property, among all traces.
-    pub(super) discards: Tally,
-    /// The inputs of the shortest discarded trace.
-    shortest: Option<Vec<InputId>>,
-    /// The inputs that were sent again after a fault, and the faults among the steps of those traces.
-    repetition: Option<(Vec<InputId>, Tally)>,
+    pub(in crate::search) discards: Tally,
 }
 
 impl Faults {
     /// Counts the steps of an attempt. If it met the objective, only its first `won_after` steps count.
-    pub(super) fn add(&mut self, attempt: &Attempt, won_after: Option<usize>, is_discarded: bool) {
+    pub(in crate::search) fn add(&mut self, attempt: &Attempt, won_after: Option<usize>, is_discarded: bool) {
         let answered = attempt.trace.steps.iter().map(|&(input, _)| (input, false));
         let sent = answered.chain(attempt.faulty_input.map(|input| (input, true)));
         // A target that has already failed may well exit on the next input, and that hides nothing.
         let counted = won_after.unwrap_or(usize::MAX);
-        for ((_, before), (input, is_fault)) in attempt.trace.events().zip(sent.clone()).take(counted) {
+        for ((_, before), (input, is_fault)) in attempt.trace.events().zip(sent).take(counted) {
             self.places.entry((before, input)).or_default().add(is_fault);
             self.steps.add(is_fault);
         }
         self.discards.add(is_discarded);
-        let is_shortest = self.shortest.as_ref().is_none_or(|known| attempt.steps() < known.len() as u64);
-        if is_discarded && is_shortest {
-            self.shortest = Some(sent.map(|(input, _)| input).collect());
-        }
-    }
-
-    /// The inputs of the shortest discarded trace, unless such inputs have been sent again already. One fault
-    /// among many traces may be the only sign of a hidden sequence that always brings the target down.
-    pub(super) fn inputs_to_repeat(&self) -> Option<&[InputId]> {
-        self.shortest.as_deref().filter(|_| self.repetition.is_none())
-    }
-
-    /// Records that sending `inputs` again has brought this number of `faults` in this number of `steps`.
-    pub(super) fn repeated(&mut self, inputs: Vec<InputId>, faults: u64, steps: u64) {
-        self.repetition = Some((inputs, Tally { wins: faults, trials: steps }));
-    }
-
-    /// The inputs that were sent again and the number of their faults, if those were too many to be chance.
-    pub(super) fn recurring(&self) -> Option<(&[InputId], u64)> {
-        let (inputs, tally) = self.repetition.as_ref()?;
-        stands_out(*tally, self.steps, 1).then_some((inputs, tally.wins))
     }
 
     /// The place at which faults cluster most clearly, with its tally, if they cluster anywhere.
-    pub(super) fn cluster(&self) -> Option<(Place, Tally)> {
+    pub(in crate::search) fn cluster(&self) -> Option<(Place, Tally)> {
         let mut places = std::collections::BTreeMap::<Place, Tally>::new();
         for (&(before, input), tally) in &self.places {
             for place in [(None, input), (Some(before), input)] {

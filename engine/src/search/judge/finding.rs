@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::assumptions::Unsteadiness;
-use super::evidence::Unattributed;
+use crate::search::evidence::Unattributed;
 use crate::statistics::Tally;
 use crate::{Coverage, CoverageGoal, Output};
 
@@ -43,11 +43,15 @@ pub struct Obstacle {
 }
 
 /// A reason to doubt a result. Probabilities are those of the formula as it was written.
-pub(super) enum Finding {
+pub(in crate::search) enum Finding {
     /// An untried input, in a state `depth` steps from reset, could break the threshold.
     UntriedInputs { depth: u32 },
     /// The coverage that the spec asks for was not reached.
     ShortOfCoverage { missed: CoverageGoal, reached: Coverage },
+    /// The spec asks that the bound meet the threshold, and it does not.
+    BoundMissed { bound: f64 },
+    /// No trace of the run showed this name of `must_reach`.
+    NeverReached { name: String },
     /// The target seems to give new outputs without end. Once they are past their limit, learning ends.
     EverNewOutputs { examples: [Output; 2], is_past_limit: bool },
     /// The model was still gaining states fast when learning ended.
@@ -55,6 +59,19 @@ pub(super) enum Finding {
     /// A trace failed after the horizon, in this many `steps`, and the run has not finished trying to shorten
     /// it.
     UnshortenedFailure { steps: usize },
+    /// A trace failed after the horizon, in this many `steps`, and no shorter form did.
+    LateFailure { steps: usize, horizon: u32 },
+    /// The target exited or hung after these inputs, and the budget left no room to see whether that recurs.
+    FaultNotFollowedUp { inputs: Vec<String> },
+    /// The target went away this often, on no inputs in particular. A plain gate cannot put that down to chance.
+    RepeatedDepartures { departures: u64 },
+    /// A final output that no property names has ended traces before they had decided this one. It is a doubt:
+    /// only a plain gate takes it as an obstacle.
+    CutShort { output: Output, is_plain: bool },
+    /// A name in the property is an input, and was never shown as a proposition. It is a doubt too.
+    InputAsName { name: String, is_plain: bool },
+    /// Failures come after a multiple of this number of steps or resets.
+    Periodic { period: u64, unit: &'static str },
     /// A known strategy is expected to break the threshold, and no measurement has refuted that.
     UnrefutedStrategy { expected: f64 },
     /// The model expects the threshold to break, but only later than traces are cut.
@@ -66,7 +83,7 @@ pub(super) enum Finding {
     /// Faults cluster at one input, perhaps only `after` a certain output.
     FaultsCluster { input: String, after: Option<Output>, here: Tally, all: u64 },
     /// Inputs that led to a fault did so again when they were repeated.
-    FaultRecurs { inputs: Vec<String>, recurred: u64 },
+    FaultRecurs { inputs: Vec<String>, tally: Tally },
     /// The discarded traces could break the threshold, and cannot be put down to the line.
     DiscardsMayHideFailures { discards: Tally, departures: u64 },
     /// The target or the disk failed for good.
@@ -79,56 +96,57 @@ pub(super) enum Finding {
     LeftStrategy { traces: Tally, output: Output },
 }
 
+/// What would clear an obstacle.
+#[derive(PartialEq)]
+enum Cure {
+    Budget,
+    User,
+}
+
 impl Finding {
-    /// The kind of obstacle to a pass that this finding is, if it is one.
-    pub(super) fn obstacle(&self) -> Option<ObstacleKind> {
+    /// The kind of obstacle that it is and what would clear it, and whether it is a warning whatever the verdict.
+    fn class(&self) -> (Option<(ObstacleKind, Cure)>, bool) {
+        use ObstacleKind as Kind;
+        let obstacle = |kind, cure| (Some((kind, cure)), false);
+        let warning = |kind, is_obstacle: bool| (is_obstacle.then_some((kind, Cure::User)), true);
         match self {
             Self::UntriedInputs { .. }
             | Self::ShortOfCoverage { .. }
-            | Self::UnshortenedFailure { .. }
-            | Self::EverNewOutputs { is_past_limit: true, .. } => Some(ObstacleKind::Unexplored),
-            Self::UnrefutedStrategy { .. } | Self::BreaksBeyondCut { .. } => {
-                Some(ObstacleKind::ModelDisagrees)
+            | Self::BoundMissed { .. }
+            | Self::UnshortenedFailure { .. } => obstacle(Kind::Unexplored, Cure::Budget),
+            Self::NeverReached { .. } => obstacle(Kind::Vacuous, Cure::Budget),
+            Self::UnrefutedStrategy { .. } => obstacle(Kind::ModelDisagrees, Cure::Budget),
+            Self::BreaksBeyondCut { .. } => obstacle(Kind::ModelDisagrees, Cure::User),
+            Self::DiscardsMayHideFailures { .. } | Self::FaultNotFollowedUp { .. } => {
+                obstacle(Kind::Faults, Cure::Budget)
             }
-            Self::Misspelt { .. } => Some(ObstacleKind::UnknownProposition),
-            Self::FaultsCluster { .. }
-            | Self::FaultRecurs { .. }
-            | Self::DiscardsMayHideFailures { .. }
-            | Self::RunFailed => Some(ObstacleKind::Faults),
-            Self::Unattributed { is_in_property: true, .. } => Some(ObstacleKind::Unattributed),
-            Self::Unsteady(_) => Some(ObstacleKind::Unstable),
-            Self::LeftStrategy { .. } => Some(ObstacleKind::LeftStrategy),
-            Self::EverNewOutputs { .. }
-            | Self::ModelKeepsGrowing
-            | Self::ModelMispredicts { .. }
-            | Self::Unattributed { .. } => None,
+            Self::RunFailed | Self::RepeatedDepartures { .. } => obstacle(Kind::Faults, Cure::User),
+            Self::FaultsCluster { .. } | Self::FaultRecurs { .. } => warning(Kind::Faults, true),
+            Self::EverNewOutputs { is_past_limit, .. } => warning(Kind::Unexplored, *is_past_limit),
+            Self::Misspelt { .. } => warning(Kind::UnknownProposition, true),
+            Self::InputAsName { is_plain, .. } => warning(Kind::UnknownProposition, *is_plain),
+            Self::CutShort { is_plain, .. } => warning(Kind::CutShort, *is_plain),
+            Self::Unattributed { is_in_property, .. } => warning(Kind::Unattributed, *is_in_property),
+            Self::Unsteady(_) | Self::Periodic { .. } => warning(Kind::Unstable, true),
+            Self::LeftStrategy { .. } => warning(Kind::LeftStrategy, true),
+            Self::ModelKeepsGrowing | Self::ModelMispredicts { .. } | Self::LateFailure { .. } => {
+                (None, true)
+            }
         }
     }
 
+    /// The kind of obstacle to a pass that this finding is, if it is one.
+    pub(in crate::search) fn obstacle(&self) -> Option<ObstacleKind> {
+        Some(self.class().0?.0)
+    }
+
     /// Whether the finding is about the estimate or the set-up, and so matters whatever the verdict.
-    pub(super) fn is_warning(&self) -> bool {
-        !matches!(
-            self,
-            Self::UntriedInputs { .. }
-                | Self::ShortOfCoverage { .. }
-                | Self::UnshortenedFailure { .. }
-                | Self::UnrefutedStrategy { .. }
-                | Self::BreaksBeyondCut { .. }
-                | Self::DiscardsMayHideFailures { .. }
-                | Self::RunFailed
-        )
+    pub(in crate::search) fn is_warning(&self) -> bool {
+        self.class().1
     }
 
     /// Whether the finding is an obstacle that no larger budget would clear, but only the user.
-    pub(super) fn needs_the_user(&self) -> bool {
-        let is_temporary = matches!(
-            self,
-            Self::UntriedInputs { .. }
-                | Self::ShortOfCoverage { .. }
-                | Self::UnshortenedFailure { .. }
-                | Self::UnrefutedStrategy { .. }
-                | Self::DiscardsMayHideFailures { .. }
-        );
-        self.obstacle().is_some() && !is_temporary
+    pub(in crate::search) fn needs_the_user(&self) -> bool {
+        self.class().0.is_some_and(|(_, cure)| cure == Cure::User)
     }
 }

@@ -1,18 +1,18 @@
 //! The sentences for warnings and obstacles. Each names the cause and the remedy.
 
 use super::assumptions::Unsteadiness;
-use super::budget::Limit;
 use super::finding::Finding;
 use crate::printable;
+use crate::search::budget::Limit;
 
-/// A sentence shows at most this many inputs of a sequence, and leaves out the rest.
+/// A sentence shows at most this many inputs of a sequence, the last ones.
 const MOST_INPUTS_SHOWN: usize = 20;
 /// The remedy for faults that are the target's own behaviour.
 const OBSERVE_FAULTS: &str = "Make them an observation with `on_timeout = \"hang\"`, or with `on_exit`, `on_disconnect` or `on_reboot`";
 
 impl Finding {
     /// The finding in sentences that are safe to print. Where a larger budget would help, they name `limit`.
-    pub(super) fn text(&self, limit: Limit) -> String {
+    pub(in crate::search) fn text(&self, limit: Limit) -> String {
         let raise = match limit {
             Limit::MaxSteps => "Raise `max_steps`",
             Limit::MaxTime => "Raise `max_time`",
@@ -27,10 +27,16 @@ impl Finding {
             ),
             Self::ShortOfCoverage { missed, reached } => {
                 let chance = reached.chance.map_or("none".into(), |chance| format!("{chance:.4}"));
+                let figure = |key, wanted: Option<u32>, reached: Option<u32>| {
+                    Some(format!("`{key} = {}` (reached: {})", wanted?, reached.unwrap_or(0)))
+                };
                 let figures = [
                     missed.chance.map(|wanted| format!("`chance = {wanted}` (reached: {chance})")),
-                    missed.sequence_length.map(|it| format!("`sequence_length = {it}` (reached: {})", reached.sequence_length)),
-                    missed.repetitions.map(|wanted| format!("`repetitions = {wanted}` (reached: {})", reached.repetitions)),
+                    figure("sequence_length", missed.sequence_length, Some(reached.sequence_length)),
+                    figure("repetitions", missed.repetitions, Some(reached.repetitions)),
+                    figure("ordered", missed.ordered, reached.ordered),
+                    figure("accumulation", missed.accumulation, reached.accumulation),
+                    figure("first_inputs", missed.first_inputs, reached.first_inputs),
                 ];
                 format!(
                     "The run fell short of {} in the {} states that count. {raise}, or ask for less in [search.coverage]: `depth` leaves out the states far from reset.",
@@ -38,6 +44,31 @@ impl Finding {
                     reached.states,
                 )
             }
+            Self::BoundMissed { bound } => format!(
+                "The bound is {bound:.4}, which does not meet the threshold: a transition that fails too seldom to have shown could still break it. {raise}, or drop `bound = true` from [search.coverage]."
+            ),
+            Self::NeverReached { name } => format!(
+                "No trace showed \"{name:.60}\", which `must_reach` asks for, so the gate may not have been tested where it matters. See with `probbbc probe` whether the inputs can lead there, and whether the name is right. {raise} if it is only far from reset."
+            ),
+            Self::LateFailure { steps, horizon } => format!(
+                "The failure came after {steps} steps, beyond the horizon of {horizon}, and no shorter trace showed it. If it matters there too, raise the horizon or leave it out."
+            ),
+            Self::FaultNotFollowedUp { inputs } => format!(
+                "The target exited or stopped answering on the inputs {}, and the budget ended before they could be sent again. {raise}. Such faults may be its own behaviour. {OBSERVE_FAULTS} if so.",
+                listed(inputs),
+            ),
+            Self::RepeatedDepartures { departures } => format!(
+                "The target exited, rebooted or went away {departures} times, and that may be its own behaviour. {OBSERVE_FAULTS}, and name that in the gate. If the cable is to blame, mend it."
+            ),
+            Self::CutShort { output, .. } => format!(
+                "The final output \"{output:.60}\" ended traces before they had decided the property, so what could follow was not tested. If it is a failure, add it to `never`. If it is meant to happen, add it to `must_reach`."
+            ),
+            Self::InputAsName { name, .. } => format!(
+                "\"{name:.60}\" is an input, and the target never showed it as a proposition. For the steps that this input led to, write input=\"{name:.60}\"."
+            ),
+            Self::Periodic { period, unit } => format!(
+                "The failures came at multiples of {period} {unit} from each other, whatever the trace. So the target counts something that reset does not clear, and the inputs of the example are not to blame. Use a stronger reset, such as a restart or a power cycle, to see it within one trace."
+            ),
             Self::EverNewOutputs { examples: [one, other], .. } => format!(
                 "The target keeps giving outputs that it never gave before, such as \"{one:.60}\" and \"{other:.60}\". They probably hold a counter or a time stamp, so no model fits and the strategy may be far from the best. Leave such values out of the propositions, or map them to a few ranges."
             ),
@@ -65,10 +96,11 @@ impl Finding {
                 here.wins,
                 here.trials,
             ),
-            Self::FaultRecurs { inputs, recurred } => format!(
-                "The inputs {}{} led to a fault, and {recurred} more times when they were sent again. Such faults are the target's own behaviour, which the estimate leaves out, so no threshold can pass. {OBSERVE_FAULTS}.",
-                inputs[..inputs.len().min(MOST_INPUTS_SHOWN)].join(", "),
-                if inputs.len() > MOST_INPUTS_SHOWN { ", ..." } else { "" },
+            Self::FaultRecurs { inputs, tally } => format!(
+                "The inputs {} led to a fault, and did so again in {} of {} tries. Such faults are the target's own behaviour, which the estimate leaves out, so no threshold can pass. {OBSERVE_FAULTS}.",
+                listed(inputs),
+                tally.wins,
+                tally.trials,
             ),
             Self::DiscardsMayHideFailures { discards, departures: 0 } => format!(
                 "{} of {} traces were discarded, and the threshold would not pass if those had failed. Mend the faults that run.log shows. They may also be the target's own. {OBSERVE_FAULTS} if so.",
@@ -93,6 +125,13 @@ impl Finding {
             ),
         };
         printable(&text).into_owned()
+    }
+}
+
+fn listed(inputs: &[String]) -> String {
+    match inputs.len().checked_sub(MOST_INPUTS_SHOWN) {
+        None | Some(0) => inputs.join(", "),
+        Some(left_out) => format!("({left_out} others), {}", inputs[left_out..].join(", ")),
     }
 }
 

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use crate::Output;
 use crate::player::MAX_OUTPUTS;
 use crate::pool::{Pool, Prefix, ROOT};
-use crate::statistics::{Tally, any_differ};
+use crate::statistics::{SIGNIFICANCE, Tally, any_differ};
 use crate::trace::{InputId, OutputId, Outputs, Trace};
 
 /// A prefix is compared only if it has this many traces, as fewer cannot show a difference.
@@ -31,7 +31,7 @@ const MANY_STATES: usize = 300;
 
 /// The ways in which the target's answers can depend on more than the present trace.
 #[derive(Clone, Copy)]
-pub(super) enum Unsteadiness {
+pub(in crate::search) enum Unsteadiness {
     ChangedSinceEarlierRun,
     DependsOnLastTrace,
     /// There are signs of both causes, and either can look like the other.
@@ -48,7 +48,7 @@ enum Ending {
 
 /// The counts that show whether the target drifts, or whether its reset leaves something behind.
 #[derive(Default)]
-pub(super) struct AssumptionChecks {
+pub(in crate::search) struct AssumptionChecks {
     /// The pool's counts at the last two times when its number of traces reached a power of two.
     snapshots: [Vec<u32>; 2],
     /// How the latest trace ended.
@@ -63,13 +63,13 @@ fn counts(pool: &Pool) -> Vec<u32> {
 
 impl AssumptionChecks {
     /// Forgets which traces followed which. Those of an earlier run say nothing about this run's resets.
-    pub(super) fn forget_successions(&mut self) {
+    pub(in crate::search) fn forget_successions(&mut self) {
         self.successions.clear();
         self.last_endings.clear();
     }
 
     /// Takes note of a trace that has just joined the pool.
-    pub(super) fn add(&mut self, trace: &Trace, pool: &Pool) {
+    pub(in crate::search) fn add(&mut self, trace: &Trace, pool: &Pool) {
         if pool.traces().is_power_of_two() {
             self.snapshots = [std::mem::take(&mut self.snapshots[1]), counts(pool)];
         }
@@ -89,7 +89,7 @@ impl AssumptionChecks {
     }
 
     /// How the target's answers depend on more than the present trace, if they do so beyond chance.
-    pub(super) fn unsteadiness(&self, pool: &Pool) -> Option<Unsteadiness> {
+    pub(in crate::search) fn unsteadiness(&self, pool: &Pool) -> Option<Unsteadiness> {
         let drifts = self.snapshots.iter().any(|snapshot| changed_since(pool, snapshot));
         match (self.depends_on_last_trace(pool), drifts) {
             _ if changed_since(pool, &pool.inherited()[..pool.inherited().len().min(WATCHED_PREFIXES)]) => {
@@ -121,6 +121,44 @@ impl AssumptionChecks {
     }
 }
 
+/// Notices failures that follow the count of steps or of resets, which a reset does not clear.
+#[derive(Default)]
+pub(in crate::search) struct Periods {
+    /// The steps and the traces so far, and at the last failure.
+    now: [u64; 2],
+    last: Option<([u64; 2], usize)>,
+    /// The greatest common divisor of the gaps between failures, in steps and in traces.
+    divisors: [u64; 2],
+    /// How many gaps bear each divisor out. Replays of one failure have equal gaps in steps, and do not count.
+    gaps: [i32; 2],
+}
+
+impl Periods {
+    /// Counts a trace of so many `steps`, which may have `failed_after` some of them.
+    pub(in crate::search) fn add(&mut self, steps: u64, failed_after: Option<usize>) {
+        if let Some(length) = failed_after {
+            let here = [self.now[0] + length as u64, self.now[1]];
+            if let Some((before, length_before)) = self.last.replace((here, length)) {
+                self.divisors = [0, 1].map(|unit| divisor(self.divisors[unit], here[unit] - before[unit]));
+                self.gaps = [self.gaps[0] + i32::from(length != length_before), self.gaps[1] + 1];
+            }
+        }
+        self.now = [self.now[0] + steps, self.now[1] + 1];
+    }
+
+    /// The period and its unit, if chance would hardly have given so many gaps a common divisor.
+    pub(super) fn period(&self) -> Option<(u64, &'static str)> {
+        let is_sure = |&unit: &usize| {
+            self.gaps[unit] > 2 && (self.divisors[unit] as f64).powi(self.gaps[unit] - 2) * SIGNIFICANCE > 1.0
+        };
+        (0..2).find(is_sure).map(|unit| (self.divisors[unit], ["steps", "resets"][unit]))
+    }
+}
+
+fn divisor(one: u64, other: u64) -> u64 {
+    if other == 0 { one } else { divisor(other, one % other) }
+}
+
 /// Whether some prefix and input have led to other outputs since the pool had these `counts`.
 fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
     let parents = (0..counts.len() as Prefix).filter(|&parent| counts[parent as usize] >= FEWEST_SAMPLES);
@@ -141,14 +179,14 @@ fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
 
 /// Whether the model was still growing fast at the end, or has reached `max_states`. Each of the `sizes` is a
 /// number of steps, and the model's states at that time.
-pub(super) fn keeps_growing(sizes: &[(u64, usize)], max_states: usize) -> bool {
+pub(in crate::search) fn keeps_growing(sizes: &[(u64, usize)], max_states: usize) -> bool {
     let Some(&(steps, states)) = sizes.last() else { return false };
     let earlier = sizes.iter().find(|&&(then, _)| then >= steps / 4).map_or(states, |&(_, states)| states);
     states >= max_states || (states >= MANY_STATES && states >= 2 * earlier)
 }
 
 /// Two of the latest outputs as examples, if the target seems to give new outputs without end.
-pub(super) fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Option<[Output; 2]> {
+pub(in crate::search) fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Option<[Output; 2]> {
     let mut seen = vec![0_u64; outputs.len()];
     pool.nodes().iter().skip(1).for_each(|node| seen[node.output as usize] += u64::from(node.count));
     let seen_once = seen.iter().filter(|&&count| count == 1).count();

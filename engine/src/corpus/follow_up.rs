@@ -1,0 +1,233 @@
+//! Follows up one failure: sees whether it recurs, shrinks it, and measures what is left.
+
+use super::cuts::{Cut, Path};
+use super::{Corpus, Failure, Interest, Kind, Means, Status};
+use crate::statistics::{Tally, tries_to_show};
+use crate::trace::InputId;
+
+/// A shrunk failure is measured on this many fresh traces, and so is a failed gate at least.
+pub(crate) const FRESH_TRIES: u64 = 20;
+/// The chance of missing that a cut still fails, until the last sweep. A later, finer cut makes up for a miss.
+const MISS: f64 = 0.3;
+
+/// What names a failure in the corpus.
+type Key = (Kind, Vec<InputId>);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Task {
+    /// Replays the failure until it recurs.
+    Screen,
+    /// Tries a cut at the places below this one.
+    Sweep(Cut, usize),
+    /// Replays the failure on fresh traces.
+    Measure,
+}
+
+pub(super) struct FollowUp {
+    /// The failure that it began with, and each shorter one that took its place.
+    lineage: Vec<Key>,
+    /// A shorter failure that has yet to take the place of the last.
+    shorter: Option<Key>,
+    /// With [`Interest::Shortest`] any shorter failure will do. Otherwise it must recur, so that a rare one
+    /// cannot take the place of a sure one.
+    interest: Interest,
+    task: Task,
+    /// The inputs that were last asked for, and how many traces they have had.
+    sent: Vec<InputId>,
+    tries: u32,
+    /// How often the guesses have been tried, because the failure would not recur.
+    passes: u32,
+    /// Whether this is the last sweep, which tries each detour at the run's confidence.
+    is_verifying: bool,
+    /// The steps since it last made progress.
+    vain_steps: u64,
+}
+
+impl FollowUp {
+    pub(super) fn new(failure: &Failure, interest: Interest) -> Self {
+        Self {
+            lineage: vec![(failure.kind, failure.inputs.clone())],
+            shorter: None,
+            interest,
+            task: if interest == Interest::Shortest {
+                Task::Sweep(Cut::Guess, usize::MAX)
+            } else {
+                Task::Screen
+            },
+            sent: Vec::new(),
+            tries: 0,
+            passes: 0,
+            is_verifying: false,
+            vain_steps: 0,
+        }
+    }
+
+    pub(super) fn sent(&self) -> &[InputId] {
+        &self.sent
+    }
+
+    pub(super) fn failures(&self) -> impl Iterator<Item = &Key> {
+        self.lineage.iter().chain(&self.shorter)
+    }
+
+    /// Takes in one of its traces, which had so many `steps` and this `failure`.
+    pub(super) fn observe(&mut self, steps: usize, failure: Option<&Failure>) {
+        (self.tries, self.vain_steps) = (self.tries + 1, self.vain_steps + steps.max(1) as u64);
+        let Some((kind, inputs)) = self.shorter.as_ref().or(self.lineage.last()) else { return };
+        // Another failure that strikes earlier in a replay gets a follow-up of its own.
+        let is_related =
+            |it: &&Failure| self.interest == Interest::Shortest || it.inputs.last() == inputs.last();
+        let is_shorter = |it: &&Failure| it.kind.family() == kind.family() && it.inputs.len() < inputs.len();
+        if let Some(failure) = failure.filter(is_shorter).filter(is_related) {
+            self.shorter = Some((failure.kind, failure.inputs.clone()));
+        }
+    }
+
+    /// The inputs to send next, and how often. `None` once the follow-up is over.
+    pub(super) fn next(&mut self, corpus: &mut Corpus, means: &Means<'_>) -> Option<(Vec<InputId>, u64)> {
+        loop {
+            let find = |(kind, inputs): &Key| corpus.find(*kind, inputs);
+            let lineage: Vec<usize> = self.lineage.iter().filter_map(find).collect();
+            let failure = &corpus.failures[*lineage.last()?];
+            let patience = means.patience.max(FRESH_TRIES * failure.inputs.len() as u64);
+            if self.vain_steps > patience && self.task != Task::Measure {
+                (self.task, self.shorter) = (Task::Measure, None);
+                self.is_verifying = false;
+                if failure.tally.wins == 0 && failure.tally.trials > 0 {
+                    return self.close(corpus, &lineage, false);
+                }
+            }
+            // The failure's own rate is the best guess of that of its cuts, once it has been measured.
+            let all = lineage.iter().fold(Tally::default(), |sum, &it| sum + corpus.failures[it].tally);
+            let tally = if self.is_verifying { failure.tally } else { all };
+            let tries_for = |miss| tries_to_show((tally.wins as f64 + 0.5) / (tally.trials + 1) as f64, miss);
+
+            if let Some(index) = self.shorter.as_ref().and_then(find) {
+                let Failure { tally, inputs, .. } = &corpus.failures[index];
+                if self.interest == Interest::Shortest || tally.wins > 0 {
+                    self.accept();
+                } else if tally.trials <= tries_for(MISS).into() {
+                    return Some((self.send(inputs.clone()), 1));
+                } else {
+                    (self.shorter, corpus.failures[index].status) = (None, Status::Screened);
+                    self.task = match self.task {
+                        Task::Sweep(cut, place) => Task::Sweep(cut, place.saturating_sub(1)),
+                        other => other,
+                    };
+                }
+                continue;
+            }
+            let path = Path::new(failure, means.map);
+            self.task = match self.task {
+                Task::Screen if failure.tally.wins > 0 && self.interest == Interest::Shortest => {
+                    Task::Sweep(path.after(Cut::Guess)?, usize::MAX)
+                }
+                Task::Screen if failure.tally.wins > 0 => Task::Sweep(Cut::Guess, usize::MAX),
+                Task::Screen if self.interest == Interest::Shortest => {
+                    if failure.tally.trials <= self.passes.into() {
+                        return Some((self.send(failure.inputs.clone()), 1));
+                    }
+                    // A rare failure is left to the guesses, for as long as the patience lasts.
+                    self.passes += 1;
+                    let has_guess = (0..path.places(Cut::Guess)).any(|it| path.cut(Cut::Guess, it).is_some());
+                    if has_guess { Task::Sweep(Cut::Guess, usize::MAX) } else { Task::Measure }
+                }
+                Task::Screen => {
+                    let wanted =
+                        if self.interest == Interest::All { 1 } else { tries_to_show(0.5, means.risk) };
+                    if failure.tally.trials < wanted.into() {
+                        return Some((self.send(failure.inputs.clone()), 1));
+                    }
+                    corpus.sites.extend((self.interest == Interest::EachSite).then(|| failure.site()));
+                    corpus.failures[*lineage.last()?].status = Status::Screened;
+                    return None;
+                }
+                Task::Sweep(cut, place) => {
+                    let wanted = |place, length: usize| match cut {
+                        // The first guess is the only one that is cheap enough for a rare failure.
+                        Cut::Guess if place + 1 == path.places(cut) => {
+                            1 + self.passes * (failure.inputs.len() / length) as u32
+                        }
+                        Cut::Guess => 1,
+                        _ => {
+                            tries_for(if self.is_verifying && cut == Cut::Detour { means.risk } else { MISS })
+                        }
+                    };
+                    for place in (0..place.min(path.places(cut))).rev() {
+                        let Some(inputs) = path.cut(cut, place) else { continue };
+                        let is_begun = self.task == Task::Sweep(cut, place + 1) && inputs == self.sent;
+                        // Earlier traces that began with these inputs are tries too, which spares a resumed run
+                        // the work. For a guess they are not, as its next try may be the lucky one.
+                        let known =
+                            if cut == Cut::Guess { 0 } else { means.pool.tries(&inputs, means.is_final) };
+                        if known.max(if is_begun { self.tries } else { 0 }) < wanted(place, inputs.len()) {
+                            (self.task, self.tries) =
+                                (Task::Sweep(cut, place + 1), if is_begun { self.tries } else { 0 });
+                            self.sent.clone_from(&inputs);
+                            return Some((inputs, 1));
+                        }
+                    }
+                    match path.after(cut) {
+                        _ if cut == Cut::Guess && self.interest == Interest::Shortest => Task::Screen,
+                        Some(finer) => Task::Sweep(finer, usize::MAX),
+                        None if self.is_verifying => return self.close(corpus, &lineage, true),
+                        None => Task::Measure,
+                    }
+                }
+                Task::Measure if failure.tally.trials < FRESH_TRIES && self.vain_steps <= 2 * patience => {
+                    return Some((self.send(failure.inputs.clone()), FRESH_TRIES - failure.tally.trials));
+                }
+                Task::Measure if self.vain_steps > patience => return self.close(corpus, &lineage, false),
+                Task::Measure if corpus.recurs(failure) => {
+                    self.is_verifying = true;
+                    Task::Sweep(Cut::Detour, usize::MAX)
+                }
+                // It recurred by chance, so the one before it has its turn again.
+                Task::Measure if self.interest != Interest::Shortest && lineage.len() > 1 => {
+                    corpus.failures[*lineage.last()?].status = Status::Screened;
+                    self.lineage.pop();
+                    Task::Sweep(Cut::Guess, usize::MAX)
+                }
+                Task::Measure => {
+                    let is_shortest_way = path
+                        .places(Cut::Guess)
+                        .checked_sub(1)
+                        .is_none_or(|it| path.cut(Cut::Guess, it).is_none());
+                    if is_shortest_way || self.interest != Interest::Shortest {
+                        return self.close(corpus, &lineage, is_shortest_way);
+                    }
+                    self.passes += 1;
+                    Task::Sweep(Cut::Guess, usize::MAX)
+                }
+            };
+            self.sent.clear();
+        }
+    }
+
+    fn send(&mut self, inputs: Vec<InputId>) -> Vec<InputId> {
+        self.sent.clone_from(&inputs);
+        inputs
+    }
+
+    /// Lets the shorter failure take the place of the last. A sweep goes on where it was.
+    fn accept(&mut self) {
+        self.lineage.extend(self.shorter.take());
+        self.task = match self.task {
+            Task::Sweep(Cut::Guess, _) | Task::Screen if self.interest == Interest::Shortest => {
+                Task::Sweep(Cut::Guess, usize::MAX)
+            }
+            Task::Sweep(cut, place) => Task::Sweep(cut, place.saturating_sub(1)),
+            Task::Screen | Task::Measure => Task::Sweep(Cut::Detour, usize::MAX),
+        };
+        (self.passes, self.is_verifying, self.vain_steps) = (0, false, 0);
+    }
+
+    fn close(&self, corpus: &mut Corpus, lineage: &[usize], is_shrunk: bool) -> Option<(Vec<InputId>, u64)> {
+        for &index in lineage {
+            corpus.sites.insert(corpus.failures[index].site());
+            corpus.failures[index].status =
+                Status::Closed { is_shrunk: is_shrunk && Some(&index) == lineage.last() };
+        }
+        None
+    }
+}

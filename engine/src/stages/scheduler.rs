@@ -1,0 +1,135 @@
+//! Shares the device's time among the stages.
+
+use std::sync::Arc;
+
+use super::{Need, Room, Stage, all};
+use crate::Random;
+use crate::coverage::{Coverage, Survey};
+use crate::policy::{Play, Purpose};
+use crate::pool::Pool;
+use crate::trace::Trace;
+
+/// However unlikely a stage is to find something, it counts as this likely while its goal is not reached.
+const LEAST_UNSEEN: f64 = 0.1;
+/// A stage may take this many steps without progress, or as many as it took before, until it is given up.
+const PATIENCE: u64 = 5_000;
+
+/// A stage, and what it has taken.
+struct Account {
+    stage: Box<dyn Stage>,
+    is_skipped: bool,
+    need: Need,
+    /// Whether it has no trace left until the next count.
+    is_exhausted: bool,
+    /// The time that it has had, weighed against its share. The stage with the least plays next.
+    clock: f64,
+    /// The steps of its traces that are under way, and of those that are back.
+    reserved: u64,
+    steps: u64,
+    /// The fewest missing tries on a hypothesis of the present size, and its `steps` when it got there.
+    progress: Option<(u64, u64)>,
+}
+
+impl Account {
+    fn share(&self) -> f64 {
+        self.need.unseen.max(LEAST_UNSEEN)
+    }
+
+    /// Whether its goal is neither reached nor out of reach, as it is if a fault keeps ending its traces.
+    fn is_due(&self) -> bool {
+        let is_stalled = |(_, then): (u64, u64)| self.steps - then > then.max(PATIENCE);
+        !self.is_skipped && self.need.missing > Some(0) && !self.progress.is_some_and(is_stalled)
+    }
+}
+
+pub(crate) struct Scheduler {
+    accounts: Vec<Account>,
+    /// The survey of the last count, and what the traces had ruled out then.
+    survey: Option<Arc<Survey>>,
+    pub(crate) coverage: Option<Coverage>,
+    /// The most states that a hypothesis has had.
+    most_states: usize,
+    /// The clock of the stage that played last. One that has had nothing to do starts from there.
+    now: f64,
+}
+
+impl Scheduler {
+    /// A scheduler in which the `skipped` stages only count, and never play.
+    pub(crate) fn new(skipped: &[String]) -> Self {
+        let account = |(name, stage)| Account {
+            stage,
+            is_skipped: skipped.iter().any(|it| it == name),
+            need: Need::default(),
+            is_exhausted: false,
+            clock: 0.0,
+            reserved: 0,
+            steps: 0,
+            progress: None,
+        };
+        let accounts = all().into_iter().map(account).collect();
+        Self { accounts, survey: None, coverage: None, most_states: 0, now: 0.0 }
+    }
+
+    /// Has each stage count the traces on a new hypothesis.
+    pub(crate) fn count(&mut self, survey: Arc<Survey>, pool: &Pool) -> Coverage {
+        let states = survey.is_in_reach.iter().filter(|&&is_in_reach| is_in_reach).count();
+        let mut coverage = Coverage { depth: survey.goal.wanted.depth, states, ..Coverage::default() };
+        for account in &mut self.accounts {
+            let before = account.need.missing;
+            (account.need, account.is_exhausted) = (account.stage.count(&survey, pool, &mut coverage), false);
+            let missing = account.need.missing.unwrap_or(0);
+            let is_new_goal = states > self.most_states || before == Some(0);
+            if is_new_goal || account.progress.is_none_or(|(fewest, _)| missing < fewest) {
+                account.progress = Some((missing, account.steps));
+            }
+        }
+        (self.survey, self.most_states) = (Some(survey), states.max(self.most_states));
+        *self.coverage.insert(coverage)
+    }
+
+    /// Whether no stage has a goal left that it can reach.
+    pub(crate) fn is_done(&self) -> bool {
+        !self.accounts.iter().any(Account::is_due)
+    }
+
+    /// The steps that all stages have taken or reserved.
+    pub(crate) fn steps(&self) -> u64 {
+        self.accounts.iter().map(|it| it.steps + it.reserved).sum()
+    }
+
+    /// The next trace of the stage whose turn it is. Those without a goal play beside the others, unless the room
+    /// is tight. Once all goals are reached, all play on.
+    pub(crate) fn next(&mut self, room: Room, random: &mut Random) -> Option<Play> {
+        let survey = self.survey.clone()?;
+        let is_urgent = |it: &Account| room.is_tight && it.is_due() && it.need.is_required;
+        let is_done = self.is_done();
+        loop {
+            let open =
+                self.accounts.iter_mut().enumerate().filter(|(_, it)| !it.is_skipped && !it.is_exhausted);
+            let rank = |it: &Account| {
+                let has_work = is_done || it.is_due() || it.need.missing.is_none();
+                (!is_urgent(it), !has_work, (it.clock.max(self.now) + it.reserved as f64 / it.share()) as u64)
+            };
+            let (index, account) = open.min_by_key(|(_, it)| rank(it))?;
+            let Some(play) = account.stage.next(&survey, room, random) else {
+                account.is_exhausted = true;
+                continue;
+            };
+            account.clock = account.clock.max(self.now);
+            self.now = account.clock;
+            let reserved = play.max_length.div_ceil(2);
+            account.reserved += u64::from(reserved);
+            return Some(Play { purpose: Purpose::Stage { index, reserved }, ..play });
+        }
+    }
+
+    /// Charges a trace to the stage that asked for it, by the time that it took.
+    pub(crate) fn observe(&mut self, trace: &Trace, purpose: Purpose) {
+        let (Purpose::Stage { index, reserved }, Some(survey)) = (purpose, &self.survey) else { return };
+        let account = &mut self.accounts[index];
+        let time: f64 = trace.inputs().map(|input| survey.map.input_costs[usize::from(input)]).sum();
+        account.clock += (time.max(1.0) + survey.reset_cost) / account.share();
+        account.reserved = account.reserved.saturating_sub(reserved.into());
+        account.steps += trace.steps.len().max(1) as u64;
+    }
+}
