@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use probbbc_engine::Model;
+use probbbc_engine::{Model, normalized};
 
 use crate::log::Log;
+use crate::robot::RobotMap;
 use crate::target::Target;
 
 pub(crate) const MAX_INSTANCES: usize = 256;
@@ -42,6 +43,7 @@ pub struct Adapter {
     /// How long each step takes by design. It is added to the default timeouts.
     pub(crate) step_latency: Duration,
     pub(crate) model: Option<Arc<LazyModel>>,
+    pub(crate) robot_map: Option<RobotMap>,
     pub(crate) build: Box<Build>,
 }
 
@@ -60,7 +62,21 @@ impl Adapter {
             instances: 1,
             step_latency: Duration::ZERO,
             model: None,
+            robot_map: None,
             build: Box::new(build),
         }
+    }
+
+    /// Has this many copies of the box share a run. [`Instance::index`] tells them apart.
+    #[must_use]
+    pub fn with_instances(self, instances: usize) -> Self {
+        Self { instances, ..self }
+    }
+
+    /// Lists every proposition that the box can show, so that a property that names another is refused.
+    #[must_use]
+    pub fn with_propositions(self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let names = names.into_iter().map(|name| normalized(name.as_ref()).into_owned());
+        Self { propositions: Some(names.collect()), ..self }
     }
 }

@@ -207,6 +207,16 @@ impl Device {
         Ok(output)
     }
 
+    /// One try at a reset, as if so many had failed before.
+    pub(crate) async fn recover_and_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
+        self.needs_recovery = true;
+        self.try_reset(attempt).await
+    }
+
+    pub(crate) fn strongest_attempt(&self) -> u32 {
+        self.target.strongest_attempt()
+    }
+
     /// Sends the input with this index. A final output ends the trace, and so does an error.
     pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         self.steps += 1;

@@ -21,7 +21,6 @@ pub struct TargetFactory {
     adapter: Arc<Adapter>,
     policy: Arc<CheckedPolicy>,
     propositions: Option<BTreeSet<String>>,
-    robot_map: Option<Arc<RobotMap>>,
 }
 
 impl TargetFactory {
@@ -37,11 +36,7 @@ impl TargetFactory {
                 known.extend(fault_policy.on_timeout.iter().chain(&adapter.on_gone).cloned());
                 known
             });
-        Ok(Self { adapter: Arc::new(adapter), policy: Arc::new(policy), propositions, robot_map: None })
-    }
-
-    pub(crate) fn with_robot_map(self, map: RobotMap) -> Self {
-        Self { robot_map: Some(Arc::new(map)), ..self }
+        Ok(Self { adapter: Arc::new(adapter), policy: Arc::new(policy), propositions })
     }
 
     /// The names of the inputs. A step takes an index into this list.
@@ -61,7 +56,7 @@ impl TargetFactory {
 
     /// The map of a `robot` target.
     pub fn robot_map(&self) -> Option<&RobotMap> {
-        self.robot_map.as_deref()
+        self.adapter.robot_map.as_ref()
     }
 
     /// One device for each instance of the target. Simulated ones draw from `seed`.

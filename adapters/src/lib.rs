@@ -1,15 +1,18 @@
 //! The targets that probbbc can drive, and what makes them dependable.
 //!
-//! A [`TargetSpec`] holds the keys of a spec's `[target]`. It is checked once and becomes a [`TargetFactory`].
+//! A [`Kind`] holds the keys of a spec's `[target]`. They are checked once and become a [`TargetFactory`].
 //! That builds a [`Device`] for each instance: a [`Target`] wrapped in timeouts, retries and recovery.
 //!
 //! # Adding a target
 //!
-//! A kind of target has two parts: a [`Target`] that talks to the box, and a `Spec` that checks the kind's keys
+//! A kind of target has two parts: a [`Target`] that talks to the box, and a [`Kind`] that checks its keys
 //! and makes an [`Adapter`] of them. This one is a fuse that blows after so many surges.
 //!
 //! ```
-//! use probbbc_adapters::{Adapter, Fault, FaultKind, FaultPolicy, Log, SpecError, Target, TargetFactory};
+//! use std::path::Path;
+//!
+//! use probbbc_adapters::{Adapter, Conformance, Fault, FaultKind, FaultPolicy, Kind, SpecError};
+//! use probbbc_adapters::{Target, TargetFactory};
 //! use probbbc_engine::Output;
 //!
 //! const INPUTS: [&str; 2] = ["surge", "test"];
@@ -45,8 +48,10 @@
 //!     rating: u32,
 //! }
 //!
-//! impl Spec {
-//!     fn prepare(&self) -> Result<Adapter, SpecError> {
+//! impl Kind for Spec {
+//!     const NAME: &str = "fuse";
+//!
+//!     fn prepare(&self, _: &FaultPolicy, _folder: &Path) -> Result<Adapter, SpecError> {
 //!         let rating = self.rating;
 //!         if rating == 0 {
 //!             return Err(SpecError::new("rating", "must be at least 1"));
@@ -59,29 +64,18 @@
 //! #[tokio::main(flavor = "current_thread")]
 //! async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //!     let spec: Spec = toml::from_str("rating = 2")?;
-//!     let factory = TargetFactory::new(spec.prepare()?, &FaultPolicy::default())?;
-//!     let mut device = factory.devices(1, &Log::default()).remove(0);
-//!
-//!     assert_eq!(device.reset().await?.text(), "intact");
-//!     for expected in ["intact", "blown", "blown"] {
-//!         assert_eq!(device.step(0).await?.text(), expected);
-//!     }
-//!     assert!(device.step(1).await.is_err());
-//!     assert_eq!(device.reset().await?.text(), "intact");
-//!     device.close().await;
-//!     Ok(())
+//!     let policy = FaultPolicy::default();
+//!     let factory = TargetFactory::new(spec.prepare(&policy, Path::new(""))?, &policy)?;
+//!     Ok(Conformance::new(&factory, &[("surge", "intact"), ("surge", "blown")]).check().await?)
 //! }
 //! ```
 //!
-//! To give the `probbbc` command this kind:
-//!
-//! 1. Put both parts into `adapters/src/fuse.rs`, and add `mod fuse;` to `lib.rs`.
-//! 2. In `kinds.rs`, add `Fuse(fuse::Spec)` to `Kind`, and its arm to [`TargetSpec::prepare`].
-//! 3. Add `"fuse"` to `KINDS` in `daemon/src/spec/target.rs`.
-//! 4. Call `support::conforms`, the suite that every kind must pass, from a test in `adapters/tests`.
+//! `probbbc::main(Kinds::default().with::<Spec>())` is then a program with every command, and with this kind.
+//! The folder `examples/udp` has such a crate.
 
 mod adapter;
 mod child;
+mod conformance;
 mod device;
 mod duration;
 mod factory;
@@ -104,11 +98,14 @@ mod robot;
 mod serial;
 
 pub use adapter::{Adapter, Instance};
+pub use conformance::Conformance;
 pub use device::{Device, ResetFailure};
 pub use duration::Duration;
 pub use factory::TargetFactory;
 pub use fault_policy::FaultPolicy;
-pub use kinds::TargetSpec;
+pub use kinds::{Kind, TargetSpec};
+#[doc(hidden)]
+pub use kinds::{KindList, add_built_in_kinds};
 pub use labgrid::keep_labgrid_records_in;
 pub use log::Log;
 pub use robot::RobotMap;

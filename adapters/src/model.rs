@@ -7,6 +7,8 @@ use serde::Deserialize;
 
 use crate::adapter::Adapter;
 use crate::duration::Duration;
+use crate::fault_policy::FaultPolicy;
+use crate::kinds::{Kind, template};
 use crate::simulated::{self, Latency};
 use crate::spec_error::SpecError;
 use crate::text_file::read_text;
@@ -22,8 +24,12 @@ pub(crate) struct Spec {
     instances: Option<usize>,
 }
 
-impl Spec {
-    pub(crate) fn prepare(&self, folder: &Path) -> Result<Adapter, SpecError> {
+impl Kind for Spec {
+    const NAME: &str = "model";
+    const ABOUT: &str = "A DOT model, played as a black box";
+    const TEMPLATE: &[(&str, &str)] = template!("model.toml", "model.dot");
+
+    fn prepare(&self, _: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let separator = self.separator.as_deref().map(str::parse::<Separator>).transpose();
         let separator = separator.map_err(|message| SpecError::new("separator", message))?;
         let read = |key: &str, name: &dyn std::fmt::Display, text: &str| {

@@ -12,6 +12,8 @@ use tokio::process::{ChildStdin, ChildStdout};
 
 use crate::adapter::Adapter;
 use crate::child::{Program, Running};
+use crate::fault_policy::FaultPolicy;
+use crate::kinds::{Kind, template};
 use crate::lines::{MAX_LINE_BYTES, read_line};
 use crate::log::{Log, escape};
 use crate::spec_error::{SpecError, check_proposition};
@@ -29,8 +31,12 @@ pub(crate) struct Spec {
     instances: Option<usize>,
 }
 
-impl Spec {
-    pub(crate) fn prepare(&self, folder: &Path) -> Result<Adapter, SpecError> {
+impl Kind for Spec {
+    const NAME: &str = "process";
+    const ABOUT: &str = "A program that speaks the line protocol";
+    const TEMPLATE: &[(&str, &str)] = template!("process.toml", "process.py");
+
+    fn prepare(&self, _: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let program = Program::new("command", &self.command, folder)?;
         self.on_exit.iter().try_for_each(|name| check_proposition("on_exit", name))?;
         let requests: Arc<[String]> = self.inputs.iter().map(|input| format!("step {input}\n")).collect();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
-use probbbc_adapters::{Device, FaultKind, Log, TargetFactory};
+use probbbc_adapters::{Conformance, Device, FaultKind, Log, TargetFactory};
 use probbbc_adapters_testing::support;
 use tempfile::TempDir;
 
@@ -51,9 +51,13 @@ async fn started(keys: &str) -> (TempDir, Device) {
 
 #[tokio::test]
 async fn conforms() {
-    let (_folder, factory) = target(DEVICE, r#"inputs = ["switch on", "ask", "quiet"]"#);
-    support::conforms(&factory, &[("ask", "off"), ("switch on", "ack on"), ("quiet", ""), ("ask", "on")])
-        .await;
+    let inputs = r#"inputs = ["switch on", "ask", "quiet", "die", "flood"]"#;
+    let (_folder, factory) = target(DEVICE, inputs);
+    let script = [("switch on", "ack on"), ("quiet", ""), ("ask", "on")];
+    let faults = ["die", "flood"].into_iter();
+    let suite =
+        faults.fold(Conformance::new(&factory, &script), |suite, input| suite.with_fault(input, || ()));
+    suite.check().await.unwrap();
 }
 
 #[tokio::test]

@@ -1,11 +1,13 @@
 //! The standard streams. Control characters are escaped on the way out, and a closed pipe is no error.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use probbbc_engine::printable;
 use serde::Serialize;
 
 use crate::error::{Error, Result};
+use crate::kinds;
 
 /// Writes a result to standard output, and ends its last line.
 pub(crate) fn show(text: &str) -> Result<()> {
@@ -42,6 +44,11 @@ fn write_out(text: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// The command that goes on with the run in `folder`.
+pub(crate) fn resume_command(folder: &Path) -> String {
+    format!("{} run --resume {}", kinds::program_name(), shell_word(&folder.to_string_lossy()))
 }
 
 /// `text` as one word of a shell command.

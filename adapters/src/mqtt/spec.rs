@@ -24,6 +24,7 @@ use crate::child::Program;
 use crate::duration::Duration;
 use crate::fault_policy::FaultPolicy;
 use crate::form::Form;
+use crate::kinds::{Kind, template};
 use crate::spec_error::SpecError;
 
 /// Every step pings every connection, so the keep-alive time runs out only if the run was killed or paused.
@@ -64,8 +65,13 @@ enum VersionKey {
     Number(i64),
 }
 
-impl Spec {
-    pub(crate) fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
+impl Kind for Spec {
+    const NAME: &str = "mqtt";
+    const ABOUT: &str = "An MQTT broker";
+    const TEMPLATE: &[(&str, &str)] = template!("mqtt.toml");
+    const KEYS_TO_SET: &[&str] = &["url"];
+
+    fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let addresses = self.addresses()?;
         let version = self.version()?;
         let mut plan = inputs::plan(self.clients.as_deref(), self.inputs.as_ref(), version)?;
@@ -103,7 +109,9 @@ impl Spec {
             });
         Ok(Adapter { propositions, instances, step_latency: timing.longest_step(), ..adapter })
     }
+}
 
+impl Spec {
     fn addresses(&self) -> Result<Vec<Address>, SpecError> {
         let refuse = |message: String| SpecError::new("url", message);
         let urls = self.url.texts("url")?;

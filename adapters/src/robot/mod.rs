@@ -5,6 +5,7 @@ mod map;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
+use std::path::Path;
 
 use probbbc_engine::{Model, normalized};
 use serde::Deserialize;
@@ -13,6 +14,8 @@ use self::legend::{Legend, Terrain};
 pub use self::map::RobotMap;
 use crate::adapter::Adapter;
 use crate::duration::Duration;
+use crate::fault_policy::FaultPolicy;
+use crate::kinds::{Kind, template};
 use crate::simulated::{self, Latency};
 use crate::spec_error::SpecError;
 
@@ -27,8 +30,12 @@ pub(crate) struct Spec {
     instances: Option<usize>,
 }
 
-impl Spec {
-    pub(crate) fn prepare(&self) -> Result<(Adapter, RobotMap), SpecError> {
+impl Kind for Spec {
+    const NAME: &str = "robot";
+    const ABOUT: &str = "A simulated robot on a map";
+    const TEMPLATE: &[(&str, &str)] = template!("robot.toml");
+
+    fn prepare(&self, _: &FaultPolicy, _: &Path) -> Result<Adapter, SpecError> {
         let map = RobotMap::parse(&self.map, Legend::new(&self.terrains)?)?;
         let mut inputs = map::DIRECTIONS.map(|(input, _)| input.to_owned()).to_vec();
         // A model has its inputs in this order.
@@ -39,7 +46,8 @@ impl Spec {
             move || Model::from_dot(&dot(&map)).expect("a checked map is within the limits on a model")
         };
         let latency = Latency::new(self.step_latency, self.reset_latency);
-        Ok((simulated::adapter(inputs, reachable_grounds(&map), build, latency, self.instances), map))
+        let adapter = simulated::adapter(inputs, reachable_grounds(&map), build, latency, self.instances);
+        Ok(Adapter { robot_map: Some(map), ..adapter })
     }
 }
 

@@ -27,6 +27,7 @@ use super::settings::Settings;
 use crate::adapter::Adapter;
 use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::form::Form;
+use crate::kinds::{Kind, template};
 use crate::labgrid;
 use crate::spec_error::{SpecError, check_proposition};
 
@@ -72,8 +73,13 @@ pub(crate) struct Spec {
     raw_log_bytes: u64,
 }
 
-impl Spec {
-    pub(crate) fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
+impl Kind for Spec {
+    const NAME: &str = "serial";
+    const ABOUT: &str = "A board on a serial port";
+    const TEMPLATE: &[(&str, &str)] = template!("serial.toml");
+    const KEYS_TO_SET: &[&str] = &["port", "inputs"];
+
+    fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let protocol = self.protocol()?;
         let (names, inputs) = self.inputs()?;
         let step_latency = self.silence.map(|gap| gap.0).unwrap_or_default();
@@ -123,7 +129,9 @@ impl Spec {
             ..adapter
         })
     }
+}
 
+impl Spec {
     fn observations(&self) -> Result<Vec<String>, SpecError> {
         self.on_disconnect.iter().try_for_each(|name| check_proposition("on_disconnect", name))?;
         let keys = [("on_unmatched", &self.on_unmatched), ("on_reboot", &self.on_reboot)];

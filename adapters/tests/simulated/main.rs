@@ -1,5 +1,6 @@
 //! The `model` and `robot` targets, and the reading of text files.
 
+mod conformance;
 mod model;
 mod robot;
 mod text_file;

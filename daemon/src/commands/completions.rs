@@ -5,7 +5,7 @@ use clap_complete::Shell;
 
 use super::CommandLine;
 use crate::error::{Exit, Result};
-use crate::terminal;
+use crate::{kinds, terminal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,7 +24,7 @@ pub(crate) struct Arguments {
 impl Arguments {
     pub(crate) fn execute(self) -> Result<Exit> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut CommandLine::command(), "probbbc", &mut script);
+        clap_complete::generate(self.shell, &mut CommandLine::command(), kinds::program_name(), &mut script);
         // `terminal::show` would escape a tab, as it does every control character.
         terminal::show(&String::from_utf8_lossy(&script).replace('\t', "    "))?;
         Ok(Exit::Success)

@@ -70,8 +70,8 @@ impl Destination {
 
 fn hint_at_resuming(exit: Exit, folder: &RunFolder) {
     if matches!(exit, Exit::Failure | Exit::Interrupted) {
-        let folder = terminal::shell_word(&folder.path().to_string_lossy());
-        terminal::note(&format!("What was learned is saved. To go on: probbbc run --resume {folder}"));
+        let command = terminal::resume_command(folder.path());
+        terminal::note(&format!("What was learned is saved. To go on: {command}"));
     }
 }
 

@@ -40,10 +40,8 @@ impl Arguments {
         let mut archive = Archive::read(&self.folder)?;
         if archive.ending.is_none() {
             archive.ending = Some(run::conclude_unfinished(&self.folder, &archive)?);
-            let folder = terminal::shell_word(&self.folder.to_string_lossy());
-            terminal::note(&format!(
-                "This run did not come to its end. To go on: probbbc run --resume {folder}"
-            ));
+            let command = terminal::resume_command(&self.folder);
+            terminal::note(&format!("This run did not come to its end. To go on: {command}"));
         }
         archive.write_result_files(&folder)?;
         report::write(&archive, &folder)?;

@@ -9,7 +9,7 @@ use crate::error::{Error, Exit, Result};
 use crate::run::{self, Inheritance};
 use crate::spec::{Overrides, Spec};
 use crate::store::{Archive, JOURNAL, RunFolder, SPEC};
-use crate::terminal::{self, shell_word};
+use crate::terminal::{self, resume_command, shell_word};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,9 +65,9 @@ impl Arguments {
 
     fn begin(&self, path: &Path) -> Result<(RunFolder, Option<Spec>)> {
         if path.join(JOURNAL).is_file() {
-            let folder = shell_word(&path.to_string_lossy());
+            let (folder, command) = (shell_word(&path.to_string_lossy()), resume_command(path));
             return Err(Error::bad_input(format!(
-                "{folder} is a run's folder, not a spec; to go on with it: probbbc run --resume {folder}"
+                "{folder} is a run's folder, not a spec; to go on with it: {command}"
             )));
         }
         let spec = Spec::load(path, &self.overrides.list()?)?;

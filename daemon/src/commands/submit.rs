@@ -150,7 +150,7 @@ pub(super) fn request(
             ));
             None
         }
-        (None, Some(keys)) if Target::kind(&document, "target", keys)? == "model" => {
+        (None, Some(keys)) if Target::kind(&document, "target", keys)?.name == "model" => {
             uploads::model(&document, keys, folder)?
         }
         _ => None,

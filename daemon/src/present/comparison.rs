@@ -68,7 +68,8 @@ impl<'a> Comparison<'a> {
                 let declared =
                     propositions_flag(known[run].as_ref(), runs[1 - run].1, property).unwrap_or_default();
                 format!(
-                    "probbbc replay {spec} --strategy {strategy} --property {}{declared}",
+                    "{} replay {spec} --strategy {strategy} --property {}{declared}",
+                    crate::kinds::program_name(),
                     shell_word(property)
                 )
             };

@@ -14,6 +14,7 @@ use super::robot_map::Map;
 use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
+use crate::run::Redaction;
 use crate::store::{EVIDENCE, REPORT, SPEC};
 use crate::text_file::read_text;
 
@@ -109,7 +110,7 @@ impl<'a> Page<'a> {
                 .collect(),
             model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
             evidence: evidence(&folder.join(EVIDENCE)),
-            spec: read_text(&folder.join(SPEC)).ok().map(|spec| without_folder(&spec)),
+            spec: read_text(&folder.join(SPEC)).ok().map(|spec| shareable(&spec)),
         }
     }
 }
@@ -156,9 +157,12 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     tiles.into_iter().flatten().collect()
 }
 
-/// Drops the key `folder`. Reports are sent to others, who should not see the paths of this machine.
-fn without_folder(spec: &str) -> String {
-    spec.split_inclusive('\n').filter(|line| !line.starts_with("folder = ")).collect()
+/// Drops the key `folder`, and blanks secrets. Reports are sent to others, who should see neither.
+fn shareable(spec: &str) -> String {
+    let table = spec.parse::<toml::Table>().unwrap_or_default();
+    let keys = table.get("target").and_then(toml::Value::as_table);
+    let shown = keys.map(Redaction::of_secrets).unwrap_or_default().text(spec);
+    shown.split_inclusive('\n').filter(|line| !line.starts_with("folder = ")).collect()
 }
 
 fn evidence(path: &Path) -> Vec<String> {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use probbbc_adapters::{Fault, Log, ResetFailure, Unattributed, Violation};
-use probbbc_engine::Output;
+use probbbc_engine::{Output, Property};
 
 use super::redaction::Redaction;
 use super::status::DeviceCount;
@@ -26,9 +26,11 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    /// The target that `spec` itself describes. Its author may see all of it.
+    /// The target that `spec` itself describes. Its author may see its commands.
     pub(crate) fn own(spec: &Spec) -> Self {
-        Self { name: String::new(), target: spec.target.clone(), redaction: Redaction::default() }
+        let redaction = Redaction::of_secrets(&spec.target.keys);
+        let redaction = redaction.sparing(spec.properties.list.iter().map(Property::text));
+        Self { name: String::new(), target: spec.target.clone(), redaction }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeps the arguments of a target's commands from the daemon's clients.
+//! Keeps the arguments of a target's commands from the daemon's clients, and its secret keys from everyone.
 //!
 //! A mistyped command is quoted in an error, and programs repeat their arguments in usage messages and
 //! tracebacks. Any argument may be a secret, so all of them are blanked out of such text.
@@ -8,6 +8,8 @@ use std::path::Path;
 
 use probbbc_engine::{Output, printable};
 use toml::{Table, Value};
+
+use crate::kinds;
 
 const BLANK: &str = "***";
 /// Shorter words, such as `1` or `on`, are no secrets, and blanking them would garble every message.
@@ -36,12 +38,37 @@ pub(crate) struct Redaction {
 }
 
 impl Redaction {
-    /// Hides the arguments of every command among a target's `keys`.
+    /// Hides the values of those of a target's `keys` that its kind calls secret.
+    pub(crate) fn of_secrets(keys: &Table) -> Self {
+        let kind = keys.get("kind").and_then(Value::as_str).and_then(kinds::find);
+        let names = kind.map_or(&[][..], |kind| kind.secret_keys);
+        let mut redaction = Self::default();
+        keys.iter().for_each(|(key, value)| redaction.add_secrets_in(value, names.contains(&&**key), names));
+        redaction
+    }
+
+    /// Hides those, and the arguments of every command among the `keys`.
     pub(crate) fn of_commands(keys: &Table) -> Self {
         let folder = Path::new(keys.get("folder").and_then(Value::as_str).unwrap_or_default());
-        let mut redaction = Self::default();
+        let mut redaction = Self::of_secrets(keys);
         keys.iter().for_each(|(key, value)| redaction.add_commands_in(key, value, folder));
         redaction
+    }
+
+    fn add_secrets_in(&mut self, value: &Value, is_secret: bool, names: &[&str]) {
+        match value {
+            Value::Array(items) => items.iter().for_each(|item| self.add_secrets_in(item, is_secret, names)),
+            Value::Table(table) => table
+                .iter()
+                .for_each(|(key, it)| self.add_secrets_in(it, is_secret || names.contains(&&**key), names)),
+            Value::String(text) if is_secret => {
+                self.add_value(text, true);
+                // The report shows the spec, where the text may have escapes.
+                self.add_value(value.to_string().trim_matches(['"', '\'']), false);
+            }
+            Value::Integer(number) if is_secret => self.add_value(&number.to_string(), true),
+            _ => {}
+        }
     }
 
     fn add_commands_in(&mut self, key: &str, value: &Value, folder: &Path) {

@@ -93,7 +93,7 @@ fn inline_target(document: &Document, config: &Config) -> Result<Target, Status>
         return Err(invalid(document.error("target", remedy)));
     };
     let keys: Table = document.read("target", keys.clone(), &[]).map_err(invalid)?;
-    let kind = Target::kind(document, "target", &keys).map_err(invalid)?;
+    let kind = Target::kind(document, "target", &keys).map_err(invalid)?.name;
     let deny = |key: &str, cause: &str| {
         let remedy = "describe the target in the daemon's config, and name it with --target";
         Status::permission_denied(

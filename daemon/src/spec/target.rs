@@ -2,14 +2,14 @@
 
 use std::path::{self, Path};
 
-use probbbc_adapters::{FaultPolicy, TargetFactory, TargetSpec};
+use probbbc_adapters::{FaultPolicy, TargetFactory};
 use probbbc_engine::nearest;
-use toml::{Table, Value};
+use toml::Table;
 
 use super::document::Document;
 use crate::error::Result;
+use crate::kinds::{self, Entry};
 
-const KINDS: &[&str] = &["robot", "model", "process", "serial", "mqtt"];
 /// The keys that are read here, and not by the adapters.
 const OWN_KEYS: &[&str] = &["kind", "folder"];
 
@@ -25,7 +25,7 @@ pub(crate) struct Target {
 impl Target {
     /// Checks the `keys` that stand at `place` in the document. Relative paths start from `folder`.
     pub(crate) fn check(document: &Document, place: &str, keys: &Table, folder: &Path) -> Result<Self> {
-        let kind = Self::kind(document, place, keys)?;
+        let &Entry { name: kind, read, .. } = Self::kind(document, place, keys)?;
         let folder_key = format!("{place}.folder");
         let folder = match keys.get("folder") {
             Some(given) => folder.join(document.read::<String>(&folder_key, given.clone(), &[])?),
@@ -37,16 +37,16 @@ impl Target {
         let for_adapters = keys.clone().into_iter().filter(|(key, _)| !OWN_KEYS.contains(&key.as_str()));
         let (shared, own): (Vec<_>, Vec<_>) =
             for_adapters.partition(|(key, _)| FaultPolicy::KEYS.contains(&key.as_str()));
-        let tagged = Table::from_iter([(kind.to_owned(), Value::Table(Table::from_iter(own)))]);
-        let spec: TargetSpec =
-            document.read(place, tagged.into(), &[OWN_KEYS, FaultPolicy::KEYS].concat())?;
+        let prepare = read(document, place, Table::from_iter(own), &[OWN_KEYS, FaultPolicy::KEYS].concat())?;
         let fault_policy = document.read(place, Table::from_iter(shared).into(), &[])?;
-        let factory = spec.prepare(&fault_policy, &folder).map_err(|error| {
-            document.error(format!("{place}.{}", error.key).trim_end_matches('.'), &error.message)
-        })?;
+        let adapter = prepare(&fault_policy, &folder);
+        let factory =
+            adapter.and_then(|adapter| TargetFactory::new(adapter, &fault_policy)).map_err(|error| {
+                document.error(format!("{place}.{}", error.key).trim_end_matches('.'), &error.message)
+            })?;
         let mut keys = keys.clone();
         keys.insert("kind".into(), kind.into());
-        if kind == "robot" || keys.contains_key("dot") {
+        if kind == "robot" || (kind == "model" && keys.contains_key("dot")) {
             keys.remove("folder");
         } else {
             keys.insert("folder".into(), folder.to_string_lossy().as_ref().into());
@@ -55,8 +55,8 @@ impl Target {
     }
 
     /// The kind that `keys` name. The other keys are not checked, so no file is read.
-    pub(crate) fn kind(document: &Document, place: &str, keys: &Table) -> Result<&'static str> {
-        let choices = KINDS.join(", ");
+    pub(crate) fn kind(document: &Document, place: &str, keys: &Table) -> Result<&'static Entry> {
+        let choices = kinds::all().iter().map(|kind| kind.name).collect::<Vec<_>>().join(", ");
         let Some(given) = keys.get("kind") else {
             let misspelt =
                 nearest("kind", keys.keys().map(String::as_str)).filter(|key| key.len() <= "kinds".len());
@@ -69,8 +69,7 @@ impl Target {
         };
         let key = format!("{place}.kind");
         let given: String = document.read(&key, given.clone(), &[])?;
-        let kind = KINDS.iter().find(|kind| kind.eq_ignore_ascii_case(given.trim()));
-        kind.copied().ok_or_else(|| {
+        kinds::find(&given).ok_or_else(|| {
             document.error(&key, format!("there is no kind \"{given:.80}\"; choose one of {choices}"))
         })
     }

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::{JOURNAL, MODEL, PRISM_MODEL, REPORT, RESULT, SPEC, STRATEGY, file_for};
 use crate::error::{Error, Result};
-use crate::terminal::shell_word;
+use crate::terminal::resume_command;
 
 /// A folder that this process alone may write, until the value is dropped or the process dies.
 pub(crate) struct RunFolder {
@@ -35,8 +35,8 @@ impl RunFolder {
         {
             None => Ok(folder),
             Some(&JOURNAL) => Err(Error::bad_input(format!(
-                "{shown} already holds a run; choose another folder, or go on with `probbbc run --resume {}`",
-                shell_word(&path.to_string_lossy())
+                "{shown} already holds a run; choose another folder, or go on with `{}`",
+                resume_command(path)
             ))),
             Some(name) => Err(overwriting(path, name)),
         }

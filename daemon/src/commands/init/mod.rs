@@ -6,7 +6,10 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
 use crate::error::{Error, Exit, Result};
+use crate::kinds::{self, Entry};
 use crate::terminal::{self, shell_word};
 
 const EXAMPLES: &str = "\
@@ -23,8 +26,8 @@ the text that it was given.";
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Arguments {
     /// The kind of target
-    #[arg(ignore_case = true)]
-    kind: Kind,
+    #[arg(ignore_case = true, value_parser = kind_parser())]
+    kind: &'static Entry,
     /// Where to write [default: the current folder]
     #[arg(value_name = "DIR")]
     folder: Option<PathBuf>,
@@ -32,71 +35,45 @@ pub(crate) struct Arguments {
     console: serial::Options,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Kind {
-    /// A simulated robot on a map
-    Robot,
-    /// A DOT model, played as a black box
-    Model,
-    /// A program that speaks the line protocol
-    Process,
-    /// A board on a serial port
-    Serial,
-    /// An MQTT broker
-    Mqtt,
-}
-
-impl Kind {
-    /// The name and the text of each file, the spec first.
-    fn files(self) -> &'static [(&'static str, &'static str)] {
-        macro_rules! files {
-            ($($name:literal),+) => { &[$(($name, include_str!($name))),+] };
-        }
-        // The examples among them are links to `specs/`, as `cargo package` packs only this crate's folder.
-        match self {
-            Self::Robot => files!("robot.toml"),
-            Self::Model => files!("model.toml", "model.dot"),
-            Self::Process => files!("process.toml", "process.py"),
-            Self::Serial => files!("serial.toml"),
-            Self::Mqtt => files!("mqtt.toml"),
-        }
-    }
-
-    fn next_step(self) -> &'static str {
-        match self {
-            Self::Robot | Self::Model | Self::Process => "Next: probbbc run",
-            Self::Serial => "Set `port` and `inputs` there. Then: probbbc probe",
-            Self::Mqtt => "Set `url` there. Then: probbbc probe",
-        }
-    }
+/// Takes the name of any kind that has a template.
+fn kind_parser() -> impl TypedValueParser<Value = &'static Entry> {
+    let offered = kinds::all().iter().filter(|kind| !kind.template.is_empty());
+    PossibleValuesParser::new(offered.map(|kind| PossibleValue::new(kind.name).help(kind.about)))
+        .try_map(|name| kinds::find(&name).ok_or("there is no such kind"))
 }
 
 impl Arguments {
     pub(crate) fn execute(self) -> Result<Exit> {
         let folder = self.folder.unwrap_or_default();
         let in_folder = |&(name, text): &(&str, &str)| (folder.join(name), text.to_owned());
-        let mut files: Vec<_> = self.kind.files().iter().map(in_folder).collect();
+        let mut files: Vec<_> = self.kind.template.iter().map(in_folder).collect();
         if let Some((path, _)) = files.iter().find(|(path, _)| path.symlink_metadata().is_ok()) {
             return Err(Error::bad_input(format!(
                 "{} exists already, so nothing was written; move it away, or name another folder after the kind",
                 path.display()
             )));
         }
-        let mut next_step = self.kind.next_step();
+        let keys: Vec<_> = self.kind.keys_to_set.iter().map(|key| format!("`{key}`")).collect();
+        let mut to_do = (!keys.is_empty()).then(|| format!("Set {} there.", keys.join(" and ")));
         if self.console.has_port() {
-            if !matches!(self.kind, Kind::Serial) {
+            if self.kind.name != "serial" {
                 return Err(Error::bad_input(
                     "--port is for a board on a serial line; write `probbbc init serial`",
                 ));
             }
-            (files[0].1, next_step) = self.console.draft()?;
+            let (text, next) = self.console.draft()?;
+            (files[0].1, to_do) = (text, Some(next.into()));
         }
         fs::create_dir_all(&folder).map_err(|error| Error::disk("create", &folder, error))?;
         for (path, text) in &files {
             create(path, text)?;
             terminal::show(&format!("Wrote {}", path.display()))?;
         }
-        terminal::show(&format!("{next_step} {}", shell_word(&files[0].0.to_string_lossy())))?;
+        let (program, spec) = (kinds::program_name(), shell_word(&files[0].0.to_string_lossy()));
+        terminal::show(&match to_do {
+            Some(to_do) => format!("{to_do} Then: {program} probe {spec}"),
+            None => format!("Next: {program} run {spec}"),
+        })?;
         Ok(Exit::Success)
     }
 }

@@ -67,8 +67,8 @@ impl Options {
         port_keys.extend(self.baud.map(|baud| format!("baud = {baud}")));
         port_keys.extend(self.framing.as_ref().map(|framing| format!("framing = {}", quoted(framing))));
         let next_step = match found.resets.is_empty() {
-            true => "Set `reset` and `property` there. Then: probbbc probe",
-            false => "Set `property` there, and read over the draft of `replies`. Then: probbbc probe",
+            true => "Set `reset` and `property` there.",
+            false => "Set `property` there, and read over the draft of `replies`.",
         };
         Ok((draft::render(&port_keys, &script, &found), next_step))
     }

@@ -1,1 +1,0 @@
-../../../../specs/process.py
