@@ -76,6 +76,7 @@
 mod adapter;
 mod child;
 mod conformance;
+mod console;
 mod device;
 mod duration;
 mod factory;
@@ -84,11 +85,13 @@ mod form;
 mod kinds;
 mod labgrid;
 mod lines;
+mod link;
 mod log;
 mod simulated;
 mod spec_error;
 mod step_timer;
 mod target;
+mod text;
 mod text_file;
 
 mod model;
@@ -107,9 +110,10 @@ pub use kinds::{Kind, TargetSpec};
 #[doc(hidden)]
 pub use kinds::{KindList, add_built_in_kinds};
 pub use labgrid::keep_labgrid_records_in;
+pub use link::{SerialPort, serial_ports};
 pub use log::Log;
 pub use robot::RobotMap;
-pub use serial::{ConsoleEcho, SerialConsole, SerialPort, serial_ports};
+pub use serial::{ConsoleEcho, SerialConsole};
 pub use spec_error::SpecError;
 pub use target::{Fault, FaultKind, Target, Unattributed, Violation};
 pub use text_file::{TextError, read_text};

@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::address::Address;
-use super::connection::Connection;
-use super::echo::Echo;
-use super::protocol::{Protocol, Request};
-use super::settings::Settings;
+use crate::console::Connection;
 use crate::fault_policy::DEFAULT_RESET_TIMEOUT;
+use crate::link::{Address, Settings};
 use crate::log::Log;
 use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
+use crate::text::echo::Echo;
+use crate::text::protocol::{Protocol, Request};
 
 /// A board's console as lines of text, without echo, colours or other controls.
 pub struct SerialConsole {
@@ -39,7 +38,8 @@ impl SerialConsole {
         let address =
             Address::parse(port, Path::new("")).map_err(|message| SpecError::new("port", message))?;
         let (settings, protocol) = (Settings::new(baud, framing, None)?, Protocol::unknown()?);
-        let mut connection = Connection::new(address, settings, protocol.into(), Log::default());
+        let mut connection =
+            Connection::new(address.endpoint(settings), settings, protocol.into(), Log::default());
         connection.framer.begin_dialogue();
         Ok(Self { connection, echo: ConsoleEcho::Missing })
     }
@@ -61,12 +61,8 @@ impl SerialConsole {
     /// Waits up to `limit` for more bytes, and gives the lines that they finish. `None` if none came.
     pub async fn read(&mut self, limit: Duration) -> Result<Option<Vec<String>>, Fault> {
         self.connection.open(DEFAULT_RESET_TIMEOUT).await?;
-        match self.connection.advance_until(Instant::now() + limit).await {
-            Ok(true) => {}
-            Ok(false) => return Ok(None),
-            Err(fault) if fault.kind == FaultKind::Fatal => return Err(fault),
-            // A board with USB on its own chip drops the port while it boots.
-            Err(_) => self.connection.reopen_after_pause(DEFAULT_RESET_TIMEOUT).await?,
+        if !self.connection.advance_through_boot(Instant::now() + limit, DEFAULT_RESET_TIMEOUT).await? {
+            return Ok(None);
         }
         let framer = &mut self.connection.framer;
         let lines: Vec<String> = framer.events.drain(..).map(|event| event.text().into()).collect();

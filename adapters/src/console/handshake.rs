@@ -1,0 +1,246 @@
+//! Finds the answer to a reset, so that afterwards every reply belongs to the request before it.
+//!
+//! Replies carry no sequence number. When one may still be on its way, or the board may be booting,
+//! the reset is repeated until it gives the same answer twice, with a quiet line after each.
+
+use std::time::Duration;
+
+use probbbc_engine::Output;
+use tokio::time::Instant;
+
+use super::config::Reset;
+use super::session::{LineState, Session};
+use crate::target::{Fault, FaultKind};
+use crate::text::framer::{Event, Skipped};
+use crate::text::protocol::{Ending, Request};
+use crate::text::terminal::{NOISE, after_noise};
+
+/// How long the line must be quiet after a reboot that a step caused. It is short, because a run that looks
+/// for reboots waits this long after most traces.
+const BRIEF_QUIET: Duration = Duration::from_millis(3);
+/// A booting board ignores input, so a handshake repeats its request: soon at first, then once a second.
+const FIRST_RESEND: Duration = Duration::from_millis(250);
+const SLOWEST_RESEND: Duration = Duration::from_secs(1);
+/// A request that may have started a boot is sent at most this many times within `reset_timeout`.
+const RESENDS_DURING_BOOT: u32 = 3;
+/// A reset whose answer is random gets this many rounds to repeat one.
+pub(super) const MAX_ROUNDS: u32 = 6;
+const MAX_USUAL_ANSWERS: usize = 64;
+
+/// What the board said to a reset.
+pub(super) struct Answer {
+    pub(super) output: Result<Output, Fault>,
+    /// Whether noise came before the answer on its line, so that the answer may be just the end of that
+    /// noise.
+    follows_noise: bool,
+    text: String,
+}
+
+/// What earlier resets have shown of the board.
+#[derive(Default)]
+pub(super) struct Handshake {
+    /// An answer that is not among them may be a boot message.
+    pub(super) usual_answers: Vec<Output>,
+    /// How long the latest handshake had to wait.
+    reset_time: Duration,
+}
+
+impl Handshake {
+    /// Resets a synchronised board: sends `request` once, and reads its answer.
+    pub(super) async fn request_reset(
+        &mut self,
+        session: &mut Session,
+        request: &Request,
+    ) -> Result<Output, Fault> {
+        session.send(request).await?;
+        let deadline = Instant::now() + session.shared.reset_timeout;
+        let mut answer = answer_by(session, deadline).await?.ok_or_else(|| session.no_answer_fault())?;
+        // An unusual answer may be a boot message, with the real one behind it.
+        let mut is_trusted = session.connection.framer.awaits_ready || self.is_usual(&answer);
+        while !is_trusted && Instant::now() < deadline {
+            let quiet = self.quiet_after(session, &answer, session.quiet_time());
+            let Some(next) = answer_by(session, Instant::now() + quiet).await? else {
+                return self.accept_answer(session, answer);
+            };
+            self.skip_answer(session, std::mem::replace(&mut answer, next));
+            is_trusted = self.is_usual(&answer);
+        }
+        if is_trusted { answer.output } else { Err(never_quiet_fault(session)) }
+    }
+
+    /// Resets a board that is not synchronised, by repeating `request` until its answer can be trusted.
+    pub(super) async fn synchronise(
+        &mut self,
+        session: &mut Session,
+        request: &Request,
+        state: LineState,
+    ) -> Result<Output, Fault> {
+        if state != LineState::Booting {
+            session.connection.framer.skip_all();
+        }
+        let quiet =
+            if state == LineState::ReplyPending { session.pending_reply_time } else { session.quiet_time() };
+        let mut earlier = Vec::new();
+        for round in 1..=MAX_ROUNDS {
+            let (answer, was_asked_once) = self.ask_until_answered(session, request).await?;
+            let is_routine = state == LineState::Booting && was_asked_once && self.is_usual(&answer);
+            let quiet = match (is_routine, round) {
+                (true, _) => BRIEF_QUIET,
+                // The first wait may have been for a boot, and says nothing of how long a reset takes.
+                (false, 1) => quiet,
+                (false, _) => quiet + (self.reset_time * 3 / 2).min(session.shared.reset_timeout),
+            };
+            let answer = self.last_answer(session, answer, quiet).await?;
+            let output = answer.output.as_ref().ok().cloned();
+            let is_repeated = earlier.contains(&output) || (round > 1 && self.is_usual(&answer));
+            if is_routine || (was_asked_once && is_repeated) || round == MAX_ROUNDS {
+                return self.accept_answer(session, answer);
+            }
+            earlier.push(output);
+            self.skip_answer(session, answer);
+        }
+        unreachable!("the last round returns")
+    }
+
+    /// Repeats `request` until an answer comes. Also returns whether the first request was enough.
+    async fn ask_until_answered(
+        &mut self,
+        session: &mut Session,
+        request: &Request,
+    ) -> Result<(Answer, bool), Fault> {
+        let start = Instant::now();
+        let deadline = start + session.shared.reset_timeout;
+        let first_wait = FIRST_RESEND.min(session.shared.step_timeout).max(2 * self.reset_time);
+        let (mut wait, mut is_first) = (first_wait, true);
+        while Instant::now() < deadline {
+            session.send(request).await?;
+            let sent = Instant::now();
+            let mut answer = answer_by(session, deadline.min(sent + wait)).await?;
+            // The request may have started a boot, which a second request could interrupt. So wait longer.
+            let has_begun =
+                session.config.protocol.prompt().is_some() && !session.connection.received.is_empty();
+            if answer.is_none() && (has_begun || session.connection.framer.awaits_ready) {
+                answer = answer_by(
+                    session,
+                    deadline.min(sent + session.shared.reset_timeout / RESENDS_DURING_BOOT),
+                )
+                .await?;
+            }
+            if let Some(answer) = answer {
+                self.reset_time = start.elapsed();
+                return Ok((answer, is_first));
+            }
+            (wait, is_first) = ((2 * wait).min(SLOWEST_RESEND.max(first_wait)), false);
+        }
+        self.reset_time = Duration::ZERO;
+        Err(session.no_answer_fault())
+    }
+
+    /// Listens until no further answer has come for `quiet`, and returns the latest.
+    pub(super) async fn last_answer(
+        &mut self,
+        session: &mut Session,
+        mut answer: Answer,
+        quiet: Duration,
+    ) -> Result<Answer, Fault> {
+        let deadline = Instant::now() + session.shared.reset_timeout + quiet;
+        while let Some(next) =
+            answer_by(session, Instant::now() + self.quiet_after(session, &answer, quiet)).await?
+        {
+            if Instant::now() > deadline {
+                return Err(never_quiet_fault(session));
+            }
+            self.skip_answer(session, std::mem::replace(&mut answer, next));
+        }
+        Ok(answer)
+    }
+
+    /// How long to wait for a further answer. The wait is longer if `answer` may be just a boot message.
+    fn quiet_after(&self, session: &Session, answer: &Answer, quiet: Duration) -> Duration {
+        let is_likely = session.connection.framer.awaits_ready
+            || self.is_usual(answer)
+            || (!answer.follows_noise && session.shared.is_understood(&answer.output));
+        if is_likely { quiet } else { quiet.max(session.shared.step_timeout) }
+    }
+
+    fn is_usual(&self, answer: &Answer) -> bool {
+        answer.output.as_ref().is_ok_and(|output| self.usual_answers.contains(output))
+    }
+
+    /// Takes `answer` as the output of the reset, and remembers it as a usual one.
+    fn accept_answer(&mut self, session: &Session, answer: Answer) -> Result<Output, Fault> {
+        let is_sound = session.connection.framer.awaits_ready || session.shared.is_understood(&answer.output);
+        if is_sound && !self.is_usual(&answer) && self.usual_answers.len() < MAX_USUAL_ANSWERS {
+            self.usual_answers.extend(answer.output.iter().cloned());
+        }
+        answer.output
+    }
+
+    /// Skips what seemed to be the answer until another came.
+    fn skip_answer(&self, session: &mut Session, answer: Answer) {
+        if !self.is_usual(&answer) {
+            session.skip_reply(&Event::Reply(answer.text), session.state == LineState::ReplyPending);
+        }
+    }
+}
+
+/// The next event that could be an answer to the reset, unless `deadline` comes first. Other events are
+/// skipped.
+pub(super) async fn answer_by(session: &mut Session, deadline: Instant) -> Result<Option<Answer>, Fault> {
+    let awaits_ready = session.connection.framer.awaits_ready;
+    let config = session.config.clone();
+    let (ending, has_request) =
+        (&config.protocol.ending, !matches!(config.reset, Reset::Plain { request: None, .. }));
+    let is_only_noise = |text: &str| matches!(ending, Ending::Line) && text.ends_with(NOISE);
+    loop {
+        let event = match session.connection.listen_until(deadline).await {
+            Ok(Some(event)) => event,
+            Ok(None) => return Ok(None),
+            Err(fault) if fault.kind == FaultKind::Fatal => return Err(fault),
+            // A board with USB on its own chip drops the port while it boots.
+            Err(_) if awaits_ready || !has_request => {
+                let is_late = Instant::now() >= deadline;
+                session.connection.reopen_after_pause(session.shared.reset_timeout).await?;
+                if is_late {
+                    return Ok(None);
+                }
+                continue;
+            }
+            Err(fault) => return Err(fault),
+        };
+        let (output, text) = match &event {
+            Event::Ready(line) => {
+                if let Ending::Prompt(_) = ending {
+                    let rest =
+                        session.connection.listen_until(Instant::now() + session.shared.step_timeout).await?;
+                    rest.inspect(|rest| session.skip(rest));
+                }
+                (Ok(session.shared.rules.output_of_ready_line(line)), "")
+            }
+            Event::Reply(_) if !awaits_ready && !has_request => {
+                session.skip(&event);
+                (Ok(session.shared.rules.output_of_ready_line("")), "")
+            }
+            Event::Reply(text) if !awaits_ready && !is_only_noise(text) => {
+                let clean = after_noise(text);
+                session.connection.framer.skip(Skipped::InReset, &text[..text.len() - clean.len()]);
+                (session.shared.rules.output_of_reply(clean.trim()), text.as_str())
+            }
+            _ => {
+                session.skip(&event);
+                continue;
+            }
+        };
+        if str::from_utf8(&session.connection.received).is_err() && !config.protocol.is_binary {
+            session.skipped_log.line("skipped noise in", &session.connection.received);
+        }
+        return Ok(Some(Answer { output, follows_noise: text.contains(NOISE), text: text.into() }));
+    }
+}
+
+fn never_quiet_fault(session: &Session) -> Fault {
+    let words = session.connection.received_tail().unwrap_or_default();
+    let message =
+        format!("the board keeps talking (\"{words}\"); put its log lines in `ignore`, or check `baud`");
+    Fault::new(FaultKind::Garbled, message)
+}

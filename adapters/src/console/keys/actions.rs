@@ -1,0 +1,194 @@
+//! The keys of an action, in an input or in a reset.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::{Context, Keys};
+use crate::child::Program;
+use crate::console::action::{Action, Expect};
+use crate::console::restart::Restart;
+use crate::link::ControlLine;
+use crate::spec_error::SpecError;
+use crate::text::pattern::pattern;
+
+/// Outlasts the capacitor on the reset pin of common boards.
+const DEFAULT_HOLD: Duration = Duration::from_millis(100);
+const MAX_ACTIONS: usize = 100;
+
+/// The value of `reset` or `hard_reset`.
+#[derive(Clone)]
+pub(crate) enum ActionList {
+    One(Box<ActionSpec>),
+    List(Vec<ActionSpec>),
+}
+
+/// An action. As an entry of `inputs` it may also have the keys from `steps` on.
+#[derive(Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = r#"a table like { send = "root" } or { expect = 'login: $' }"#)]
+pub(crate) struct ActionSpec {
+    pub(super) send: Option<String>,
+    pub(super) hex: Option<String>,
+    pub(super) reply: Option<bool>,
+    pub(super) pulse: Option<String>,
+    pub(super) hold: Option<crate::Duration>,
+    pub(super) invert: Option<bool>,
+    pub(super) command: Option<Vec<String>>,
+    pub(super) reconnect: Option<bool>,
+    pub(super) expect: Option<String>,
+    pub(super) unless: Option<String>,
+    pub(super) wait: Option<crate::Duration>,
+    pub(super) steps: Option<Vec<ActionSpec>>,
+    pub(super) reboots: Option<bool>,
+    pub(super) settle: Option<crate::Duration>,
+    pub(super) timeout: Option<crate::Duration>,
+}
+
+impl ActionSpec {
+    /// How many of the keys it has of which each says what to do.
+    pub(super) fn verbs(&self) -> usize {
+        let texts = [&self.send, &self.hex, &self.pulse, &self.expect].map(Option::is_some);
+        let others =
+            [self.command.is_some(), self.reconnect == Some(true), self.wait.is_some(), self.steps.is_some()];
+        texts.into_iter().chain(others).filter(|is_given| *is_given).count()
+    }
+
+    /// Refuses the keys that qualify an action which it is not.
+    pub(super) fn check_qualifiers(&self, key: &str) -> Result<(), SpecError> {
+        let sends = self.send.is_some() || self.hex.is_some();
+        let message = if self.pulse.is_none() && (self.hold.is_some() || self.invert.is_some()) {
+            "`hold` and `invert` belong to a `pulse`; remove them"
+        } else if self.reply.is_some() && !sends {
+            "`reply` belongs to `send` or `hex`; remove it"
+        } else if self.unless.is_some() && self.expect.is_none() {
+            "`unless` belongs to an `expect`; remove it"
+        } else {
+            return Ok(());
+        };
+        Err(SpecError::new(key, message))
+    }
+
+    /// Refuses the keys that only a whole input has.
+    pub(super) fn checked_as_part(&self, key: &str) -> Result<&Self, SpecError> {
+        let given =
+            [self.steps.is_some(), self.reboots.is_some(), self.settle.is_some(), self.timeout.is_some()];
+        match ["steps", "reboots", "settle", "timeout"].into_iter().zip(given).find(|(_, is_given)| *is_given)
+        {
+            Some((name, _)) => Err(SpecError::new(
+                key,
+                format!("`{name}` is a key of a whole input; move it there, or remove it"),
+            )),
+            None => Ok(self),
+        }
+    }
+}
+
+impl Keys {
+    /// Checks `list`, the value of `key`.
+    pub(super) fn actions(
+        &self,
+        key: &str,
+        list: &[ActionSpec],
+        context: &Context,
+    ) -> Result<Vec<Action>, SpecError> {
+        if list.len() > MAX_ACTIONS {
+            return Err(SpecError::new(key, format!("has more than {MAX_ACTIONS} steps; join some")));
+        }
+        let action = |(index, action): (usize, &ActionSpec)| {
+            let key = format!("{key}[{index}]");
+            self.action(&key, action.checked_as_part(&key)?, context)
+        };
+        list.iter().enumerate().map(action).collect()
+    }
+
+    pub(super) fn action(
+        &self,
+        key: &str,
+        spec: &ActionSpec,
+        context: &Context,
+    ) -> Result<Action, SpecError> {
+        if spec.verbs() != 1 {
+            let verbs = "`send`, `hex`, `pulse`, `command`, `reconnect`, `expect` and `wait`";
+            return Err(SpecError::new(
+                key,
+                format!("write exactly one of {verbs}; several steps go in a list"),
+            ));
+        }
+        spec.check_qualifiers(key)?;
+        Ok(match spec {
+            ActionSpec { command: Some(command), .. } => {
+                Action::Restart(context.command(&format!("{key}.command"), command)?)
+            }
+            ActionSpec { pulse: Some(line), .. } => {
+                Action::Restart(context.pulse(&format!("{key}.pulse"), line, spec)?)
+            }
+            ActionSpec { reconnect: Some(true), .. } => Action::Restart(Restart::Reconnect),
+            ActionSpec { expect: Some(text), unless, .. } => Action::Expect(Expect {
+                pattern: pattern(&format!("{key}.expect"), text)?,
+                unless: unless.as_ref().map(|text| pattern(&format!("{key}.unless"), text)).transpose()?,
+            }),
+            ActionSpec { wait: Some(time), .. } => Action::Wait(time.0),
+            _ => Action::Send {
+                request: self.request(key, spec.send.as_deref(), spec.hex.as_deref())?,
+                expects_reply: spec.reply.unwrap_or(true),
+            },
+        })
+    }
+}
+
+impl Context<'_> {
+    pub(super) fn command(&self, key: &str, command: &[String]) -> Result<Restart, SpecError> {
+        Ok(Restart::Command(Program::new(key, command, self.folder)?.with_instance(self.index)))
+    }
+
+    fn pulse(&self, key: &str, line: &str, step: &ActionSpec) -> Result<Restart, SpecError> {
+        let (line, level) = match line.to_lowercase().as_str() {
+            "dtr" => (ControlLine::Dtr, self.settings.dtr),
+            "rts" => (ControlLine::Rts, self.settings.rts),
+            _ => {
+                return Err(SpecError::new(
+                    key,
+                    format!(r#"{line:?} is no control line; write "dtr" or "rts""#),
+                ));
+            }
+        };
+        self.site.check_control_lines(key)?;
+        let is_inverted = step.invert.unwrap_or(false);
+        if let Some(level) = level.filter(|level| *level != is_inverted) {
+            let message =
+                format!("the pulse leaves {line} at another level than its key gives; add invert = {level}");
+            return Err(SpecError::new(key, message));
+        }
+        Ok(Restart::Pulse { line, hold: step.hold.map_or(DEFAULT_HOLD, |hold| hold.0), is_inverted })
+    }
+}
+
+/// Unlike an untagged enum, this keeps the error for a misspelt key inside a step.
+impl<'de> Deserialize<'de> for ActionList {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ListVisitor)
+    }
+}
+
+struct ListVisitor;
+
+impl<'de> Visitor<'de> for ListVisitor {
+    type Value = ActionList;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(
+            r#"a table like { send = "reboot" }, { pulse = "dtr" } or { command = ["./relay"] }, or a list of tables"#,
+        )
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<ActionList, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(ActionList::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<ActionList, A::Error> {
+        Box::deserialize(MapAccessDeserializer::new(table)).map(ActionList::One)
+    }
+}

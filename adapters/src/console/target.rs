@@ -1,0 +1,138 @@
+//! One console as a [`Target`]: which of its parts does what, and when.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use probbbc_engine::Output;
+
+use super::recovery::Recovery;
+use super::reset::Resetter;
+use super::script::extra_time;
+use super::session::Session;
+use super::step::Step;
+use super::trace::Trace;
+use crate::log::escape;
+use crate::target::{Fault, Target, Unattributed};
+use crate::text::pattern::spaced_hex;
+
+pub(super) struct Console {
+    session: Session,
+    step: Step,
+    trace: Trace,
+    resetter: Resetter,
+    recovery: Recovery,
+}
+
+impl Console {
+    pub(super) fn new(session: Session) -> Self {
+        let (step, resetter, recovery) = Default::default();
+        Self { trace: Trace::new(&session.shared), session, step, resetter, recovery }
+    }
+}
+
+#[async_trait]
+impl Target for Console {
+    async fn acquire(&mut self) -> Result<(), Fault> {
+        self.recovery.acquire(&mut self.session).await
+    }
+
+    async fn reset(&mut self) -> Result<Output, Fault> {
+        let Self { session, step, trace, resetter, recovery } = self;
+        trace.end(session, step);
+        recovery.power_up(session, resetter).await?;
+        let answer = match resetter.reset(session).await {
+            Ok(output) => step.settle_after_reset(session, output).await,
+            fault => fault,
+        };
+        trace.begin(session, &answer, resetter.usual_answers());
+        answer
+    }
+
+    async fn step(&mut self, index: usize) -> Result<Output, Fault> {
+        let Self { session, step, trace, .. } = self;
+        trace.begin_step(session, step, index);
+        let input = session.config.inputs[index].clone();
+        let answer = step.take(session, input).await;
+        trace.end_step(session, step, answer)
+    }
+
+    fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
+        let answer = self.step.at_deadline(&mut self.session, fault);
+        self.trace.end_step(&mut self.session, &mut self.step, answer)
+    }
+
+    fn step_allowance(&self, input: usize) -> Duration {
+        extra_time(&self.session, &self.session.config.inputs[input])
+    }
+
+    /// Makes sure that a hang or a lost console was the board's doing, and not the farm's.
+    async fn check_harness(&mut self) -> Result<(), Fault> {
+        let Some(place) = self.session.connection.endpoint.place() else { return Ok(()) };
+        let confirmed = place.confirm().await;
+        confirmed.inspect_err(|fault| self.trace.discard(&fault.message))
+    }
+
+    fn take_output_before_fault(&mut self) -> Option<Output> {
+        self.trace.keep_discarded_step(&mut self.session, &self.step)
+    }
+
+    async fn linger(&mut self, at_least: Duration) {
+        self.trace.linger(&mut self.session, &mut self.step, at_least).await;
+    }
+
+    async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
+        self.trace.end(&mut self.session, &mut self.step);
+        self.recovery.recover(&mut self.session, &mut self.resetter, attempt).await
+    }
+
+    fn strongest_attempt(&self) -> u32 {
+        Recovery::strongest_attempt(&self.session)
+    }
+
+    async fn close(&mut self) {
+        self.trace.end(&mut self.session, &mut self.step);
+        self.session.connection.close();
+        self.session.connection.endpoint.close().await;
+    }
+
+    fn recovery_allowance(&self) -> Duration {
+        Recovery::longest(&self.session)
+    }
+
+    fn reset_allowance(&self) -> Duration {
+        Resetter::longest(&self.session) + self.recovery.longest_power_up(&self.session)
+    }
+
+    fn raw_reply(&self) -> Option<String> {
+        let bytes = &self.session.connection.received;
+        Some(if self.session.config.protocol.is_binary {
+            spaced_hex(bytes)
+        } else {
+            format!("\"{}\"", escape(bytes))
+        })
+    }
+
+    fn take_evidence(&mut self) -> Option<String> {
+        let received = &self.session.connection.received;
+        let lines = received.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
+        Some(lines.map(escape).collect::<Vec<_>>().join("\n")).filter(|text| !text.is_empty())
+    }
+
+    fn take_unattributed(&mut self) -> Vec<Unattributed> {
+        self.trace.report_discarded_text(&mut self.session, &self.step);
+        self.session.collect_skipped();
+        self.session.unattributed.take()
+    }
+
+    fn advice(&self) -> Vec<String> {
+        let echo =
+            "The board repeats what it is sent. Set `echo = true`, so that this is not read as its reply.";
+        let ignored = self.session.unattributed.ignored_match.as_ref().map(|line| {
+            format!(
+                "The line \"{line:.80}\" fits a rule, but `ignore` hides it. Narrow `ignore` if it matters."
+            )
+        });
+        let echo = self.session.has_unexpected_echo.then(|| echo.to_owned());
+        echo.into_iter().chain(ignored).chain(self.session.connection.unset_level.clone()).collect()
+    }
+}
