@@ -64,17 +64,20 @@ pub trait KindList {
 type Prepare = dyn Fn(&FaultPolicy, &Path) -> Result<Adapter, SpecError> + Send + Sync + RefUnwindSafe;
 
 /// The keys of `[target]` that belong to a built-in kind. It deserialises from `{ KIND = { keys } }`.
+#[derive(Clone, Deserialize)]
+pub struct TargetSpec(Keys);
+
 #[derive(Clone)]
-pub struct TargetSpec(Arc<Prepare>);
+struct Keys(Arc<Prepare>);
 
 impl TargetSpec {
     /// Checks the keys and reads the files that they name. Relative paths start from `folder`.
     pub fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<TargetFactory, SpecError> {
-        TargetFactory::new((self.0)(fault_policy, folder)?, fault_policy)
+        TargetFactory::new((self.0.0)(fault_policy, folder)?, fault_policy)
     }
 }
 
-impl<'de> Deserialize<'de> for TargetSpec {
+impl<'de> Deserialize<'de> for Keys {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_enum("Kind", &[], SpecVisitor)
     }
@@ -83,13 +86,13 @@ impl<'de> Deserialize<'de> for TargetSpec {
 struct SpecVisitor;
 
 impl<'de> Visitor<'de> for SpecVisitor {
-    type Value = TargetSpec;
+    type Value = Keys;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("a kind of target with its keys")
     }
 
-    fn visit_enum<A: EnumAccess<'de>>(self, data: A) -> Result<TargetSpec, A::Error> {
+    fn visit_enum<A: EnumAccess<'de>>(self, data: A) -> Result<Keys, A::Error> {
         let (name, keys): (String, _) = data.variant()?;
         let unknown = Error::custom(format!("there is no kind {name:?}"));
         let mut reader = KeyReader { name, keys: Some(keys), spec: Err(unknown) };
@@ -102,13 +105,13 @@ impl<'de> Visitor<'de> for SpecVisitor {
 struct KeyReader<A, E> {
     name: String,
     keys: Option<A>,
-    spec: Result<TargetSpec, E>,
+    spec: Result<Keys, E>,
 }
 
 impl<'de, A: VariantAccess<'de>> KindList for KeyReader<A, A::Error> {
     fn add<K: Kind + Send + Sync + RefUnwindSafe>(&mut self) {
         if let Some(keys) = self.keys.take_if(|_| self.name == K::NAME) {
-            let spec = |kind: K| TargetSpec(Arc::new(move |policy, folder| kind.prepare(policy, folder)));
+            let spec = |kind: K| Keys(Arc::new(move |policy, folder| kind.prepare(policy, folder)));
             self.spec = keys.newtype_variant().map(spec);
         }
     }
