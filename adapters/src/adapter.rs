@@ -8,7 +8,7 @@ use probbbc_engine::{Model, normalized};
 
 use crate::log::Log;
 use crate::robot::RobotMap;
-use crate::target::Target;
+use crate::target::{Extended, Target};
 
 pub(crate) const MAX_INSTANCES: usize = 256;
 
@@ -26,7 +26,7 @@ pub struct Instance {
 /// The model of a simulated target, which may be built only when it is first needed.
 pub(crate) type LazyModel = LazyLock<Arc<Model>, Box<dyn FnOnce() -> Arc<Model> + Send>>;
 
-type Build = dyn Fn(Instance) -> Box<dyn Target> + Send + Sync;
+type Build = dyn Fn(Instance) -> Box<dyn Extended> + Send + Sync;
 
 /// The checked keys of one kind of target.
 pub struct Adapter {
@@ -39,6 +39,10 @@ pub struct Adapter {
     pub(crate) on_gone: Option<String>,
     /// Whether no reset takes the peer away, so that one which finds it gone has found a departure.
     pub(crate) stays_through_resets: bool,
+    /// Whether the box can say or do something unasked, so that a pass needs listening to it.
+    pub(crate) speaks_by_itself: bool,
+    /// How long that listening lasts, if the spec says so.
+    pub(crate) linger: Option<Duration>,
     pub(crate) instances: usize,
     /// How long each step takes by design. It is added to the default timeouts.
     pub(crate) step_latency: Duration,
@@ -53,12 +57,22 @@ impl Adapter {
         inputs: Vec<String>,
         build: impl Fn(Instance) -> Box<dyn Target> + Send + Sync + 'static,
     ) -> Self {
+        Self::extended(inputs, move |instance| Box::new(build(instance)))
+    }
+
+    /// The same for a built-in kind.
+    pub(crate) fn extended(
+        inputs: Vec<String>,
+        build: impl Fn(Instance) -> Box<dyn Extended> + Send + Sync + 'static,
+    ) -> Self {
         Self {
             inputs,
             propositions: None,
             named_propositions: Vec::new(),
             on_gone: None,
             stays_through_resets: false,
+            speaks_by_itself: false,
+            linger: None,
             instances: 1,
             step_latency: Duration::ZERO,
             model: None,

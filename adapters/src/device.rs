@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use probbbc_engine::{Output, nearest, normalized};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::adapter::Adapter;
 use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_RETRIES, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::log::Log;
 use crate::spec_error::{SpecError, check_proposition};
 use crate::step_timer::StepTimer;
-use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
+use crate::target::shortcuts::{Ending, Shortcuts};
+use crate::target::{Extended, Fault, FaultKind, Unattributed, Violation};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -91,7 +92,7 @@ pub struct ResetFailure {
 /// A step is never sent twice, as the target may have taken it. A failed step ends the trace,
 /// and the next call must be [`Device::reset`], which recovers the target.
 pub struct Device {
-    target: Box<dyn Target>,
+    target: Box<dyn Extended>,
     policy: Arc<CheckedPolicy>,
     log: Log,
     step_timer: StepTimer,
@@ -102,12 +103,15 @@ pub struct Device {
     trace_steps: u64,
     faulty_traces_in_a_row: u32,
     last_fault: Option<Fault>,
+    /// How the trace under way would end now. Missing before the first, and in a reset.
+    ending: Option<Ending>,
+    shortcuts: Shortcuts,
     steps: u64,
     resets: u64,
 }
 
 impl Device {
-    pub(crate) fn new(target: Box<dyn Target>, policy: Arc<CheckedPolicy>, log: Log) -> Self {
+    pub(crate) fn new(target: Box<dyn Extended>, policy: Arc<CheckedPolicy>, log: Log) -> Self {
         Self {
             target,
             policy,
@@ -118,6 +122,8 @@ impl Device {
             trace_steps: 0,
             faulty_traces_in_a_row: 0,
             last_fault: None,
+            ending: None,
+            shortcuts: Shortcuts::default(),
             steps: 0,
             resets: 0,
         }
@@ -149,15 +155,32 @@ impl Device {
         self.linger(Duration::ZERO).await;
         // If resets succeed but traces keep failing, recovery starts at a stronger method.
         let mut attempt = streak / 4;
-        let mut failures = 0;
+        let ending = self.ending.take();
+        if let Some(shortcut) = ending.as_ref().and_then(|ending| self.shortcuts.attempt_after(ending)) {
+            (attempt, self.needs_recovery) = (attempt.max(shortcut), true);
+        }
+        let (mut failures, mut lost) = (0, Duration::ZERO);
         loop {
             let recovering = self.needs_recovery;
-            let fault = match self.try_reset(attempt).await {
-                Ok(output) => return Ok(output),
+            let start = (self.target.strongest_attempt() > 0).then(Instant::now);
+            let answer = self.try_reset(attempt).await;
+            let time = start.map(|start| start.elapsed());
+            let fault = match answer {
+                Ok(output) => {
+                    if let Some((ending, time)) = ending.as_ref().zip(time) {
+                        self.shortcuts.note(ending, if recovering { attempt } else { 0 }, lost, time);
+                    }
+                    self.ending = Some(Some(output.clone()));
+                    return Ok(output);
+                }
                 Err(fault) => fault,
             };
+            lost += time.filter(|_| fault.kind == FaultKind::Timeout).unwrap_or_default();
             self.log.line("fault", format!("reset: {fault}").as_bytes());
-            let failure = self.reset_failure(fault.clone(), follows_sound_trace && !recovering);
+            let mut failure = self.reset_failure(fault.clone(), follows_sound_trace && !recovering);
+            if ending.is_some() && !recovering {
+                failure.unattributed.extend(self.hang_in_reset(&fault).await);
+            }
             report(self, failure);
             if fault.kind == FaultKind::Fatal {
                 return Err(fault);
@@ -183,6 +206,7 @@ impl Device {
             message: format!(
                 "{fault}, after the last step of a trace; let it answer an input only once it has dealt with it"
             ),
+            is_doubt: false,
         });
         ResetFailure {
             fault,
@@ -191,18 +215,29 @@ impl Device {
         }
     }
 
+    /// The observation that `fault` would have been in a step, if it is the timeout of a target that was well.
+    async fn hang_in_reset(&mut self, fault: &Fault) -> Option<Unattributed> {
+        let hang = self.policy.on_timeout.clone().filter(|_| fault.kind == FaultKind::Timeout)?;
+        self.target.check_harness().await.ok()?;
+        Some(Unattributed {
+            output: Output::parse(hang.text()),
+            message: format!("the target hung in a reset, or just before it: {fault}"),
+            is_doubt: false,
+        })
+    }
+
     async fn try_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
         self.target.acquire().await?;
         let limit = self.policy.reset_timeout;
         // The flag is set before the first await, so that it stays set if the caller drops the future.
         if std::mem::replace(&mut self.needs_recovery, true) {
             let limit = limit + self.target.recovery_allowance();
-            within(limit, "reset_timeout", self.target.recover(attempt)).await?;
+            within(limit, "reset_timeout", self.target.core().recover(attempt)).await?;
         }
         self.resets += 1;
         let limit = limit + self.target.reset_allowance();
         let output =
-            self.policy.check_declared(within(limit, "reset_timeout", self.target.reset()).await?)?;
+            self.policy.check_declared(within(limit, "reset_timeout", self.target.core().reset()).await?)?;
         self.needs_recovery = output.is_final();
         Ok(output)
     }
@@ -222,15 +257,17 @@ impl Device {
         self.steps += 1;
         self.needs_recovery = true;
         let limit = self.policy.step_timeout;
-        let answer =
-            self.step_timer.limit(limit + self.target.step_allowance(input), self.target.step(input)).await;
+        let answer = self
+            .step_timer
+            .limit(limit + self.target.step_allowance(input), self.target.core().step(input))
+            .await;
         let answer =
             answer.unwrap_or_else(|| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
         let answer = match answer.and_then(|output| self.policy.check_declared(output)) {
             Ok(output) => Ok(output),
             Err(fault) => self.observe_fault(fault).await,
         };
-        self.trace_has_no_fault = answer.is_ok();
+        (self.trace_has_no_fault, self.ending) = (answer.is_ok(), Some(answer.as_ref().ok().cloned()));
         match &answer {
             Ok(output) => {
                 self.needs_recovery = output.is_final();
@@ -271,9 +308,15 @@ impl Device {
         }
     }
 
+    /// Whether the last that the target did was to answer, and not with a final output.
+    #[doc(hidden)]
+    pub fn is_in_trace(&self) -> bool {
+        !self.needs_recovery
+    }
+
     /// Releases the target and cleans up after it.
     pub async fn close(&mut self) {
-        if timeout(self.policy.reset_timeout, self.target.close()).await.is_err() {
+        if timeout(self.policy.reset_timeout, self.target.core().close()).await.is_err() {
             self.log.line("fault", b"the target did not close in time");
         }
     }

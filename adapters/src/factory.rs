@@ -49,6 +49,12 @@ impl TargetFactory {
         self.propositions.as_ref()
     }
 
+    /// Whether the target can speak by itself, and how long its spec says to listen to it before a pass.
+    #[doc(hidden)]
+    pub fn listening(&self) -> (bool, Option<std::time::Duration>) {
+        (self.adapter.speaks_by_itself, self.adapter.linger)
+    }
+
     /// The true model of a simulated target.
     pub fn model(&self) -> Option<&Model> {
         self.adapter.model.as_deref().map(|model| LazyModel::force(model).as_ref())

@@ -75,7 +75,6 @@
 
 mod adapter;
 mod child;
-mod conformance;
 mod console;
 mod device;
 mod duration;
@@ -101,7 +100,6 @@ mod robot;
 mod serial;
 
 pub use adapter::{Adapter, Instance};
-pub use conformance::Conformance;
 pub use device::{Device, ResetFailure};
 pub use duration::Duration;
 pub use factory::TargetFactory;
@@ -115,7 +113,7 @@ pub use log::Log;
 pub use robot::RobotMap;
 pub use serial::{ConsoleEcho, SerialConsole};
 pub use spec_error::SpecError;
-pub use target::{Fault, FaultKind, Target, Unattributed, Violation};
+pub use target::{Conformance, Fault, FaultKind, Target, Unattributed, Violation};
 pub use text_file::{TextError, read_text};
 
 /// The former name of [`TargetFactory`].

@@ -17,7 +17,7 @@ use crate::kinds::{Kind, template};
 use crate::lines::{MAX_LINE_BYTES, read_line};
 use crate::log::{Log, escape};
 use crate::spec_error::{SpecError, check_proposition};
-use crate::target::{Fault, FaultKind, Target};
+use crate::target::{Deadlines, Diagnostics, Fault, FaultKind, Harness, Listening, Target};
 
 /// How long the program gets to clean up after its input is closed.
 const EXIT_GRACE: Duration = Duration::from_millis(500);
@@ -40,7 +40,7 @@ impl Kind for Spec {
         let program = Program::new("command", &self.command, folder)?;
         self.on_exit.iter().try_for_each(|name| check_proposition("on_exit", name))?;
         let requests: Arc<[String]> = self.inputs.iter().map(|input| format!("step {input}\n")).collect();
-        let adapter = Adapter::new(self.inputs.clone(), move |instance| {
+        let adapter = Adapter::extended(self.inputs.clone(), move |instance| {
             Box::new(Process {
                 program: program.clone().with_instance(instance.index),
                 requests: requests.clone(),
@@ -135,7 +135,15 @@ impl Target for Process {
             running.stop(EXIT_GRACE).await;
         }
     }
+}
 
+impl Deadlines for Process {}
+
+impl Harness for Process {}
+
+impl Listening for Process {}
+
+impl Diagnostics for Process {
     fn raw_reply(&self) -> Option<String> {
         Some(format!("\"{}\"", escape(&self.reply)))
     }

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use probbbc_engine::{Model, Output, Simulation};
 
 use crate::adapter::{Adapter, LazyModel};
-use crate::target::{Fault, Target};
+use crate::target::{Deadlines, Diagnostics, Fault, Harness, Listening, Target};
 
 /// How long the simulation takes to answer, so that it can stand in for a slow device.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ pub(crate) fn adapter(
 ) -> Adapter {
     let model = Arc::new(LazyModel::new(Box::new(|| Arc::new(build()))));
     let played = model.clone();
-    let adapter = Adapter::new(inputs, move |instance| {
+    let adapter = Adapter::extended(inputs, move |instance| {
         let simulation = Simulation::new(LazyModel::force(&played).clone(), instance.seed);
         Box::new(Simulated { simulation, latency })
     });
@@ -65,11 +65,19 @@ impl Target for Simulated {
         pause(self.latency.step).await;
         Ok(self.simulation.step(input))
     }
+}
 
+impl Deadlines for Simulated {
     fn reset_allowance(&self) -> Duration {
         self.latency.reset
     }
 }
+
+impl Harness for Simulated {}
+
+impl Listening for Simulated {}
+
+impl Diagnostics for Simulated {}
 
 async fn pause(latency: Duration) {
     // Even a sleep of no length waits for the timer's next tick.

@@ -1,9 +1,14 @@
 //! The one trait that every adapter implements.
 
-use std::time::Duration;
+mod conformance;
+mod extras;
+pub(crate) mod shortcuts;
 
 use async_trait::async_trait;
 use probbbc_engine::Output;
+
+pub use self::conformance::Conformance;
+pub(crate) use self::extras::{Deadlines, Diagnostics, Extended, Harness, Listening};
 
 /// A black box. It has no timeouts or retries of its own: [`crate::Device`] adds those.
 ///
@@ -25,92 +30,6 @@ pub trait Target: Send {
 
     /// Leaves nothing behind. Dropping the target must also end whatever it started.
     async fn close(&mut self) {}
-
-    // The methods below serve the adapters of this crate. They are hidden, so that they may change.
-
-    /// Waits until the box is ours to use, if others share it. It comes before each `recover` and `reset`, and
-    /// has no deadline but its own.
-    #[doc(hidden)]
-    async fn acquire(&mut self) -> Result<(), Fault> {
-        Ok(())
-    }
-
-    /// The `attempt` at which `recover` uses its strongest method. The last retry gets at least that number.
-    #[doc(hidden)]
-    fn strongest_attempt(&self) -> u32 {
-        0
-    }
-
-    /// The result of a step whose future was dropped at its deadline. `fault` is the timeout.
-    #[doc(hidden)]
-    fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
-        Err(fault)
-    }
-
-    /// How much longer than `step_timeout` a step with this input may take, if it times its waits itself.
-    #[doc(hidden)]
-    fn step_allowance(&self, _input: usize) -> Duration {
-        Duration::ZERO
-    }
-
-    /// Looks for a cause of a step's fault outside the box, before that fault becomes an observation.
-    #[doc(hidden)]
-    async fn check_harness(&mut self) -> Result<(), Fault> {
-        Ok(())
-    }
-
-    /// The propositions that the box showed in a step before its fault, when that fault becomes an
-    /// observation.
-    #[doc(hidden)]
-    fn take_output_before_fault(&mut self) -> Option<Output> {
-        None
-    }
-
-    /// Listens for late output after a trace, for a time that the adapter chooses but for `at_least`.
-    #[doc(hidden)]
-    async fn linger(&mut self, _at_least: Duration) {}
-
-    /// How much longer than `reset_timeout` a `recover` may take.
-    #[doc(hidden)]
-    fn recovery_allowance(&self) -> Duration {
-        Duration::ZERO
-    }
-
-    /// How much longer than `reset_timeout` a `reset` may take, if it times each of its waits itself.
-    #[doc(hidden)]
-    fn reset_allowance(&self) -> Duration {
-        Duration::ZERO
-    }
-
-    /// What came in for the latest output, as one printable line.
-    #[doc(hidden)]
-    fn raw_reply(&self) -> Option<String> {
-        None
-    }
-
-    /// What the box left behind when it gave a final output, such as its last log lines.
-    #[doc(hidden)]
-    fn take_evidence(&mut self) -> Option<String> {
-        None
-    }
-
-    /// What the box has said or done outside every step since the last call.
-    #[doc(hidden)]
-    fn take_unattributed(&mut self) -> Vec<Unattributed> {
-        Vec::new()
-    }
-
-    /// The rules that the box has broken since the last call. A rule comes again only with a shorter trace.
-    #[doc(hidden)]
-    fn take_violations(&mut self) -> Vec<Violation> {
-        Vec::new()
-    }
-
-    /// Remarks on the set-up for `probe` to show, from what the steps so far revealed.
-    #[doc(hidden)]
-    fn advice(&self) -> Vec<String> {
-        Vec::new()
-    }
 }
 
 /// Something that a target said or did that belongs to no step, and so is in no trace.
@@ -123,6 +42,9 @@ pub struct Unattributed {
     pub output: Output,
     /// What was seen, and the key and value that would catch it. Safe to print.
     pub message: String,
+    /// Whether a healthy target can give this too. It then stands only against a plain gate: one that names a
+    /// proposition of `output`, or any if that is empty.
+    pub is_doubt: bool,
 }
 
 /// A rule of its protocol's standard that a target broke, and a trace that shows it. All of it is safe to print.

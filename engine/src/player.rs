@@ -1,5 +1,7 @@
 //! The part of the engine that sits beside the devices, and chooses each input.
 
+use std::time::Duration;
+
 use rand::SeedableRng;
 
 use crate::monitor::{Obligation, TooLarge, is_decided};
@@ -110,6 +112,12 @@ impl ActiveTrace {
     /// The steps that have been answered so far.
     pub fn trace(&self) -> &Trace {
         &self.trace
+    }
+
+    /// How long to listen to the target once the trace is over, before it goes back to the search. Tell the
+    /// search with [`crate::Incident::Listened`], unless a fault or a final output left nothing to listen to.
+    pub fn listening(&self) -> Option<Duration> {
+        self.play.listening
     }
 
     /// Ends the trace. If an input is still unanswered, it counts as having met a fault.

@@ -1,6 +1,7 @@
 //! Ways to choose inputs, which the engine hands out to be played.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt;
 
@@ -85,6 +86,8 @@ pub struct Play {
     /// One bit for each property that the trace is played for. It counts as decided once all their monitors
     /// have decided.
     pub(crate) properties: u64,
+    /// How long to listen to the target after the last step.
+    pub(crate) listening: Option<Duration>,
 }
 
 /// Why a trace is played.
@@ -113,6 +116,14 @@ impl Play {
 
     /// A trace that ends when the monitor has decided. The search sets the seed.
     pub(crate) fn new(policy: Arc<dyn Policy>, max_length: u32, purpose: Purpose) -> Self {
-        Self { policy, seed: 0, max_length, ignores_decision_from: u32::MAX, purpose, properties: 1 }
+        Self {
+            policy,
+            seed: 0,
+            max_length,
+            ignores_decision_from: u32::MAX,
+            purpose,
+            properties: 1,
+            listening: None,
+        }
     }
 }

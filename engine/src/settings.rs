@@ -86,6 +86,12 @@ pub struct Settings {
     pub devices: usize,
     /// Whether the property's propositions were checked beforehand, so that an unseen one is no typo.
     pub knows_propositions: bool,
+    /// Whether the target can say or do something unasked, so that a pass needs listening to it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub speaks_by_itself: bool,
+    /// How long that listening lasts. By default it follows the length of the run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub linger: Option<Duration>,
     /// For `lstar`, the paper's N: how many traces compare a strategy with its hypothesis.
     pub comparison_traces: u32,
     /// For `lstar`, the paper's Δ: the significance of the t-test.
@@ -111,6 +117,8 @@ impl Default for Settings {
             confidence: 0.95,
             devices: 1,
             knows_propositions: false,
+            speaks_by_itself: false,
+            linger: None,
             comparison_traces: 5_000,
             comparison_significance: 0.025,
             witness_significance: 0.025,

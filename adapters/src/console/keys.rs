@@ -169,7 +169,7 @@ impl Keys {
             named.insert(READY.into());
         }
         let instances = boards.len();
-        let adapter = Adapter::new(self.input_names(), move |instance| {
+        let adapter = Adapter::extended(self.input_names(), move |instance| {
             let (board, endpoint) =
                 (boards[instance.index].clone(), (sites[instance.index].endpoint)(&instance));
             Box::new(Console::new(Session::new(shared.clone(), board, endpoint, &instance.log)))
@@ -178,6 +178,8 @@ impl Keys {
             propositions: by_rules.map(|_| named.clone()),
             named_propositions: named.into_iter().collect(),
             on_gone: self.on_disconnect.clone(),
+            speaks_by_itself: true,
+            linger: self.linger.map(|time| time.0),
             instances,
             step_latency,
             ..adapter

@@ -12,7 +12,7 @@ use super::session::Session;
 use super::step::Step;
 use super::trace::Trace;
 use crate::log::escape;
-use crate::target::{Fault, Target, Unattributed};
+use crate::target::{Deadlines, Diagnostics, Fault, Harness, Listening, Target, Unattributed};
 use crate::text::pattern::spaced_hex;
 
 pub(super) struct Console {
@@ -32,10 +32,6 @@ impl Console {
 
 #[async_trait]
 impl Target for Console {
-    async fn acquire(&mut self) -> Result<(), Fault> {
-        self.recovery.acquire(&mut self.session).await
-    }
-
     async fn reset(&mut self) -> Result<Output, Fault> {
         let Self { session, step, trace, resetter, recovery } = self;
         trace.end(session, step);
@@ -56,6 +52,19 @@ impl Target for Console {
         trace.end_step(session, step, answer)
     }
 
+    async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
+        self.trace.end(&mut self.session, &mut self.step);
+        self.recovery.recover(&mut self.session, &mut self.resetter, attempt).await
+    }
+
+    async fn close(&mut self) {
+        self.trace.end(&mut self.session, &mut self.step);
+        self.session.connection.close();
+        self.session.connection.endpoint.close().await;
+    }
+}
+
+impl Deadlines for Console {
     fn step_timed_out(&mut self, fault: Fault) -> Result<Output, Fault> {
         let answer = self.step.at_deadline(&mut self.session, fault);
         self.trace.end_step(&mut self.session, &mut self.step, answer)
@@ -65,6 +74,21 @@ impl Target for Console {
         extra_time(&self.session, &self.session.config.inputs[input])
     }
 
+    fn recovery_allowance(&self) -> Duration {
+        Recovery::longest(&self.session)
+    }
+
+    fn reset_allowance(&self) -> Duration {
+        Resetter::longest(&self.session) + self.recovery.longest_power_up(&self.session)
+    }
+}
+
+#[async_trait]
+impl Harness for Console {
+    async fn acquire(&mut self) -> Result<(), Fault> {
+        self.recovery.acquire(&mut self.session).await
+    }
+
     /// Makes sure that a hang or a lost console was the board's doing, and not the farm's.
     async fn check_harness(&mut self) -> Result<(), Fault> {
         let Some(place) = self.session.connection.endpoint.place() else { return Ok(()) };
@@ -72,6 +96,13 @@ impl Target for Console {
         confirmed.inspect_err(|fault| self.trace.discard(&fault.message))
     }
 
+    fn strongest_attempt(&self) -> u32 {
+        Recovery::strongest_attempt(&self.session)
+    }
+}
+
+#[async_trait]
+impl Listening for Console {
     fn take_output_before_fault(&mut self) -> Option<Output> {
         self.trace.keep_discarded_step(&mut self.session, &self.step)
     }
@@ -80,29 +111,14 @@ impl Target for Console {
         self.trace.linger(&mut self.session, &mut self.step, at_least).await;
     }
 
-    async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
-        self.trace.end(&mut self.session, &mut self.step);
-        self.recovery.recover(&mut self.session, &mut self.resetter, attempt).await
+    fn take_unattributed(&mut self) -> Vec<Unattributed> {
+        self.trace.report_discarded_text(&mut self.session, &self.step);
+        self.session.collect_skipped();
+        self.session.unattributed.take()
     }
+}
 
-    fn strongest_attempt(&self) -> u32 {
-        Recovery::strongest_attempt(&self.session)
-    }
-
-    async fn close(&mut self) {
-        self.trace.end(&mut self.session, &mut self.step);
-        self.session.connection.close();
-        self.session.connection.endpoint.close().await;
-    }
-
-    fn recovery_allowance(&self) -> Duration {
-        Recovery::longest(&self.session)
-    }
-
-    fn reset_allowance(&self) -> Duration {
-        Resetter::longest(&self.session) + self.recovery.longest_power_up(&self.session)
-    }
-
+impl Diagnostics for Console {
     fn raw_reply(&self) -> Option<String> {
         let bytes = &self.session.connection.received;
         Some(if self.session.config.protocol.is_binary {
@@ -116,12 +132,6 @@ impl Target for Console {
         let received = &self.session.connection.received;
         let lines = received.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
         Some(lines.map(escape).collect::<Vec<_>>().join("\n")).filter(|text| !text.is_empty())
-    }
-
-    fn take_unattributed(&mut self) -> Vec<Unattributed> {
-        self.trace.report_discarded_text(&mut self.session, &self.step);
-        self.session.collect_skipped();
-        self.session.unattributed.take()
     }
 
     fn advice(&self) -> Vec<String> {

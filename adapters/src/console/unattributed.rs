@@ -43,7 +43,11 @@ impl UnattributedText {
         let is_new = self.entries.iter().all(|entry| entry.output != output);
         // Without rules a flood of text is a flood of propositions.
         if self.entries.len() < if is_new { MAX_ENTRIES * MAX_ENTRIES } else { MAX_ENTRIES } {
-            self.entries.push(Unattributed { output, message: printable(message).into_owned() });
+            self.entries.push(Unattributed {
+                output,
+                message: printable(message).into_owned(),
+                is_doubt: false,
+            });
         }
     }
 

@@ -143,8 +143,11 @@ impl Recorder {
     fn unattributed(&mut self, proposition: Option<&'static str>, text: &str, names: &RunNames) {
         let all =
             proposition.into_iter().chain(proposition.map(along_with).unwrap_or_default().iter().copied());
-        let new =
-            Unattributed { output: Output::from_names(all), message: shown(&format!("{text}."), names) };
+        let new = Unattributed {
+            output: Output::from_names(all),
+            message: shown(&format!("{text}."), names),
+            is_doubt: false,
+        };
         let alike = self.unattributed.iter().filter(|it| it.output == new.output).count();
         if alike < MAX_UNATTRIBUTED {
             self.unattributed.push(new);

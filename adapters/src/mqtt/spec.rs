@@ -93,8 +93,9 @@ impl Kind for Spec {
         let may_refuse = self.may_refuse.unwrap_or(true);
 
         let instances = addresses.len();
-        let adapter =
-            Adapter::new(plan.inputs.iter().map(|input| input.name.clone()).collect(), move |instance| {
+        let adapter = Adapter::extended(
+            plan.inputs.iter().map(|input| input.name.clone()).collect(),
+            move |instance| {
                 let connector =
                     Connector::new(addresses[instance.index].clone(), tls.clone(), version, options.clone());
                 let broker = Broker::new(restart.clone(), &instance, timing.restart);
@@ -106,7 +107,8 @@ impl Kind for Spec {
                     Recorder::new(version),
                 );
                 Box::new(BrokerTarget::new(clients, connector, broker, timing, instance.log))
-            });
+            },
+        );
         Ok(Adapter { propositions, instances, step_latency: timing.longest_step(), ..adapter })
     }
 }

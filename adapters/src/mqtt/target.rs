@@ -19,7 +19,9 @@ use super::run_names::{PORTABLE_ID_BYTES, PORTABLE_PREFIX_BYTES};
 use super::step::{Step, StepError};
 use super::timing::Timing;
 use crate::log::Log;
-use crate::target::{Fault, FaultKind, Target, Unattributed, Violation};
+use crate::target::{
+    Deadlines, Diagnostics, Fault, FaultKind, Harness, Listening, Target, Unattributed, Violation,
+};
 
 /// Half of the shortest delay of a TCP acknowledgement on Linux.
 const NAGLE_LAG: Duration = Duration::from_millis(20);
@@ -279,7 +281,9 @@ impl Target for BrokerTarget {
         self.broker.stop().await;
         (self.clients.cleanup, self.needs_restart) = Default::default();
     }
+}
 
+impl Deadlines for BrokerTarget {
     fn recovery_allowance(&self) -> Duration {
         self.timing.restart + self.timing.answer_timeout_in_reset() * 2
     }
@@ -287,17 +291,23 @@ impl Target for BrokerTarget {
     fn reset_allowance(&self) -> Duration {
         if self.needs_policy_check { POLICY_CHECK_TIME } else { Duration::ZERO }
     }
+}
 
+impl Harness for BrokerTarget {}
+
+impl Listening for BrokerTarget {
+    fn take_unattributed(&mut self) -> Vec<Unattributed> {
+        self.clients.recorder.take_unattributed()
+    }
+}
+
+impl Diagnostics for BrokerTarget {
     fn raw_reply(&self) -> Option<String> {
         Some(self.clients.recorder.latest_reply(&self.clients.plan, &self.clients.names))
     }
 
     fn take_evidence(&mut self) -> Option<String> {
         self.evidence.take()
-    }
-
-    fn take_unattributed(&mut self) -> Vec<Unattributed> {
-        self.clients.recorder.take_unattributed()
     }
 
     fn take_violations(&mut self) -> Vec<Violation> {

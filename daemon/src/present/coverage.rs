@@ -80,8 +80,11 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
     } else {
         format!(" It has not ruled out {}.", missed.join(", nor "))
     };
+    let listened = (coverage.listened_seconds)
+        .map(|seconds| format!(" After a last long trace it listened for {seconds:.1} s."))
+        .unwrap_or_default();
     Some(format!(
-        "The run would have seen {failures}. That assumes that nothing but the learned state matters.{rest}"
+        "The run would have seen {failures}. That assumes that nothing but the learned state matters.{rest}{listened}"
     ))
 }
 

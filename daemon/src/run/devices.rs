@@ -153,6 +153,10 @@ impl Device {
         self.device.linger(at_least).await;
     }
 
+    pub(crate) fn is_in_trace(&self) -> bool {
+        self.device.is_in_trace()
+    }
+
     pub(crate) async fn close(&mut self) {
         self.device.close().await;
     }

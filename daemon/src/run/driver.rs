@@ -181,6 +181,7 @@ impl<'a> Driver<'a> {
             }
             Event::Unattributed(unattributed) => self.recorder.unattributed(unattributed),
             Event::FailedReset(failure) => self.recorder.failed_reset(failure),
+            Event::Listened(time) => self.recorder.listened(time),
             Event::Violations(violations) => self.recorder.violations(violations),
             Event::Dropped(warning) => self.status.warnings.push(warning),
         }

@@ -14,6 +14,8 @@ use crate::store::end_by_fault;
 
 /// A simulated target never waits, so a long trace yields this often to let timers and commands through.
 const STEPS_BETWEEN_YIELDS: u64 = 4096;
+/// What a target says while it is listened to is reported this often.
+const LISTENING_SLICE: Duration = Duration::from_millis(500);
 
 /// What the devices report to the driver.
 pub(super) enum Event {
@@ -21,6 +23,8 @@ pub(super) enum Event {
     /// The target has said or done something outside every step.
     Unattributed(Unattributed),
     FailedReset(ResetFailure),
+    /// The target was listened to for so long after a trace.
+    Listened(Duration),
     Violations(Vec<Violation>),
     /// A device has died, and the others go on. The text is a warning for the user.
     Dropped(String),
@@ -147,15 +151,34 @@ pub(super) async fn play_trace(
     }
     let ready = Instant::now();
     let (steps, fault) = take_steps(index, device, shared, output).await?;
-    let shared = &mut *shared.borrow_mut();
     // The first reset also starts or connects the target, so its time is not typical.
     if !is_first_reset {
-        shared.reset_cost.add(ready - start, ready.elapsed(), steps);
+        shared.borrow_mut().reset_cost.add(ready - start, ready.elapsed(), steps);
     }
+    let listening = shared.borrow().under_way[index].as_ref().and_then(|it| it.active.listening());
+    if let Some(time) = listening.filter(|_| device.is_in_trace()) {
+        listen(device, shared, time).await;
+    }
+    let shared = &mut *shared.borrow_mut();
     let violations = Some(device.take_violations()).filter(|all| !all.is_empty());
     shared.events.extend(violations.map(Event::Violations));
     shared.end_trace(index, fault, device.take_evidence());
     Ok(None)
+}
+
+/// Listens for `time`, unless the run is paused. A target that reboots or goes away has no more to say.
+async fn listen(device: &mut Device, shared: &RefCell<SharedState>, time: Duration) {
+    let start = Instant::now();
+    while !shared.borrow().is_paused {
+        let (slice, slice_start) =
+            (time.saturating_sub(start.elapsed()).min(LISTENING_SLICE), Instant::now());
+        device.linger(slice).await;
+        let shared = &mut *shared.borrow_mut();
+        shared.report_unattributed(device);
+        if start.elapsed() >= time || slice_start.elapsed() < slice {
+            return shared.events.push_back(Event::Listened(start.elapsed().min(time)));
+        }
+    }
 }
 
 async fn reset(index: usize, device: &mut Device, shared: &RefCell<SharedState>) -> Result<Output, Fault> {

@@ -23,8 +23,8 @@ pub(super) struct Recorder {
     pub(super) archive: Archive,
     pub(super) journal: Journal,
     evidence: Log,
-    /// The unattributed outputs whose message is in the journal.
-    explained: FxHashSet<Output>,
+    /// The unattributed outputs whose message is in the journal, each with whether it is a doubt.
+    explained: FxHashSet<(Output, bool)>,
     last_sync: Instant,
     /// What the search has not been told of yet.
     traces: InOrder,
@@ -86,10 +86,18 @@ impl Recorder {
         }
     }
 
-    pub(super) fn unattributed(&mut self, Unattributed { output, message, .. }: Unattributed) {
+    pub(super) fn unattributed(&mut self, Unattributed { output, message, is_doubt, .. }: Unattributed) {
         // The search reports only the first message, and a chatty target would fill the journal.
-        let message = if self.explained.insert(output.clone()) { message } else { String::new() };
-        self.incident(Incident::Unattributed { output: output.text().into(), message });
+        let message = if self.explained.insert((output.clone(), is_doubt)) { message } else { String::new() };
+        let output = output.text().into();
+        self.incident(match is_doubt {
+            true => Incident::Doubt { output, message },
+            false => Incident::Unattributed { output, message },
+        });
+    }
+
+    pub(super) fn listened(&mut self, time: Duration) {
+        self.incident(Incident::Listened { milliseconds: time.as_millis() as u64 });
     }
 
     pub(super) fn failed_reset(&mut self, failure: ResetFailure) {

@@ -66,6 +66,7 @@ impl Spec {
         let mut settings = keys.settings(document)?;
         let target = target(keys.target.as_ref())?;
         settings.knows_propositions = target.factory.propositions().is_some();
+        (settings.speaks_by_itself, settings.linger) = target.factory.listening();
         let properties = Properties::read(document, &target, parser)?;
         settings.must_reach = properties::must_reach(document, &target)?;
         Ok(Self { properties, target, settings })

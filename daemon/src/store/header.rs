@@ -98,7 +98,9 @@ impl Header {
         if self.lacks_settings {
             own.settings = self.settings_of_format_2(spec.settings.clone());
         }
-        // This follows from `[target]`, which may be edited.
+        // These follow from `[target]`, which may be edited.
+        (own.settings.speaks_by_itself, own.settings.linger) =
+            (spec.settings.speaks_by_itself, spec.settings.linger);
         own.settings.knows_propositions = spec.settings.knows_propositions;
         let (own, other) = (serde_json::to_value(own).ok()?, serde_json::to_value(other).ok()?);
         let (key, _) = own.as_object()?.iter().find(|&(key, value)| other[key] != *value)?;

@@ -48,6 +48,10 @@ pub struct Coverage {
     /// The most steps from reset to a state that counts, if the settings limit them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub depth: Option<u32>,
+    /// How long the run listened after its last long trace. Only a pass needs that, on a target that can speak
+    /// by itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub listened_seconds: Option<f64>,
     /// How many states count.
     pub states: usize,
 }

@@ -1,4 +1,4 @@
-//! The whole algorithm: follow up failures, learn, try, stop or go on, validate, judge.
+//! The whole algorithm: follow up failures, learn, try, stop or go on, validate, judge, listen.
 
 use super::judge::Remedy;
 use super::property_task::Phase;
@@ -49,7 +49,7 @@ impl Search {
                 Phase::Done => {
                     match self.tasks.iter_mut().find(|task| task.is_judged_before(self.budget.spent.steps)) {
                         Some(task) => task.phase = Phase::Judging,
-                        None => return Ok(None),
+                        None => return self.listening_batch(),
                     }
                 }
             }

@@ -81,7 +81,7 @@ impl Sub for Cost {
 pub(super) struct Allowance {
     pub(super) steps: f64,
     /// The time, in units of one step. A reset takes `reset_cost` units.
-    time: f64,
+    pub(super) time: f64,
     reset_cost: f64,
 }
 
@@ -119,6 +119,13 @@ impl Sub for Allowance {
     }
 }
 
+/// What is kept for the end of the run.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reserve {
+    pub(super) steps: u64,
+    pub(super) time: Duration,
+}
+
 /// Keeps account of the steps and the time of a run.
 pub(super) struct Budget {
     max_steps: u64,
@@ -127,6 +134,7 @@ pub(super) struct Budget {
     pub(super) spent: Cost,
     /// The most that the traces under way can take.
     pub(super) reserved: Cost,
+    pub(super) for_listening: Reserve,
     /// How many of the spent steps went to validations and their pilots.
     pub(super) validation_steps: u64,
     pub(super) timing: Timing,
@@ -143,6 +151,7 @@ impl Budget {
             devices: settings.devices as u64,
             spent: Cost::default(),
             reserved: Cost::default(),
+            for_listening: Reserve::default(),
             validation_steps: 0,
             timing: Timing::default(),
             pace_origin: Default::default(),
@@ -175,14 +184,18 @@ impl Budget {
     pub(super) fn total(&self) -> Allowance {
         let spent = self.allowance_for(self.spent);
         let time = self.max_time.zip(self.seconds_per_step).map_or(UNLIMITED, |(max_time, pace)| {
-            spent.time + max_time.saturating_sub(self.timing.elapsed).as_secs_f64() * TIME_MARGIN / pace
+            spent.time
+                + max_time.saturating_sub(self.timing.elapsed + self.for_listening.time).as_secs_f64()
+                    * TIME_MARGIN
+                    / pace
         });
         Allowance { steps: self.max_steps as f64, time, ..spent }
     }
 
     /// What is neither spent nor reserved for the traces under way.
     pub(super) fn left(&self) -> Allowance {
-        self.total() - self.allowance_for(self.spent + self.reserved)
+        let kept = Allowance { steps: self.for_listening.steps as f64, time: 0.0, reset_cost: 0.0 };
+        self.total() - self.allowance_for(self.spent + self.reserved) - kept
     }
 
     /// The steps that `max_steps` still allows, whatever the clock says.
@@ -212,7 +225,10 @@ impl Budget {
     pub(super) fn needed_for(&self, cost: Cost, limit: Limit) -> Option<f64> {
         match limit {
             Limit::MaxSteps => Some(cost.steps as f64),
-            Limit::MaxTime => Some(self.allowance_for(cost).time * self.seconds_per_step? / TIME_MARGIN),
+            Limit::MaxTime => Some(
+                self.allowance_for(cost).time * self.seconds_per_step? / TIME_MARGIN
+                    + self.for_listening.time.as_secs_f64(),
+            ),
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Search;
 use super::budget::{Cost, Limit, VALIDATION_SHARE};
 use super::comparison::Change;
-use super::judge::{Finding, Obstacle, Ruling, Verdict, keeps_growing};
+use super::judge::{Finding, Obstacle, ObstacleKind, Ruling, Verdict, keeps_growing};
 use super::measurement::{Design, Measurement, Sample, fixed_confidence};
 use super::property_task::{Phase, Stopped};
 use super::sample_size::{PILOT_SHARE, traces_for_precision, traces_for_threshold};
@@ -139,6 +139,11 @@ impl Search {
         let shortest = task.corpus.shortest(Kind::Success);
         let late = task.late_success();
         let recurred = |it: &Failure| (it.tally.trials > 0).then_some([it.tally.wins, it.tally.trials]);
+        let change = task.baseline.zip(reported).and_then(|(baseline, it)| baseline.change(it, property));
+        // What fell into no trace is missing from the count, so a fall in that proves nothing.
+        let fall = if property.seeks_maximum() { Change::Lower } else { Change::Higher };
+        let is_hidden = change == Some(fall)
+            && findings.iter().any(|it| it.obstacle() == Some(ObstacleKind::Unattributed));
         let is_certain = sample.tally.wins == sample.tally.trials && sample.cut == 0;
         Ok(Conclusion {
             stopped: self.why_it_stopped(index, interruption, verdict),
@@ -150,7 +155,7 @@ impl Search {
             cut_traces: sample.cut,
             discarded_traces: self.evidence.faults.wins,
             verdict,
-            change: task.baseline.zip(reported).and_then(|(baseline, it)| baseline.change(it, property)),
+            change: change.map(|it| if is_hidden { Change::Unclear } else { it }),
             // The measurement stands even where the model is too large to be checked.
             model_value: model.as_ref().and_then(|model| model.optimum(property).ok()),
             random_value: model.as_ref().and_then(|model| model.value_of(property, &uniform).ok()),
@@ -184,7 +189,8 @@ impl Search {
         let survey = self.survey(index)?;
         let counted = self.tasks[index].learner.overview().coverage;
         let count = |survey| Scheduler::new(&[]).count(Arc::new(survey), &self.evidence.pool);
-        Ok(survey.map(|survey| counted.unwrap_or_else(|| count(survey))))
+        let listened_seconds = self.evidence.listened.map(|time| time.as_millis() as f64 / 1e3);
+        Ok(survey.map(|survey| Coverage { listened_seconds, ..counted.unwrap_or_else(|| count(survey)) }))
     }
 
     /// Ends the measurement under way, brings the model up to date, and judges.
@@ -206,6 +212,7 @@ impl Search {
             self.review_model(index)?;
         }
         self.evidence.has_run_failed = interruption == Some(Stopped::Failed);
+        self.evidence.unheard = self.has_yet_to_listen().then(|| interruption.unwrap_or(Stopped::Budget));
         let mut ruling = self.case(index).judge();
         let findings = &mut ruling.findings;
         let has_endless_outputs = findings.iter().any(|it| matches!(it, Finding::EverNewOutputs { .. }));

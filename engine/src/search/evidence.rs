@@ -1,10 +1,12 @@
 //! What the run has seen of the target, whatever the property.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::judge::AssumptionChecks;
+use super::property_task::Stopped;
 use crate::player::MAX_OUTPUTS;
 use crate::pool::Pool;
 use crate::statistics::Tally;
@@ -27,6 +29,19 @@ pub enum Incident {
         /// What was seen, and the remedy.
         message: String,
     },
+    /// The like, of a sort that a healthy target can give too. It stands only against a plain gate: one that names
+    /// a proposition of `output`, or any if that is empty.
+    Doubt {
+        /// As for [`Self::Unattributed`].
+        output: String,
+        /// What was seen, and the remedy.
+        message: String,
+    },
+    /// The target was listened to after a trace, as [`crate::ActiveTrace::listening`] asked.
+    Listened {
+        /// For how long.
+        milliseconds: u64,
+    },
 }
 
 /// All unattributed incidents that have the same set of propositions.
@@ -36,6 +51,7 @@ pub(super) struct Unattributed {
     /// The message of the first such incident.
     pub(super) message: String,
     pub(super) count: u64,
+    pub(super) is_doubt: bool,
 }
 
 /// The traces and the incidents of a run, which all its properties share.
@@ -57,6 +73,9 @@ pub(super) struct Evidence {
     pub(super) longest_trace: u64,
     /// Whether the target or the disk has failed for good.
     pub(super) has_run_failed: bool,
+    pub(super) listened: Option<Duration>,
+    /// Why the run has ended, if it has done so without the listening that a pass needs.
+    pub(super) unheard: Option<Stopped>,
 }
 
 impl Evidence {
@@ -71,6 +90,8 @@ impl Evidence {
             seen: Vec::new(),
             longest_trace: 0,
             has_run_failed: false,
+            listened: None,
+            unheard: None,
             own_starts: BTreeSet::new(),
         }
     }
@@ -123,18 +144,26 @@ impl Evidence {
     }
 
     pub(super) fn note(&mut self, incident: &Incident) {
-        let Incident::Unattributed { output, message } = incident else {
-            self.departures += 1;
-            return;
-        };
+        match incident {
+            Incident::Departure => self.departures += 1,
+            Incident::Unattributed { output, message } => self.add_unattributed(output, message, false),
+            Incident::Doubt { output, message } => self.add_unattributed(output, message, true),
+            &Incident::Listened { milliseconds } => self.listened = Some(Duration::from_millis(milliseconds)),
+        }
+    }
+
+    fn add_unattributed(&mut self, output: &str, message: &str, is_doubt: bool) {
         let output = crate::Output::parse(output);
         // A set that brings a new proposition is always kept, as a property may name that one.
-        let is_known = |name| self.unattributed.iter().any(|known| known.output.holds(name));
-        let has_room = self.unattributed.len() < MOST_UNATTRIBUTED || !output.propositions().all(is_known);
-        match self.unattributed.iter_mut().find(|known| known.output == output) {
+        let is_known =
+            |name| self.unattributed.iter().any(|it| it.is_doubt == is_doubt && it.output.holds(name));
+        let has_room = self.unattributed.len() < MOST_UNATTRIBUTED
+            || output.text().is_empty()
+            || !output.propositions().all(is_known);
+        match self.unattributed.iter_mut().find(|it| it.output == output && it.is_doubt == is_doubt) {
             Some(known) => known.count += 1,
             None if has_room => {
-                self.unattributed.push(Unattributed { output, message: message.clone(), count: 1 })
+                self.unattributed.push(Unattributed { output, message: message.into(), count: 1, is_doubt })
             }
             None => {}
         }

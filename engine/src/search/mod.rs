@@ -8,6 +8,7 @@ mod evidence;
 mod follow_ups;
 mod judge;
 mod learning;
+mod listening;
 mod measurement;
 mod progress;
 mod property_task;
@@ -26,6 +27,7 @@ pub use self::conclusion::Conclusion;
 use self::evidence::Evidence;
 pub use self::evidence::Incident;
 pub use self::judge::{Obstacle, ObstacleKind, Verdict};
+use self::listening::Listening;
 pub use self::measurement::Announcement;
 use self::measurement::Design;
 pub use self::progress::Progress;
@@ -80,6 +82,7 @@ pub struct Search {
     /// How many measurements have been announced in all.
     announced: usize,
     is_replay: bool,
+    listening: Listening,
     /// The traces that the precision needs at the least favourable rate.
     most_traces_for_precision: u64,
 }
@@ -110,6 +113,7 @@ impl Search {
             announcements: Vec::new(),
             announced: 0,
             is_replay: false,
+            listening: Listening::default(),
             most_traces_for_precision: traces_for_precision(0.5, settings.precision, fixed_confidence),
         }
     }
@@ -192,6 +196,7 @@ impl Search {
     /// The next traces to play, unless it must wait for those under way. Learning happens in here.
     pub fn next_batch(&mut self, timing: Timing) -> Result<Option<Batch>, TooLarge> {
         self.budget.set_timing(timing);
+        self.budget.for_listening = self.listening_reserve();
         self.evidence.end_inheriting();
         // With two batches under way, the devices play one while the engine learns from the other.
         if self.under_way.len() >= 2 && !timing.has_idle_devices {

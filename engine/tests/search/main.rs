@@ -5,6 +5,7 @@ mod claims;
 mod doubts;
 mod examples;
 mod gates;
+mod listening;
 mod long_traces;
 mod methods;
 mod passes;

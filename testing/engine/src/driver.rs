@@ -178,6 +178,12 @@ impl<'a> Driver<'a> {
             reply = target(Some(input));
             self.count_step(run, input);
         };
+        if let Some(time) = trace.listening().filter(|_| end == TraceEnd::Complete) {
+            let incident = Incident::Listened { milliseconds: time.as_millis() as u64 };
+            search.note(&incident);
+            run.log.push(Entry::Incident(incident));
+            run.seconds += time.as_secs();
+        }
         let mut played = PlayedTrace::new(trace.end(), end);
         if end == TraceEnd::Interrupted {
             // The input that the player chose last was never sent.

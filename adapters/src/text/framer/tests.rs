@@ -217,7 +217,7 @@ proptest! {
         let (mut sender, mut receiver) = (Telnet::new(true), Telnet::new(true));
         let (before, after) = data.split_at(cut.index(data.len() + 1));
         sender.send(before);
-        sender.configure(crate::text::settings::Settings::new(Some(baud), None, None).unwrap());
+        sender.configure(crate::link::Settings::new(Some(baud), None, None).unwrap());
         sender.send(after);
         let mut received = Vec::new();
         for read in sender.outbox.chunks_mut(size) {

@@ -89,7 +89,9 @@ pub(in crate::search) enum Finding {
     /// The target or the disk failed for good.
     RunFailed,
     /// The target said or did something outside every step.
-    Unattributed { incidents: Unattributed, is_in_property: bool },
+    Unattributed { incidents: Unattributed, is_obstacle: bool },
+    /// The run ended before it had listened for a late failure. It is a doubt if the budget ended it.
+    NotListened { is_obstacle: bool },
     /// The target drifts, or its reset leaves something behind.
     Unsteady(Unsteadiness),
     /// Traces of a replay met outputs that its strategy does not know, of which `output` was the first.
@@ -126,7 +128,8 @@ impl Finding {
             Self::Misspelt { .. } => warning(Kind::UnknownProposition, true),
             Self::InputAsName { is_plain, .. } => warning(Kind::UnknownProposition, *is_plain),
             Self::CutShort { is_plain, .. } => warning(Kind::CutShort, *is_plain),
-            Self::Unattributed { is_in_property, .. } => warning(Kind::Unattributed, *is_in_property),
+            Self::Unattributed { is_obstacle, .. } => warning(Kind::Unattributed, *is_obstacle),
+            Self::NotListened { is_obstacle } => warning(Kind::Unexplored, *is_obstacle),
             Self::Unsteady(_) | Self::Periodic { .. } => warning(Kind::Unstable, true),
             Self::LeftStrategy { .. } => warning(Kind::LeftStrategy, true),
             Self::ModelKeepsGrowing | Self::ModelMispredicts { .. } | Self::LateFailure { .. } => {

@@ -14,9 +14,9 @@ pub(super) use self::assumptions::{AssumptionChecks, Periods, keeps_growing};
 pub(super) use self::faults::Faults;
 pub(super) use self::finding::Finding;
 pub use self::finding::{Obstacle, ObstacleKind};
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Unattributed};
 use super::measurement::{Design, Measurement, PASSABLE_SHARE};
-use super::property_task::PropertyTask;
+use super::property_task::{PropertyTask, Stopped};
 use crate::controller::Controller;
 use crate::corpus::{Failure, Kind};
 use crate::player::MAX_OUTPUTS;
@@ -98,8 +98,14 @@ impl Case<'_> {
             }
             _ => task.property.is_plain_gate() && task.model_review.is_some() && !self.is_replay,
         };
-        let is_clear = findings.iter().all(|finding| finding.obstacle().is_none());
-        let verdict = Some(if is_earned && is_clear { Verdict::Pass } else { Verdict::Inconclusive });
+        let is_clear = |findings: &[Finding]| findings.iter().all(|finding| finding.obstacle().is_none());
+        // Listening comes last, so its lack is worth a word only if nothing else is missing.
+        if let Some(reason) = self.evidence.unheard.filter(|_| is_earned && is_clear(&findings)) {
+            let is_obstacle = reason != Stopped::Budget || task.property.is_plain_gate();
+            findings.push(Finding::NotListened { is_obstacle });
+        }
+        let verdict =
+            Some(if is_earned && is_clear(&findings) { Verdict::Pass } else { Verdict::Inconclusive });
         Ruling { verdict, remedies: self.remedies(&findings), findings }
     }
 
@@ -203,13 +209,15 @@ impl Case<'_> {
         const MOST_SHOWN: usize = 3;
         let named = self.task.objective.monitor.propositions();
         let is_in_property = |output: &Output| named.iter().any(|name| output.holds(name));
-        let mut all: Vec<_> = self.evidence.unattributed.iter().collect();
-        all.sort_by_key(|incidents| !is_in_property(&incidents.output));
+        let bears =
+            |it: &Unattributed| is_in_property(&it.output) || (it.is_doubt && it.output.text().is_empty());
+        let is_obstacle =
+            |it: &Unattributed| bears(it) && (!it.is_doubt || self.task.property.is_plain_gate());
+        let mut all: Vec<_> =
+            self.evidence.unattributed.iter().filter(|it| !it.is_doubt || bears(it)).collect();
+        all.sort_by_key(|it| (!is_obstacle(it), !bears(it)));
         (all.into_iter().take(MOST_SHOWN))
-            .map(|it| Finding::Unattributed {
-                is_in_property: is_in_property(&it.output),
-                incidents: it.clone(),
-            })
+            .map(|it| Finding::Unattributed { is_obstacle: is_obstacle(it), incidents: it.clone() })
             .collect()
     }
 

@@ -110,6 +110,9 @@ impl Finding {
                 "The target exited, rebooted or went away in {departures} of the traces, and the threshold would not pass if those that were discarded had failed. {OBSERVE_FAULTS}, and name that in the property. If the cable is to blame, mend it."
             ),
             Self::RunFailed => "The run could not go on, and the target may have been the cause. Mend what the failure names, and resume the run.".into(),
+            Self::NotListened { .. } => format!(
+                "The run ended before it had listened for a failure that comes late, such as a watchdog's. {raise}, or resume the run if it was stopped. If the target has no such failures, write `linger = \"0s\"`."
+            ),
             Self::Unattributed { incidents, .. } => {
                 let times = if incidents.count == 1 { "once".into() } else { format!("{} times", incidents.count) };
                 let message = incidents.message.trim_end_matches('.');
