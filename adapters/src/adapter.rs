@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use probbbc_engine::{Model, normalized};
+use indexmap::IndexMap;
+use probbbc_engine::{Model, ValueSets, normalized};
 
 use crate::log::Log;
 use crate::robot::RobotMap;
@@ -31,6 +32,8 @@ type Build = dyn Fn(Instance) -> Box<dyn Extended> + Send + Sync;
 /// The checked keys of one kind of target.
 pub struct Adapter {
     pub(crate) inputs: Vec<String>,
+    /// For each input that takes values, by its name: those to choose from.
+    pub(crate) values: IndexMap<String, ValueSets>,
     /// Every proposition that the target can show, if the adapter knows them.
     pub(crate) propositions: Option<BTreeSet<String>>,
     /// Propositions that the adapter's own keys name, and so are allowed beside the declared ones.
@@ -67,6 +70,7 @@ impl Adapter {
     ) -> Self {
         Self {
             inputs,
+            values: IndexMap::new(),
             propositions: None,
             named_propositions: Vec::new(),
             on_gone: None,
@@ -85,6 +89,14 @@ impl Adapter {
     #[must_use]
     pub fn with_instances(self, instances: usize) -> Self {
         Self { instances, ..self }
+    }
+
+    /// Has the search choose from these `values` each time that it sends the `input` with this name. They come
+    /// to [`Target::step_with_values`].
+    #[must_use]
+    pub fn with_values(mut self, input: &str, values: ValueSets) -> Self {
+        self.values.extend((!values.is_empty()).then(|| (input.into(), values)));
+        self
     }
 
     /// Lists every proposition that the box can show, so that a property that names another is refused.

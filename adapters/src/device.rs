@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use probbbc_engine::{Output, nearest, normalized};
+use probbbc_engine::{Output, Values, nearest, normalized};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::adapter::Adapter;
@@ -32,6 +32,8 @@ pub(crate) struct CheckedPolicy {
     on_timeout: Option<Output>,
     on_gone: Option<Output>,
     stays_through_resets: bool,
+    /// For each input, the values that it is sent with if none are given.
+    first_values: Vec<Values>,
 }
 
 impl CheckedPolicy {
@@ -54,6 +56,11 @@ impl CheckedPolicy {
             on_timeout: keys.on_timeout.as_ref().map(observation),
             on_gone: adapter.on_gone.as_ref().map(observation),
             stays_through_resets: adapter.stays_through_resets,
+            first_values: (adapter.inputs.iter())
+                .map(|name| {
+                    adapter.values.get(name).map(|it| it.examples().swap_remove(0)).unwrap_or_default()
+                })
+                .collect(),
         })
     }
 
@@ -254,13 +261,20 @@ impl Device {
 
     /// Sends the input with this index. A final output ends the trace, and so does an error.
     pub async fn step(&mut self, input: usize) -> Result<Output, Fault> {
+        self.step_with_values(input, None).await
+    }
+
+    /// The same with these `values`. Without them, an input that takes values gets the first of each name.
+    pub async fn step_with_values(&mut self, input: usize, values: Option<&Values>) -> Result<Output, Fault> {
         self.steps += 1;
         self.needs_recovery = true;
         let limit = self.policy.step_timeout;
-        let answer = self
-            .step_timer
-            .limit(limit + self.target.step_allowance(input), self.target.core().step(input))
-            .await;
+        let allowed = limit + self.target.step_allowance(input);
+        let step = match values.or(self.policy.first_values.get(input)).filter(|it| !it.is_empty()) {
+            Some(values) => self.target.core().step_with_values(input, values),
+            None => self.target.core().step(input),
+        };
+        let answer = self.step_timer.limit(allowed, step).await;
         let answer =
             answer.unwrap_or_else(|| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
         let answer = match answer.and_then(|output| self.policy.check_declared(output)) {

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use probbbc_engine::Model;
+use indexmap::IndexMap;
+use probbbc_engine::{Model, ValueSets, Values};
 
 use crate::adapter::{Adapter, Instance, LazyModel, MAX_INSTANCES};
 use crate::device::{CheckedPolicy, Device};
@@ -27,6 +28,7 @@ impl TargetFactory {
     /// Checks the inputs of `adapter` and the keys of `fault_policy`.
     pub fn new(adapter: Adapter, fault_policy: &FaultPolicy) -> Result<Self, SpecError> {
         check_inputs(&adapter.inputs)?;
+        check_values(&adapter)?;
         if !(1..=MAX_INSTANCES).contains(&adapter.instances) {
             return Err(SpecError::new("instances", format!("must be from 1 to {MAX_INSTANCES}")));
         }
@@ -42,6 +44,11 @@ impl TargetFactory {
     /// The names of the inputs. A step takes an index into this list.
     pub fn inputs(&self) -> &[String] {
         &self.adapter.inputs
+    }
+
+    /// For each input that takes values, by its name: those to choose from.
+    pub fn values(&self) -> &IndexMap<String, ValueSets> {
+        &self.adapter.values
     }
 
     /// Every proposition that the target can show, where that is known beforehand.
@@ -82,6 +89,21 @@ impl fmt::Debug for TargetFactory {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("TargetFactory").field("inputs", &self.inputs()).finish_non_exhaustive()
     }
+}
+
+/// Refuses values of an unknown input, and an input whose name could be that of another with its values.
+fn check_values(Adapter { inputs, values, .. }: &Adapter) -> Result<(), SpecError> {
+    let valued = Vec::from_iter(values.keys().cloned());
+    if let Some(unknown) = valued.iter().find(|name| !inputs.contains(name)) {
+        return Err(SpecError::new("inputs", format!("{unknown:?} has values, but is no input; list it")));
+    }
+    let is_spelt = |name: &&String| Values::read(name, &valued).is_some_and(|(_, values)| !values.is_empty());
+    inputs.iter().find(is_spelt).map_or(Ok(()), |name| {
+        Err(SpecError::new(
+            "inputs",
+            format!("{name:?} is how results spell another input with its values; rename it"),
+        ))
+    })
 }
 
 fn check_inputs(inputs: &[String]) -> Result<(), SpecError> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use probbbc_engine::Output;
+use probbbc_engine::{Output, ValueSets, Values};
 use serde::Deserialize;
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::process::{ChildStdin, ChildStdout};
@@ -13,6 +13,7 @@ use tokio::process::{ChildStdin, ChildStdout};
 use crate::adapter::Adapter;
 use crate::child::{Program, Running};
 use crate::fault_policy::FaultPolicy;
+use crate::form::Form;
 use crate::kinds::{Kind, template};
 use crate::lines::{MAX_LINE_BYTES, read_line};
 use crate::log::{Log, escape};
@@ -26,9 +27,18 @@ const EXIT_GRACE: Duration = Duration::from_millis(500);
 #[serde(deny_unknown_fields)]
 pub(crate) struct Spec {
     command: Vec<String>,
-    inputs: Vec<String>,
+    inputs: Vec<Form<InputSpec>>,
     on_exit: Option<String>,
     instances: Option<usize>,
+}
+
+/// The long form of an entry of `inputs`.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct InputSpec {
+    name: String,
+    #[serde(default)]
+    values: ValueSets,
 }
 
 impl Kind for Spec {
@@ -39,17 +49,27 @@ impl Kind for Spec {
     fn prepare(&self, _: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let program = Program::new("command", &self.command, folder)?;
         self.on_exit.iter().try_for_each(|name| check_proposition("on_exit", name))?;
-        let requests: Arc<[String]> = self.inputs.iter().map(|input| format!("step {input}\n")).collect();
-        let adapter = Adapter::extended(self.inputs.clone(), move |instance| {
-            Box::new(Process {
-                program: program.clone().with_instance(instance.index),
-                requests: requests.clone(),
-                log: instance.log,
-                session: None,
-                reply: Vec::new(),
-                evidence: None,
-            })
-        });
+        let input = |form: &Form<InputSpec>| match form {
+            Form::Text(name) => Ok(InputSpec { name: name.clone(), values: ValueSets::default() }),
+            Form::Table(input) => Ok(input.clone()),
+            Form::List(_) => {
+                Err(SpecError::new("inputs", "each entry is a name, or a table with `name` and `values`"))
+            }
+        };
+        let inputs: Vec<InputSpec> = self.inputs.iter().map(input).collect::<Result<_, _>>()?;
+        let requests: Arc<[String]> = inputs.iter().map(|input| format!("step {}\n", input.name)).collect();
+        let adapter =
+            Adapter::extended(inputs.iter().map(|input| input.name.clone()).collect(), move |instance| {
+                Box::new(Process {
+                    program: program.clone().with_instance(instance.index),
+                    requests: requests.clone(),
+                    log: instance.log,
+                    session: None,
+                    reply: Vec::new(),
+                    evidence: None,
+                })
+            });
+        let adapter = inputs.into_iter().fold(adapter, |it, input| it.with_values(&input.name, input.values));
         Ok(Adapter {
             on_gone: self.on_exit.clone(),
             stays_through_resets: true,
@@ -119,6 +139,10 @@ impl Target for Process {
     async fn step(&mut self, input: usize) -> Result<Output, Fault> {
         let requests = self.requests.clone();
         self.exchange(&requests[input]).await
+    }
+
+    async fn step_with_values(&mut self, input: usize, values: &Values) -> Result<Output, Fault> {
+        self.exchange(&(values.spell(self.requests[input].trim_end_matches('\n')) + "\n")).await
     }
 
     /// Stops the program, because it might still send a late reply. The next reset starts it again.

@@ -5,7 +5,7 @@ mod extras;
 pub(crate) mod shortcuts;
 
 use async_trait::async_trait;
-use probbbc_engine::Output;
+use probbbc_engine::{Output, Values};
 
 pub use self::conformance::Conformance;
 pub(crate) use self::extras::{Deadlines, Diagnostics, Extended, Harness, Listening};
@@ -21,6 +21,11 @@ pub trait Target: Send {
 
     /// Sends the input with this index in the adapter's list.
     async fn step(&mut self, input: usize) -> Result<Output, Fault>;
+
+    /// Like `step`, for an input that [`crate::Adapter::with_values`] gave values to choose from.
+    async fn step_with_values(&mut self, input: usize, _values: &Values) -> Result<Output, Fault> {
+        self.step(input).await
+    }
 
     /// Prepares for the next `reset` after a fault or a final output. `attempt` counts from 0 while resets
     /// keep failing, so that an adapter can escalate to stronger methods.

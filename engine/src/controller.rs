@@ -1,6 +1,7 @@
 //! A strategy over numbered inputs and outputs.
 
 use crate::trace::{InputId, OutputId};
+use crate::values::{Choice, Step};
 
 pub(crate) type NodeId = u32;
 
@@ -21,27 +22,36 @@ pub(crate) struct Controller {
     pub(crate) start: Table,
     pub(crate) nodes: Vec<Node>,
     pub(crate) fallbacks: Vec<Table>,
+    /// The values that the nodes send, as far as the last one that has any.
+    pub(crate) choices: Vec<Option<Choice>>,
 }
 
 impl Controller {
     pub(crate) fn uniform(inputs: usize) -> Self {
         let random_inputs = (0..inputs as InputId).collect();
-        Self { random_inputs, start: Vec::new(), nodes: Vec::new(), fallbacks: Vec::new() }
+        Self {
+            random_inputs,
+            start: Vec::new(),
+            nodes: Vec::new(),
+            fallbacks: Vec::new(),
+            choices: Vec::new(),
+        }
     }
 
     /// Sends `sequence` whichever of the `outputs` come, and then its last input for ever.
-    pub(crate) fn scripted(sequence: &[InputId], inputs: usize, outputs: usize) -> Self {
+    pub(crate) fn scripted(sequence: &[Step], inputs: usize, outputs: usize) -> Self {
         if sequence.is_empty() {
             return Self::uniform(inputs);
         }
         let all_to = |node: usize| (0..outputs as OutputId).map(|output| (output, node as NodeId)).collect();
-        let node = |(&input, index)| Node { input, next: Vec::new(), fallback: Some(index) };
+        let node = |(&Step { input, .. }, index)| Node { input, next: Vec::new(), fallback: Some(index) };
         Self {
             start: all_to(0),
             nodes: sequence.iter().zip(0..).map(node).collect(),
             fallbacks: (1..=sequence.len()).map(|next| all_to(next.min(sequence.len() - 1))).collect(),
             ..Self::uniform(inputs)
         }
+        .with_choices(sequence.iter().map(|step| step.choice()).collect())
     }
 
     /// The fewest steps in which a trace can have sent the input of its farthest node.

@@ -71,6 +71,7 @@ mod statistics;
 mod strategy;
 mod text;
 mod trace;
+mod values;
 
 pub use coverage::{Coverage, CoverageGoal};
 pub use diff::{AnswerCount, Diff, Difference, Observations};
@@ -89,6 +90,7 @@ pub use settings::{Method, Settings};
 pub use strategy::{Strategy, StrategyError};
 pub use text::{nearest, normalized, position_of_name, printable};
 pub use trace::{Attempt, PlayedTrace, Trace, TraceEnd};
+pub use values::{TraceValues, TriedInput, TriedValues, ValueSets, Values};
 
 /// The former name of [`TraceSummary`].
 #[deprecated(note = "renamed to `TraceSummary`")]

@@ -8,7 +8,8 @@ use crate::monitor::{Obligation, TooLarge, is_decided};
 use crate::objective::Objective;
 use crate::policy::{Cursor, Play};
 use crate::trace::{Attempt, InputId, OutputId, Trace};
-use crate::{Output, Property, Random};
+use crate::values::Sender;
+use crate::{Output, Property, Random, TraceValues, Values};
 
 /// No model with more distinct outputs could be learned. Further outputs are reduced to the propositions that
 /// the properties name, so that memory does not grow with the run.
@@ -27,6 +28,7 @@ pub struct ActiveTrace {
     play: Play,
     trace: Trace,
     cursor: Cursor,
+    sender: Sender,
     random: Random,
     /// For each property that it is played for, its index and the obligation of its monitor.
     obligations: Vec<(usize, Obligation)>,
@@ -62,6 +64,7 @@ impl Player {
         let obligations = watched.map(|(index, objective)| (index, objective.monitor.start())).collect();
         let random = Random::seed_from_u64(play.seed);
         ActiveTrace {
+            sender: Sender::new(&play),
             play,
             trace: Trace::default(),
             cursor: Cursor::default(),
@@ -87,7 +90,8 @@ impl Player {
         let is_settled = active.obligations.iter().all(|&(_, obligation)| is_decided(obligation))
             && length < active.play.ignores_decision_from;
         if !is_final && !is_settled && length < active.play.max_length {
-            active.sent = active.play.policy.choose(&active.trace, &mut active.cursor, &mut active.random);
+            let ActiveTrace { sender, play, trace, cursor, random, .. } = active;
+            active.sent = sender.choose(&*play.policy, trace, cursor, random);
         }
         Ok(active.sent.map(usize::from))
     }
@@ -118,6 +122,16 @@ impl ActiveTrace {
     /// search with [`crate::Incident::Listened`], unless a fault or a final output left nothing to listen to.
     pub fn listening(&self) -> Option<Duration> {
         self.play.listening
+    }
+
+    /// The values to send with the input that [`Player::observe`] has just given, if it takes any.
+    pub fn next_values(&self) -> Option<&Values> {
+        self.values().steps.get(&(self.trace.steps.len() as u32))
+    }
+
+    /// The values of all steps so far. They belong in [`crate::PlayedTrace::values`].
+    pub fn values(&self) -> &TraceValues {
+        &self.sender.values
     }
 
     /// Ends the trace. If an input is still unanswered, it counts as having met a fault.

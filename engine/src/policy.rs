@@ -11,10 +11,13 @@ use crate::mdp::StateId;
 use crate::monitor::Obligation;
 use crate::planner::Cell;
 use crate::trace::{InputId, Trace};
+use crate::values::{Alphabet, Choice};
 
 /// What a policy remembers within one trace. Each policy uses only the fields that it needs.
 #[derive(Default)]
 pub(crate) struct Cursor {
+    /// The values for the input that was just chosen. Without them, they are drawn.
+    pub(crate) choice: Option<Choice>,
     /// For a controller: its present node, unless the trace has left the strategy.
     pub(crate) controller_node: Option<NodeId>,
     /// For a policy that follows a hypothesis: the present state, if that is known.
@@ -60,6 +63,7 @@ impl Policy for Controller {
             None => self.first(trace.start),
             Some(&(_, output)) => cursor.controller_node.and_then(|node| self.next(node, output)),
         };
+        cursor.choice = cursor.controller_node.and_then(|node| *self.choices.get(node as usize)?);
         let any = || self.random_inputs[random.random_range(0..self.random_inputs.len())];
         Some(cursor.controller_node.map_or_else(any, |node| self.input(node)))
     }
@@ -88,6 +92,8 @@ pub struct Play {
     pub(crate) properties: u64,
     /// How long to listen to the target after the last step.
     pub(crate) listening: Option<Duration>,
+    /// What the inputs of the policy stand for, if some take values. The search sets it.
+    pub(crate) alphabet: Option<Arc<Alphabet>>,
 }
 
 /// Why a trace is played.
@@ -97,6 +103,8 @@ pub(crate) enum Purpose {
     Exploration,
     /// For the stage with this `index`, which has `reserved` so many steps for it.
     Stage { index: usize, reserved: u32 },
+    /// To try values in order. The `position` tells a resumed run how far that has come.
+    Sweep { position: u64 },
     /// To settle where an edge of a deterministic hypothesis leads.
     Query,
     /// To see whether a failure recurs, or whether it comes with fewer steps.
@@ -124,6 +132,7 @@ impl Play {
             purpose,
             properties: 1,
             listening: None,
+            alphabet: None,
         }
     }
 }

@@ -3,8 +3,10 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::ValueSets;
 use crate::coverage::CoverageGoal;
 
 /// A way to learn and to sample.
@@ -73,6 +75,9 @@ pub struct Settings {
     pub trace_length_cap: Option<u32>,
     /// The propositions that some trace must show before a gate can pass.
     pub must_reach: Vec<String>,
+    /// For each input that takes values, by its name: those to choose from.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub values: IndexMap<String, ValueSets>,
     /// The stages of exploration to leave out, by their names. It serves benchmarks.
     #[doc(hidden)]
     pub skipped_stages: Vec<String>,
@@ -111,6 +116,7 @@ impl Default for Settings {
             max_trace_length: 100,
             trace_length_cap: None,
             must_reach: Vec::new(),
+            values: IndexMap::new(),
             skipped_stages: Vec::new(),
             coverage: CoverageGoal::default(),
             precision: 0.02,

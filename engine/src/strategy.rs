@@ -17,16 +17,16 @@ type NamedTable = BTreeMap<String, NodeId>;
 pub struct Strategy {
     #[serde(deserialize_with = "known_format")]
     format: u32,
-    inputs: Vec<String>,
+    pub(crate) inputs: Vec<String>,
     start: NamedTable,
-    nodes: Vec<Node>,
+    pub(crate) nodes: Vec<Node>,
     #[serde(default)]
     fallbacks: Vec<NamedTable>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Node {
-    input: String,
+pub(crate) struct Node {
+    pub(crate) input: String,
     #[serde(default)]
     next: NamedTable,
     fallback: Option<u32>,
@@ -112,8 +112,7 @@ impl Strategy {
         let mut controller = Controller {
             random_inputs: self.inputs.iter().map(input).collect::<Result<_, _>>()?,
             start: table(&self.start, &|| "`start`".into())?,
-            nodes: Vec::new(),
-            fallbacks: Vec::new(),
+            ..Controller::uniform(0)
         };
         for (index, named) in self.fallbacks.iter().enumerate() {
             controller.fallbacks.push(table(named, &|| format!("fallback {index}"))?);

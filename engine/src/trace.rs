@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
-use crate::Output;
+use crate::{Output, TraceValues};
 
 /// An index into the target's list of inputs.
 pub(crate) type InputId = u16;
@@ -93,12 +93,14 @@ pub struct PlayedTrace {
     /// The outputs that have got their numbers since the last trace, in that order. The search declares those
     /// that it does not know yet.
     pub new_outputs: Vec<Output>,
+    /// The values that its inputs were sent with.
+    pub values: TraceValues,
 }
 
 impl PlayedTrace {
     /// A trace whose outputs the search knows already.
     pub fn new(attempt: Attempt, end: TraceEnd) -> Self {
-        Self { attempt, end, new_outputs: Vec::new() }
+        Self { attempt, end, new_outputs: Vec::new(), values: TraceValues::default() }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use probbbc_engine::{Diff, Model, Observations, position_of_name};
+use probbbc_engine::{Diff, Model, Observations, PlayedTrace, position_of_name};
 
 use super::foreground::new_folder;
 use crate::error::{Error, Exit, Result};
@@ -91,8 +91,10 @@ fn read(folder: &Path) -> Result<(Archive, Observations)> {
     let mut traces = Vec::new();
     let mut archive = Archive::read_traces(folder, |entry| {
         match entry {
-            Entry::Inherited(trace) => traces.push(trace),
-            Entry::Played(played) => traces.push(played.attempt.trace),
+            // A sweep does not draw its values as other traces do, so its answers come at other rates.
+            Entry::Inherited(played) | Entry::Played(played) if played.values.sweep.is_none() => {
+                traces.push(played)
+            }
             _ => {}
         }
         Ok(())
@@ -102,6 +104,18 @@ fn read(folder: &Path) -> Result<(Archive, Observations)> {
         let remedy = "name the folder of a `probbbc run` that has played traces";
         return Err(Error::bad_input(format!("{} holds no learned model; {remedy}", folder.display())));
     };
-    let observations = Observations::new(model, &archive.header.inputs, archive.outputs.clone(), traces);
+    let inputs = model.clone().with_inputs(&archive.header.inputs).inputs().to_vec();
+    // The model tells some values apart, as inputs of their own.
+    let trace = |played: PlayedTrace| {
+        let mut trace = played.attempt.trace;
+        for (&step, values) in &played.values.steps {
+            let Some((input, _)) = trace.steps.get_mut(step as usize) else { break };
+            let own = position_of_name(&inputs, &values.spell(&inputs[usize::from(*input)]));
+            *input = own.map_or(*input, |own| own as u16);
+        }
+        trace
+    };
+    let traces = traces.into_iter().map(trace).collect();
+    let observations = Observations::new(model, &inputs, archive.outputs.clone(), traces);
     Ok((archive, observations))
 }

@@ -1,6 +1,6 @@
 //! What a search has ruled out, in plain words.
 
-use probbbc_engine::{Coverage, CoverageGoal};
+use probbbc_engine::{Coverage, CoverageGoal, TriedInput, TriedValues, printable};
 
 use crate::present::figures::{count, counted};
 
@@ -86,6 +86,33 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
     Some(format!(
         "The run would have seen {failures}. That assumes that nothing but the learned state matters.{rest}{listened}"
     ))
+}
+
+/// Sentences on the values that were tried, each with a space before it.
+pub(super) fn values(inputs: &[TriedInput]) -> String {
+    /// `result.json` lists more.
+    const MOST_SHOWN: usize = 6;
+    let of_name = |(name, TriedValues { tried, of, values, .. }): (&String, &TriedValues)| {
+        let shown = Vec::from_iter(values.iter().take(MOST_SHOWN).map(|it| format!("{:.40}", printable(it))));
+        let shown = shown.join(", ") + if values.len() > MOST_SHOWN { ", ..." } else { "" };
+        match tried {
+            0 => format!("no value of {name}"),
+            _ if tried == of => format!("every value of {name} ({shown})"),
+            _ => format!("only {} of the {} values of {name} ({shown})", count(*tried), count(*of)),
+        }
+    };
+    let sentence = |TriedInput { input, tried, of, names, .. }: &TriedInput| {
+        let combinations = match names.len() {
+            1 => String::new(),
+            _ if tried == of => ", in every combination".into(),
+            _ => format!(", in only {} of their {} combinations", count(*tried), count(*of)),
+        };
+        let names = Vec::from_iter(names.iter().map(of_name)).join(" and ");
+        format!(" \"{}\" was sent with {names}{combinations}.", printable(input))
+    };
+    let caveat =
+        inputs.first().map(|_| " The figures before that are of failures that need no particular value.");
+    inputs.iter().map(sentence).chain(caveat.map(String::from)).collect()
 }
 
 /// The coverage in a few words, for the progress line.

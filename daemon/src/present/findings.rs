@@ -64,7 +64,8 @@ impl<'a> Findings<'a> {
     }
 
     pub(crate) fn model(&self) -> Option<Model> {
-        Some(Model::from_dot(self.ending.model.as_ref()?).ok()?.with_inputs(&self.archive.header.inputs))
+        let model = Model::from_dot(self.ending.model.as_ref()?).ok()?;
+        Some(model.with_inputs(&self.archive.header.inputs).with_values_of(&self.ending.strategy))
     }
 
     /// What the strategy does on `model`. None if the model is too large to work that out.
@@ -179,7 +180,7 @@ impl<'a> Findings<'a> {
         let paragraph = coverage::paragraph(result.coverage.as_ref().filter(|_| !self.has_failed())?, goal)?;
         let longest =
             result.longest_trace.map(|steps| format!(" The longest trace had {}.", counted(steps, "step")));
-        Some(paragraph + &longest.unwrap_or_default())
+        Some(paragraph + &longest.unwrap_or_default() + &coverage::values(&result.values))
     }
 
     /// How a replay compares with the strategy's own run.

@@ -1,6 +1,6 @@
 //! All that a probe finds out about one device.
 
-use probbbc_adapters::Fault;
+use probbbc_adapters::{Fault, TargetFactory};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -17,9 +17,9 @@ pub(super) struct Examination {
 }
 
 impl Examination {
-    pub(super) fn new(inputs: usize) -> Self {
+    pub(super) fn new(target: &TargetFactory) -> Self {
         Self {
-            survey: Survey::new(inputs),
+            survey: Survey::new(target),
             verdict: Ok(Verdict::Unknown),
             failed_resets: 0,
             advice: Vec::new(),

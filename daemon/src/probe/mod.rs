@@ -76,7 +76,7 @@ pub(crate) async fn probe(
     mut interruption: impl AsyncFnMut(),
 ) -> Report {
     let inputs = spec.target.factory.inputs();
-    let mut examinations: Vec<_> = devices.iter().map(|_| Examination::new(inputs.len())).collect();
+    let mut examinations: Vec<_> = devices.iter().map(|_| Examination::new(&spec.target.factory)).collect();
     let work = examinations.iter_mut().zip(&mut devices);
     let mut was_interrupted = tokio::select! {
         _ = join_all(work.map(|(it, device)| it.examine(device, rounds, spec.settings.seed))) => false,

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Fault, Unattributed};
-use probbbc_engine::Output;
+use probbbc_adapters::{Fault, TargetFactory, Unattributed};
+use probbbc_engine::{Output, ValueSets, Values};
 use rand::seq::IndexedRandom;
 
 use crate::run::Device;
@@ -16,6 +16,8 @@ const MAX_TOUR_LENGTH: usize = 16;
 const WAIT_AFTER_STEP: Duration = Duration::from_millis(250);
 /// The same after a reset alone, as a `reboot` may give the prompt back before it acts.
 const WAIT_AFTER_RESET: Duration = Duration::from_secs(1);
+/// The most values that an input is sent with.
+const MAX_VALUES: usize = 8;
 /// The most different outputs outside every step that are kept.
 const MAX_UNATTRIBUTED: usize = 100;
 
@@ -24,6 +26,8 @@ pub(super) struct Answer {
     pub(super) outcome: Result<Output, Fault>,
     /// What came in at its first appearance.
     pub(super) raw: Option<String>,
+    /// What the input was then sent with.
+    pub(super) values: Values,
     pub(super) times: Vec<Duration>,
 }
 
@@ -31,7 +35,7 @@ pub(super) struct Answer {
 pub(super) struct Answers(pub(super) Vec<Answer>);
 
 impl Answers {
-    fn add(&mut self, outcome: &Result<Output, Fault>, device: &Device, time: Duration) {
+    fn add(&mut self, outcome: &Result<Output, Fault>, values: &Values, device: &Device, time: Duration) {
         let is_alike = |answer: &&mut Answer| match (&answer.outcome, outcome) {
             (Ok(old), Ok(new)) => old == new,
             (Err(old), Err(new)) => old.message == new.message,
@@ -40,7 +44,8 @@ impl Answers {
         match self.0.iter_mut().find(is_alike) {
             Some(answer) => answer.times.push(time),
             None => {
-                self.0.push(Answer { outcome: outcome.clone(), raw: device.raw_reply(), times: vec![time] })
+                let (outcome, values) = (outcome.clone(), values.clone());
+                self.0.push(Answer { outcome, raw: device.raw_reply(), values, times: vec![time] })
             }
         }
     }
@@ -70,14 +75,18 @@ pub(super) struct Survey {
     /// By input.
     pub(super) steps: Vec<Answers>,
     pub(super) trials: Vec<Trial>,
+    /// By input, the values to try. Trials have the first, so that they can be compared.
+    values: Vec<Vec<Values>>,
     /// What fell outside every step, and how often.
     pub(super) unattributed: Vec<(Unattributed, u64)>,
 }
 
 impl Survey {
-    pub(super) fn new(inputs: usize) -> Self {
-        let steps = (0..inputs).map(|_| Answers::default()).collect();
-        Self { resets: Answers::default(), steps, trials: Vec::new(), unattributed: Vec::new() }
+    pub(super) fn new(target: &TargetFactory) -> Self {
+        let steps = target.inputs().iter().map(|_| Answers::default()).collect();
+        let examples = |input| target.values().get(input).unwrap_or(&ValueSets::default()).examples();
+        let values = target.inputs().iter().map(examples).collect();
+        Self { resets: Answers::default(), steps, trials: Vec::new(), values, unattributed: Vec::new() }
     }
 
     /// Begins `rounds` traces with each input. An error means that the device is dead.
@@ -117,6 +126,11 @@ impl Survey {
                 before = trace;
             }
         }
+        for input in 0..self.steps.len() {
+            for example in 1..self.values[input].len().min(MAX_VALUES) {
+                self.play_with_values(device, &[input], example, Duration::ZERO).await?;
+            }
+        }
         Ok(())
     }
 
@@ -146,16 +160,27 @@ impl Survey {
         inputs: &[usize],
         wait: Duration,
     ) -> Result<Vec<Output>, Fault> {
+        self.play_with_values(device, inputs, 0, wait).await
+    }
+
+    /// The same, and each input gets its values with the index `example`.
+    async fn play_with_values(
+        &mut self,
+        device: &mut Device,
+        inputs: &[usize],
+        example: usize,
+        wait: Duration,
+    ) -> Result<Vec<Output>, Fault> {
         let start = Instant::now();
         let mut outputs = vec![device.reset().await?];
-        self.resets.add(&Ok(outputs[0].clone()), device, start.elapsed());
+        self.resets.add(&Ok(outputs[0].clone()), &Values::default(), device, start.elapsed());
         for &input in inputs {
             if outputs.last().is_some_and(Output::is_final) {
                 break;
             }
-            let start = Instant::now();
-            let outcome = device.step(input).await;
-            self.steps[input].add(&outcome, device, start.elapsed());
+            let (values, start) = (&self.values[input][example], Instant::now());
+            let outcome = device.step(input, Some(values)).await;
+            self.steps[input].add(&outcome, values, device, start.elapsed());
             let Ok(output) = outcome else { break };
             outputs.push(output);
         }

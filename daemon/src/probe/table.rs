@@ -35,26 +35,27 @@ fn rows_of(name: &str, answers: &Answers) -> Vec<Row> {
         (it.outcome.as_ref().is_ok_and(|output| !output.is_final()), Reverse(it.times.len()))
     });
     let rest = sorted.split_off(sorted.len().min(MAX_ANSWERS));
-    let mut rows: Vec<_> = sorted.into_iter().map(row).collect();
+    let mut rows: Vec<_> = sorted.into_iter().map(|answer| row(name, answer)).collect();
     if !rest.is_empty() {
         let times: Vec<_> = rest.iter().flat_map(|answer| answer.times.iter().copied()).collect();
         let others = format!("({})", counted(rest.len() as u64, "other answer"));
         rows.push([String::new(), count(times.len() as u64), latency(median(&times)), others, String::new()]);
     }
-    if let Some(first) = rows.first_mut() {
+    if let Some(first) = rows.first_mut().filter(|row| row[0].is_empty()) {
         first[0] = name.into();
     }
     rows
 }
 
-fn row(answer: &Answer) -> Row {
+fn row(name: &str, answer: &Answer) -> Row {
     let output = match &answer.outcome {
         Ok(output) if output.is_final() => format!("{output} (ends the trace)"),
         Ok(output) => output.to_string(),
         Err(fault) => format!("FAULT: {}", fault.kind.name()),
     };
     let raw = answer.raw.as_deref().map(shortened).unwrap_or_default();
-    [String::new(), count(answer.times.len() as u64), latency(median(&answer.times)), output, raw]
+    let name = if answer.values.is_empty() { String::new() } else { answer.values.spell(name) };
+    [name, count(answer.times.len() as u64), latency(median(&answer.times)), output, raw]
 }
 
 fn shortened(text: &str) -> String {

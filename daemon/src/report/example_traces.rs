@@ -42,10 +42,10 @@ pub(super) fn examples(
     let others = trace_summary.examples.iter().filter(|seen| !seen.is_success).take(OTHERS_SHOWN);
     for seen in successes.chain(others) {
         let (trace, output) = (&measured[seen.index], |output: u32| archive.outputs[output as usize].clone());
-        let step = |&(input, answer): &(u16, u32)| {
-            (archive.header.inputs[usize::from(input)].as_str(), output(answer))
-        };
-        let steps = displayed_steps(output(trace.start), trace.steps.iter().map(step));
+        let names = input_names(findings, measured, seen.index);
+        let steps =
+            names.iter().zip(&trace.steps).map(|(name, &(_, answer))| (name.as_str(), output(answer)));
+        let steps = displayed_steps(output(trace.start), steps);
         let share =
             format!("{} of {}", figures::count(seen.count), counted(measured.len() as u64, "measured trace"));
         let title = match (seen.is_cut, seen.is_success) {
@@ -59,6 +59,20 @@ pub(super) fn examples(
         }
     }
     examples
+}
+
+/// The inputs of the measured trace with this `index`, with the values that all traces like it had.
+fn input_names(findings: &Findings, measured: &[Trace], index: usize) -> Vec<String> {
+    let (values, trace) = (findings.measured().map_or(&[][..], |it| &it.values), &measured[index]);
+    let alike: Vec<_> =
+        values.iter().zip(measured).filter(|(_, it)| *it == trace).map(|(it, _)| it).collect();
+    let name = |(&(input, _), step): (&(u16, u32), u32)| {
+        let name = &findings.archive.header.inputs[usize::from(input)];
+        let own = values[index].steps.get(&step);
+        let shared = own.filter(|_| alike.iter().all(|it| it.steps.get(&step) == own));
+        shared.map_or_else(|| name.clone(), |values| values.spell(name))
+    };
+    trace.steps.iter().zip(0..).map(name).collect()
 }
 
 fn displayed_steps<'a>(start: Output, steps: impl Iterator<Item = (&'a str, Output)>) -> Vec<Fold> {

@@ -108,7 +108,9 @@ impl<'a> Page<'a> {
                 .chain(plots::over_horizon(findings, &curves))
                 .filter(|_| !findings.is_unbroken_plain_gate())
                 .collect(),
-            model: explanation.map(|explanation| Drawings::new(&explanation, &archive.header.inputs)),
+            model: explanation
+                .zip(model)
+                .map(|(explanation, model)| Drawings::new(&explanation, model.inputs())),
             evidence: evidence(&folder.join(EVIDENCE)),
             spec: read_text(&folder.join(SPEC)).ok().map(|spec| shareable(&spec)),
         }

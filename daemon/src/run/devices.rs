@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use probbbc_adapters::{Fault, Log, ResetFailure, Unattributed, Violation};
-use probbbc_engine::{Output, Property};
+use probbbc_engine::{Output, Property, Values};
 
 use super::redaction::Redaction;
 use super::status::DeviceCount;
@@ -144,8 +144,8 @@ impl Device {
         self.redacted_answer(answer)
     }
 
-    pub(crate) async fn step(&mut self, input: usize) -> Result<Output, Fault> {
-        let answer = self.device.step(input).await;
+    pub(crate) async fn step(&mut self, input: usize, values: Option<&Values>) -> Result<Output, Fault> {
+        let answer = self.device.step_with_values(input, values).await;
         self.redacted_answer(answer)
     }
 

@@ -65,7 +65,10 @@ pub(crate) fn adapt_to_target(
         folder.write(SPEC, &text)?;
     }
     let header = archive.header.with_spec(spec);
-    if (&header.kind, &header.inputs) == (&archive.header.kind, &archive.header.inputs) {
+    let own = &archive.header;
+    if (&header.kind, &header.inputs, &header.settings.values)
+        == (&own.kind, &own.inputs, &own.settings.values)
+    {
         return Ok(archive);
     }
     let inherited = (archive.inherited_traces > 0).then(|| Inheritance::read(folder.path(), &header.inputs));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use probbbc_adapters::{Fault, ResetFailure, Unattributed, Violation};
-use probbbc_engine::{ActiveTrace, Attempt, Output, Play, PlayedTrace, Player, TooLarge, TraceEnd};
+use probbbc_engine::{ActiveTrace, Attempt, Output, Play, PlayedTrace, Player, TooLarge, TraceEnd, Values};
 
 use super::devices::Device;
 use super::reset_cost::ResetCost;
@@ -99,23 +99,28 @@ impl SharedState {
         true
     }
 
-    /// Takes the device's latest `output`, and gives the input to send, unless its trace ends here.
-    fn next_input(&mut self, index: usize, output: Output) -> Result<Option<usize>, TooLarge> {
+    /// Takes the device's latest `output`, and gives the input to send and its values, unless its trace ends here.
+    fn next_input(
+        &mut self,
+        index: usize,
+        output: Output,
+    ) -> Result<Option<(usize, Option<Values>)>, TooLarge> {
         let Some(trace) = &mut self.under_way[index] else { return Ok(None) };
         let input = self.player.observe(&mut trace.active, output)?;
         trace.is_over = input.is_none();
-        Ok(input.filter(|_| !self.is_paused))
+        Ok(input.filter(|_| !self.is_paused).map(|input| (input, trace.active.next_values().cloned())))
     }
 
     /// Reports the device's trace, if it has one.
     pub(super) fn end_trace(&mut self, index: usize, fault: Option<Fault>, evidence: Option<String>) {
         let Some(UnderWay { number, active, is_over, .. }) = self.under_way[index].take() else { return };
-        let attempt = active.end();
-        let trace = match &fault {
+        let (values, attempt) = (active.values().clone(), active.end());
+        let mut trace = match &fault {
             Some(fault) => PlayedTrace::new(attempt, end_by_fault(fault.kind.name())),
             None if is_over => PlayedTrace::new(attempt, TraceEnd::Complete),
             None => PlayedTrace::new(Attempt { faulty_input: None, ..attempt }, TraceEnd::Interrupted),
         };
+        trace.values = values;
         self.events.push_back(Event::Played(Played { number, trace, fault, evidence }));
     }
 
@@ -202,14 +207,16 @@ async fn take_steps(
 ) -> Result<(u64, Option<Fault>), TooLarge> {
     let (mut steps, mut answered_at) = (0, None);
     loop {
-        let Some(input) = shared.borrow_mut().next_input(index, output)? else { return Ok((steps, None)) };
+        let Some((input, values)) = shared.borrow_mut().next_input(index, output)? else {
+            return Ok((steps, None));
+        };
         if steps % STEPS_BETWEEN_YIELDS == STEPS_BETWEEN_YIELDS - 1 {
             tokio::task::yield_now().await;
         }
         steps += 1;
         shared.borrow_mut().steps += 1;
         let sent_at = Instant::now();
-        let answer = device.step(input).await;
+        let answer = device.step(input, values.as_ref()).await;
         let (now, shared) = (Instant::now(), &mut *shared.borrow_mut());
         shared.step_times.add(input, now - sent_at, answered_at.replace(now).map(|then| sent_at - then));
         shared.report_unattributed(device);

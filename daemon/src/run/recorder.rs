@@ -5,7 +5,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use probbbc_adapters::{Log, ResetFailure, Unattributed, Violation};
-use probbbc_engine::{Attempt, Incident, Output, PlayedTrace, Player};
+use probbbc_engine::{Incident, Output, PlayedTrace, Player};
 use rustc_hash::FxHashSet;
 
 use super::playing::{Played, SharedState};
@@ -57,7 +57,7 @@ impl Recorder {
             *self.archive.faults.entry(fault.into()).or_default() += 1;
         }
         if let Some(evidence) = &played.evidence {
-            self.evidence.line("trace", self.spelled_out(&played.trace.attempt).as_bytes());
+            self.evidence.line("trace", self.spelled_out(&played.trace).as_bytes());
             evidence.lines().for_each(|line| self.evidence.line("  target", line.as_bytes()));
         }
         self.traces.insert(played.number, played.trace);
@@ -121,14 +121,15 @@ impl Recorder {
     }
 
     /// The trace with the names of its inputs and outputs, for people.
-    fn spelled_out(&self, attempt: &Attempt) -> String {
+    fn spelled_out(&self, PlayedTrace { attempt, values, .. }: &PlayedTrace) -> String {
         let (outputs, inputs, trace) = (&self.archive.outputs, &self.archive.header.inputs, &attempt.trace);
-        let step = |&(input, output): &(u16, u32)| {
-            format!(", {} -> {}", inputs[usize::from(input)], outputs[output as usize])
+        let name = |step: usize, input: u16| values.spell(step, &inputs[usize::from(input)]);
+        let step = |(step, &(input, output)): (usize, &(u16, u32))| {
+            format!(", {} -> {}", name(step, input), outputs[output as usize])
         };
-        let steps: String = trace.steps.iter().map(step).collect();
+        let steps: String = trace.steps.iter().enumerate().map(step).collect();
         let unanswered =
-            attempt.faulty_input.map(|input| format!(", {} -> (fault)", inputs[usize::from(input)]));
+            attempt.faulty_input.map(|input| format!(", {} -> (fault)", name(trace.steps.len(), input)));
         format!("reset -> {}{steps}{}", outputs[trace.start as usize], unanswered.unwrap_or_default())
     }
 
@@ -156,7 +157,7 @@ impl Recorder {
             let trace = under_way.active.trace();
             let first_step = mem::replace(&mut under_way.journalled_steps, trace.steps.len());
             if first_step < trace.steps.len() {
-                self.journal.part(under_way.number, trace, first_step);
+                self.journal.part(under_way.number, trace, under_way.active.values(), first_step);
             }
         }
         self.totals(totals);

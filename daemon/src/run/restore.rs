@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use probbbc_engine::{Baseline, Output, Property, Search, Settings, Trace, TraceEnd, position_of_name};
+use probbbc_engine::{Baseline, Output, PlayedTrace, Property, Search, Settings, TraceEnd, position_of_name};
 
 use crate::error::{Error, Result};
 use crate::store::{Archive, Entry, Replay};
@@ -42,7 +42,7 @@ pub(super) fn search(
     };
     archive.outputs.iter().for_each(|output| search.declare(output.clone()));
     Archive::read_traces(folder, |entry| match entry {
-        Entry::Inherited(trace) => search.inherit(&trace).map_err(Error::bad_input),
+        Entry::Inherited(played) => search.inherit_played(&played).map_err(Error::bad_input),
         Entry::Played(played) => search.restore_played(&played).map_err(Error::bad_input),
         Entry::Validation(announcement) => {
             search.restore_measurement(&announcement).map_err(Error::bad_input)
@@ -59,13 +59,13 @@ pub(super) fn search(
 #[derive(Default)]
 pub(crate) struct Inheritance {
     pub(super) outputs: Vec<Output>,
-    pub(super) traces: Vec<Trace>,
+    pub(super) traces: Vec<PlayedTrace>,
 }
 
 impl Inheritance {
     /// The steps of all its traces.
     pub(crate) fn steps(&self) -> u64 {
-        self.traces.iter().map(|trace| trace.steps.len() as u64).sum()
+        self.traces.iter().map(|played| played.attempt.steps()).sum()
     }
 
     /// The traces of the run in `folder`, each up to its fault, or to its first input that is not among `inputs`.
@@ -73,11 +73,11 @@ impl Inheritance {
         let mut traces = Vec::new();
         let archive = Archive::read_traces(folder, |entry| {
             match entry {
-                Entry::Inherited(trace) => traces.push(trace),
+                Entry::Inherited(played) => traces.push(played),
                 Entry::Played(played)
                     if played.end == TraceEnd::Complete || !played.attempt.trace.steps.is_empty() =>
                 {
-                    traces.push(played.attempt.trace)
+                    traces.push(played)
                 }
                 _ => {}
             }
@@ -92,7 +92,9 @@ impl Inheritance {
                 folder.display()
             )));
         }
-        for trace in &mut traces {
+        for played in &mut traces {
+            played.attempt.faulty_input = None;
+            let trace = &mut played.attempt.trace;
             let step = |&(input, output): &(u16, u32)| Some((renumbered[usize::from(input)]?, output));
             trace.steps = trace.steps.iter().map_while(step).collect();
         }

@@ -190,7 +190,12 @@ impl Config {
     pub(super) fn are_alike(&self, first: &str, second: &str) -> bool {
         let interface = |name: &str| {
             let target = &self.targets.get(name)?.member.target;
-            Some((target.kind, target.factory.inputs(), target.factory.propositions()))
+            Some((
+                target.kind,
+                target.factory.inputs(),
+                target.factory.values(),
+                target.factory.propositions(),
+            ))
         };
         interface(first).is_some_and(|first| Some(first) == interface(second))
     }

@@ -36,7 +36,7 @@ async fn try_device(device: &mut Device, inputs: usize) -> Result<(), String> {
         let start = device.reset().await.map_err(|fault| fault.message)?;
         trouble = match start.is_final() {
             true => format!("reset gave \"{start:.60}\""),
-            false => match device.step(input).await {
+            false => match device.step(input, None).await {
                 Ok(_) => return Ok(()),
                 Err(fault) => fault.message,
             },

@@ -6,7 +6,7 @@ use std::io::{self, BufReader};
 use std::path::Path;
 
 use probbbc_adapters::Violation;
-use probbbc_engine::{Announcement, Output, PlayedTrace, Stopped, Trace, TraceEnd};
+use probbbc_engine::{Announcement, Output, PlayedTrace, Stopped, Trace, TraceEnd, TraceValues};
 
 use super::{
     Ending, Entry, FailedReset, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, file_for,
@@ -24,6 +24,8 @@ pub(crate) struct Measured {
     pub(crate) first_point: usize,
     /// The first whole traces after its start. If it ended early, the last ones belong to what followed it.
     pub(crate) traces: Vec<Trace>,
+    /// The values of each of the traces.
+    pub(crate) values: Vec<TraceValues>,
     /// How many more traces to keep.
     wanted: u64,
 }
@@ -107,7 +109,8 @@ impl Archive {
         // A measurement that already has traces is over, as only those that begin together share theirs.
         self.measured.iter_mut().filter(|it| !it.traces.is_empty()).for_each(|it| it.wanted = 0);
         let wanted = announcement.traces().min(MOST_KEPT_TRACES);
-        self.measured.push(Measured { first_point: self.history.len(), traces: Vec::new(), wanted });
+        let (traces, values) = Default::default();
+        self.measured.push(Measured { first_point: self.history.len(), traces, values, wanted });
     }
 
     pub(crate) fn keep_failed_reset(&mut self, reset: FailedReset) {
@@ -130,6 +133,7 @@ impl Archive {
             !trace.steps.is_empty() || (is_complete && !self.outputs[trace.start as usize].is_final());
         for measured in self.measured.iter_mut().filter(|it| it.wanted > 0 && is_complete) {
             measured.traces.push(trace.clone());
+            measured.values.push(played.values.clone());
             measured.wanted -= 1;
         }
     }

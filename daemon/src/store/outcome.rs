@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 use probbbc_adapters::Violation;
-use probbbc_engine::{Change, Conclusion, Coverage, Limit, Obstacle, Output, Stopped, Verdict};
+use probbbc_engine::{Change, Conclusion, Coverage, Limit, Obstacle, Output, Stopped, TriedInput, Verdict};
 use serde::{Deserialize, Serialize};
 
 use super::{Archive, Pauses};
 use crate::error::Exit;
 
 const FORMAT: u32 = 1;
+/// The most values or ranges that are listed as tried for one name. The journal has them all.
+const MOST_LISTED_VALUES: usize = 1_000;
 /// The `method` of a replay.
 pub(crate) const REPLAY: &str = "replay";
 
@@ -40,6 +42,8 @@ pub(crate) struct Outcome {
     pub(crate) coverage: Option<Coverage>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) longest_trace: Option<u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) values: Vec<TriedInput>,
     pub(crate) steps: u64,
     pub(crate) resets: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -126,7 +130,11 @@ pub(crate) struct NamedStep {
 impl Outcome {
     /// What the engine concluded of the property with this index, with the counts of the `archive`.
     pub(crate) fn new(conclusion: &Conclusion, archive: &Archive, index: usize) -> Self {
-        let header = &archive.header;
+        let (header, mut values) = (&archive.header, conclusion.values.clone());
+        values
+            .iter_mut()
+            .flat_map(|it| it.names.values_mut())
+            .for_each(|it| it.values.truncate(MOST_LISTED_VALUES));
         Self {
             format: FORMAT,
             property: header.texts().nth(index).cloned().unwrap_or_default(),
@@ -149,6 +157,7 @@ impl Outcome {
             learned_states: Some(conclusion.learned_states),
             coverage: conclusion.coverage,
             longest_trace: Some(conclusion.longest_trace),
+            values,
             steps: archive.totals.steps,
             resets: archive.totals.resets,
             failed_resets: Some(archive.failed_resets),

@@ -8,7 +8,7 @@ use std::io::{BufRead, Read};
 use std::mem;
 use std::path::Path;
 
-use probbbc_engine::{Announcement, Attempt, Incident, Output, PlayedTrace, Trace, TraceEnd};
+use probbbc_engine::{Announcement, Attempt, Incident, Output, PlayedTrace, Trace, TraceEnd, TraceValues};
 use rustc_hash::FxHashSet;
 
 use super::record::{self, FORMAT, Record};
@@ -23,7 +23,7 @@ const MAX_FIRST_LINE_BYTES: u64 = 100;
 /// What a journal holds for the engine, in order. Traces index the header's inputs and the archive's outputs.
 pub(crate) enum Entry {
     /// A trace of an earlier run.
-    Inherited(Trace),
+    Inherited(PlayedTrace),
     /// A trace of this run. It brings no new outputs, as the archive has them all.
     Played(PlayedTrace),
     /// A frozen strategy, which the traces that follow measure.
@@ -107,6 +107,8 @@ struct ReaderState<Visit> {
     traces: InOrder,
     /// The traces under way, by their numbers, as far as their parts go.
     unfinished: BTreeMap<u64, Trace>,
+    /// The values of the traces that are yet to come, by their numbers. An inherited one has none.
+    values: BTreeMap<Option<u64>, TraceValues>,
     /// The number of the trace that the last mark of an interruption was for.
     interrupted: Option<u64>,
     /// The totals that the traces add up to. The last `totals` record may be ahead of them, or behind.
@@ -116,8 +118,18 @@ struct ReaderState<Visit> {
 
 impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
     fn new(archive: Archive, visit: Visit) -> Self {
-        let (outputs, traces, unfinished, counted) = Default::default();
-        Self { archive, visit, outputs, traces, unfinished, interrupted: None, counted, is_validating: false }
+        let (outputs, traces, unfinished, values, counted) = Default::default();
+        Self {
+            archive,
+            visit,
+            outputs,
+            traces,
+            unfinished,
+            values,
+            interrupted: None,
+            counted,
+            is_validating: false,
+        }
     }
 
     /// Whether the record refers only to inputs, outputs and properties that are known by now, and to no trace
@@ -157,7 +169,12 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
     /// Takes a record that is consistent.
     fn take(&mut self, record: Record) -> Result<()> {
         match record {
-            Record::Format(_) | Record::Header(_) | Record::Values(_) => {}
+            Record::Format(_) | Record::Header(_) => {}
+            Record::Values(record) => {
+                let values = self.values.entry(record.trace).or_default();
+                values.steps.extend(record.steps);
+                values.sweep = record.sweep;
+            }
             Record::Output(mut output) => {
                 while !self.outputs.insert(output.clone()) {
                     output = output.distinct_copy();
@@ -166,7 +183,9 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             }
             Record::Inherited(trace) => {
                 self.archive.inherited_traces += 1;
-                (self.visit)(Entry::Inherited(trace))?;
+                let mut played = PlayedTrace::from(Attempt { trace, faulty_input: None });
+                played.values = self.values.remove(&None).unwrap_or_default();
+                (self.visit)(Entry::Inherited(played))?;
             }
             Record::Part { number, part } => {
                 let trace = self.unfinished.entry(number).or_default();
@@ -208,7 +227,8 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
         Ok(())
     }
 
-    fn take_played(&mut self, number: u64, played: PlayedTrace) -> Result<()> {
+    fn take_played(&mut self, number: u64, mut played: PlayedTrace) -> Result<()> {
+        played.values = self.values.remove(&Some(number)).unwrap_or_default();
         self.counted.steps = self.counted.steps.saturating_add(played.attempt.steps());
         self.counted.resets = self.counted.resets.saturating_add(1);
         self.traces.insert(number, played);
@@ -231,7 +251,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             self.take_played(number, PlayedTrace::new(attempt, TraceEnd::Interrupted))?;
         }
         mem::take(&mut self.traces).into_remaining().try_for_each(|played| self.hand_over(played))?;
-        self.interrupted = None;
+        (self.interrupted, self.values) = Default::default();
         let totals = &mut self.archive.totals;
         totals.steps = totals.steps.max(self.counted.steps);
         totals.resets = totals.resets.max(self.counted.resets);

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::Duration;
 
-use indexmap::IndexMap;
 use probbbc_adapters::Violation;
-use probbbc_engine::{Announcement, Attempt, Coverage, Incident, Output, Strategy, Trace};
+use probbbc_engine::{Announcement, Attempt, Coverage, Incident, Output, Strategy, Trace, TraceValues};
 use serde::{Deserialize, Serialize};
 
 use super::{Header, Outcome};
@@ -16,13 +15,14 @@ pub(super) const FORMAT: u32 = 3;
 /// The checksum and the space after it.
 const PREFIX_BYTES: usize = 9;
 
-/// The values that the inputs of a trace were sent with.
+/// The [`TraceValues`] of a trace, or of a part of it.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Values {
     /// The number of a trace that has not ended yet. Without one, it is the next inherited trace.
     pub(super) trace: Option<u64>,
-    /// For each step that has values, counted from 0: the text of each by its name.
-    steps: BTreeMap<u32, IndexMap<String, String>>,
+    pub(super) steps: BTreeMap<u32, probbbc_engine::Values>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) sweep: Option<u64>,
 }
 
 /// A budget that takes the place of the one before.
@@ -172,6 +172,16 @@ impl Lines {
             body.push_str("inherited");
             write_trace(body, trace, 0)
         });
+    }
+
+    /// The values of a `trace` from its `first_step` on, if it has any.
+    pub(super) fn values(&mut self, trace: Option<u64>, values: &TraceValues, first_step: usize) {
+        let steps = BTreeMap::from_iter(
+            values.steps.range(first_step as u32..).map(|(step, it)| (*step, it.clone())),
+        );
+        if !steps.is_empty() || values.sweep.is_some() {
+            self.json("values", &Values { trace, steps, sweep: values.sweep });
+        }
     }
 
     pub(super) fn part(&mut self, number: u64, trace: &Trace, first_step: usize) {

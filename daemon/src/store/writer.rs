@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::SystemTime;
 
 use probbbc_adapters::Violation;
-use probbbc_engine::{Announcement, Incident, Output, PlayedTrace, Trace, TraceEnd};
+use probbbc_engine::{Announcement, Incident, Output, PlayedTrace, Trace, TraceEnd, TraceValues};
 
 use super::record::{FORMAT, Lines};
 use super::{Archive, Ending, FailedReset, Header, JOURNAL, Point, RunFolder, Totals};
@@ -30,13 +30,16 @@ impl Journal {
         folder: &RunFolder,
         header: &Header,
         outputs: &[Output],
-        traces: &[Trace],
+        traces: &[PlayedTrace],
     ) -> Result<()> {
         let mut lines = Lines::default();
         lines.json("probbbc-journal", &FORMAT);
         lines.json("run", header);
         outputs.iter().for_each(|output| lines.output(output));
-        traces.iter().for_each(|trace| lines.inherited(trace));
+        for played in traces {
+            lines.values(None, &played.values, 0);
+            lines.inherited(&played.attempt.trace);
+        }
         folder.write(JOURNAL, &lines.text)
     }
 
@@ -63,12 +66,14 @@ impl Journal {
     }
 
     /// The steps of a trace under way, from the `first_step` that the journal lacks.
-    pub(crate) fn part(&mut self, number: u64, trace: &Trace, first_step: usize) {
+    pub(crate) fn part(&mut self, number: u64, trace: &Trace, values: &TraceValues, first_step: usize) {
+        self.lines.values(Some(number), values, first_step);
         self.lines.part(number, trace, first_step);
     }
 
     /// A whole trace, whatever parts of it came before. `fault` is the kind of its fault.
     pub(crate) fn played(&mut self, number: u64, played: &PlayedTrace, fault: Option<&str>) {
+        self.lines.values(Some(number), &played.values, 0);
         // The mark comes first, so that no cut of the file leaves the trace without it.
         if played.end == TraceEnd::Interrupted {
             self.lines.json("interrupted", &number);

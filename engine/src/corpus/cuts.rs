@@ -7,6 +7,7 @@ use super::Failure;
 use crate::mdp::StateId;
 use crate::planner::Map;
 use crate::trace::InputId;
+use crate::values::Step;
 
 /// A way to leave out steps. Each has numbered places, which are tried from the last to the first, so that a
 /// success at one leaves those before it as they are.
@@ -27,7 +28,7 @@ pub(super) enum Cut {
 /// A failure's inputs, with the state before each.
 pub(super) struct Path<'a> {
     map: Option<&'a Map>,
-    inputs: &'a [InputId],
+    inputs: &'a [Step],
     states: Vec<Option<StateId>>,
     transitions: IndexSet<(Option<StateId>, InputId)>,
 }
@@ -37,7 +38,7 @@ impl<'a> Path<'a> {
         let inputs = &failure.inputs[..];
         let mut states = map.map(|map| map.tracker.states_along(&failure.trace)).unwrap_or_default();
         states.resize(inputs.len() + 1, None);
-        let transitions = states.iter().copied().zip(inputs.iter().copied()).collect();
+        let transitions = states.iter().copied().zip(inputs.iter().map(|step| step.input)).collect();
         Self { map, inputs, states, transitions }
     }
 
@@ -70,7 +71,7 @@ impl<'a> Path<'a> {
     }
 
     /// The inputs that are left by `cut` at this `place`, if they are fewer.
-    pub(super) fn cut(&self, cut: Cut, place: usize) -> Option<Vec<InputId>> {
+    pub(super) fn cut(&self, cut: Cut, place: usize) -> Option<Vec<Step>> {
         let last = self.last();
         let inputs = match cut {
             Cut::Guess => match self.places(cut) - 1 - place {
@@ -79,7 +80,7 @@ impl<'a> Path<'a> {
                 guess => self.keep(|step| step + 4_usize.pow(guess as u32 - 1) > last),
             },
             Cut::Transitions(size) => self.keep(|step| {
-                let transition = self.transitions.get_index_of(&(self.states[step], self.inputs[step]));
+                let transition = self.transitions.get_index_of(&(self.states[step], self.inputs[step].input));
                 transition.is_some_and(|it| it / size != place)
             }),
             Cut::Steps(size) => self.keep(|step| step / size != place),
@@ -94,12 +95,18 @@ impl<'a> Path<'a> {
     }
 
     /// The quickest route between the states before two steps, if both are known.
-    fn route(&self, from: usize, to: usize) -> Option<Vec<InputId>> {
-        self.map?.inputs_between(self.states[from]?, self.states[to]?)
+    fn route(&self, from: usize, to: usize) -> Option<Vec<Step>> {
+        Some(
+            self.map?
+                .inputs_between(self.states[from]?, self.states[to]?)?
+                .into_iter()
+                .map(Step::from)
+                .collect(),
+        )
     }
 
     /// The last step and those that are to be kept, joined by routes.
-    fn keep(&self, is_kept: impl Fn(usize) -> bool) -> Vec<InputId> {
+    fn keep(&self, is_kept: impl Fn(usize) -> bool) -> Vec<Step> {
         let (mut inputs, mut next) = (Vec::new(), 0);
         for step in (0..self.last()).filter(|&step| is_kept(step)).chain([self.last()]) {
             if next < step {
@@ -112,10 +119,10 @@ impl<'a> Path<'a> {
     }
 
     /// The last step by the quickest route, and again by its shortest cycle, a little more often than it was taken.
-    fn pumped(&self) -> Option<Vec<InputId>> {
+    fn pumped(&self) -> Option<Vec<Step>> {
         let (map, state, input) = (self.map?, self.states[self.last()]?, *self.inputs.last()?);
-        let mut cycle = map.inputs_between(map.target(map.tracker.mdp.cell(state, input))?, state)?;
-        cycle.push(input);
+        let back = map.inputs_between(map.target(map.tracker.mdp.cell(state, input.input))?, state)?;
+        let cycle: Vec<Step> = back.into_iter().map(Step::from).chain([input]).collect();
         let takes = self.states.iter().zip(self.inputs).filter(|&it| it == (&Some(state), &input)).count();
         let mut inputs = self.keep(|_| false);
         inputs.extend(cycle.repeat((takes + 1).min(self.last().checked_sub(inputs.len())? / cycle.len())));

@@ -3,7 +3,7 @@
 use super::cuts::{Cut, Path};
 use super::{Corpus, Failure, Interest, Kind, Means, Status};
 use crate::statistics::{Tally, tries_to_show};
-use crate::trace::InputId;
+use crate::values::Step;
 
 /// A shrunk failure is measured on this many fresh traces, and so is a failed gate at least.
 pub(crate) const FRESH_TRIES: u64 = 20;
@@ -11,7 +11,7 @@ pub(crate) const FRESH_TRIES: u64 = 20;
 const MISS: f64 = 0.3;
 
 /// What names a failure in the corpus.
-type Key = (Kind, Vec<InputId>);
+type Key = (Kind, Vec<Step>);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Task {
@@ -33,7 +33,7 @@ pub(super) struct FollowUp {
     interest: Interest,
     task: Task,
     /// The inputs that were last asked for, and how many traces they have had.
-    sent: Vec<InputId>,
+    sent: Vec<Step>,
     tries: u32,
     /// How often the guesses have been tried, because the failure would not recur.
     passes: u32,
@@ -62,7 +62,7 @@ impl FollowUp {
         }
     }
 
-    pub(super) fn sent(&self) -> &[InputId] {
+    pub(super) fn sent(&self) -> &[Step] {
         &self.sent
     }
 
@@ -74,9 +74,10 @@ impl FollowUp {
     pub(super) fn observe(&mut self, steps: usize, failure: Option<&Failure>) {
         (self.tries, self.vain_steps) = (self.tries + 1, self.vain_steps + steps.max(1) as u64);
         let Some((kind, inputs)) = self.shorter.as_ref().or(self.lineage.last()) else { return };
+        let last = |steps: &[Step]| steps.last().map(|step| step.input);
         // Another failure that strikes earlier in a replay gets a follow-up of its own.
         let is_related =
-            |it: &&Failure| self.interest == Interest::Shortest || it.inputs.last() == inputs.last();
+            |it: &&Failure| self.interest == Interest::Shortest || last(&it.inputs) == last(inputs);
         let is_shorter = |it: &&Failure| it.kind.family() == kind.family() && it.inputs.len() < inputs.len();
         if let Some(failure) = failure.filter(is_shorter).filter(is_related) {
             self.shorter = Some((failure.kind, failure.inputs.clone()));
@@ -84,7 +85,7 @@ impl FollowUp {
     }
 
     /// The inputs to send next, and how often. `None` once the follow-up is over.
-    pub(super) fn next(&mut self, corpus: &mut Corpus, means: &Means<'_>) -> Option<(Vec<InputId>, u64)> {
+    pub(super) fn next(&mut self, corpus: &mut Corpus, means: &Means<'_>) -> Option<(Vec<Step>, u64)> {
         loop {
             let find = |(kind, inputs): &Key| corpus.find(*kind, inputs);
             let lineage: Vec<usize> = self.lineage.iter().filter_map(find).collect();
@@ -158,8 +159,11 @@ impl FollowUp {
                         let is_begun = self.task == Task::Sweep(cut, place + 1) && inputs == self.sent;
                         // Earlier traces that began with these inputs are tries too, which spares a resumed run
                         // the work. For a guess they are not, as its next try may be the lucky one.
-                        let known =
-                            if cut == Cut::Guess { 0 } else { means.pool.tries(&inputs, means.is_final) };
+                        let known = if cut == Cut::Guess {
+                            0
+                        } else {
+                            super::tries(means.pool, &inputs, means.is_final)
+                        };
                         if known.max(if is_begun { self.tries } else { 0 }) < wanted(place, inputs.len()) {
                             (self.task, self.tries) =
                                 (Task::Sweep(cut, place + 1), if is_begun { self.tries } else { 0 });
@@ -204,7 +208,7 @@ impl FollowUp {
         }
     }
 
-    fn send(&mut self, inputs: Vec<InputId>) -> Vec<InputId> {
+    fn send(&mut self, inputs: Vec<Step>) -> Vec<Step> {
         self.sent.clone_from(&inputs);
         inputs
     }
@@ -222,7 +226,7 @@ impl FollowUp {
         (self.passes, self.is_verifying, self.vain_steps) = (0, false, 0);
     }
 
-    fn close(&self, corpus: &mut Corpus, lineage: &[usize], is_shrunk: bool) -> Option<(Vec<InputId>, u64)> {
+    fn close(&self, corpus: &mut Corpus, lineage: &[usize], is_shrunk: bool) -> Option<(Vec<Step>, u64)> {
         for &index in lineage {
             corpus.sites.insert(corpus.failures[index].site());
             corpus.failures[index].status =

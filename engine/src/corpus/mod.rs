@@ -13,6 +13,7 @@ use crate::planner::Map;
 use crate::pool::Pool;
 use crate::statistics::{SIGNIFICANCE, Tally};
 use crate::trace::{InputId, OutputId, RESET, Trace, TraceEnd};
+use crate::values::Step;
 
 /// About so many failures are kept, beside those that have recurred, and the shortest at each site.
 const KEPT: usize = 100;
@@ -50,7 +51,7 @@ pub(crate) struct Failure {
     pub(crate) kind: Kind,
     /// The trace up to the step that failed. After a fault it lacks that step.
     pub(crate) trace: Trace,
-    pub(crate) inputs: Vec<InputId>,
+    pub(crate) inputs: Vec<Step>,
     /// How often its inputs failed again. Only replays count: other traces choose their inputs by the answers.
     pub(crate) tally: Tally,
     /// Whether this run has seen it, and not only an earlier one.
@@ -59,9 +60,8 @@ pub(crate) struct Failure {
 }
 
 impl Failure {
-    pub(crate) fn new(kind: Kind, trace: Trace, faulty_input: Option<InputId>, is_own: bool) -> Self {
-        let inputs = trace.inputs().chain(faulty_input).collect();
-        Self { kind, trace, inputs, tally: Tally::default(), is_own, status: Status::New }
+    pub(crate) fn new(kind: Kind, trace: Trace, inputs: &[Step], is_own: bool) -> Self {
+        Self { kind, trace, inputs: inputs.to_vec(), tally: Tally::default(), is_own, status: Status::New }
     }
 
     /// Spares it the follow-up, as no shorter trace could do what it does.
@@ -77,7 +77,7 @@ impl Failure {
     /// Garbled replies are mostly the line's doing, wherever they come.
     fn site(&self) -> (Kind, InputId) {
         let last = self.inputs.last().filter(|_| self.kind != Kind::Fault(TraceEnd::Garbled));
-        (self.kind, last.copied().unwrap_or(RESET))
+        (self.kind, last.map_or(RESET, |step| step.input))
     }
 
     /// The order in which failures are shown and followed up.
@@ -143,7 +143,7 @@ pub(crate) struct Corpus {
 
 impl Corpus {
     /// Takes in a trace that sent these `inputs`, and its failure if it had one.
-    pub(crate) fn add(&mut self, inputs: &[InputId], failure: Option<Failure>, source: Source) {
+    pub(crate) fn add(&mut self, inputs: &[Step], failure: Option<Failure>, source: Source) {
         let sent = self.follow_up.as_ref().filter(|_| source == Source::FollowUp).map(FollowUp::sent);
         for known in &mut self.failures {
             count_replay(known, inputs, sent, failure.as_ref(), source);
@@ -165,7 +165,16 @@ impl Corpus {
         }
     }
 
-    fn find(&self, kind: Kind, inputs: &[InputId]) -> Option<usize> {
+    /// Replaces each step by its new name, once a value has become an input.
+    pub(crate) fn rename(&mut self, name: impl Fn(Step) -> Step) {
+        self.follow_up = None;
+        for Failure { inputs, trace, .. } in &mut self.failures {
+            inputs.iter_mut().for_each(|step| *step = name(*step));
+            trace.steps.iter_mut().zip(inputs).for_each(|(own, step)| own.0 = step.input);
+        }
+    }
+
+    fn find(&self, kind: Kind, inputs: &[Step]) -> Option<usize> {
         self.failures.iter().position(|it| it.kind == kind && it.inputs == inputs)
     }
 
@@ -262,7 +271,7 @@ impl Corpus {
                 }
                 Kind::Late => {
                     (*interest == Interest::Shortest || 2 * tally.wins > tally.trials)
-                        && (1..inputs.len()).any(|step| pool.tries(&without(step - 1), is_final) == 0)
+                        && (1..inputs.len()).any(|step| tries(pool, &without(step - 1), is_final) == 0)
                 }
             }
         };
@@ -274,7 +283,7 @@ impl Corpus {
     }
 
     /// The inputs to send next for a follow-up, and how often. Their traces must be back before the next call.
-    pub(crate) fn next(&mut self, interest: Interest, means: &Means<'_>) -> Option<(Vec<InputId>, u64)> {
+    pub(crate) fn next(&mut self, interest: Interest, means: &Means<'_>) -> Option<(Vec<Step>, u64)> {
         loop {
             if let Some(mut follow_up) = self.follow_up.take()
                 && let Some(request) = follow_up.next(self, means)
@@ -288,12 +297,17 @@ impl Corpus {
     }
 }
 
+/// How many traces began with `steps`, as far as the pool can tell.
+fn tries(pool: &Pool, steps: &[Step], is_final: &dyn Fn(OutputId) -> bool) -> u32 {
+    Step::inputs(steps).map_or(0, |inputs| pool.tries(&inputs, is_final))
+}
+
 /// Counts a trace towards the tally of a `known` failure, if it was a replay of that. It sent these `inputs` out of
 /// those that were `planned`, and had this `failure`.
 fn count_replay(
     known: &mut Failure,
-    inputs: &[InputId],
-    planned: Option<&[InputId]>,
+    inputs: &[Step],
+    planned: Option<&[Step]>,
     failure: Option<&Failure>,
     source: Source,
 ) {

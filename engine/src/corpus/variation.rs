@@ -49,7 +49,7 @@ impl Corpus {
 impl Failure {
     /// Its inputs, usually with one random change.
     pub(crate) fn varied(&self, map: &Map, horizon: u32, random: &mut Random) -> Option<Vec<InputId>> {
-        let Self { inputs, trace, .. } = self;
+        let (inputs, trace) = (Vec::from_iter(self.inputs.iter().map(|step| step.input)), &self.trace);
         let (mut sequence, states) = (inputs.clone(), map.tracker.states_along(trace));
         let (length, any) = (sequence.len(), random.random_range(map.tracker.mdp.inputs()));
         let place = random.random_range(0..length);

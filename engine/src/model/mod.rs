@@ -18,6 +18,7 @@ use crate::mdp::{Mdp, StateId, Transition, self_loop};
 use crate::objective::Objective;
 use crate::text::position_of_name;
 use crate::trace::{InputId, OutputId, Outputs};
+use crate::values::input_with_values;
 use crate::{Output, Property, PropertyError, Random, Strategy, StrategyError, TooLarge, printable};
 
 /// A mistake in a DOT file.
@@ -113,8 +114,11 @@ impl Model {
     }
 
     /// The same model over the target's `inputs`. A DOT file loses their order, and those without an edge.
+    /// The values that are inputs of their own follow them.
     #[must_use]
     pub fn with_inputs(self, inputs: &[String]) -> Self {
+        let is_spelt = |name: &&String| !inputs.contains(name) && input_with_values(name, inputs).is_some();
+        let inputs = Vec::from_iter(inputs.iter().chain(self.inputs.iter().filter(is_spelt)).cloned());
         let own = |name: &String| Some(position_of_name(&self.inputs, name)? as InputId);
         let own: Vec<Option<InputId>> = inputs.iter().map(own).collect();
         let mut mdp = Mdp::new(inputs.len(), self.mdp.start.clone());
@@ -123,7 +127,7 @@ impl Model {
                 mdp.push(input.iter().flat_map(|&input| self.mdp.transitions(state, input)).copied());
             }
         }
-        Self { mdp, inputs: inputs.to_vec(), ..self }
+        Self { mdp, inputs, ..self }
     }
 
     /// The names of the inputs.
@@ -159,16 +163,21 @@ impl Model {
 
     /// The probability of the formula under `strategy`.
     pub fn value_of(&self, property: &Property, strategy: &Strategy) -> Result<f64, StrategyError> {
-        let controller = self.controller(strategy)?;
-        let mut objective = self.objective(property);
-        let value = checker::value_of(&self.mdp, &mut objective, &controller, &|state| {
+        let model = strategy.may_have_values().then(|| self.clone().with_values_of(strategy));
+        let model = model.as_ref().unwrap_or(self);
+        let controller = model.controller(strategy)?;
+        let mut objective = model.objective(property);
+        let value = checker::value_of(&model.mdp, &mut objective, &controller, &|state| {
             Some(self_loop(&self.labels, state))
         })?;
         Ok(of_formula(property, value))
     }
 
     pub(crate) fn objective(&self, property: &Property) -> Objective {
-        Objective::new(&property.with_inputs(&self.inputs), &self.outputs)
+        Objective::new(
+            &property.with_inputs(&self.names_in_formulas(property.monitor().inputs())),
+            &self.outputs,
+        )
     }
 
     pub(crate) fn controller(&self, strategy: &Strategy) -> Result<Controller, StrategyError> {

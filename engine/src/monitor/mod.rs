@@ -133,7 +133,11 @@ impl Monitor {
     pub(crate) fn number_inputs(&mut self, inputs: &[String]) {
         self.input_letters.clear();
         for (index, name) in self.progression.terms.inputs.iter().enumerate() {
-            if let Some(input) = position_of_name(inputs, name) {
+            // A value that is an input of its own comes under the name of the target's input.
+            let first = position_of_name(inputs, name);
+            for input in
+                (0..inputs.len()).filter(|&it| first.is_some_and(|first| inputs[it] == inputs[first]))
+            {
                 self.input_letters.resize(self.input_letters.len().max(input + 1), 0);
                 self.input_letters[input] |= 1 << input_bit(index);
             }

@@ -59,6 +59,7 @@ impl Search {
     /// One turn of the learning loop. It gives no batch if it has to wait for traces, or if the property has
     /// moved on to another phase.
     fn learning_batch(&mut self, index: usize) -> Result<Option<Batch>, TooLarge> {
+        self.attend_to_values(index)?;
         if self.is_ready_to_learn(index) {
             let traces = self.learning_batch_size(index);
             let (learner, mut context) = self.learner(index);

@@ -14,8 +14,8 @@ use crate::corpus::{Failure, Kind};
 use crate::coverage::Coverage;
 use crate::stages::Scheduler;
 use crate::statistics::{SIGNIFICANCE, Tally, traces_for_sequential_test};
-use crate::trace::InputId;
-use crate::{Model, Output, Strategy, TooLarge, checker};
+use crate::values::Step;
+use crate::{Model, Output, Strategy, TooLarge, TriedInput, checker};
 
 /// An interval may be wider than asked by this factor before the user is told, as its width is itself random.
 const WIDTH_TOLERANCE: f64 = 1.05;
@@ -92,6 +92,8 @@ pub struct Conclusion {
     pub bound: Option<f64>,
     /// The steps of the run's longest trace.
     pub longest_trace: u64,
+    /// For each input that takes values, those that the run has sent.
+    pub values: Vec<TriedInput>,
 }
 
 impl Search {
@@ -127,14 +129,14 @@ impl Search {
             let none_won = Tally { trials: sample.attempts(), ..sample.tally };
             property.orient_interval([it.interval(none_won)[0], it.interval(sample.at_worst(0))[1]])
         };
-        let uniform = Strategy::uniform(&self.inputs);
+        let (alphabet, uniform) = (&self.values.alphabet, Strategy::uniform(&self.values.alphabet.plain));
         let controller = reported.map(|measurement| &measurement.controller).or(task.frozen.as_ref());
         let hypothesis = task.hypothesis.as_ref().filter(|hypothesis| !hypothesis.start.is_empty());
         let model = hypothesis.map(|hypothesis| Model::new(hypothesis, self.inputs.clone(), outputs));
-        let name = |input: InputId| self.inputs[usize::from(input)].clone();
-        let named = |Failure { trace, .. }: &Failure| {
-            let step = |&(input, output): &(InputId, u32)| (name(input), outputs[output as usize].clone());
-            (outputs[trace.start as usize].clone(), trace.steps.iter().map(step).collect())
+        let name = |step: &Step| alphabet.name(*step);
+        let named = |Failure { trace, inputs, .. }: &Failure| {
+            let step = |(&(_, output), step): (&(_, u32), _)| (name(step), outputs[output as usize].clone());
+            (outputs[trace.start as usize].clone(), trace.steps.iter().zip(inputs).map(step).collect())
         };
         let shortest = task.corpus.shortest(Kind::Success);
         let late = task.late_success();
@@ -147,7 +149,7 @@ impl Search {
         let is_certain = sample.tally.wins == sample.tally.trials && sample.cut == 0;
         Ok(Conclusion {
             stopped: self.why_it_stopped(index, interruption, verdict),
-            strategy: controller.map_or(uniform.clone(), |it| Strategy::export(it, &self.inputs, outputs)),
+            strategy: controller.map_or(uniform.clone(), |it| alphabet.export(it, outputs)),
             estimate: measured.map(|_| property.orient(sample.tally.rate())),
             interval: measured.map(|it| property.orient_interval(it.interval(sample.tally))),
             worst_case_interval: reported.filter(|_| sample.discarded > 0).map(worst_case),
@@ -164,7 +166,8 @@ impl Search {
             coverage,
             sufficient_steps: sufficient.filter(|_| limit == Limit::MaxSteps),
             counterexample: (sample.inputs.as_ref().filter(|&&(_, is_same)| is_same && is_certain))
-                .map(|(inputs, _)| inputs.iter().map(|&input| name(input)).collect()),
+                .zip(controller)
+                .map(|((inputs, _), it)| it.steps_along(inputs).iter().map(name).collect()),
             shortest_trace: shortest.map(named),
             warnings: findings.iter().filter(|it| it.is_warning()).map(|it| it.text(limit)).collect(),
             beyond_horizon: late.map(|it| it.inputs.len()),
@@ -180,6 +183,7 @@ impl Search {
             late_recurred: late.and_then(recurred),
             bound: bound.map(|it| property.orient(it)),
             longest_trace: self.evidence.longest_trace,
+            values: self.values.tried(),
             has_traces: self.evidence.own_starts.iter().any(|&start| !outputs[start as usize].is_final()),
         })
     }
@@ -290,7 +294,10 @@ impl Search {
     /// A finding, if the measured rate contradicts what the model expects of the same strategy.
     fn misprediction(&mut self, index: usize) -> Option<Finding> {
         let task = &mut self.tasks[index];
-        let validation = task.reported.as_ref().filter(|it| !it.controller.nodes.is_empty())?;
+        let validation = task
+            .reported
+            .as_ref()
+            .filter(|it| !it.controller.nodes.is_empty() && it.controller.choices.is_empty())?;
         let (hypothesis, tally) = (task.hypothesis.as_ref()?, validation.sample.tally);
         let expected =
             checker::cut_value_of(hypothesis, &mut task.objective, &validation.controller, validation.length)

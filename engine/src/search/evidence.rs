@@ -11,6 +11,7 @@ use crate::player::MAX_OUTPUTS;
 use crate::pool::Pool;
 use crate::statistics::Tally;
 use crate::trace::{OutputId, PlayedTrace, Trace, TraceEnd};
+use crate::values::Sighting;
 
 /// The most kinds of unattributed incident that are kept. A kind is a set of propositions.
 const MOST_UNATTRIBUTED: usize = 200;
@@ -58,6 +59,8 @@ pub(super) struct Unattributed {
 pub(super) struct Evidence {
     /// Every answered step, also of the traces that then met a fault.
     pub(super) pool: Pool,
+    /// If inputs take values, the pool that tells them all apart. The assumptions are checked on it.
+    pub(super) exact_pool: Option<Pool>,
     /// Whether traces of an earlier run have come in, and none of this run yet.
     is_inheriting: bool,
     pub(super) assumptions: AssumptionChecks,
@@ -82,6 +85,7 @@ impl Evidence {
     pub(super) fn new() -> Self {
         Self {
             pool: Pool::new(),
+            exact_pool: None,
             is_inheriting: false,
             assumptions: AssumptionChecks::default(),
             faults: Tally::default(),
@@ -103,28 +107,29 @@ impl Evidence {
     }
 
     /// Takes in a trace of an earlier run.
-    pub(super) fn inherit(&mut self, trace: &Trace) {
+    pub(super) fn inherit(&mut self, sighting: &Sighting<'_>) {
         self.is_inheriting = true;
-        self.add_trace(trace, false);
+        self.add_trace(sighting, false);
     }
 
     /// Marks the traces so far as those of an earlier run, if they came from [`Self::inherit`].
     pub(super) fn end_inheriting(&mut self) {
         if std::mem::take(&mut self.is_inheriting) {
-            self.pool.mark_as_inherited();
+            self.exact_pool.iter_mut().chain([&mut self.pool]).for_each(Pool::mark_as_inherited);
             self.assumptions.forget_successions();
         }
     }
 
     /// Takes in a trace of this run.
-    pub(super) fn add(&mut self, PlayedTrace { attempt, end, .. }: &PlayedTrace) {
+    pub(super) fn add(&mut self, sighting: &Sighting<'_>) {
+        let PlayedTrace { attempt, end, .. } = &*sighting.played;
         self.end_inheriting();
         let is_faulty = attempt.faulty_input.is_some();
         self.faults = self.faults + Tally { wins: is_faulty.into(), trials: attempt.steps() };
         self.departures += u64::from(*end == TraceEnd::Departure);
         self.longest_trace = self.longest_trace.max(attempt.steps());
         self.own_starts.extend((!is_faulty || attempt.steps() > 1).then_some(attempt.trace.start));
-        self.add_trace(&attempt.trace, true);
+        self.add_trace(sighting, true);
     }
 
     /// The outputs that the target has shown, each with whether it has done so in this run.
@@ -132,14 +137,23 @@ impl Evidence {
         self.seen.iter().enumerate().filter_map(|(output, &is_own)| Some((output, is_own?)))
     }
 
-    fn add_trace(&mut self, trace: &Trace, is_own: bool) {
+    fn add_trace(&mut self, Sighting { played, exact, is_for_learning, .. }: &Sighting<'_>, is_own: bool) {
+        let trace = &played.attempt.trace;
         for (_, output) in trace.events() {
             self.seen.resize(self.seen.len().max(output as usize + 1), None);
             self.seen[output as usize] = self.seen[output as usize].max(Some(is_own));
         }
-        if Self::is_learnable(trace) {
+        if Self::is_learnable(trace) && *is_for_learning {
             self.pool.add(trace);
-            self.assumptions.add(trace, &self.pool);
+        }
+        match exact {
+            _ if !Self::is_learnable(trace) => {}
+            None => self.assumptions.add(trace, &self.pool),
+            Some(exact) => {
+                let pool = self.exact_pool.get_or_insert_with(Pool::new);
+                pool.add(exact);
+                self.assumptions.add(exact, pool);
+            }
         }
     }
 

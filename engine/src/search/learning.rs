@@ -89,7 +89,8 @@ impl Search {
     /// Why learning should end now, if it should.
     pub(super) fn reason_to_stop(&self, index: usize) -> Option<Stopped> {
         let task = &self.tasks[index];
-        let must_go_on = task.further_learning.is_some_and(|it| self.budget.spent.steps < it.until_step);
+        let must_go_on = task.further_learning.is_some_and(|it| self.budget.spent.steps < it.until_step)
+            || self.has_values_to_try(index);
         if task.objective.outputs().len() > MAX_OUTPUTS {
             Some(Stopped::Budget)
         } else if self.settings.stop_early

@@ -15,6 +15,7 @@ mod property_task;
 mod review;
 mod sample_size;
 mod validation;
+mod values;
 
 use std::collections::VecDeque;
 
@@ -34,9 +35,11 @@ pub use self::progress::Progress;
 use self::property_task::PropertyTask;
 pub use self::property_task::Stopped;
 use self::sample_size::traces_for_precision;
+use crate::coverage::Goal;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
 use crate::trace::{Attempt, PlayedTrace, Trace};
+use crate::values::ValueSearch;
 use crate::{Output, Player, Property, Random, Strategy, StrategyError, TooLarge};
 
 /// The most properties that one search can have.
@@ -67,7 +70,9 @@ struct UnderWay {
 /// Call [`Search::next_batch`] until it gives nothing, then [`Search::record`] the oldest batch, and so on.
 /// It is over when there is no batch to record. The same seed and answers then give the same result.
 pub struct Search {
+    /// The names of the alphabet's inputs.
     inputs: Vec<String>,
+    values: ValueSearch,
     /// How many plain steps each input takes as long as.
     input_costs: Vec<f64>,
     settings: Settings,
@@ -99,6 +104,7 @@ impl Search {
         let fixed_confidence = measurement::fixed_confidence(1.0 - settings.confidence);
         Self {
             inputs: inputs.to_vec(),
+            values: ValueSearch::new(inputs, settings, &Goal::new(&properties[0], settings)),
             input_costs: vec![1.0; inputs.len()],
             settings: settings.clone(),
             tasks: properties
@@ -163,8 +169,14 @@ impl Search {
 
     /// Takes in a trace of an earlier run, which costs nothing and counts only for learning.
     pub fn inherit(&mut self, trace: &Trace) -> Result<(), TooLarge> {
-        self.evidence.inherit(trace);
-        self.tasks.iter_mut().try_for_each(|task| task.inherit(trace))
+        self.inherit_played(&Attempt { trace: trace.clone(), faulty_input: None }.into())
+    }
+
+    /// Like [`Search::inherit`], for a trace with values. It must have met no fault.
+    pub fn inherit_played(&mut self, played: &PlayedTrace) -> Result<(), TooLarge> {
+        let sighting = self.values.take(played, false);
+        self.evidence.inherit(&sighting);
+        self.tasks.iter_mut().try_for_each(|task| task.inherit(&sighting))
     }
 
     /// Takes in an attempt that this run made before it was interrupted.
@@ -222,7 +234,8 @@ impl Search {
     /// Says how many plain steps each input takes as long as, which is at least 1. Round the costs coarsely,
     /// or the clock's noise keeps a seed from repeating its run.
     pub fn set_input_costs(&mut self, costs: &[f64]) {
-        self.input_costs.iter_mut().zip(costs).for_each(|(own, &cost)| *own = cost.max(1.0));
+        let cost = |input: usize| costs.get(input).unwrap_or(&self.input_costs[input]).max(1.0);
+        self.input_costs = self.values.alphabet.origins().map(cost).collect();
     }
 
     /// Takes note of something that the traces do not show, and that may stand against a pass.
@@ -236,8 +249,10 @@ impl Search {
     }
 
     fn import(&mut self, strategy: &Strategy) -> Result<crate::controller::Controller, StrategyError> {
-        let inputs = self.inputs.clone();
-        strategy.import(&inputs, |output| Some(self.number(&output)))
+        self.values.adopt(strategy)?;
+        self.follow_alphabet()?;
+        let alphabet = self.values.alphabet.clone();
+        alphabet.import(strategy, |plain, inputs| plain.import(inputs, |output| Some(self.number(&output))))
     }
 
     /// The first of the properties that are in the earliest phase.
@@ -250,6 +265,7 @@ impl Search {
         let longest = self.tasks.iter().map(|task| task.goal.longest_trace).max().unwrap_or_default();
         for play in &mut plays {
             (play.seed, play.max_length) = (self.random.next_u64(), play.max_length.min(longest));
+            play.alphabet = self.values.for_play();
         }
         let cost =
             plays.iter().fold(Cost::default(), |sum, play| sum + Cost::of_trace(play.max_length.into()));
@@ -275,12 +291,13 @@ impl Search {
         if self.tasks.iter().any(PropertyTask::is_validating) {
             self.budget.validation_steps += attempt.steps().max(1);
         }
+        let sighting = self.values.take(played, true);
         for (index, task) in self.tasks.iter_mut().enumerate() {
             let purpose =
                 origin.map(|(asker, purpose)| if asker == index { purpose } else { Purpose::Exploration });
-            task.take(played, purpose, &self.settings)?;
+            task.take(&sighting, purpose, &self.settings)?;
         }
-        self.evidence.add(played);
+        self.evidence.add(&sighting);
         Ok(())
     }
 }

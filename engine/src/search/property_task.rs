@@ -18,7 +18,8 @@ use crate::objective::{Judgement, Objective};
 use crate::planner::MonitorTable;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
-use crate::trace::{OutputId, PlayedTrace, Trace, TraceEnd};
+use crate::trace::{OutputId, PlayedTrace, TraceEnd};
+use crate::values::Sighting;
 use crate::{Property, TooLarge};
 
 /// The provisional estimate is the rate over this many of the latest trials.
@@ -200,8 +201,7 @@ impl PropertyTask {
         let candidate = |success: &Failure| {
             // The trace in which it was first seen counts too, or a rare one would never be measured.
             let value = (success.tally.wins + 1) as f64 / (success.tally.trials + 1) as f64;
-            let is_its =
-                |it: &Measurement| it.controller.nodes.iter().map(|node| &node.input).eq(&success.inputs);
+            let is_its = |it: &Measurement| it.controller.steps().eq(success.inputs.iter().copied());
             let is_settled = self.reported.iter().chain(&self.others).any(|it| is_its(it) && is_enough(it));
             let controller = || Controller::scripted(&success.inputs, inputs, self.objective.outputs().len());
             (self.property.is_broken_by(value) && !is_settled).then(|| Candidate {
@@ -265,24 +265,24 @@ impl PropertyTask {
     }
 
     /// Takes in a trace of an earlier run.
-    pub(super) fn inherit(&mut self, trace: &Trace) -> Result<(), TooLarge> {
-        let (judgement, success) =
-            (self.objective.judge(trace, self.goal.horizon)?, self.success(trace, false)?);
-        self.corpus.add(&Vec::from_iter(trace.inputs()), success, Source::Other);
-        self.show_learner(trace, judgement, Purpose::Exploration);
+    pub(super) fn inherit(&mut self, sighting: &Sighting<'_>) -> Result<(), TooLarge> {
+        let judgement = self.objective.judge(&sighting.played.attempt.trace, self.goal.horizon)?;
+        let success = self.success(sighting, false)?;
+        self.corpus.add(&sighting.steps, success, Source::Other);
+        self.show_learner(sighting, judgement, Purpose::Exploration);
         Ok(())
     }
 
     /// Takes in a trace of this run. Its `purpose` is not known if it comes from the journal.
     pub(super) fn take(
         &mut self,
-        played: &PlayedTrace,
+        sighting: &Sighting<'_>,
         purpose: Option<Purpose>,
         settings: &Settings,
     ) -> Result<(), TooLarge> {
-        let (PlayedTrace { attempt, end, .. }, trace) = (played, &played.attempt.trace);
+        let (PlayedTrace { attempt, end, .. }, trace) = (&*sighting.played, &sighting.played.attempt.trace);
         let length = self.measuring.as_ref().map_or(self.goal.horizon, |it| it.length);
-        let (judgement, success) = (self.objective.judge(trace, length)?, self.success(trace, true)?);
+        let (judgement, success) = (self.objective.judge(trace, length)?, self.success(sighting, true)?);
         // A trace that has decided the property keeps its outcome, whatever follows.
         let is_whole = *end == TraceEnd::Complete || !judgement.is_cut || judgement.length == length as usize;
         let won_after = success.as_ref().map(|it| it.inputs.len());
@@ -293,8 +293,11 @@ impl PropertyTask {
         }
 
         // A target that has already failed may well exit on the next input, and that hides nothing.
-        let fault =
-            || Some(Failure::new(Kind::Fault(*end), trace.clone(), Some(attempt.faulty_input?), true));
+        let fault = || {
+            attempt
+                .faulty_input
+                .map(|_| Failure::new(Kind::Fault(*end), trace.clone(), &sighting.steps, true))
+        };
         let source = match purpose {
             None => Source::Journal,
             Some(Purpose::FollowUp) => Source::FollowUp,
@@ -302,18 +305,14 @@ impl PropertyTask {
             Some(_) => Source::Other,
         };
         if *end != TraceEnd::Interrupted || success.is_some() {
-            self.corpus.add(
-                &Vec::from_iter(trace.inputs().chain(attempt.faulty_input)),
-                success.or_else(fault),
-                source,
-            );
+            self.corpus.add(&sighting.steps, success.or_else(fault), source);
         }
         let purpose = purpose.filter(|it| is_whole || !matches!(it, Purpose::Trial { .. }));
         if let Some(Purpose::Trial { .. }) = purpose {
             self.recent_trials.push_back(judgement.is_won);
             self.recent_trials.drain(..self.recent_trials.len().saturating_sub(RECENT_TRIALS));
         }
-        self.show_learner(trace, judgement, purpose.unwrap_or(Purpose::Exploration));
+        self.show_learner(sighting, judgement, purpose.unwrap_or(Purpose::Exploration));
 
         if let Some(measurement) =
             self.measuring.as_mut().filter(|_| is_whole || *end != TraceEnd::Interrupted)
@@ -330,15 +329,18 @@ impl PropertyTask {
         Ok(())
     }
 
-    fn show_learner(&mut self, trace: &Trace, judgement: Judgement, purpose: Purpose) {
-        if Evidence::is_learnable(trace) {
+    fn show_learner(&mut self, sighting: &Sighting<'_>, judgement: Judgement, purpose: Purpose) {
+        let trace = &sighting.played.attempt.trace;
+        if Evidence::is_learnable(trace) && sighting.is_for_learning {
             self.learner.observe(trace, judgement, purpose);
         }
     }
 
     /// The success that `trace` holds, in time or late. Without a horizon it counts at any length.
-    fn success(&mut self, trace: &Trace, is_own: bool) -> Result<Option<Failure>, TooLarge> {
-        let failure = |kind, length| Failure::new(kind, trace.prefix(length), None, is_own);
+    fn success(&mut self, sighting: &Sighting<'_>, is_own: bool) -> Result<Option<Failure>, TooLarge> {
+        let trace = &sighting.played.attempt.trace;
+        let failure =
+            |kind, length| Failure::new(kind, trace.prefix(length), &sighting.steps[..length], is_own);
         let is_safety = self.objective.monitor.is_safety();
         let judgement = self.objective.judge(trace, if is_safety { self.goal.horizon } else { u32::MAX })?;
         Ok(match judgement {

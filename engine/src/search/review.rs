@@ -22,10 +22,10 @@ const STAND_IN_SHARE: f64 = 0.95;
 
 impl Search {
     pub(super) fn case(&self, index: usize) -> Case<'_> {
-        let (settings, inputs, evidence) = (&self.settings, &self.inputs[..], &self.evidence);
+        let (settings, values, evidence) = (&self.settings, &self.values, &self.evidence);
         Case {
             settings,
-            inputs,
+            values,
             tasks: &self.tasks,
             task: &self.tasks[index],
             evidence,

@@ -7,12 +7,12 @@ use super::measurement::{Announcement, Design, Measurement, MeasurementPlan, Sam
 use super::property_task::{Phase, Stopped};
 use super::sample_size::{SampleSizer, traces_for_threshold};
 use super::{Batch, Search};
+use crate::TooLarge;
 use crate::controller::Controller;
 use crate::corpus::{FRESH_TRIES, Kind};
 use crate::methods::Candidate;
 use crate::policy::{Play, Purpose};
 use crate::statistics::traces_for_sequential_test;
-use crate::{Strategy, TooLarge};
 
 /// An attempt to break the threshold may take this many traces, however few the run has played so far.
 const CHEAP_ATTEMPT: u64 = 30;
@@ -261,7 +261,7 @@ impl Search {
     /// Opens a measurement, and announces it with the next batch if it makes a claim.
     fn begin(&mut self, index: usize, controller: Arc<Controller>, plan: MeasurementPlan) {
         if self.open(index, controller.clone(), plan) {
-            let strategy = Strategy::export(&controller, &self.inputs, self.tasks[index].objective.outputs());
+            let strategy = self.values.alphabet.export(&controller, self.tasks[index].objective.outputs());
             self.announcements.push(Announcement { property: index, plan, strategy });
         }
     }

@@ -10,9 +10,10 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ._bridge import Bridge
-from ._object import Responder, Sul, Target, named_inputs
+from ._object import Responder, Sul, Target, Values, ValueSets, named_inputs
 from ._result import BAD_INPUT, FAILURE, FINISHED_EXIT_CODES, Error, Result
 from ._spec import FilePath, Spec, override_text, read_text, spec_path, target_keys, to_toml
 
@@ -27,6 +28,7 @@ def run(
     target: Target | Sul | None = None,
     *,
     inputs: Iterable[object] | None = None,
+    values: Mapping[Any, ValueSets] | None = None,
     on_exception: str | None = None,
     overrides: Mapping[str, object] | None = None,
     strategy: FilePath | None = None,
@@ -39,6 +41,8 @@ def run(
         spec: The path of a spec, or its keys as a dict.
         target: An object with `reset()` and `step(input)`, or an AALpy SUL. By default, the spec's target.
         inputs: What `step` is called with: a list, or a dict from names to values. By default, the spec's.
+        values: For some of `inputs`, the values that `step` gets as keyword arguments, such as
+            `{"dump": {"n": range(1, 201)}}`.
         on_exception: The proposition that holds once `step` has raised. Without it, the run stops.
         overrides: Values for dotted keys, such as `{"search.seed": 7}`.
         strategy: A `strategy.json` to replay, in place of a search.
@@ -47,6 +51,8 @@ def run(
     """
     if target is None and (inputs is not None or on_exception is not None):
         raise Error("`inputs` and `on_exception` describe a Python object; give it as `target`", BAD_INPUT)
+    if values is not None and inputs is None:
+        raise Error("`values` belong to `inputs`; give those too", BAD_INPUT)
     if strategy is not None and from_run is not None:
         raise Error("a replay learns nothing; give `strategy` or `from_run`, not both", BAD_INPUT)
     overrides = overrides or {}
@@ -60,12 +66,17 @@ def run(
             return _execute(command, path, overrides, out, scratch, bridge=None)
 
         named = {} if inputs is None else named_inputs(inputs)
-        responder = Responder(target, named, on_exception)
+        sets = Values(values or {}, named)
+        spec_keys = target_keys(read_text(path), overrides)
+        entries = spec_keys.get("inputs") if inputs is None else [sets.entry(name) for name in named]
+        tables = [it for it in entries if isinstance(it, Mapping)] if isinstance(entries, list) else []
+        valued = [str(table.get("name")) for table in tables]
+        responder = Responder(target, named, lambda request: sets.read(request, valued), on_exception)
         bridge = Bridge(scratch, responder.answer)
         keys: dict[str, object] = {"kind": "process", "command": bridge.command, "instances": 1}
         if inputs is not None:
-            keys["inputs"] = list(named)
-        declared = target_keys(read_text(path), overrides).get("propositions")
+            keys["inputs"] = entries
+        declared = spec_keys.get("propositions")
         if on_exception is not None and isinstance(declared, list) and on_exception not in declared:
             keys["propositions"] = [*declared, on_exception]
         all_overrides = {**overrides, **{f"target.{key}": value for key, value in keys.items()}}

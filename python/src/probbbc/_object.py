@@ -1,8 +1,10 @@
 """A user's object as a target: it takes the names of inputs, and answers with lines of propositions."""
 
+import json
+import re
 import traceback
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum, Flag
 from typing import Any, Protocol
 
@@ -10,6 +12,10 @@ from ._result import BAD_INPUT, Error
 
 # An error's message shows this many of the latest inputs.
 INPUTS_SHOWN = 30
+# One value at the end of a request, as in `step dump n=60` or `step say text="a b"`.
+VALUE = re.compile(r' (\w+)=("(?:[^"\\]|\\.)*"|[^\s"]+)')
+
+ValueSets = Mapping[str, Iterable[object]]
 
 
 class Target(Protocol):
@@ -17,7 +23,9 @@ class Target(Protocol):
 
     def reset(self) -> object: ...
 
-    def step(self, letter: Any, /) -> object: ...
+    @property
+    def step(self) -> Callable[..., object]:
+        """Takes an input, and its values as keyword arguments."""
 
 
 class Sul(Protocol):
@@ -48,8 +56,8 @@ class SulTarget:
             output = getattr(state, "output", getattr(state, "is_accepting", "start"))
         return self._propositions(output)
 
-    def step(self, letter: object) -> list[str]:
-        return self._propositions(self._sul.step(letter))
+    def step(self, letter: object, **values: object) -> list[str]:
+        return self._propositions(self._sul.step(letter, **values))
 
     def close(self) -> None:
         if self._needs_post:
@@ -105,14 +113,69 @@ def named_inputs(inputs: Iterable[object]) -> dict[str, object]:
     return dict(pairs)
 
 
+class Values:
+    """The values that inputs take: as a spec declares them, and as the objects that `step` gets."""
+
+    def __init__(self, values: Mapping[Any, ValueSets], inputs: Mapping[str, object]) -> None:
+        self._declared: dict[str, dict[str, object]] = {}
+        self._objects: dict[tuple[str, str], dict[str, object]] = {}
+        for key, sets in values.items():
+            name = _name(key)
+            if name not in inputs or not isinstance(sets, Mapping):
+                raise Error(
+                    f"`values` must map inputs to their values, as in {{'dump': {{'n': range(1, 201)}}}}, "
+                    f"and has {name!r:.80}; the inputs are {list(inputs)!r:.200}",
+                    BAD_INPUT,
+                )
+            self._declared[name] = {it: self._declare(name, it, members) for it, members in sets.items()}
+
+    def _declare(self, input_name: str, name: str, members: Iterable[object]) -> object:
+        if isinstance(members, range) and members.step == 1 and members:
+            return f"{members.start}..{members.stop - 1}"
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            raise Error(f"the values of `{name}` are {members!r:.80}; give a range or a list", BAD_INPUT)
+        pairs = [(_name(member), member) for member in members]
+        if isinstance(members, set | frozenset):
+            pairs.sort(key=lambda pair: pair[0])
+        self._objects[input_name, name] = dict(pairs)
+        return [text for text, _ in pairs]
+
+    def entry(self, name: str) -> object:
+        """What a `process` target has for the input in `inputs`."""
+        return {"name": name, "values": self._declared[name]} if name in self._declared else name
+
+    def read(self, request: str, valued: Iterable[str]) -> tuple[str, dict[str, object]]:
+        """The input that `request` names, and its values. Those of a spec are numbers, if they look like any."""
+        for name in sorted(valued, key=len, reverse=True):
+            rest = request.removeprefix(name)
+            if request.startswith(f"{name} ") and not VALUE.sub("", rest):
+                texts = {it: json.loads(text) if text[0] == '"' else text for it, text in VALUE.findall(rest)}
+                objects = {it: self._objects.get((name, it)) for it in texts}
+                return name, {it: known[texts[it]] if known else _number(texts[it]) for it, known in objects.items()}
+        return request, {}
+
+
+def _number(text: str) -> object:
+    if re.fullmatch(r"-?[0-9]+|0x[0-9a-f]+", text):
+        return int(text, 16 if text.startswith("0x") else 10)
+    return float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+|(\.[0-9]+)?e-?[0-9]+)", text) else text
+
+
 class Responder:
     """Answers the requests of the line protocol by calling the object."""
 
-    def __init__(self, target: Target | Sul, inputs: Mapping[str, object], on_exception: str | None) -> None:
+    def __init__(
+        self,
+        target: Target | Sul,
+        inputs: Mapping[str, object],
+        read: Callable[[str], tuple[str, dict[str, object]]],
+        on_exception: str | None,
+    ) -> None:
         if on_exception is not None and str(on_exception).split() != [on_exception]:
             raise Error('`on_exception` names a proposition: give one word, such as "crash"', BAD_INPUT)
         self._target = _as_target(target)
         self._inputs = inputs
+        self._read = read
         self._on_exception = on_exception
         self._trace: list[str] = []
         self._has_raised = False
@@ -146,12 +209,13 @@ class Responder:
         if isinstance(self._target, SulTarget):
             self._target.close()
 
-    def _step(self, name: str) -> str:
+    def _step(self, request: str) -> str:
         # The observation of an exception is final: the object gets no more steps until it is reset.
         if self._has_raised and self._on_exception is not None:
             return self._on_exception
-        self._trace.append(name)
-        return _line(self._target.step(self._inputs.get(name, name)))
+        self._trace.append(request)
+        name, values = self._read(request)
+        return _line(self._target.step(self._inputs.get(name, name), **values))
 
     def _latest_inputs(self) -> str:
         return ", ".join(

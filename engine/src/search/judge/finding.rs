@@ -46,6 +46,8 @@ pub struct Obstacle {
 pub(in crate::search) enum Finding {
     /// An untried input, in a state `depth` steps from reset, could break the threshold.
     UntriedInputs { depth: u32 },
+    /// So many of the values that a plain gate needs were never sent.
+    UntriedValues { count: usize, first: String },
     /// The coverage that the spec asks for was not reached.
     ShortOfCoverage { missed: CoverageGoal, reached: Coverage },
     /// The spec asks that the bound meet the threshold, and it does not.
@@ -113,6 +115,7 @@ impl Finding {
         let warning = |kind, is_obstacle: bool| (is_obstacle.then_some((kind, Cure::User)), true);
         match self {
             Self::UntriedInputs { .. }
+            | Self::UntriedValues { .. }
             | Self::ShortOfCoverage { .. }
             | Self::BoundMissed { .. }
             | Self::UnshortenedFailure { .. } => obstacle(Kind::Unexplored, Cure::Budget),

@@ -22,6 +22,7 @@ use crate::corpus::{Failure, Kind};
 use crate::player::MAX_OUTPUTS;
 use crate::statistics::Tally;
 use crate::text::likely_misspelling;
+use crate::values::ValueSearch;
 use crate::{CoverageGoal, Output, Settings, position_of_name};
 
 /// The line is trusted to lose traces at random unless it loses more than this share of them, and so often that it
@@ -45,7 +46,7 @@ pub enum Verdict {
 /// All that is known of one property.
 pub(super) struct Case<'a> {
     pub(super) settings: &'a Settings,
-    pub(super) inputs: &'a [String],
+    pub(super) values: &'a ValueSearch,
     pub(super) task: &'a PropertyTask,
     /// All the properties of the run.
     pub(super) tasks: &'a [PropertyTask],
@@ -78,7 +79,8 @@ impl Case<'_> {
         let (task, mut findings) = (self.task, self.doubtful_names());
         findings.extend(self.unattributed());
         findings.extend(self.fault_findings());
-        findings.extend(self.evidence.assumptions.unsteadiness(&self.evidence.pool).map(Finding::Unsteady));
+        let pool = self.evidence.exact_pool.as_ref().unwrap_or(&self.evidence.pool);
+        findings.extend(self.evidence.assumptions.unsteadiness(pool).map(Finding::Unsteady));
         findings.extend(task.periods.period().map(|(period, unit)| Finding::Periodic { period, unit }));
         findings.extend(self.left_strategy());
         findings.extend(self.ever_new_outputs());
@@ -90,7 +92,7 @@ impl Case<'_> {
             return Ruling { verdict: Some(Verdict::Fail), findings, remedies };
         }
         findings.extend(self.gaps());
-        findings.extend(self.model_findings());
+        findings.extend(self.model_findings().into_iter().chain(self.untried_values()));
         findings.extend(self.evidence.has_run_failed.then_some(Finding::RunFailed));
         let is_earned = match &task.reported {
             Some(it) if self.is_replay || !task.property.is_plain_gate() => {
@@ -137,7 +139,8 @@ impl Case<'_> {
             }
         }
         let is_urgent = findings.iter().any(|it| it.obstacle() == Some(ObstacleKind::Unexplored));
-        let has_more_to_learn = review.untried_at.is_some() || !task.learner.has_converged();
+        let has_more_to_learn =
+            review.untried_at.is_some() || self.untried_values().is_some() || !task.learner.has_converged();
         remedies.extend(has_more_to_learn.then_some(Remedy::Learn { is_urgent }));
         remedies
     }
@@ -156,7 +159,12 @@ impl Case<'_> {
     }
 
     fn names_of(&self, failure: &Failure) -> Vec<String> {
-        failure.inputs.iter().map(|&input| self.inputs[usize::from(input)].clone()).collect()
+        failure.inputs.iter().map(|&step| self.values.alphabet.name(step)).collect()
+    }
+
+    fn untried_values(&self) -> Option<Finding> {
+        let untried = self.values.untried().filter(|_| self.task.property.is_plain_gate() && !self.is_replay);
+        untried.map(|(count, first)| Finding::UntriedValues { count, first })
     }
 
     /// Findings for what the traces of a gate have not reached, and for the failures that they have left open.
@@ -194,7 +202,7 @@ impl Case<'_> {
             seen.iter().flat_map(|it| it.propositions()).filter(|&it| !named.iter().any(|name| name == it))
         };
         let finding = |name: String| {
-            if position_of_name(self.inputs, &name).is_some() {
+            if position_of_name(&self.values.alphabet.plain, &name).is_some() {
                 return Some(Finding::InputAsName { name, is_plain: self.task.property.is_plain_gate() });
             }
             Some(Finding::Misspelt { seen: likely_misspelling(&name, others())?.into(), name })
@@ -238,7 +246,7 @@ impl Case<'_> {
     /// Findings for faults that cluster or recur, and for discarded traces that could hide failures.
     fn fault_findings(&self) -> Vec<Finding> {
         let (task, mut findings) = (self.task, Vec::new());
-        let name = |input: u16| self.inputs[usize::from(input)].clone();
+        let name = |input: u16| self.values.alphabet.name(input.into());
         if let Some(((after, input), here)) = task.faults.cluster() {
             let after = after.map(|output| task.objective.outputs()[output as usize].clone());
             findings.push(Finding::FaultsCluster {

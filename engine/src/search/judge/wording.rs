@@ -25,6 +25,9 @@ impl Finding {
                 "Every input was tried only in the states up to depth {0}, and those that are untried further on could break the threshold. {raise}. If the target has more states than any budget can visit, settle for `depth = {0}` in [search.coverage].",
                 depth - 1
             ),
+            Self::UntriedValues { count, first } => format!(
+                "{count} of the values that a pass needs were never sent, first \"{first:.80}\". {raise}, or declare fewer values."
+            ),
             Self::ShortOfCoverage { missed, reached } => {
                 let chance = reached.chance.map_or("none".into(), |chance| format!("{chance:.4}"));
                 let figure = |key, wanted: Option<u32>, reached: Option<u32>| {
