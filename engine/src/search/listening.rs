@@ -11,6 +11,7 @@ use super::{Batch, Search};
 use crate::coverage::Survey;
 use crate::planner::{Cell, Itinerary};
 use crate::policy::Play;
+use crate::trace::InputId;
 use crate::{Settings, TooLarge};
 
 /// The run listens for its time so far divided by this, within the two bounds.
@@ -88,7 +89,7 @@ impl Search {
         let play = match (survey, &task.frozen) {
             (Some(survey), _) => Itinerary::play(&survey.map, legs(&survey, room.time), longest),
             (None, Some(strategy)) => Play::exploring(strategy.clone(), longest.min(task.goal.horizon)),
-            (None, None) => Play::exploring(Arc::new(Vec::new()), 0),
+            (None, None) => Play::exploring(Arc::new(Vec::<InputId>::new()), 0),
         };
         let elapsed = self.budget.timing.elapsed;
         let left = self.settings.max_time.map(|max_time| max_time.saturating_sub(elapsed));

@@ -188,7 +188,8 @@ impl Sweep {
     /// The tours go through the edges several times, and then through the other values, if those fit.
     fn wanted_tours(&self, survey: &Survey, means: &Means<'_>) -> u64 {
         let half = survey.goal.tries_for_half() as usize;
-        let room = (self.allowance / ((survey.cells().count() * half) as f64 + survey.reset_cost)) as usize;
+        let rounds = half + 3 * means.orders.len();
+        let room = (self.allowance / ((survey.cells().count() * rounds) as f64 + survey.reset_cost)) as usize;
         let ranks = |order: &Order| {
             let sizes = order.whole.into_iter().chain([order.singles]);
             sizes.filter(|&size| size <= room).max().unwrap_or(means.required)
@@ -226,6 +227,12 @@ impl Sweep {
             // A value with an input of its own would take the place of the kept one.
             let mut cells = survey.cells_around(here, true);
             cells.retain(|&cell| usize::from(map.input(cell)) < means.alphabet.plain.len());
+            // Sending the input again may undo what the others have made of its value.
+            for &input in means.orders.keys() {
+                let (own, others): (Vec<_>, Vec<_>) = cells.iter().partition(|&&it| map.input(it) == input);
+                let rounds = [&own, &others, &others, &others].into_iter().filter(|_| !own.is_empty());
+                legs.extend(rounds.map(|cells| survey.round(cells.clone(), longest, random)));
+            }
             legs.extend((0..rounds).map(|_| survey.round(cells.clone(), longest, random)));
             let exit = survey.cells_around(here, false).choose(random).copied();
             legs.extend(exit.map(|cell| vec![cell]));

@@ -12,6 +12,7 @@ mod passes;
 mod planted_bugs;
 mod protocols;
 mod resuming;
+mod values;
 
 use probbbc_engine::{Property, Settings};
 use probbbc_engine_testing::{driver, generators, random_gates, stacks};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use probbbc_engine::{
     Announcement, Conclusion, Incident, Model, Output, Play, PlayedTrace, Player, Property, Search, Settings,
-    Simulation, Stopped, Strategy, Timing, TraceEnd,
+    Simulation, Stopped, Strategy, Timing, TraceEnd, Values,
 };
 
 /// What a target does on an input, or on reset.
@@ -84,7 +84,16 @@ impl<'a> Driver<'a> {
     }
 
     /// Goes on with a run that was cut off when it had written `log`.
-    pub fn resume(&self, log: &[Entry], target: impl FnMut(Option<usize>) -> Reply) -> Run {
+    pub fn resume(&self, log: &[Entry], mut target: impl FnMut(Option<usize>) -> Reply) -> Run {
+        self.resume_with_values(log, |input, _| target(input))
+    }
+
+    /// The same for a target that also gets the values of each input.
+    pub fn resume_with_values(
+        &self,
+        log: &[Entry],
+        target: impl FnMut(Option<usize>, &Values) -> Reply,
+    ) -> Run {
         let mut search = Search::for_properties(self.properties, self.inputs, self.settings);
         let mut run = Run { log: log.to_vec(), ..Run::default() };
         for entry in log {
@@ -105,7 +114,16 @@ impl<'a> Driver<'a> {
     }
 
     /// Measures `strategy` for each property, without learning.
-    pub fn replay(&self, strategy: &Strategy, target: impl FnMut(Option<usize>) -> Reply) -> Run {
+    pub fn replay(&self, strategy: &Strategy, mut target: impl FnMut(Option<usize>) -> Reply) -> Run {
+        self.replay_with_values(strategy, |input, _| target(input))
+    }
+
+    /// The same for a target that also gets the values of each input.
+    pub fn replay_with_values(
+        &self,
+        strategy: &Strategy,
+        target: impl FnMut(Option<usize>, &Values) -> Reply,
+    ) -> Run {
         let replays: Vec<_> = self.properties.iter().map(|property| (property, strategy, None)).collect();
         let search = Search::replay_each(&replays, self.inputs, self.settings).unwrap();
         self.finish(search, Run::default(), target)
@@ -115,7 +133,7 @@ impl<'a> Driver<'a> {
         &self,
         mut search: Search,
         mut run: Run,
-        mut target: impl FnMut(Option<usize>) -> Reply,
+        mut target: impl FnMut(Option<usize>, &Values) -> Reply,
     ) -> Run {
         let (mut player, mut batches, mut interruption) = (search.player(), VecDeque::new(), None);
         let mut timing = Timing::default();
@@ -152,10 +170,10 @@ impl<'a> Driver<'a> {
         search: &mut Search,
         player: &mut Player,
         run: &mut Run,
-        target: &mut impl FnMut(Option<usize>) -> Reply,
+        target: &mut impl FnMut(Option<usize>, &Values) -> Reply,
     ) -> PlayedTrace {
         let known_outputs = player.outputs_after(0).count();
-        let (mut trace, mut reply) = (player.begin(play), target(None));
+        let (mut trace, mut reply) = (player.begin(play), target(None, &Values::default()));
         self.count_reset(run);
         let end = loop {
             let output = match reply {
@@ -175,7 +193,7 @@ impl<'a> Driver<'a> {
             if self.is_out_of_time(run) {
                 break TraceEnd::Interrupted;
             }
-            reply = target(Some(input));
+            reply = target(Some(input), trace.next_values().unwrap_or(&Values::default()));
             self.count_step(run, input);
         };
         if let Some(time) = trace.listening().filter(|_| end == TraceEnd::Complete) {
@@ -184,7 +202,9 @@ impl<'a> Driver<'a> {
             run.log.push(Entry::Incident(incident));
             run.seconds += time.as_secs();
         }
+        let values = trace.values().clone();
         let mut played = PlayedTrace::new(trace.end(), end);
+        played.values = values;
         if end == TraceEnd::Interrupted {
             // The input that the player chose last was never sent.
             played.attempt.faulty_input = None;

@@ -247,7 +247,11 @@ impl Case<'_> {
     fn fault_findings(&self) -> Vec<Finding> {
         let (task, mut findings) = (self.task, Vec::new());
         let name = |input: u16| self.values.alphabet.name(input.into());
-        if let Some(((after, input), here)) = task.faults.cluster() {
+        // A cluster does not tell which values are to blame.
+        let has_values = |fault: &Failure| fault.inputs.iter().any(|step| step.choice().is_some());
+        let cluster =
+            task.faults.cluster().filter(|_| !task.corpus.recurring_fault().is_some_and(has_values));
+        if let Some(((after, input), here)) = cluster {
             let after = after.map(|output| task.objective.outputs()[output as usize].clone());
             findings.push(Finding::FaultsCluster {
                 input: name(input),
