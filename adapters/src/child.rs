@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -11,6 +12,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use regex::bytes::Regex;
 use tokio::io::{AsyncRead, BufReader};
+use tokio::net::TcpListener;
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -20,6 +22,7 @@ use crate::log::{Log, escape};
 use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
 
+pub(crate) const PORT_PLACEHOLDER: &str = "{port}";
 /// Enough for a backtrace.
 const KEPT_LINES: usize = 40;
 /// How long the last output of a program that has ended may take to come through its pipes.
@@ -36,6 +39,7 @@ pub(crate) struct Program {
     instance: usize,
     environment: Vec<(&'static str, String)>,
     secret: Secret,
+    ready: Option<Regex>,
 }
 
 /// Matches what must not reach the log.
@@ -60,6 +64,7 @@ impl Program {
             instance: 0,
             environment: Vec::new(),
             secret: None,
+            ready: None,
         })
     }
 
@@ -77,6 +82,14 @@ impl Program {
         self
     }
 
+    pub(crate) fn name(&self) -> impl std::fmt::Display {
+        self.path.file_name().unwrap_or_default().display()
+    }
+
+    pub(crate) fn holds(&self, placeholder: &str) -> bool {
+        self.arguments.iter().any(|argument| argument.contains(placeholder))
+    }
+
     /// Puts `value` in the place of `placeholder` in every argument.
     pub(crate) fn replacing(self, placeholder: &str, value: &str) -> Self {
         let arguments = self.arguments.iter().map(|argument| argument.replace(placeholder, value)).collect();
@@ -90,6 +103,11 @@ impl Program {
         Self { secret, ..self }
     }
 
+    /// Has the program count as starting until a line of its output fits `pattern`.
+    pub(crate) fn ready_at(self, pattern: &regex::Regex) -> Self {
+        Self { ready: Regex::new(pattern.as_str()).ok(), ..self }
+    }
+
     /// Starts the program with all its output going to the log.
     pub(crate) fn start(&self, log: &Log) -> Result<Running, Fault> {
         let (mut running, _, stdout) = self.start_piped(log)?;
@@ -99,31 +117,60 @@ impl Program {
 
     /// Starts the program with its standard error going to the log.
     pub(crate) fn start_piped(&self, log: &Log) -> Result<(Running, ChildStdin, ChildStdout), Fault> {
-        let mut command = Command::new(&self.path);
-        command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
-        command.env("PROBBBC_INSTANCE", self.instance.to_string()).envs(self.environment.clone());
+        let mut command = self.command();
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // In a process group of its own, the program does not get Ctrl-C, and can be killed with its
         // children.
         command.process_group(0);
-        die_with_this_thread(&mut command);
-        let mut child = command.spawn().map_err(|error| self.cannot_start(&error))?;
-        let (Some(stdin), Some(stdout), Some(stderr), Some(id)) =
-            (child.stdin.take(), child.stdout.take(), child.stderr.take(), child.id())
+        let mut running = self.spawn(command)?;
+        let child = &mut running.child;
+        let (Some(stdin), Some(stdout), Some(stderr)) =
+            (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {
-            unreachable!("a child that was just spawned has its id and its three pipes");
-        };
-        let group = Pid::from_raw(id.cast_signed());
-        let mut running = Running {
-            child,
-            group: Some(group),
-            guard: spawn_guard(group),
-            secret: self.secret.clone(),
-            last_lines: LastLines::default(),
-            output_loggers: Vec::new(),
+            unreachable!("a child that was just spawned has its three pipes");
         };
         running.log_output(stderr, "stderr", log);
         Ok((running, stdin, stdout))
+    }
+
+    /// Starts the program in a session of its own, with `terminal` as its controlling terminal.
+    #[allow(unsafe_code)]
+    pub(crate) fn start_on_terminal(&self, terminal: OwnedFd) -> Result<Running, Fault> {
+        let mut command = self.command();
+        let copy = || terminal.try_clone().map_err(|error| self.cannot_start(&error));
+        command.stdin(copy()?).stdout(copy()?).stderr(copy()?);
+        // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
+        unsafe {
+            command.pre_exec(|| {
+                nix::unistd::setsid()?;
+                nix::errno::Errno::result(nix::libc::ioctl(0, nix::libc::TIOCSCTTY as _, 0))?;
+                Ok(())
+            });
+        }
+        self.spawn(command)
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(&self.path);
+        command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
+        command.env("PROBBBC_INSTANCE", self.instance.to_string()).envs(self.environment.clone());
+        die_with_this_thread(&mut command);
+        command
+    }
+
+    /// `command` must make its program the leader of a process group.
+    fn spawn(&self, mut command: Command) -> Result<Running, Fault> {
+        let child = command.spawn().map_err(|error| self.cannot_start(&error))?;
+        let group = child.id().map(|id| Pid::from_raw(id.cast_signed()));
+        Ok(Running {
+            child,
+            group,
+            guard: group.and_then(spawn_guard),
+            secret: self.secret.clone(),
+            awaited: Arc::new(self.ready.clone().into()),
+            last_lines: LastLines::default(),
+            output_loggers: Vec::new(),
+        })
     }
 
     /// Runs the program to its end. It is a fault if it fails.
@@ -150,12 +197,31 @@ impl Program {
     }
 }
 
-/// Adds a shell to `group` that kills the group when its input closes. That happens when probbbc ends, even
-/// by `kill -9`.
+/// A port of `host` on which a server can be told to listen.
+pub(crate) async fn free_port(host: &str) -> Result<u16, Fault> {
+    let address = TcpListener::bind((host, 0)).await.and_then(|listener| listener.local_addr());
+    address.map(|address| address.port()).map_err(|error| {
+        Fault::new(
+            FaultKind::Fatal,
+            format!("cannot pick a port ({error}); port 0 needs a host like 127.0.0.1"),
+        )
+    })
+}
+
+/// Starts a shell that kills `group` when its input closes. That happens when probbbc ends, even by `kill -9`.
 fn spawn_guard(group: Pid) -> Option<Child> {
-    let mut shell = Command::new("/bin/sh");
-    shell.args(["-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0"]).process_group(group.as_raw());
-    shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
+    let guard = |victim: &str, own_group: i32| {
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", &format!("trap '' HUP INT TERM; read -r _; kill -s KILL -- {victim}")]);
+        shell
+            .process_group(own_group)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+    };
+    // As a member it keeps the group's number from being used again, but it cannot join another session's.
+    guard("0", group.as_raw()).or_else(|_| guard(&format!("-{group}"), 0)).ok()
 }
 
 /// A fallback for hosts without a shell for [`spawn_guard`]. It does not kill the program's children, nor a
@@ -178,6 +244,8 @@ pub(crate) struct Running {
     group: Option<Pid>,
     guard: Option<Child>,
     secret: Secret,
+    /// The pattern for the line with which it says that it is ready, until that has come.
+    awaited: Arc<Mutex<Option<Regex>>>,
     last_lines: LastLines,
     output_loggers: Vec<JoinHandle<()>>,
 }
@@ -186,9 +254,14 @@ impl Running {
     /// Copies the lines from `pipe` to the log, and keeps the last of them.
     fn log_output(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
         let (log, last_lines, secret) = (log.clone(), self.last_lines.clone(), self.secret.clone());
+        let awaited = self.awaited.clone();
         self.output_loggers.push(tokio::spawn(async move {
             let (mut reader, mut line) = (BufReader::new(pipe), Vec::new());
             while read_line(&mut reader, &mut line).await.is_ok() && !line.is_empty() {
+                awaited
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .take_if(|it| it.is_match(line.trim_ascii()));
                 if let Some(secret) = &secret {
                     line = secret.replace_all(&line, b"***").into_owned();
                 }
@@ -209,6 +282,32 @@ impl Running {
 
     pub(crate) fn has_ended(&mut self) -> bool {
         !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        self.awaited.lock().unwrap_or_else(PoisonError::into_inner).is_none()
+    }
+
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().ok().flatten()
+    }
+
+    /// Sends `signal` to the program and its children, and kills them if they have not ended within `limit`.
+    /// Returns whether they have.
+    pub(crate) async fn end(&mut self, signal: Signal, limit: Duration) -> bool {
+        if let Some(group) = self.group {
+            let _ = killpg(group, signal);
+        }
+        let ended = async {
+            let _ = self.child.wait().await;
+            // A wrapper may end before the server behind it has saved its state. That server holds the pipes.
+            while signal != Signal::SIGKILL && self.output_loggers.iter().any(|it| !it.is_finished()) {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let has_ended = timeout(limit, ended).await.is_ok();
+        self.stop(Duration::ZERO).await;
+        has_ended
     }
 
     /// Sends SIGTERM to the program and its children.
@@ -239,6 +338,7 @@ impl Running {
         if let Some(group) = self.group.take() {
             let _ = killpg(group, Signal::SIGKILL);
         }
+        self.detach();
     }
 
     async fn drain(&mut self) {

@@ -12,7 +12,7 @@ use crate::adapter::Adapter;
 use crate::factory::TargetFactory;
 use crate::fault_policy::FaultPolicy;
 use crate::spec_error::SpecError;
-use crate::{model, mqtt, process, robot, serial};
+use crate::{model, mqtt, process, pty, robot, serial, tcp};
 
 /// Adds each built-in kind to `list`, in the order in which users see them.
 #[doc(hidden)]
@@ -21,7 +21,10 @@ pub fn add_built_in_kinds(list: &mut impl KindList) {
     list.add::<model::Spec>();
     list.add::<process::Spec>();
     list.add::<serial::Spec>();
+    list.add::<pty::Spec>();
+    list.add::<tcp::Spec>();
     list.add::<mqtt::Spec>();
+    list.add::<mqtt::DeviceSpec>();
 }
 
 /// A kind of target. The type holds the kind's own keys of `[target]`.

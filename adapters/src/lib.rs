@@ -96,8 +96,10 @@ mod text_file;
 mod model;
 mod mqtt;
 mod process;
+mod pty;
 mod robot;
 mod serial;
+mod tcp;
 
 pub use adapter::{Adapter, Instance};
 pub use device::{Device, ResetFailure};

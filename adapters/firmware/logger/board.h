@@ -13,4 +13,8 @@ void board_spin(void);
 
 void board_reboot(void);
 
+/* One byte of EEPROM, which outlasts a power cut. It is 0 on a new board. */
+unsigned char board_load(void);
+void board_store(unsigned char value);
+
 #endif

@@ -34,6 +34,16 @@ void board_reboot(void) {
     longjmp(watchdog, 1);
 }
 
+static unsigned char eeprom;
+
+unsigned char board_load(void) {
+    return eeprom;
+}
+
+void board_store(unsigned char value) {
+    eeprom = value;
+}
+
 static void explore(int state, const char *command) {
     struct logger logger = {.is_mounted = state & 1, .has_unwritten_sample = state & 2};
     throws = 0;

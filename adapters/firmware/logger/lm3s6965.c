@@ -1,4 +1,4 @@
-/* Board support for the Stellaris LM3S6965 as QEMU emulates it: start-up, console and watchdog. */
+/* Board support for the Stellaris LM3S6965 as QEMU emulates it: start-up, console, watchdog and EEPROM. */
 #include <stddef.h>
 #include <stdint.h>
 
@@ -30,6 +30,15 @@
 #define SYSTICK_RUN_AND_INTERRUPT 0x7u
 #define SYSTICK_CLEAR_PENDING (1u << 25)
 #define RESET_REQUEST 0x05fa0004u
+
+/* QEMU's board has no EEPROM. A file on the host stands in, which Arm's semihosting reaches. */
+#define HOST_OPEN 0x01u
+#define HOST_CLOSE 0x02u
+#define HOST_WRITE 0x05u
+#define HOST_READ 0x06u
+#define HOST_GET_COMMAND_LINE 0x15u
+#define HOST_MODE_READ 1u
+#define HOST_MODE_WRITE 5u
 
 #define TICKS_PER_SECOND 12500000u
 /* The watchdog resets the board when this has run out twice: 4 ms, far more than a command needs. */
@@ -86,6 +95,38 @@ void board_reboot(void) {
     }
 }
 
+static int32_t call_host(uint32_t operation, uint32_t *arguments) {
+    register uint32_t r0 __asm__("r0") = operation;
+    register uint32_t *r1 __asm__("r1") = arguments;
+    __asm__ volatile("bkpt 0xab" : "+r"(r0) : "r"(r1) : "memory");
+    return (int32_t)r0;
+}
+
+/* Reads or writes the file that the emulator's command line names. A missing one reads as `value`. */
+static unsigned char access_eeprom(uint32_t mode, uint32_t operation, unsigned char value) {
+    char path[256];
+    uint32_t line[] = {(uintptr_t)path, sizeof path};
+    if (call_host(HOST_GET_COMMAND_LINE, line) != 0) {
+        return value;
+    }
+    uint32_t opening[] = {line[0], mode, line[1]};
+    const int32_t file = call_host(HOST_OPEN, opening);
+    if (file >= 0) {
+        uint32_t transfer[] = {(uint32_t)file, (uintptr_t)&value, sizeof value};
+        call_host(operation, transfer);
+        call_host(HOST_CLOSE, transfer);
+    }
+    return value;
+}
+
+unsigned char board_load(void) {
+    return access_eeprom(HOST_MODE_READ, HOST_READ, 0);
+}
+
+void board_store(unsigned char value) {
+    access_eeprom(HOST_MODE_WRITE, HOST_WRITE, value);
+}
+
 static void read_line(char *line, size_t size) {
     size_t length = 0;
     for (char character = get(); character != '\r' && character != '\n'; character = get()) {
@@ -117,6 +158,7 @@ static void boot(void) {
     }
     start_peripherals();
     board_print("\r\nlogger 1.0\r\n");
+    logger_start();
 
     struct logger logger = {0};
     for (;;) {

@@ -1,10 +1,38 @@
 /*
- * The logger's commands. They hold a bug on purpose: `eject` cuts the card's power but keeps the
- * unwritten sample, and a `sync` then polls a busy line that nothing drives.
+ * The logger's commands. They hold two bugs on purpose:
+ * - `eject` cuts the card's power but keeps the unwritten sample, and a `sync` then polls a busy line
+ *   that nothing drives.
+ * - `calibrate` turns to the other copy of the settings before the first is written again. So a second
+ *   `calibrate` erases the last good copy, and a power cut then loses the settings.
  */
 #include "logger.h"
 
 #include "board.h"
+
+/* The EEPROM holds two copies of the settings, so that one is whole while the other is rewritten. */
+#define FIRST_IS_ERASED 1u
+#define SECOND_IS_ERASED 2u
+#define BOTH_ARE_ERASED (FIRST_IS_ERASED | SECOND_IS_ERASED)
+#define SECOND_IS_NEXT 4u
+
+void logger_start(void) {
+    if ((board_load() & BOTH_ARE_ERASED) == BOTH_ARE_ERASED) {
+        board_print("ERR settings lost\r\n");
+        board_store(0);
+    }
+}
+
+static void calibrate(void) {
+    const unsigned stored = board_load();
+    const unsigned erased = (stored & SECOND_IS_NEXT) ? SECOND_IS_ERASED : FIRST_IS_ERASED;
+    board_store((unsigned char)((stored | erased) ^ SECOND_IS_NEXT));
+    board_print("OK\r\n");
+}
+
+static void commit(void) {
+    board_store((unsigned char)(board_load() & SECOND_IS_NEXT));
+    board_print("OK\r\n");
+}
 
 static void mount(struct logger *logger) {
     /* The card misses its start-up deadline one time in four. */
@@ -68,6 +96,10 @@ void logger_command(struct logger *logger, const char *line) {
         sync(logger);
     } else if (is(line, "battery")) {
         battery(logger);
+    } else if (is(line, "calibrate")) {
+        calibrate();
+    } else if (is(line, "commit")) {
+        commit();
     } else if (is(line, "init")) {
         *logger = (struct logger){0};
         board_print("OK idle\r\n");

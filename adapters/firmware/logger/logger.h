@@ -10,6 +10,9 @@ struct logger {
     bool has_unwritten_sample;
 };
 
+/* Checks the stored settings at a boot. */
+void logger_start(void);
+
 /* Carries out one line from the console, and prints its reply. */
 void logger_command(struct logger *logger, const char *line);
 

@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::link::{ControlLine, Endpoint, Link, REFUSED_SETTING, Settings};
+use super::log_line::LogLine;
+use crate::link::{ControlLine, Endpoint, Facts, Link, REFUSED_SETTING, Settings};
 use crate::log::{Log, escape};
 use crate::target::{Fault, FaultKind};
 use crate::text::framer::{Event, Framer};
 use crate::text::protocol::{Protocol, Request};
+use crate::text::secret::{BLANK, Blanker};
 
 /// How often an absent port is looked for: soon enough to catch a banner, and no load on the host.
 const PORT_POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// It is looked for sooner at first, as a local server is up within milliseconds and may be restarted often.
+const SHORTEST_POLL: Duration = Duration::from_millis(1);
 /// The lock of a run that has just ended may take a moment to go.
 const LOCK_GRACE: Duration = Duration::from_millis(300);
 const READ_BYTES: usize = 4096;
@@ -30,7 +34,10 @@ pub(crate) struct Connection {
     /// Declared after `link`, so that a dropped connection closes its console before it releases its place.
     pub(crate) endpoint: Box<dyn Endpoint>,
     settings: Settings,
+    pub(super) log_line: Option<LogLine>,
     was_ever_open: bool,
+    /// Whether a request has gone over the latest link.
+    has_sent: bool,
     pub(crate) framer: Framer,
     /// The levels of DTR and RTS that were set since the port was opened.
     levels: [Option<bool>; 2],
@@ -42,6 +49,8 @@ pub(crate) struct Connection {
     is_drained: bool,
     /// The last bytes that came since the latest request.
     pub(crate) received: Vec<u8>,
+    /// Set while the latest request is a secret.
+    blanker: Option<Blanker>,
     raw_log: Log,
 }
 
@@ -57,13 +66,16 @@ impl Connection {
             endpoint,
             settings,
             link: None,
+            log_line: None,
             was_ever_open: false,
+            has_sent: false,
             levels: [None; 2],
             unset_level: None,
             buffer: vec![0; READ_BYTES].into(),
             read_at: Instant::now(),
             is_drained: false,
             received: Vec::new(),
+            blanker: None,
             raw_log,
         }
     }
@@ -73,7 +85,7 @@ impl Connection {
     }
 
     pub(crate) fn is_open(&self) -> bool {
-        self.link.is_some()
+        self.link.is_some() && self.log_line.as_ref().is_none_or(|line| line.link.is_some())
     }
 
     pub(crate) fn close(&mut self) {
@@ -89,7 +101,9 @@ impl Connection {
     /// Opens the port before a restart, to hear the whole boot. Failure is no fault, because the port may
     /// exist only after the restart.
     pub(crate) async fn open_if_there(&mut self, limit: Duration) {
-        let _ = self.open(self.endpoint.facts().opening_time.min(limit)).await;
+        let limit = self.endpoint.facts().opening_time.min(limit);
+        let _ = self.open_log_line(limit, false).await;
+        let _ = self.open(limit).await;
     }
 
     /// Opens the port of a board that has just been given power.
@@ -100,33 +114,41 @@ impl Connection {
     /// Opens a port that was just lost. The pause prevents a busy loop if the port is lost again at once.
     pub(crate) async fn reopen_after_pause(&mut self, limit: Duration) -> Result<(), Fault> {
         sleep(PORT_POLL_INTERVAL).await;
+        // A program that ends at a request, as `ssh` does at `reboot`, has not crashed.
+        if self.has_sent {
+            self.allow_start();
+        }
         self.await_port(limit).await
     }
 
+    /// Lets the next opening start the target's `command`, if that has ended.
+    pub(crate) fn allow_start(&mut self) {
+        if let Some(program) = self.endpoint.program() {
+            program.allow_start();
+        }
+    }
+
     async fn open_or_wait(&mut self, limit: Duration, waits_for_port: bool) -> Result<(), Fault> {
-        let start = Instant::now();
-        while self.link.is_none() {
-            self.check_held()?;
-            let opened = timeout(limit, self.endpoint.open()).await;
-            match opened.unwrap_or_else(|_| Err(self.open_timeout_fault())) {
-                Ok(link) => {
-                    (self.link, self.was_ever_open) = (Some(link), true);
-                    self.framer.skip_all();
-                    self.set_given_levels().await;
-                }
-                Err(fault) => {
-                    // A port that has just come back refuses until udev has set it up.
-                    let longest_wait = match (waits_for_port, fault.kind) {
-                        (true, _) => limit,
-                        (false, FaultKind::Fatal) => LOCK_GRACE,
-                        (false, _) => Duration::ZERO,
-                    };
-                    if start.elapsed() >= longest_wait {
-                        return Err(fault);
-                    }
-                    sleep(PORT_POLL_INTERVAL).await;
-                }
-            }
+        if self.link.is_none() {
+            let opened = open_link(&mut *self.endpoint, limit, waits_for_port).await;
+            // A program that cannot start says why on its terminal.
+            let last_words = self.received_tail().filter(|_| self.endpoint.program().is_some());
+            self.link = Some(opened.map_err(|fault| match last_words {
+                Some(words) => Fault::new(fault.kind, format!("{fault} (it last said \"{words}\")")),
+                None => fault,
+            })?);
+            (self.was_ever_open, self.has_sent) = (true, false);
+            self.framer.skip_all();
+            self.set_given_levels().await;
+        }
+        let waits_for_port = waits_for_port || self.endpoint.program().is_some();
+        self.open_log_line(limit, waits_for_port).await
+    }
+
+    async fn open_log_line(&mut self, limit: Duration, waits_for_port: bool) -> Result<(), Fault> {
+        if let Some(line) = self.log_line.as_mut().filter(|line| line.link.is_none()) {
+            let link = open_link(&mut *line.endpoint, limit, waits_for_port).await;
+            line.link = Some(link.map_err(|fault| Fault::new(fault.kind, format!("`log`: {fault}")))?);
         }
         Ok(())
     }
@@ -141,15 +163,11 @@ impl Connection {
         }
     }
 
-    fn open_timeout_fault(&self) -> Fault {
-        let remedy = self.endpoint.facts().opening_remedy;
-        Fault::new(FaultKind::Timeout, format!("{} did not open in time; {remedy}", self.endpoint))
-    }
-
     pub(crate) async fn send(&mut self, request: &Request) -> Result<(), Fault> {
         self.received.clear();
         self.framer.note_sent(request);
-        self.raw_log.line("sent", &request.bytes);
+        (self.has_sent, self.blanker) = (true, request.is_secret.then(|| Blanker::new(&request.bytes)));
+        self.raw_log.line("sent", if request.is_secret { BLANK } else { &request.bytes });
         let delay = self.settings.char_delay;
         if delay.is_zero() {
             return self.write(&request.bytes).await;
@@ -243,6 +261,7 @@ impl Connection {
 
     /// Reads the bytes that have already come, without waiting.
     pub(crate) fn read_available(&mut self) -> Result<(), Fault> {
+        let logged = self.read_available_log();
         for _ in 0..MAX_READS_WITHOUT_WAITING {
             let read =
                 self.link.as_mut().ok_or_else(not_connected).and_then(|link| link.try_read(&mut self.buffer));
@@ -252,7 +271,31 @@ impl Connection {
                 None => break,
             }
         }
+        logged
+    }
+
+    pub(super) fn read_available_log(&mut self) -> Result<(), Fault> {
+        for _ in 0..MAX_READS_WITHOUT_WAITING {
+            let Some(read) = self.log_line.as_mut().and_then(LogLine::try_read) else { break };
+            self.process_log_read(read)?;
+        }
         Ok(())
+    }
+
+    fn process_log_read(&mut self, read: io::Result<usize>) -> Result<(), Fault> {
+        if let Some(line) = &mut self.log_line {
+            self.raw_log.line("log", line.process(read, &mut self.framer)?);
+        }
+        Ok(())
+    }
+
+    /// The lines that the `log` has brought since the last call, and with `is_last` also an unfinished one.
+    pub(super) fn take_logged(&mut self, is_last: bool) -> String {
+        let Some(line) = &mut self.log_line else { return String::new() };
+        if is_last {
+            line.flush(&mut self.framer);
+        }
+        std::mem::take(&mut self.framer.logged).join("\n")
     }
 
     /// Skips all that has come so far.
@@ -264,14 +307,21 @@ impl Connection {
 
     /// Whether the last read emptied the port so recently that another read would only waste a system call.
     pub(crate) fn was_just_drained(&self) -> bool {
-        self.is_drained && self.read_at.elapsed() < RECENT_READ
+        self.is_drained && self.log_line.is_none() && self.read_at.elapsed() < RECENT_READ
     }
 
     async fn read(&mut self) -> Result<(), Fault> {
         let Some(link) = &mut self.link else {
             return Err(self.close_after_error(&not_connected()));
         };
-        let count = link.read(&mut self.buffer).await.map_err(|error| self.close_after_error(&error))?;
+        let read = match &mut self.log_line {
+            None => link.read(&mut self.buffer).await,
+            Some(line) => tokio::select! {
+                read = link.read(&mut self.buffer) => read,
+                read = line.read() => return self.process_log_read(read),
+            },
+        };
+        let count = read.map_err(|error| self.close_after_error(&error))?;
         self.process_read(count)
     }
 
@@ -282,8 +332,10 @@ impl Connection {
         // because a tty hands out at most 4,095 bytes at a time.
         (self.read_at, self.is_drained) = (Instant::now(), count < READ_BYTES / 2);
         let bytes = &self.buffer[..count];
-        self.raw_log.line("received", bytes);
         self.framer.push(bytes);
+        let blanked = self.blanker.as_mut().map(|blanker| blanker.push(bytes));
+        let bytes = blanked.as_deref().unwrap_or(bytes);
+        self.raw_log.line("received", bytes);
         self.received.extend_from_slice(bytes);
         self.received.drain(..self.received.len().saturating_sub(KEPT_BYTES));
         Ok(())
@@ -297,17 +349,20 @@ impl Connection {
     /// Closes the port, and gives the fault for `error`. While the old port is open, a replugged board would
     /// get another name.
     fn close_after_error(&mut self, error: &io::Error) -> Fault {
+        let was_open = self.link.is_some();
         self.close();
         if let Err(fault) = self.endpoint.check_held() {
             return fault;
         }
-        self.endpoint.note_error(error);
+        if was_open {
+            self.endpoint.note_error(error);
+        }
         if error.kind() == REFUSED_SETTING {
             return Fault::new(FaultKind::Fatal, format!("cannot use {}: {error}", self.endpoint));
         }
         let tail = self.received_tail().map(|words| format!(", after \"{words}\"")).unwrap_or_default();
-        let remedy = self.endpoint.facts().loss_remedy;
-        Fault::new(FaultKind::Gone, format!("lost {} ({error}){tail}; {remedy}", self.endpoint))
+        let Facts { loss_kind, loss_remedy, .. } = self.endpoint.facts();
+        Fault::new(loss_kind, format!("lost {} ({error}){tail}; {loss_remedy}", self.endpoint))
     }
 
     /// The end of what came since the latest request, to quote in a message.
@@ -315,6 +370,36 @@ impl Connection {
         const QUOTED_BYTES: usize = 80;
         let tail = &self.received[self.received.len().saturating_sub(QUOTED_BYTES)..];
         (!tail.is_empty()).then(|| escape(tail))
+    }
+}
+
+/// Opens a link, and tries again for up to `limit` if the port is to be waited for.
+async fn open_link(
+    endpoint: &mut dyn Endpoint,
+    limit: Duration,
+    waits_for_port: bool,
+) -> Result<Box<dyn Link>, Fault> {
+    let start = Instant::now();
+    loop {
+        endpoint.check_held()?;
+        let fault = match timeout(limit, endpoint.open()).await {
+            Ok(Ok(link)) => return Ok(link),
+            Ok(Err(fault)) => fault,
+            Err(_) => {
+                let remedy = endpoint.facts().opening_remedy;
+                Fault::new(FaultKind::Timeout, format!("{endpoint} did not open in time; {remedy}"))
+            }
+        };
+        // A port that has just come back refuses until udev has set it up.
+        let longest_wait = match (endpoint.facts().will_come.unwrap_or(waits_for_port), fault.kind) {
+            (true, _) => limit,
+            (false, FaultKind::Fatal) => LOCK_GRACE,
+            (false, _) => Duration::ZERO,
+        };
+        if start.elapsed() >= longest_wait {
+            return Err(fault);
+        }
+        sleep((start.elapsed() / 4).clamp(SHORTEST_POLL, PORT_POLL_INTERVAL)).await;
     }
 }
 

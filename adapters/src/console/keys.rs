@@ -18,7 +18,7 @@ use super::target::Console;
 use crate::adapter::{Adapter, Instance};
 use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_STEP_TIMEOUT, FaultPolicy};
 use crate::form::Form;
-use crate::link::{Endpoint, Settings};
+use crate::link::{Address, Endpoint, Settings};
 use crate::spec_error::{SpecError, check_proposition};
 use crate::text::checksum::Checksum;
 use crate::text::pattern::pattern;
@@ -60,6 +60,8 @@ macro_rules! console_spec {
             banner: Option<String>,
             on_reboot: Option<String>,
             on_disconnect: Option<String>,
+            log: Option<$crate::form::Form>,
+            log_baud: Option<u32>,
             #[serde(default)]
             raw_log_bytes: u64,
         ] }
@@ -95,6 +97,10 @@ pub(crate) struct Site {
     endpoint: Box<MakeEndpoint>,
     /// Why it has no DTR and RTS, if that is known beforehand.
     pub(crate) without_control_lines: Option<String>,
+    /// Whether the target has a `command` of its own, which can be restarted.
+    pub(crate) has_program: bool,
+    /// Whether its requests are messages, each with a topic.
+    pub(crate) has_topics: bool,
     pub(crate) power: Power,
     pub(crate) reset: Option<ActionList>,
     pub(crate) hard_reset: Option<ActionList>,
@@ -104,8 +110,16 @@ pub(crate) struct Site {
 impl Site {
     /// `endpoint` must not do I/O yet.
     pub(crate) fn new(endpoint: impl Fn(&Instance) -> Box<dyn Endpoint> + Send + Sync + 'static) -> Self {
-        let (without_control_lines, power, reset, hard_reset, power_cycle) = Default::default();
-        Self { endpoint: Box::new(endpoint), without_control_lines, power, reset, hard_reset, power_cycle }
+        Self {
+            endpoint: Box::new(endpoint),
+            without_control_lines: Some("only a serial line has DTR and RTS; write `command` instead".into()),
+            has_program: false,
+            has_topics: false,
+            power: Power::default(),
+            reset: None,
+            hard_reset: None,
+            power_cycle: None,
+        }
     }
 
     pub(crate) fn check_control_lines(&self, key: &str) -> Result<(), SpecError> {
@@ -163,6 +177,11 @@ impl Keys {
         };
         let boards: Vec<_> = sites.iter().enumerate().map(board).collect::<Result<_, _>>()?;
 
+        let logs = self.logs(sites.len(), folder)?;
+        let log_baud = self.log_baud.unwrap_or(settings.baud);
+        let log_settings =
+            Settings::new(Some(log_baud), None, None).map_err(|it| SpecError::new("log_baud", it.message))?;
+
         let by_rules = shared.rules.propositions();
         let mut named: BTreeSet<String> = by_rules.iter().flatten().chain(&observations).cloned().collect();
         if boards.iter().any(|board| board.ends_at_ready_line() || board.inputs.iter().any(|it| it.reboots)) {
@@ -172,7 +191,8 @@ impl Keys {
         let adapter = Adapter::extended(self.input_names(), move |instance| {
             let (board, endpoint) =
                 (boards[instance.index].clone(), (sites[instance.index].endpoint)(&instance));
-            Box::new(Console::new(Session::new(shared.clone(), board, endpoint, &instance.log)))
+            let log_endpoint = logs.get(instance.index).map(|address| address.endpoint(log_settings));
+            Box::new(Console::new(Session::new(shared.clone(), board, endpoint, log_endpoint, &instance.log)))
         });
         Ok(Adapter {
             propositions: by_rules.map(|_| named.clone()),
@@ -184,6 +204,29 @@ impl Keys {
             step_latency,
             ..adapter
         })
+    }
+
+    /// The address of each instance's `log`, if there are any.
+    fn logs(&self, instances: usize, folder: &Path) -> Result<Vec<Address>, SpecError> {
+        let Some(log) = &self.log else {
+            return self.log_baud.map_or(Ok(Vec::new()), |_| {
+                Err(SpecError::new("log_baud", "needs `log`; add that, or remove this"))
+            });
+        };
+        let ports = log.texts("log")?;
+        if ports.len() != instances {
+            return Err(SpecError::new(
+                "log",
+                format!("name one port for each instance, so {instances} in all"),
+            ));
+        }
+        if self.replies.is_none() {
+            return Err(SpecError::new("log", "needs `replies`, which say what its lines mean"));
+        }
+        ports
+            .iter()
+            .map(|port| Address::parse(port, folder).map_err(|it| SpecError::new("log", it)))
+            .collect()
     }
 
     fn observations(&self) -> Result<Vec<String>, SpecError> {

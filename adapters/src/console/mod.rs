@@ -17,6 +17,7 @@ mod expect;
 mod handshake;
 pub(crate) mod keys;
 mod late;
+mod log_line;
 mod pauses;
 mod recovery;
 mod reply_cache;

@@ -54,6 +54,7 @@ impl Resetter {
         session.connection.framer.end_dialogue();
         if session.connection.read_available().is_err() {
             state = LineState::Unknown;
+            session.connection.allow_start();
         }
         let answer = match &config.reset {
             Reset::Plain { restart, request } => {
@@ -106,7 +107,7 @@ impl Resetter {
                 }
                 session.connection.framer.awaits_ready = false;
             }
-            state = match restart.reopens() {
+            state = match restart.reopens() && protocol.prompt().is_none() {
                 true => LineState::Synchronised,
                 false => state.clamp(LineState::Booting, LineState::Unknown),
             };

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use tokio::time::{sleep, timeout};
 
 use super::connection::Connection;
 use crate::child::Program;
-use crate::labgrid::HeldPlace;
 use crate::link::ControlLine;
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};
@@ -17,9 +17,15 @@ const REST: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub(super) enum Restart {
-    Pulse { line: ControlLine, hold: Duration, is_inverted: bool },
+    Pulse {
+        line: ControlLine,
+        hold: Duration,
+        is_inverted: bool,
+    },
     Command(Program),
     Reconnect,
+    /// Ends the target's own `command` with this signal, and starts it again.
+    Program(Signal),
 }
 
 impl Restart {
@@ -29,7 +35,7 @@ impl Restart {
 
     /// Whether it opens a new link, on which nothing is left over and no boot need show.
     pub(super) fn reopens(&self) -> bool {
-        matches!(self, Self::Reconnect)
+        matches!(self, Self::Reconnect | Self::Program(_))
     }
 
     /// Restarts the board. Afterwards the port is open, and holds nothing from before.
@@ -62,11 +68,27 @@ impl Restart {
                 // If the port went away with the power, this read closes it, and `await_port` waits for its
                 // return.
                 let _ = connection.read_available();
+                if connection.endpoint.facts().is_cut_by_boot {
+                    connection.close();
+                }
+                connection.allow_start();
                 connection.await_port(limit).await
             }
             Self::Reconnect => {
                 connection.skip_all();
                 connection.close();
+                connection.open(limit).await
+            }
+            Self::Program(signal) => {
+                let Some(program) = connection.endpoint.program() else { return Ok(()) };
+                let ended = program.end(signal, limit).await;
+                connection.skip_all();
+                connection.close();
+                match connection.framer.watch {
+                    Some(_) => ended?,
+                    // However the program has ended, a reset starts afresh.
+                    None => connection.endpoint.empty_folder()?,
+                }
                 connection.open(limit).await
             }
         }
@@ -81,8 +103,7 @@ pub(super) async fn run_command(
     log: &Log,
 ) -> Result<(), Fault> {
     connection.endpoint.check_held()?;
-    let place = connection.endpoint.place();
-    let program = program.clone().with_environment(place.into_iter().flat_map(HeldPlace::environment));
+    let program = connection.endpoint.fill_in(program.clone())?;
     let ended = timeout(limit, program.run(log)).await.unwrap_or_else(|_| {
         let limit = humantime::format_duration(limit);
         let message = format!("the reset or power command ran for over {limit}; raise `reset_timeout`");

@@ -3,16 +3,18 @@
 //! A reply that is awaited must be understood, like that of a plain step. The text of a boot, and that ahead of
 //! an `expect`, only adds the propositions of the rules that fit it.
 
+mod boot;
+
 use std::mem::take;
 use std::time::Duration;
 
 use humantime::format_duration;
 use probbbc_engine::Output;
 use regex::Regex;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
+use self::boot::Boot;
 use super::action::{Action, Expect, Flow, Input, Player, play};
-use super::config::Reset;
 use super::restart::{Restart, run_command};
 use super::session::{LineState, Session};
 use super::step::Step;
@@ -48,17 +50,6 @@ pub(super) struct Script<'a> {
     stop: Option<Stop>,
 }
 
-/// What has been seen of an expected boot.
-#[derive(Default)]
-struct Boot {
-    /// Whether the action that causes it may have been played, so that the port may vanish.
-    may_have_begun: bool,
-    has_banner: bool,
-    ready_line: Option<String>,
-    /// Whether a prompt has come since the latest request, banner or ready line.
-    has_prompt: bool,
-}
-
 enum Stop {
     Rebooted,
     NoReply(Fault),
@@ -66,12 +57,22 @@ enum Stop {
 
 impl<'a> Script<'a> {
     pub(super) fn new(session: &'a mut Session, step: &'a mut Step, input: &'a Input) -> Self {
+        let may_have_begun =
+            input.reboots && matches!(input.actions[..], [Action::Wait(_) | Action::Expect(_), ..]);
         let mut watch = Watch { expects_boot: input.reboots, ..Watch::default() };
         // A first `expect` also sees what has come since the step before.
         watch.seen.extend(step.text.lines().map(|line| Seen { text: line.into(), is_prompt: false }));
         session.connection.framer.watch = Some(watch);
         let (left, earlier) = (input.actions.len(), (Output::parse(""), String::new()));
-        Self { session, step, input, left, earlier, boot: Boot::default(), stop: None }
+        Self {
+            session,
+            step,
+            input,
+            left,
+            earlier,
+            boot: Boot { may_have_begun, ..Boot::default() },
+            stop: None,
+        }
     }
 
     pub(super) async fn play(mut self) -> Result<Output, Fault> {
@@ -93,9 +94,9 @@ impl<'a> Script<'a> {
 
     async fn play_to_end(&mut self) -> Result<(), Fault> {
         let input = self.input;
-        let has_boot = play(self, &input.actions, 0).await? && input.reboots;
+        let has_boot = play(self, &input.actions, 0).await? && input.reboots && !self.boot.is_over;
         if has_boot {
-            self.await_end_of_boot().await?;
+            self.await_end_of_boot(input.actions.last()).await?;
         }
         if self.stop.is_some() {
             return Ok(());
@@ -107,47 +108,6 @@ impl<'a> Script<'a> {
             self.set_text_aside();
         }
         Ok(())
-    }
-
-    /// Waits for the ready line and then the prompt, as far as the spec has them.
-    async fn await_end_of_boot(&mut self) -> Result<(), Fault> {
-        let config = self.session.config.clone();
-        let last_of_reset = match &config.reset {
-            Reset::Dialogue { steps, request: None } => steps.last(),
-            _ => None,
-        };
-        let has_prompt = config.protocol.prompt().is_some();
-        let limit = self.input.timeout.unwrap_or(self.session.shared.reset_timeout);
-        // A new connection to a device that runs on brings no banner.
-        let only_reconnects = matches!(self.input.actions.last(), Some(Action::Restart(Restart::Reconnect)));
-        let banner = config.protocol.banner.as_ref().filter(|_| !only_reconnects);
-        let (awaited, key) = match (self.input.actions.last(), &config.protocol.ready, last_of_reset) {
-            (Some(Action::Expect(_)), ..) => return Ok(()),
-            (_, Some(ready), _) => (Some(ready).filter(|_| self.boot.ready_line.is_none()), "ready"),
-            (_, None, Some(Action::Expect(last))) if !has_prompt => (Some(&last.pattern), "expect"),
-            _ => (banner.filter(|_| !self.boot.has_banner), "banner"),
-        };
-        let remedy = "raise `reset_timeout` if it is just slow; if it waits for a key or a login, give this input `steps` with `expect`";
-        let late =
-            |what: String| format!("the boot showed no {what} within {}; {remedy}", format_duration(limit));
-        let deadline = Instant::now() + limit;
-        if let Some(pattern) = awaited {
-            let Some((_, line)) = self.await_line(&[pattern], deadline).await? else {
-                return self.timed_out(&late(format!("line that fits `{key}`")));
-            };
-            self.boot.ready_line = Some(line);
-        }
-        // After a ready line the prompt comes at once, if at all.
-        let is_ready = config.protocol.ready.is_some();
-        let deadline = if is_ready { Instant::now() + self.session.shared.step_timeout } else { deadline };
-        if has_prompt && !self.await_prompt(deadline).await? && !is_ready {
-            return self.timed_out(&late("prompt".into()));
-        }
-        if has_prompt || self.boot.ready_line.is_some() {
-            let line = self.boot.ready_line.as_deref().unwrap_or_default();
-            self.add_output(&self.session.shared.rules.output_of_ready_line(line));
-        }
-        self.finish_text().await
     }
 
     /// Waits for a line that fits one of `patterns`, also one that has no end yet. Gives the index of the first
@@ -213,10 +173,10 @@ impl<'a> Script<'a> {
     }
 
     async fn advance(&mut self, deadline: Instant) -> Result<bool, Fault> {
-        if self.boot.may_have_begun && self.session.connection.endpoint.facts().vanishes_in_boot {
-            return self.session.advance_through_boot(deadline).await;
+        if !self.boot.may_have_begun {
+            return self.session.connection.advance_until(deadline).await;
         }
-        self.session.connection.advance_until(deadline).await
+        self.session.advance_through_boot(deadline).await
     }
 
     /// Adds the events so far to the step's text.
@@ -240,19 +200,6 @@ impl<'a> Script<'a> {
 
     fn watch(&mut self) -> &mut Watch {
         self.session.connection.framer.watch.get_or_insert_default()
-    }
-
-    fn next_seen(&mut self) -> Option<Seen> {
-        let seen = self.watch().seen.pop_front()?;
-        let protocol = &self.session.config.protocol;
-        let [is_banner, is_ready] =
-            [&protocol.banner, &protocol.ready].map(|sign| fits_past_noise(sign.as_ref(), &seen.text));
-        self.boot.has_banner |= is_banner;
-        self.boot.has_prompt = seen.is_prompt || (self.boot.has_prompt && !is_banner && !is_ready);
-        if is_ready {
-            self.boot.ready_line = Some(seen.text.clone());
-        }
-        Some(seen)
     }
 
     /// Begins a request or a restart. What has come so far is no answer to it.
@@ -316,15 +263,19 @@ impl<'a> Script<'a> {
 
 impl Player for Script<'_> {
     async fn send(&mut self, request: &Request, awaits_reply: bool) -> Result<Flow, Fault> {
+        let (earlier, later) = self.input.actions.split_at(self.input.actions.len() - self.left);
+        if self.boot.may_have_begun && matches!(later[0], Action::Send { expects_reply: true, .. }) {
+            self.leave_boot(earlier.last()).await?;
+        }
         self.begin_action()?;
         if self.stop.is_some() {
             return Ok(Flow::End);
         }
-        let next = self.input.actions.get(self.input.actions.len() - self.left);
+        let next = later.get(1);
         self.step.request = Some(request.clone());
         self.session.connection.send(request).await?;
         // The last request of an input that reboots is answered by the boot.
-        if self.input.reboots && (next.is_none() || !awaits_reply) {
+        if self.input.reboots && !self.boot.is_over && (next.is_none() || !awaits_reply) {
             self.boot.may_have_begun = true;
             return Ok(Flow::Next);
         }
@@ -354,8 +305,13 @@ impl Player for Script<'_> {
     }
 
     async fn restart(&mut self, restart: &Restart) -> Result<Flow, Fault> {
-        self.session.connection.read_available()?;
+        if let Err(fault) = self.session.connection.read_available()
+            && (!self.boot.may_have_begun || fault.kind == FaultKind::Fatal)
+        {
+            return Err(fault);
+        }
         self.begin_action()?;
+        let awaits_restart = self.awaits_restart();
         let session = &mut *self.session;
         let limit = self.input.timeout.unwrap_or_default().max(session.shared.reset_timeout);
         match restart {
@@ -364,10 +320,16 @@ impl Player for Script<'_> {
                 run_command(program, &mut session.connection, limit, &session.log).await?;
                 session.connection.read_available()?;
             }
+            Restart::Command(program) if awaits_restart => {
+                run_command(program, &mut session.connection, limit, &session.log).await?;
+                self.boot.may_have_begun = true;
+            }
             _ => {
                 // A command after the boot's own may only check on the board.
                 if !matches!(restart, Restart::Command(_)) || self.boot.ready_line.is_none() {
-                    self.boot = Boot { may_have_begun: self.input.reboots, ..Boot::default() };
+                    let reboots = self.input.reboots;
+                    self.boot = Boot { may_have_begun: reboots, has_begun: reboots, ..Boot::default() };
+                    session.connection.framer.watch.get_or_insert_default().expects_boot = reboots;
                 }
                 restart.apply(&mut session.connection, limit, &session.log).await?;
             }
@@ -378,14 +340,24 @@ impl Player for Script<'_> {
 
     async fn wait(&mut self, time: Duration) -> Result<Flow, Fault> {
         self.left -= 1;
-        if self.left == 0 && !self.input.reboots {
+        if self.left == 0 && (!self.input.reboots || self.boot.is_over) {
             self.step.replied_at.get_or_insert_with(Instant::now);
             let outcome = self.step.settle(self.session, time).await?;
             return Ok(self.flow_after(outcome));
         }
         let deadline = Instant::now() + time;
-        while self.stop.is_none() && self.advance(deadline).await? {
-            self.take_events()?;
+        let may_stay_away = self.boot.may_have_begun && self.awaits_restart();
+        while self.stop.is_none() {
+            let advanced = match may_stay_away {
+                true => self.session.connection.advance_until(deadline).await,
+                false => self.advance(deadline).await,
+            };
+            match advanced {
+                Ok(true) => self.take_events()?,
+                Ok(false) => break,
+                Err(fault) if may_stay_away && fault.kind != FaultKind::Fatal => sleep_until(deadline).await,
+                Err(fault) => return Err(fault),
+            }
         }
         Ok(self.flow())
     }
@@ -405,7 +377,7 @@ impl Player for Script<'_> {
         let next = self.input.actions.get(self.input.actions.len() - self.left).filter(|_| !is_cut_short);
         let framer = &self.session.connection.framer;
         let owes_prompt = self.session.config.protocol.prompt().is_some()
-            && (self.input.reboots || (self.step.request.is_some() && !framer.is_answered()));
+            && (self.boot.may_have_begun || (self.step.request.is_some() && !framer.is_answered()));
         if next.is_none() && owes_prompt {
             self.await_prompt(Instant::now() + self.session.shared.step_timeout).await?;
         }

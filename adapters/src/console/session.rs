@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::action::Action;
-use super::config::{BoardConfig, SharedConfig};
+use super::config::{BoardConfig, Reset, SharedConfig};
 use super::connection::Connection;
+use super::log_line::LogLine;
 use super::restart::Restart;
 use super::unattributed::UnattributedText;
 use crate::link::Endpoint;
@@ -56,11 +57,14 @@ impl Session {
         shared: Arc<SharedConfig>,
         config: Arc<BoardConfig>,
         endpoint: Box<dyn Endpoint>,
+        log_endpoint: Option<Box<dyn Endpoint>>,
         log: &Log,
     ) -> Self {
         let raw_log = log.with_own_limit(shared.raw_log_bytes);
+        let mut connection = Connection::new(endpoint, shared.settings, config.protocol.clone(), raw_log);
+        connection.log_line = log_endpoint.map(LogLine::new);
         Self {
-            connection: Connection::new(endpoint, shared.settings, config.protocol.clone(), raw_log),
+            connection,
             state: LineState::Unknown,
             pending_reply_time: shared.step_timeout,
             has_unexpected_echo: false,
@@ -211,6 +215,10 @@ impl Session {
         };
         let hint = if framer.expected_echo().is_some_and(|echo| echo.is_whole_in(&framer.unfinished_line())) {
             r#"; the request was echoed but not taken, so try `line_end = "\r"`"#
+        } else if self.connection.received.is_empty()
+            && matches!(&self.config.reset, Reset::Plain { restart: Some(restart), .. } if restart.reopens())
+        {
+            "; if it says nothing until it is asked, make `reset` a list that ends with a `send`"
         } else if self.connection.received.is_empty()
             && !framer.awaits_ready
             && !self.shared.speaks_line_protocol

@@ -69,7 +69,12 @@ impl Step {
             if !text.is_empty() {
                 session.skipped_log.line("after reset", text.as_bytes());
             }
-            return Ok(Output::from_names([output.text(), shared.propositions_in(&text).text()]));
+            let logged = shared.propositions_in(&session.connection.take_logged(false));
+            return Ok(Output::from_names([
+                output.text(),
+                shared.propositions_in(&text).text(),
+                logged.text(),
+            ]));
         }
         session.unattributed.in_reset(shared.propositions_in(&text), &text);
         outcome?;
@@ -114,6 +119,26 @@ impl Step {
         }
         session.flush_what_fits();
         self.add_events(session)
+    }
+
+    /// Adds to the step, which has ended in `answer`, what the `log` has brought meanwhile.
+    pub(super) fn with_logged(
+        &mut self,
+        session: &mut Session,
+        answer: Result<Output, Fault>,
+    ) -> Result<Output, Fault> {
+        if session.connection.log_line.is_none() {
+            return answer;
+        }
+        // The next step meets a loss of the line, or a banner on it.
+        let _ = session.connection.read_available_log();
+        let logged = session.connection.take_logged(answer.as_ref().map_or(true, Output::is_final));
+        let Ok(output) = answer else {
+            append_line(&mut self.text, &logged);
+            return answer;
+        };
+        let all = Output::from_names([output.text(), session.shared.propositions_in(&logged).text()]);
+        Ok(if output.is_final() { all.into_final() } else { all })
     }
 
     /// Adds to the step what the board said before it fell silent or went away.

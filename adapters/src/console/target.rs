@@ -60,6 +60,7 @@ impl Target for Console {
     async fn close(&mut self) {
         self.trace.end(&mut self.session, &mut self.step);
         self.session.connection.close();
+        self.session.connection.log_line.iter_mut().for_each(|line| line.link = None);
         self.session.connection.endpoint.close().await;
     }
 }
@@ -129,9 +130,12 @@ impl Diagnostics for Console {
     }
 
     fn take_evidence(&mut self) -> Option<String> {
-        let received = &self.session.connection.received;
-        let lines = received.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
-        Some(lines.map(escape).collect::<Vec<_>>().join("\n")).filter(|text| !text.is_empty())
+        let connection = &mut self.session.connection;
+        let last_words =
+            connection.endpoint.program().map(|program| program.last_words()).unwrap_or_default();
+        let lines = connection.received.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
+        Some(lines.map(escape).chain(last_words).collect::<Vec<_>>().join("\n"))
+            .filter(|text| !text.is_empty())
     }
 
     fn advice(&self) -> Vec<String> {

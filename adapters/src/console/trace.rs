@@ -43,6 +43,8 @@ impl Trace {
 
     /// Reports what a reset with this `answer` has skipped, and begins the next trace if it has succeeded.
     pub(super) fn begin(&mut self, session: &mut Session, answer: &Result<Output, Fault>, usual: &[Output]) {
+        let logged = session.connection.take_logged(false);
+        session.unattributed.in_reset(session.shared.propositions_in(&logged), &logged);
         session.collect_skipped();
         let known: Vec<_> = answer.iter().chain(&self.final_output).chain(usual).collect();
         session.unattributed.end_reset(&known, self.has_fault);
@@ -68,6 +70,7 @@ impl Trace {
         step: &mut Step,
         answer: Result<Output, Fault>,
     ) -> Result<Output, Fault> {
+        let answer = step.with_logged(session, answer);
         match &answer {
             Ok(output) if output.is_final() => self.final_output = Some(output.clone()),
             // The device makes a fault of this output.
@@ -125,7 +128,7 @@ impl Trace {
             match session.connection.advance_until(deadline).await {
                 Ok(true) => self.report_events(session, step),
                 Ok(false) => break,
-                Err(_) => self.report_loss(session, step),
+                Err(fault) => self.report_loss(session, step, &fault),
             }
         }
         if !pause.is_zero() && session.state != LineState::Booting {
@@ -145,11 +148,19 @@ impl Trace {
     pub(super) fn end(&mut self, session: &mut Session, step: &mut Step) {
         self.report_discarded_text(session, step);
         if session.state == LineState::Synchronised {
-            if session.connection.is_open() && session.connection.read_available().is_err() {
-                self.report_loss(session, step);
+            if session.connection.is_open()
+                && let Err(fault) = session.connection.read_available()
+            {
+                self.report_loss(session, step, &fault);
             }
             session.connection.framer.flush();
             self.report_events(session, step);
+        }
+        let logged = session.connection.take_logged(true);
+        let output = session.shared.propositions_in(&logged);
+        if !output.text().is_empty() {
+            let remedy = late_remedy(session, step);
+            session.unattributed.report_late(&logged, output, &remedy);
         }
         if session.state != LineState::ReplyPending {
             (step.input, step.request) = (None, None);
@@ -181,11 +192,11 @@ impl Trace {
     }
 
     /// Reports that the port went away between steps.
-    fn report_loss(&mut self, session: &mut Session, step: &Step) {
+    fn report_loss(&mut self, session: &mut Session, step: &Step, fault: &Fault) {
         session.connection.framer.flush_all();
         self.report_events(session, step);
         session.state = LineState::Unknown;
-        if session.connection.endpoint.check_held().is_ok() {
+        if fault.kind == FaultKind::Gone {
             let observation = session.shared.on_disconnect.clone();
             self.report_late_end(session, step, "went away", observation, "");
         }

@@ -4,6 +4,9 @@ mod address;
 mod labgrid;
 mod lock;
 mod ports;
+mod program;
+mod pty;
+mod service;
 mod settings;
 mod tcp;
 pub(crate) mod telnet;
@@ -17,12 +20,18 @@ use async_trait::async_trait;
 pub(crate) use self::address::Address;
 pub(crate) use self::labgrid::Place;
 pub use self::ports::{SerialPort, serial_ports};
+use self::program::OwnProgram;
+pub(crate) use self::pty::Pty;
+pub(crate) use self::service::Service;
 pub(crate) use self::settings::{ControlLine, Settings};
+use crate::child::Program;
 use crate::labgrid::HeldPlace;
-use crate::target::Fault;
+use crate::target::{Fault, FaultKind};
 
 /// The kind of error with which a read reports that the other end has refused a setting.
 pub(crate) const REFUSED_SETTING: io::ErrorKind = io::ErrorKind::Unsupported;
+/// On a link to topics, each write is one message: the topic, this byte, and the payload.
+pub(crate) const END_OF_TOPIC: u8 = b'\t';
 
 /// An open stream of bytes to a device. Dropping it closes it.
 #[async_trait]
@@ -68,6 +77,21 @@ pub(crate) trait Endpoint: fmt::Display + Send {
         self.place().map_or(Ok(()), HeldPlace::check)
     }
 
+    /// The target's own `command`, which `open` starts.
+    fn program(&mut self) -> Option<&mut OwnProgram> {
+        None
+    }
+
+    /// Tells the `command` of an action what it may need to know of this instance.
+    fn fill_in(&mut self, command: Program) -> Result<Program, Fault> {
+        Ok(command.with_environment(self.place().into_iter().flat_map(HeldPlace::environment)))
+    }
+
+    /// Empties `{dir}`.
+    fn empty_folder(&self) -> Result<(), Fault> {
+        Ok(())
+    }
+
     /// Gives back or ends whatever it holds. Dropping the endpoint does that too.
     async fn close(&mut self) {}
 }
@@ -80,9 +104,13 @@ pub(crate) struct Facts {
     pub(crate) opening_remedy: &'static str,
     /// What to do if a link is lost.
     pub(crate) loss_remedy: &'static str,
+    /// `Gone` if the loss of a link may be the device's own doing.
+    pub(crate) loss_kind: FaultKind,
     pub(crate) has_baud: bool,
-    /// Whether a link that is lost while the device boots may come back by itself.
-    pub(crate) vanishes_in_boot: bool,
+    /// Whether a boot ends the link, perhaps without a sign.
+    pub(crate) is_cut_by_boot: bool,
+    /// Whether it pays to try again after a link has failed to open, where that is known.
+    pub(crate) will_come: Option<bool>,
     /// Whether the bytes come with the driver's marks for parity errors.
     pub(crate) marks_parity_errors: bool,
     /// Whether it may be esptool's server, which takes a first release of RTS for a reset of its own.
@@ -91,12 +119,14 @@ pub(crate) struct Facts {
 
 impl Facts {
     /// Those of a server on the network.
-    const REMOTE: Self = Self {
+    pub(crate) const REMOTE: Self = Self {
         opening_time: Duration::from_secs(1),
         opening_remedy: "check the host and its firewall",
         loss_remedy: "check that the server runs, has the board, and has no other client",
+        loss_kind: FaultKind::Gone,
         has_baud: true,
-        vanishes_in_boot: true,
+        is_cut_by_boot: false,
+        will_come: None,
         marks_parity_errors: false,
         resets_on_release_of_rts: false,
     };

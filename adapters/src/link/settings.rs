@@ -41,6 +41,12 @@ pub(crate) struct Settings {
     pub(crate) has_ambiguous_flow_control: bool,
 }
 
+impl Default for Settings {
+    fn default() -> Self {
+        Self::new(None, None, None).expect("the defaults are valid")
+    }
+}
+
 impl Settings {
     pub(crate) fn new(
         baud: Option<u32>,

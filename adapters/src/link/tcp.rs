@@ -16,7 +16,7 @@ use crate::target::{Fault, FaultKind};
 
 /// The kind of error with which a read reports that a `tcp://` server has begun Telnet negotiation late,
 /// after the first request.
-const LATE_NEGOTIATION: io::ErrorKind = io::ErrorKind::InvalidData;
+pub(super) const LATE_NEGOTIATION: io::ErrorKind = io::ErrorKind::InvalidData;
 /// How long to wait for Telnet negotiation, which a server starts as soon as it accepts. The round-trip time
 /// is added.
 const GREETING_WAIT: Duration = Duration::from_millis(100);
@@ -59,11 +59,30 @@ impl fmt::Display for SerialServer {
 
 pub(super) async fn connect(server: &str, scheme: Scheme, settings: Settings) -> io::Result<Box<dyn Link>> {
     let start = Instant::now();
-    let mut stream = TcpStream::connect(server).await?;
+    let stream = TcpStream::connect(server).await?;
     stream.set_nodelay(true)?;
     if scheme == Scheme::Tcp && !negotiates(&stream, GREETING_WAIT + 2 * start.elapsed()).await {
         return Ok(Box::new(RawLink { stream, may_negotiate: true }));
     }
+    telnet_link(stream, scheme, settings).await
+}
+
+/// A link to a service that is no serial server. `speaks_telnet` is found out if it is not known.
+pub(super) async fn service_link(
+    stream: TcpStream,
+    speaks_telnet: &mut Option<bool>,
+) -> io::Result<Box<dyn Link>> {
+    stream.set_nodelay(true)?;
+    if speaks_telnet.is_none() {
+        *speaks_telnet = Some(negotiates(&stream, GREETING_WAIT).await);
+    }
+    if *speaks_telnet == Some(true) {
+        return telnet_link(stream, Scheme::Telnet, Settings::default()).await;
+    }
+    Ok(Box::new(RawLink { stream, may_negotiate: true }))
+}
+
+async fn telnet_link(mut stream: TcpStream, scheme: Scheme, settings: Settings) -> io::Result<Box<dyn Link>> {
     let mut telnet = Telnet::new(scheme == Scheme::Rfc2217);
     if scheme == Scheme::Rfc2217 {
         agree_on_com_port(&mut stream, &mut telnet).await?;

@@ -42,9 +42,8 @@ impl Endpoint for Tty {
             opening_remedy: "replug the board",
             loss_remedy: "check the cable and the power",
             has_baud: true,
-            vanishes_in_boot: true,
             marks_parity_errors: self.settings.marks_parity_errors,
-            resets_on_release_of_rts: false,
+            ..Facts::REMOTE
         }
     }
 }

@@ -3,18 +3,16 @@
 use std::time::Duration;
 
 use humantime::format_duration;
-use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::connection::Connection;
 use super::connector::{ConnectError, Connector};
 use super::packet::Connect;
 use crate::adapter::Instance;
-use crate::child::{Program, Running};
+use crate::child::{PORT_PLACEHOLDER, Program, Running, free_port};
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};
 
-pub(super) const PORT_PLACEHOLDER: &str = "{port}";
 /// A local broker is up within milliseconds, and a search may restart it thousands of times.
 const SHORTEST_POLL: Duration = Duration::from_millis(2);
 /// Each poll waits this fraction of the time so far, which bounds the time lost by polling.
@@ -141,14 +139,7 @@ impl Broker {
         }
         self.picks_port |= connector.address.port == 0;
         if self.picks_port {
-            let listener = TcpListener::bind((connector.address.host.as_str(), 0)).await;
-            let free = listener.and_then(|listener| listener.local_addr()).map_err(|error| {
-                Fault::new(
-                    FaultKind::Fatal,
-                    format!("cannot pick a port ({error}); port 0 needs a host like 127.0.0.1"),
-                )
-            })?;
-            connector.address.port = free.port();
+            connector.address.port = free_port(&connector.address.host).await?;
         }
         // The port must be free, or the run would test, and perhaps crash, a broker that is not its own.
         let start = Instant::now();

@@ -192,7 +192,8 @@ impl Connection {
         self.read_answers().await
     }
 
-    async fn receive(&mut self) -> Result<Packet, ConnectionError> {
+    /// The next packet, which is not answered. The future may be dropped.
+    pub(super) async fn receive(&mut self) -> Result<Packet, ConnectionError> {
         let garbled = |bytes: &[u8]| {
             let start = hex::encode(&bytes[..bytes.len().min(QUOTED_BYTES)]);
             ConnectionError::Garbled(format!(

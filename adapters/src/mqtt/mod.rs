@@ -12,6 +12,7 @@ mod codec;
 mod conformance;
 mod connection;
 mod connector;
+mod device;
 mod input_keys;
 mod input_sets;
 mod inputs;
@@ -28,7 +29,9 @@ mod spec;
 mod step;
 mod target;
 mod timing;
+mod topics;
 mod transport;
 mod websocket;
 
+pub(crate) use device::Spec as DeviceSpec;
 pub(crate) use spec::Spec;

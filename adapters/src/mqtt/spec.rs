@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::address::Address;
-use super::broker::{Broker, PORT_PLACEHOLDER, Restart};
+use super::broker::{Broker, Restart};
 use super::clients::Clients;
 use super::codec::{ConnectOptions, Login};
 use super::conformance::{Model, Policy};
@@ -20,7 +20,7 @@ use super::target::BrokerTarget;
 use super::timing::{Timing, TimingKeys};
 use super::{inputs, propositions};
 use crate::adapter::{Adapter, MAX_INSTANCES};
-use crate::child::Program;
+use crate::child::{PORT_PLACEHOLDER, Program};
 use crate::duration::Duration;
 use crate::fault_policy::FaultPolicy;
 use crate::form::Form;
@@ -28,7 +28,7 @@ use crate::kinds::{Kind, template};
 use crate::spec_error::SpecError;
 
 /// Every step pings every connection, so the keep-alive time runs out only if the run was killed or paused.
-const DEFAULT_KEEP_ALIVE_SECONDS: u16 = 300;
+pub(super) const DEFAULT_KEEP_ALIVE_SECONDS: u16 = 300;
 const DEFAULT_PREFIX: &str = "probbbc";
 /// Leaves a topic of the greatest length within MQTT's limit.
 const MAX_PREFIX_BYTES: usize = 500;
@@ -60,9 +60,26 @@ pub(crate) struct Spec {
 
 #[derive(Clone, Deserialize)]
 #[serde(untagged, expecting = r#"write "3.1.1" or "5", in quotes"#)]
-enum VersionKey {
+pub(super) enum VersionKey {
     Text(String),
     Number(i64),
+}
+
+impl VersionKey {
+    pub(super) fn parse(key: Option<&Self>) -> Result<Version, SpecError> {
+        let text = key.map(|version| match version {
+            Self::Text(text) => text.clone(),
+            Self::Number(number) => number.to_string(),
+        });
+        match text.as_deref() {
+            None | Some("3.1.1") => Ok(Version::V311),
+            Some("5" | "5.0") => Ok(Version::V5),
+            Some(other) => Err(SpecError::new(
+                "version",
+                format!("{other:?} is not supported; write \"3.1.1\" or \"5\""),
+            )),
+        }
+    }
 }
 
 impl Kind for Spec {
@@ -73,7 +90,7 @@ impl Kind for Spec {
 
     fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let addresses = self.addresses()?;
-        let version = self.version()?;
+        let version = VersionKey::parse(self.version.as_ref())?;
         let mut plan = inputs::plan(self.clients.as_deref(), self.inputs.as_ref(), version)?;
         plan.detailed_state = self.detailed_state.unwrap_or(plan.detailed_state);
         let plan = Arc::new(plan);
@@ -138,21 +155,6 @@ impl Spec {
             addresses.push(address);
         }
         Ok(addresses)
-    }
-
-    fn version(&self) -> Result<Version, SpecError> {
-        let text = self.version.as_ref().map(|version| match version {
-            VersionKey::Text(text) => text.clone(),
-            VersionKey::Number(number) => number.to_string(),
-        });
-        match text.as_deref() {
-            None | Some("3.1.1") => Ok(Version::V311),
-            Some("5" | "5.0") => Ok(Version::V5),
-            Some(other) => Err(SpecError::new(
-                "version",
-                format!("{other:?} is not supported; write \"3.1.1\" or \"5\""),
-            )),
-        }
     }
 
     fn keep_alive(&self) -> Result<u16, SpecError> {

@@ -110,7 +110,7 @@ impl Spec {
         let power = Power { is_cycled_at_first: request.uses_power, needs_switch };
         let mut site =
             Site::new(move |instance| Box::new(Place::new(request.clone(), settings, &instance.log)));
-        site.power = power;
+        (site.power, site.without_control_lines) = (power, None);
         // labgrid's drivers for power switches run in its client, and not in the coordinator.
         site.power_cycle = needs_switch.then(|| ["labgrid-client", "power", "cycle"].map(Into::into).into());
         site

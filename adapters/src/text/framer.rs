@@ -4,6 +4,7 @@
 //! `ignore`.
 
 mod lines;
+mod log;
 mod prompt;
 mod watch;
 
@@ -107,6 +108,8 @@ pub(crate) struct Framer {
     pub(crate) awaits_ready: bool,
     /// Set while the actions of a step are played.
     pub(crate) watch: Option<Watch>,
+    /// The lines from the `log` that have not been taken yet.
+    pub(crate) logged: Vec<String>,
     pub(crate) events: VecDeque<Event>,
     pub(crate) skipped: Vec<(Skipped, String)>,
 }
@@ -132,6 +135,7 @@ impl Framer {
             is_in_reset: false,
             awaits_ready: false,
             watch: None,
+            logged: Vec::new(),
             events: VecDeque::new(),
             skipped: Vec::new(),
         }

@@ -141,6 +141,7 @@ pub(crate) struct Request {
     /// Whether the board must repeat the request. A damaged echo then shows that the board received it
     /// damaged.
     pub(crate) must_echo: bool,
+    pub(crate) is_secret: bool,
 }
 
 impl Request {
@@ -152,6 +153,6 @@ impl Request {
         let text = if is_binary { Some(spaced_hex(&bytes)) } else { text };
         let text = text.filter(|text| echo != Some(false) && !text.is_empty());
         let must_echo = echo == Some(true) && text.is_some() && !is_binary;
-        Self { bytes: bytes.into(), echo: text.map(Into::into), must_echo }
+        Self { bytes: bytes.into(), echo: text.map(Into::into), must_echo, is_secret: false }
     }
 }

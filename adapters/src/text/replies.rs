@@ -1,5 +1,6 @@
 //! The rules that turn a reply's text into propositions.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
@@ -8,6 +9,7 @@ use probbbc_engine::{Output, normalized};
 use regex::Regex;
 use serde::Deserialize;
 
+use super::json;
 use super::number::NumberType;
 use super::pattern::pattern;
 use super::terminal::NOISE;
@@ -25,7 +27,8 @@ pub(crate) const READY: &str = "ready";
 #[serde(deny_unknown_fields)]
 pub(crate) struct RuleSpec {
     #[serde(rename = "match")]
-    pattern: String,
+    pattern: Option<String>,
+    json: Option<String>,
     number: Option<String>,
     above: Option<f64>,
     at_least: Option<f64>,
@@ -65,11 +68,18 @@ impl Rule {
         check_proposition(&key, name)?;
         let refuse = |message: &str| Err(SpecError::new(&key, message));
         let spec = match form {
-            Form::Text(text) => RuleSpec { pattern: text.clone(), ..RuleSpec::default() },
+            Form::Text(text) => RuleSpec { pattern: Some(text.clone()), ..RuleSpec::default() },
             Form::Table(spec) => spec.clone(),
             Form::List(_) => return refuse("write one pattern, with | between its alternatives"),
         };
-        let pattern = pattern(&key, &spec.pattern)?;
+        let pattern = match (&spec.pattern, &spec.json) {
+            (_, Some(pointer)) if !json::is_pointer(pointer) => {
+                return refuse(r#"`json` is a path that begins with /, like "/state/on""#);
+            }
+            (Some(text), _) => pattern(&key, text)?,
+            (None, Some(_)) => pattern(&key, "^(.*)$")?,
+            (None, None) => return refuse("`match` is missing; write the pattern there"),
+        };
         if spec.has_bounds() && pattern.captures_len() != 2 {
             return refuse(
                 r"a threshold needs exactly one group, around the number, like 'T=(\d+)'; write other groups as (?:…)",
@@ -96,6 +106,15 @@ impl Rule {
             Some(number) => return Ok(number),
         };
         Err(SpecError::new(format!("{key}.number"), message))
+    }
+
+    /// What the pattern sees of `reply`, if it fits that.
+    fn fitting<'a>(&self, reply: &'a str) -> Option<Cow<'a, str>> {
+        let subject = match &self.spec.json {
+            Some(pointer) => json::values_at(pointer, reply)?.into(),
+            None => Cow::from(reply),
+        };
+        self.pattern.is_match(&subject).then_some(subject)
     }
 
     fn captured<'a>(&'a self, reply: &'a str) -> impl Iterator<Item = &'a str> {
@@ -168,9 +187,9 @@ impl ReplyRules {
     pub(crate) fn matching_propositions(&self, text: &str) -> Vec<&str> {
         let text = text.replace(NOISE, "\n");
         let holds = |rule: &&Rule| {
+            let Some(text) = rule.fitting(&text) else { return false };
             let mut numbers = rule.captured(&text).filter_map(|digits| self.number(rule, digits));
-            rule.pattern.is_match(&text)
-                && (!rule.spec.has_bounds() || numbers.any(|it| rule.spec.admits(it)))
+            !rule.spec.has_bounds() || numbers.any(|it| rule.spec.admits(it))
         };
         self.rules.iter().flatten().filter(holds).map(|rule| rule.proposition.as_str()).collect()
     }
@@ -204,9 +223,9 @@ impl ReplyRules {
     /// adds no proposition, but the reply counts as understood.
     fn apply(&self, rules: &[Rule], reply: &str) -> Result<Option<Output>, Fault> {
         let (mut names, mut is_explained) = (Vec::new(), false);
-        for rule in rules.iter().filter(|rule| rule.pattern.is_match(reply)) {
+        for (rule, text) in rules.iter().filter_map(|rule| Some((rule, rule.fitting(reply)?))) {
             is_explained = true;
-            if !rule.spec.has_bounds() || self.is_within_bounds(rule, reply)? {
+            if !rule.spec.has_bounds() || self.is_within_bounds(rule, &text)? {
                 names.push(rule.proposition.as_str());
             }
         }

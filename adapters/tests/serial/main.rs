@@ -1,5 +1,6 @@
 //! The `serial` target, on real ptys.
 
+mod actions;
 mod consoles;
 mod dialogues;
 mod firmware;

@@ -15,6 +15,7 @@ use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
 use crate::run::Redaction;
+use crate::spec::secrets::SOURCE_KEY;
 use crate::store::{EVIDENCE, REPORT, SPEC};
 use crate::text_file::read_text;
 
@@ -159,12 +160,14 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     tiles.into_iter().flatten().collect()
 }
 
-/// Drops the key `folder`, and blanks secrets. Reports are sent to others, who should see neither.
+/// Drops the paths of this machine, and blanks secrets. Reports are sent to others, who should see neither.
 fn shareable(spec: &str) -> String {
     let table = spec.parse::<toml::Table>().unwrap_or_default();
     let keys = table.get("target").and_then(toml::Value::as_table);
     let shown = keys.map(Redaction::of_secrets).unwrap_or_default().text(spec);
-    shown.split_inclusive('\n').filter(|line| !line.starts_with("folder = ")).collect()
+    let is_path =
+        |line: &str| line.split_once(" = ").is_some_and(|(key, _)| ["folder", SOURCE_KEY].contains(&key));
+    shown.split_inclusive('\n').filter(|line| !is_path(line)).collect()
 }
 
 fn evidence(path: &Path) -> Vec<String> {

@@ -10,6 +10,7 @@ use probbbc_engine::{Output, printable};
 use toml::{Table, Value};
 
 use crate::kinds;
+use crate::spec::secrets;
 
 const BLANK: &str = "***";
 /// Shorter words, such as `1` or `on`, are no secrets, and blanking them would garble every message.
@@ -38,12 +39,17 @@ pub(crate) struct Redaction {
 }
 
 impl Redaction {
-    /// Hides the values of those of a target's `keys` that its kind calls secret.
+    /// Hides the values of those of a target's `keys` that its kind or an action calls secret.
     pub(crate) fn of_secrets(keys: &Table) -> Self {
         let kind = keys.get("kind").and_then(Value::as_str).and_then(kinds::find);
         let names = kind.map_or(&[][..], |kind| kind.secret_keys);
         let mut redaction = Self::default();
         keys.iter().for_each(|(key, value)| redaction.add_secrets_in(value, names.contains(&&**key), names));
+        for (_, text) in secrets::all(keys) {
+            // A device may repeat only the password of `login PASSWORD`.
+            let arguments = text.split_whitespace().skip(1);
+            arguments.chain([text.trim()]).for_each(|secret| redaction.add_value(secret, true));
+        }
         redaction
     }
 

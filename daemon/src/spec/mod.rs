@@ -8,6 +8,7 @@ mod overrides;
 mod properties;
 mod questions;
 mod released;
+pub(crate) mod secrets;
 mod target;
 
 use std::path::Path;
@@ -89,7 +90,8 @@ impl Spec {
         };
         text += &self.properties.to_toml();
         if !self.target.keys.is_empty() {
-            text += &format!("\n[target]\n{}\n", assignments(&self.target.keys).join("\n"));
+            text +=
+                &format!("\n[target]\n{}\n", assignments(&secrets::blanked(&self.target.keys)).join("\n"));
         }
         format!("{text}\n{}", keys::explicit_tables(&self.settings))
     }
@@ -127,5 +129,8 @@ fn own_target(document: &Document, keys: Option<&Table>, path: &Path) -> Result<
         document
             .error("target", "the table is missing; add [target] with a `kind`, as `probbbc init KIND` shows")
     })?;
-    Target::check(document, "target", keys, path.parent().unwrap_or(Path::new("")))
+    let (keys, source) = secrets::restore(document, keys, path)?;
+    let mut target = Target::check(document, "target", &keys, path.parent().unwrap_or(Path::new("")))?;
+    target.keys.extend(source.map(|source| (secrets::SOURCE_KEY.into(), source)));
+    Ok(target)
 }

@@ -6,6 +6,7 @@ mod consoles;
 mod emulated_board;
 mod labgrid;
 mod learned;
+mod links;
 mod manual;
 mod probe;
 mod third_party;

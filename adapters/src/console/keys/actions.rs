@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -14,6 +15,7 @@ use crate::console::restart::Restart;
 use crate::link::ControlLine;
 use crate::spec_error::SpecError;
 use crate::text::pattern::pattern;
+use crate::text::protocol::Request;
 
 /// Outlasts the capacitor on the reset pin of common boards.
 const DEFAULT_HOLD: Duration = Duration::from_millis(100);
@@ -26,18 +28,32 @@ pub(crate) enum ActionList {
     List(Vec<ActionSpec>),
 }
 
+impl ActionList {
+    pub(crate) fn reconnect() -> Self {
+        Self::One(ActionSpec { reconnect: Some(true), ..ActionSpec::default() }.into())
+    }
+
+    pub(crate) fn restart() -> Self {
+        Self::One(ActionSpec { restart: Some(true), ..ActionSpec::default() }.into())
+    }
+}
+
 /// An action. As an entry of `inputs` it may also have the keys from `steps` on.
 #[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = r#"a table like { send = "root" } or { expect = 'login: $' }"#)]
 pub(crate) struct ActionSpec {
     pub(super) send: Option<String>,
     pub(super) hex: Option<String>,
+    pub(super) publish: Option<String>,
     pub(super) reply: Option<bool>,
+    pub(super) secret: Option<bool>,
     pub(super) pulse: Option<String>,
     pub(super) hold: Option<crate::Duration>,
     pub(super) invert: Option<bool>,
     pub(super) command: Option<Vec<String>>,
     pub(super) reconnect: Option<bool>,
+    pub(super) restart: Option<bool>,
+    pub(super) signal: Option<String>,
     pub(super) expect: Option<String>,
     pub(super) unless: Option<String>,
     pub(super) wait: Option<crate::Duration>,
@@ -50,19 +66,30 @@ pub(crate) struct ActionSpec {
 impl ActionSpec {
     /// How many of the keys it has of which each says what to do.
     pub(super) fn verbs(&self) -> usize {
-        let texts = [&self.send, &self.hex, &self.pulse, &self.expect].map(Option::is_some);
-        let others =
-            [self.command.is_some(), self.reconnect == Some(true), self.wait.is_some(), self.steps.is_some()];
+        let text = self.send.as_ref().or(self.publish.as_ref().filter(|_| self.hex.is_none()));
+        let texts =
+            [text, self.hex.as_ref(), self.pulse.as_ref(), self.expect.as_ref()].map(|it| it.is_some());
+        let others = [
+            self.command.is_some(),
+            self.reconnect == Some(true),
+            self.restart == Some(true),
+            self.wait.is_some(),
+            self.steps.is_some(),
+        ];
         texts.into_iter().chain(others).filter(|is_given| *is_given).count()
     }
 
     /// Refuses the keys that qualify an action which it is not.
     pub(super) fn check_qualifiers(&self, key: &str) -> Result<(), SpecError> {
-        let sends = self.send.is_some() || self.hex.is_some();
+        let sends = self.send.is_some() || self.hex.is_some() || self.publish.is_some();
         let message = if self.pulse.is_none() && (self.hold.is_some() || self.invert.is_some()) {
             "`hold` and `invert` belong to a `pulse`; remove them"
         } else if self.reply.is_some() && !sends {
             "`reply` belongs to `send` or `hex`; remove it"
+        } else if self.secret.is_some() && !sends {
+            "`secret` belongs to `send` or `hex`; move it there"
+        } else if self.signal.is_some() && self.restart.is_none() {
+            "`signal` belongs to `restart`; remove it"
         } else if self.unless.is_some() && self.expect.is_none() {
             "`unless` belongs to an `expect`; remove it"
         } else {
@@ -111,7 +138,7 @@ impl Keys {
         context: &Context,
     ) -> Result<Action, SpecError> {
         if spec.verbs() != 1 {
-            let verbs = "`send`, `hex`, `pulse`, `command`, `reconnect`, `expect` and `wait`";
+            let verbs = "`send`, `hex`, `pulse`, `command`, `reconnect`, `restart`, `expect` and `wait`";
             return Err(SpecError::new(
                 key,
                 format!("write exactly one of {verbs}; several steps go in a list"),
@@ -126,13 +153,19 @@ impl Keys {
                 Action::Restart(context.pulse(&format!("{key}.pulse"), line, spec)?)
             }
             ActionSpec { reconnect: Some(true), .. } => Action::Restart(Restart::Reconnect),
+            ActionSpec { restart: Some(true), signal, .. } => {
+                Action::Restart(context.restart(key, signal.as_deref())?)
+            }
             ActionSpec { expect: Some(text), unless, .. } => Action::Expect(Expect {
                 pattern: pattern(&format!("{key}.expect"), text)?,
                 unless: unless.as_ref().map(|text| pattern(&format!("{key}.unless"), text)).transpose()?,
             }),
             ActionSpec { wait: Some(time), .. } => Action::Wait(time.0),
             _ => Action::Send {
-                request: self.request(key, spec.send.as_deref(), spec.hex.as_deref())?,
+                request: Request {
+                    is_secret: spec.secret == Some(true),
+                    ..self.request_of(key, spec, context)?
+                },
                 expects_reply: spec.reply.unwrap_or(true),
             },
         })
@@ -142,6 +175,22 @@ impl Keys {
 impl Context<'_> {
     pub(super) fn command(&self, key: &str, command: &[String]) -> Result<Restart, SpecError> {
         Ok(Restart::Command(Program::new(key, command, self.folder)?.with_instance(self.index)))
+    }
+
+    fn restart(&self, key: &str, signal: Option<&str>) -> Result<Restart, SpecError> {
+        if !self.site.has_program {
+            let remedy = "to restart a device by other means, write `command` or `pulse`";
+            let message = format!("needs a `console` or `tcp` target with a `command` of its own; {remedy}");
+            return Err(SpecError::new(format!("{key}.restart"), message));
+        }
+        let name = signal.unwrap_or("KILL");
+        let signal = format!("SIG{}", name.to_uppercase().trim_start_matches("SIG")).parse::<Signal>();
+        signal.map(Restart::Program).map_err(|_| {
+            SpecError::new(
+                format!("{key}.signal"),
+                format!(r#"{name:?} is no signal; write one like "KILL" or "TERM""#),
+            )
+        })
     }
 
     fn pulse(&self, key: &str, line: &str, step: &ActionSpec) -> Result<Restart, SpecError> {

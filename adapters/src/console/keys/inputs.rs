@@ -7,6 +7,7 @@ use super::{ActionSpec, Context, Keys};
 use crate::console::action::{Action, Input};
 use crate::console::config::Reset;
 use crate::form::{Form, parse_hex};
+use crate::link::END_OF_TOPIC;
 use crate::spec_error::SpecError;
 use crate::text::protocol::{Protocol, Request};
 
@@ -79,7 +80,9 @@ impl Keys {
         if reopens && input.reboots == Some(false) {
             return refuse("a new connection always counts as a boot; remove `reboots`");
         }
-        let text = input.send.as_ref().map(|text| format!("send = {text:?}"));
+        let keys = [("publish", &input.publish), ("send", &input.send), ("hex", &input.hex)];
+        let sends: Vec<_> =
+            keys.iter().filter_map(|(key, text)| Some(format!("{key} = {:?}", text.as_ref()?))).collect();
         let is_bare = name.chars().all(|it| it.is_ascii_alphanumeric() || "_-".contains(it));
         let key = if is_bare { key } else { format!("inputs.{name:?}") };
         Ok(Input {
@@ -87,9 +90,8 @@ impl Keys {
             reboots: input.reboots.unwrap_or(reopens),
             settle: if input.wait.is_some() { Duration::ZERO } else { self.settle_or(input.settle) },
             timeout: input.timeout.map(|time| time.0),
-            without_reply: text
-                .or(input.hex.as_ref().map(|hex| format!("hex = {hex:?}")))
-                .map(|sends| format!("{key} = {{ {sends}, reply = false }}")),
+            without_reply: (!sends.is_empty() && input.secret != Some(true))
+                .then(|| format!("{key} = {{ {}, reply = false }}", sends.join(", "))),
         })
     }
 
@@ -124,6 +126,33 @@ impl Keys {
 
     fn settle_or(&self, own: Option<crate::Duration>) -> Duration {
         own.or(self.settle).map(|time| time.0).unwrap_or_default()
+    }
+
+    /// The request of the action at `key`, which sends or publishes.
+    pub(super) fn request_of(
+        &self,
+        key: &str,
+        spec: &ActionSpec,
+        context: &Context,
+    ) -> Result<Request, SpecError> {
+        let refuse = |message: &str| Err(SpecError::new(key, message));
+        let topic = match (&spec.publish, context.site.has_topics) {
+            (None, false) => return self.request(key, spec.send.as_deref(), spec.hex.as_deref()),
+            (Some(topic), true) => topic,
+            (None, true) => {
+                return refuse(r#"a message needs a topic; write { publish = "TOPIC", send = "TEXT" }"#);
+            }
+            (Some(_), false) => return refuse(r#"`publish` is for `kind = "mqtt-device"`; remove it"#),
+        };
+        let is_forbidden = |it: char| it.is_control() || matches!(it, '+' | '#');
+        if !(1..=u16::MAX.into()).contains(&topic.len()) || topic.contains(is_forbidden) {
+            return refuse("`publish` must name one topic, without `+`, `#` or control characters");
+        }
+        let payload = match &spec.hex {
+            Some(hex) => parse_hex(&format!("{key}.hex"), hex)?,
+            None => spec.send.clone().unwrap_or_default().into_bytes(),
+        };
+        Ok(Request::new([topic.as_bytes(), &[END_OF_TOPIC], &payload].concat(), Some(false), false))
     }
 
     /// The request for `text` or `hex`, which are keys of the table at `key`.

@@ -16,6 +16,7 @@ fn request(text: &str) -> Request {
         bytes: format!("{text}\n").into_bytes().into(),
         echo: Some(text.replace(' ', "").into()),
         must_echo: true,
+        is_secret: false,
     }
 }
 
