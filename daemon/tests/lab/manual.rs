@@ -23,28 +23,21 @@ fn every_key_is_in_the_manual() {
     let field = Regex::new(r#"(?m)rename = "(\w+)".*\n.*|^    (?:pub\(\w+\) )?(\w+):"#).unwrap();
     let sources = [
         (
-            "serial",
-            &[
-                "fault_policy",
-                "serial/spec",
-                "serial/spec/boards",
-                "serial/spec/inputs",
-                "serial/spec/reset",
-                "serial/replies",
-            ][..],
+            &["console", "serial"][..],
+            &["fault_policy", "serial/mod", "console/keys/actions", "text/replies"][..],
         ),
-        ("labgrid", &["labgrid/keys"]),
-        ("mqtt", &["fault_policy", "mqtt/spec", "mqtt/input_keys"]),
+        (&["labgrid"], &["labgrid/keys"]),
+        (&["mqtt"], &["fault_policy", "mqtt/spec", "mqtt/input_keys"]),
     ];
-    for (kind, files) in sources {
-        let page = page(kind);
+    for (names, files) in sources {
+        let page: String = names.iter().map(|name| page(name)).collect();
         for file in files {
             let source = fs::read_to_string(project_path(&format!("adapters/src/{file}.rs"))).unwrap();
             let tables: String = table.captures_iter(&source).map(|it| it[1].to_owned()).collect();
             let keys: Vec<_> =
                 field.captures_iter(&tables).map(|it| format!("`{}`", it.extract::<1>().1[0])).collect();
             let missing: Vec<_> = keys.iter().filter(|key| !page.contains(*key)).collect();
-            assert!(!keys.is_empty() && missing.is_empty(), "docs/{kind}.md lacks {missing:?} of {file}");
+            assert!(!keys.is_empty() && missing.is_empty(), "{names:?} lack {missing:?} of {file}");
         }
     }
 }

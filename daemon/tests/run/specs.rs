@@ -207,6 +207,7 @@ fn accepted(spec: &str) -> BTreeSet<String> {
 fn the_reference_lists_exactly_the_keys_that_the_code_takes() {
     const SPEC: &str = "docs/spec.md";
     const TARGETS: &str = "docs/targets.md";
+    const CONSOLES: &str = "docs/console.md";
     assert_eq!(accepted(""), documented(SPEC, "## The top level"));
     assert_eq!(accepted("[search]"), documented(SPEC, "## `[search]`"));
     assert_eq!(accepted("[search.coverage]"), documented(SPEC, "## `[search.coverage]`"));
@@ -215,10 +216,19 @@ fn the_reference_lists_exactly_the_keys_that_the_code_takes() {
         ("robot", TARGETS, "## `robot`"),
         ("model", TARGETS, "## `model`"),
         ("process", TARGETS, "## `process`"),
-        ("serial", "docs/serial.md", "## Keys"),
         ("mqtt", "docs/mqtt.md", "## Keys"),
     ] {
         let documented = &documented(page, heading) | &documented(TARGETS, "## Keys of every kind");
+        assert_eq!(accepted(&format!("[target]\nkind = '{kind}'")), documented, "{kind}");
+    }
+    let shared = &documented(CONSOLES, "## Keys") | &documented(TARGETS, "## Keys of every kind");
+    for (kind, page, heading) in [
+        ("serial", "docs/serial.md", "## Keys"),
+        ("console", CONSOLES, "## `console`"),
+        ("tcp", CONSOLES, "## `tcp`"),
+        ("mqtt-device", CONSOLES, "## `mqtt-device`"),
+    ] {
+        let documented = &documented(page, heading) | &shared;
         assert_eq!(accepted(&format!("[target]\nkind = '{kind}'")), documented, "{kind}");
     }
 }
