@@ -1,6 +1,6 @@
 //! Programs that a run starts. None of them, nor their children, outlives the run.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
@@ -21,6 +21,7 @@ use crate::lines::read_line;
 use crate::log::{Log, escape};
 use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
+use crate::text::values::fill;
 
 pub(crate) const PORT_PLACEHOLDER: &str = "{port}";
 /// Enough for a backtrace.
@@ -35,6 +36,8 @@ type LastLines = Arc<Mutex<VecDeque<String>>>;
 pub(crate) struct Program {
     path: PathBuf,
     arguments: Vec<String>,
+    /// They go into the arguments last of all, so that nothing in them is taken for a placeholder.
+    values: BTreeMap<String, String>,
     folder: PathBuf,
     instance: usize,
     environment: Vec<(&'static str, String)>,
@@ -60,6 +63,7 @@ impl Program {
         Ok(Self {
             path,
             arguments: arguments.to_vec(),
+            values: BTreeMap::new(),
             folder,
             instance: 0,
             environment: Vec::new(),
@@ -71,6 +75,11 @@ impl Program {
     /// Tells the program, as `PROBBBC_INSTANCE`, which copy of the target it serves.
     pub(crate) fn with_instance(self, instance: usize) -> Self {
         Self { instance, ..self }
+    }
+
+    /// Puts each of the `values` in the place of its `{name}`.
+    pub(crate) fn with_values(self, values: BTreeMap<String, String>) -> Self {
+        Self { values, ..self }
     }
 
     /// Adds `variables` to the program's environment.
@@ -92,6 +101,9 @@ impl Program {
 
     /// Puts `value` in the place of `placeholder` in every argument.
     pub(crate) fn replacing(self, placeholder: &str, value: &str) -> Self {
+        if self.values.contains_key(placeholder.trim_matches(['{', '}'])) {
+            return self;
+        }
         let arguments = self.arguments.iter().map(|argument| argument.replace(placeholder, value)).collect();
         Self { arguments, ..self }
     }
@@ -152,7 +164,8 @@ impl Program {
 
     fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(&self.arguments).current_dir(&self.folder).kill_on_drop(true);
+        let arguments = self.arguments.iter().map(|argument| fill(argument, |name| self.values.get(name)));
+        command.args(arguments).current_dir(&self.folder).kill_on_drop(true);
         command.env("PROBBBC_INSTANCE", self.instance.to_string()).envs(self.environment.clone());
         die_with_this_thread(&mut command);
         command

@@ -13,7 +13,7 @@ use crate::log::Log;
 use crate::spec_error::{SpecError, check_proposition};
 use crate::step_timer::StepTimer;
 use crate::target::shortcuts::{Ending, Shortcuts};
-use crate::target::{Extended, Fault, FaultKind, Unattributed, Violation};
+use crate::target::{Extended, Fault, FaultKind, Recall, Unattributed, Violation};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -358,6 +358,12 @@ impl Device {
     /// What the target has said or done outside every step since the last call.
     pub fn take_unattributed(&mut self) -> Vec<Unattributed> {
         self.target.take_unattributed()
+    }
+
+    /// What the latest step took from earlier ones, if it needed anything.
+    #[doc(hidden)]
+    pub fn take_recall(&mut self) -> Option<Recall> {
+        self.target.take_recall()
     }
 
     /// The rules that the target has broken since the last call. A rule comes again only with a shorter

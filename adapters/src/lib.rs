@@ -115,7 +115,7 @@ pub use log::Log;
 pub use robot::RobotMap;
 pub use serial::{ConsoleEcho, SerialConsole};
 pub use spec_error::SpecError;
-pub use target::{Conformance, Fault, FaultKind, Target, Unattributed, Violation};
+pub use target::{Conformance, Fault, FaultKind, Recall, Target, Unattributed, Violation};
 pub use text_file::{TextError, read_text};
 
 /// The former name of [`TargetFactory`].

@@ -52,6 +52,15 @@ pub struct Unattributed {
     pub is_doubt: bool,
 }
 
+/// What became of a step that needed values of earlier steps.
+#[doc(hidden)]
+pub enum Recall {
+    /// It was sent with these.
+    Sent(Values),
+    /// One was missing, so nothing was sent.
+    Unset,
+}
+
 /// A rule of its protocol's standard that a target broke, and a trace that shows it. All of it is safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]

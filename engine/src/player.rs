@@ -134,6 +134,11 @@ impl ActiveTrace {
         &self.sender.values
     }
 
+    /// The same, to add what only the target can tell.
+    pub fn values_mut(&mut self) -> &mut TraceValues {
+        &mut self.sender.values
+    }
+
     /// Ends the trace. If an input is still unanswered, it counts as having met a fault.
     pub fn end(self) -> Attempt {
         Attempt { trace: self.trace, faulty_input: self.sent }

@@ -250,3 +250,34 @@ def test_a_sul_gets_post_after_every_pre():
     result = probbbc.run(spec(MEASURES), sul, inputs=[1])
     assert sul.calls == "()" * result.json["resets"]
     assert result.json["shortest_trace"]["start"] == "start"
+
+
+class Printer:
+    """Jams on one size in one mode."""
+
+    Mode = enum.Enum("Mode", ["draft", "best"])
+
+    def reset(self):
+        return "idle"
+
+    def step(self, name, size=None, mode=None, title=None):
+        is_bad = (name, size) == ("print", 37) and mode in (self.Mode.best, "best") and title == 'a "b"'
+        return "crash" if is_bad else "idle"
+
+
+def test_values_reach_the_object_as_they_were_given():
+    values = {"print": {"size": range(1, 61), "mode": Printer.Mode, "title": ["7", 'a "b"']}}
+    result = probbbc.run({"never": ["crash"]}, Printer(), inputs=["feed", "print"], values=values)
+    assert list(result.shortest_trace.inputs) == [r'print size=37 mode=best title="a \"b\""']
+
+
+def test_values_can_come_from_the_spec():
+    values = {"size": "1..60", "mode": ["best"], "title": ['a "b"']}
+    result = probbbc.run(spec(FAILS, inputs=[{"name": "print", "values": values}]), Printer())
+    assert result.shortest_trace.inputs[0].startswith("print size=37 ")
+
+
+@pytest.mark.parametrize("values", [{"scan": {"n": [1]}}, {"print": [1]}, {"print": {"n": "1..5"}}])
+def test_bad_values_are_refused(values):
+    with pytest.raises(probbbc.Error, match="values"):
+        probbbc.run(spec(FAILS), Printer(), inputs=["print"], values=values)

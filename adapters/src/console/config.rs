@@ -7,6 +7,7 @@ use std::time::Duration;
 use probbbc_engine::{Output, normalized};
 
 use super::action::{Action, Input, begins_with_restart};
+use super::keys::Template;
 use super::restart::Restart;
 use crate::link::Settings;
 use crate::target::Fault;
@@ -18,6 +19,9 @@ use crate::text::terminal::NOISE;
 pub(super) struct SharedConfig {
     pub(super) settings: Settings,
     pub(super) rules: Arc<ReplyRules>,
+    /// Whether the rules need the trace so far, and the times of their `slower_than`.
+    pub(super) follows_trace: bool,
+    pub(super) delays: Vec<Duration>,
     pub(super) declared: Option<BTreeSet<String>>,
     pub(super) on_reboot: Option<Output>,
     pub(super) on_disconnect: Option<Output>,
@@ -72,6 +76,8 @@ impl SharedConfig {
 /// What may differ between the boards of a run.
 pub(super) struct BoardConfig {
     pub(super) inputs: Vec<Arc<Input>>,
+    /// For each input with placeholders, what makes the input of a step.
+    pub(super) templates: Vec<Option<Template>>,
     pub(super) protocol: Arc<Protocol>,
     pub(super) reset: Reset,
     pub(super) hard_reset: Option<HardReset>,

@@ -3,6 +3,7 @@
 mod actions;
 mod inputs;
 mod resets;
+mod template;
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use probbbc_engine::{Output, normalized};
 
 pub(crate) use self::actions::{ActionList, ActionSpec};
+pub(super) use self::template::{Template, UNSET};
 use super::config::{Power, SharedConfig};
 use super::session::Session;
 use super::target::Console;
@@ -153,6 +155,8 @@ impl Keys {
         let shared = Arc::new(SharedConfig {
             settings,
             rules: protocol.rules.clone(),
+            follows_trace: protocol.rules.follows_trace(),
+            delays: protocol.rules.delays(),
             declared: (fault_policy.propositions.as_ref())
                 .map(|names| names.iter().chain(&observations).map(|name| normalized(name).into()).collect()),
             on_reboot: self.on_reboot.as_deref().map(|name| Output::parse(name).into_final()),
@@ -177,6 +181,10 @@ impl Keys {
         };
         let boards: Vec<_> = sites.iter().enumerate().map(board).collect::<Result<_, _>>()?;
 
+        let timeouts = boards.iter().flat_map(|board| &board.inputs).filter_map(|input| input.timeout);
+        let longest_wait = timeouts.fold(shared.step_timeout, Duration::max);
+        shared.rules.check_needs(&self.declared_names(&shared.rules), longest_wait)?;
+
         let logs = self.logs(sites.len(), folder)?;
         let log_baud = self.log_baud.unwrap_or(settings.baud);
         let log_settings =
@@ -187,6 +195,8 @@ impl Keys {
         if boards.iter().any(|board| board.ends_at_ready_line() || board.inputs.iter().any(|it| it.reboots)) {
             named.insert(READY.into());
         }
+        let mut templates = boards.iter().flat_map(|board| board.templates.iter().flatten());
+        named.extend(templates.any(Template::can_be_unset).then(|| UNSET.into()));
         let instances = boards.len();
         let adapter = Adapter::extended(self.input_names(), move |instance| {
             let (board, endpoint) =
@@ -194,6 +204,7 @@ impl Keys {
             let log_endpoint = logs.get(instance.index).map(|address| address.endpoint(log_settings));
             Box::new(Console::new(Session::new(shared.clone(), board, endpoint, log_endpoint, &instance.log)))
         });
+        let adapter = self.value_sets().fold(adapter, |it, (name, sets)| it.with_values(name, sets.clone()));
         Ok(Adapter {
             propositions: by_rules.map(|_| named.clone()),
             named_propositions: named.into_iter().collect(),

@@ -214,7 +214,9 @@ impl<'a> Script<'a> {
     /// Keeps the propositions of the step's text so far, which need not be understood.
     fn set_text_aside(&mut self) {
         let text = take(&mut self.step.text);
-        if self.add_output(&self.session.shared.propositions_in_step(&text)) {
+        if self.add_output(&self.session.shared.propositions_in_step(&text))
+            || self.session.shared.rules.needs(&text)
+        {
             append_line(&mut self.earlier.1, &text);
         }
     }
@@ -367,12 +369,17 @@ impl Player for Script<'_> {
         self.step.replied_at = None;
         let (limit, key) = self.limit();
         let patterns: Vec<_> = expect.unless.iter().chain([&expect.pattern]).collect();
-        let Some((index, _)) = self.await_line(&patterns, Instant::now() + limit).await? else {
+        let start = Instant::now();
+        let Some((index, _)) = self.await_line(&patterns, start + limit).await? else {
             let (pattern, limit) = (&expect.pattern, format_duration(limit));
             let remedy = format!("check that `expect`, or raise `{key}` if the target is just slow");
             self.timed_out(&format!("nothing that fits '{pattern:.80}' came within {limit}; {remedy}"))?;
             return Ok(Flow::End);
         };
+        if !self.boot.may_have_begun {
+            let time = self.session.connection.read_at.saturating_duration_since(start);
+            self.step.slowest_reply = self.step.slowest_reply.max(time);
+        }
         let is_cut_short = index + 1 < patterns.len();
         let next = self.input.actions.get(self.input.actions.len() - self.left).filter(|_| !is_cut_short);
         let framer = &self.session.connection.framer;

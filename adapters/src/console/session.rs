@@ -18,6 +18,7 @@ use crate::target::{Fault, FaultKind};
 use crate::text::framer::Event;
 use crate::text::protocol::{Ending, Request};
 use crate::text::terminal::NOISE;
+use crate::text::values::Memory;
 
 /// After this much quiet, no further answer is assumed to be on its way.
 const QUIET: Duration = Duration::from_millis(100);
@@ -42,6 +43,7 @@ pub(super) struct Session {
     pub(super) config: Arc<BoardConfig>,
     pub(super) connection: Connection,
     pub(super) state: LineState,
+    pub(super) memory: Memory,
     /// How long the reply to a step that timed out may still take.
     pub(super) pending_reply_time: Duration,
     pub(super) has_unexpected_echo: bool,
@@ -66,6 +68,7 @@ impl Session {
         Self {
             connection,
             state: LineState::Unknown,
+            memory: Memory::default(),
             pending_reply_time: shared.step_timeout,
             has_unexpected_echo: false,
             reset_refusal: None,

@@ -1,11 +1,13 @@
 //! One step: the request, its reply, and the output that they make.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use probbbc_engine::Output;
 use tokio::time::Instant;
 
 use super::action::Input;
+use super::connection::Connection;
 use super::late::report_unsolicited;
 use super::reply_cache::ReplyCache;
 use super::script::Script;
@@ -27,6 +29,8 @@ pub(super) struct Step {
     pub(super) text: String,
     /// When the reply to the latest request ended, if it has.
     pub(super) replied_at: Option<Instant>,
+    /// The longest that a reply of the step has taken, if rules ask for that.
+    pub(super) slowest_reply: Duration,
     /// The length of the longest request that the board has answered.
     longest_answered: usize,
     reply_cache: ReplyCache,
@@ -73,6 +77,8 @@ impl Step {
         request: &Request,
         takes_all: bool,
     ) -> Result<Outcome, Fault> {
+        let timing =
+            if session.shared.delays.is_empty() { None } else { Some(Box::pin(time_reply(session)).await?) };
         loop {
             match session.connection.listen().await? {
                 Event::BeforeEcho(text) if !takes_all => {
@@ -88,6 +94,9 @@ impl Step {
             }
         }
         self.replied_at = Some(session.connection.read_at);
+        if let Some((start, missing_at)) = timing {
+            self.slowest_reply = self.slowest_reply.max(missing_at.min(session.connection.read_at) - start);
+        }
         self.longest_answered = self.longest_answered.max(request.bytes.len());
         session.check_for_echo(request);
         if session.has_unexpected_echo
@@ -207,4 +216,28 @@ impl Step {
         Ok(Output::from_names([reboot.text(), session.shared.propositions_in(&self.text).text()])
             .into_final())
     }
+}
+
+/// Waits for a reply for as long as `slower_than` asks. Gives when that began, and when the reply was last seen to
+/// be missing. A busy host reads late, so the time of the last read alone would blame the board.
+async fn time_reply(session: &mut Session) -> Result<(Instant, Instant), Fault> {
+    let (start, connection) = (Instant::now(), &mut session.connection);
+    let has_come = |connection: &Connection| {
+        connection.framer.events.iter().any(|it| !matches!(it, Event::BeforeEcho(_)))
+    };
+    let mut missing_at = start;
+    for &delay in &session.shared.delays {
+        while !has_come(connection) && connection.advance_until(start + delay).await? {}
+        let (now, read_at) = (Instant::now(), connection.read_at);
+        if !has_come(connection) {
+            connection.read_available()?;
+        }
+        // A reply that ends in silence may be whole, and still wait for that.
+        let may_be_whole = connection.read_at != read_at && session.config.protocol.silence().is_some();
+        if has_come(connection) || may_be_whole {
+            break;
+        }
+        missing_at = now;
+    }
+    Ok((start, missing_at))
 }

@@ -45,7 +45,7 @@ impl Step {
             }
         }
         self.text.clear();
-        (self.input, self.request) = (Some(input.clone()), None);
+        (self.input, self.request, self.slowest_reply) = (Some(input.clone()), None, Duration::ZERO);
         fault.map_or_else(|| self.add_events(session), Err)
     }
 
@@ -137,6 +137,9 @@ impl Step {
             append_line(&mut self.text, &logged);
             return answer;
         };
+        if session.shared.rules.needs(&logged) {
+            append_line(&mut self.text, &logged);
+        }
         let all = Output::from_names([output.text(), session.shared.propositions_in(&logged).text()]);
         Ok(if output.is_final() { all.into_final() } else { all })
     }

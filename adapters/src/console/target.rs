@@ -1,10 +1,13 @@
 //! One console as a [`Target`]: which of its parts does what, and when.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use probbbc_engine::Output;
+use probbbc_engine::{Output, Values};
 
+use super::action::Input;
+use super::keys::UNSET;
 use super::recovery::Recovery;
 use super::reset::Resetter;
 use super::script::extra_time;
@@ -12,7 +15,9 @@ use super::session::Session;
 use super::step::Step;
 use super::trace::Trace;
 use crate::log::escape;
-use crate::target::{Deadlines, Diagnostics, Fault, Harness, Listening, Target, Unattributed};
+use crate::target::{
+    Deadlines, Diagnostics, Fault, FaultKind, Harness, Listening, Recall, Target, Unattributed,
+};
 use crate::text::pattern::spaced_hex;
 
 pub(super) struct Console {
@@ -21,19 +26,45 @@ pub(super) struct Console {
     trace: Trace,
     resetter: Resetter,
     recovery: Recovery,
+    recall: Option<Recall>,
 }
 
 impl Console {
     pub(super) fn new(session: Session) -> Self {
         let (step, resetter, recovery) = Default::default();
-        Self { trace: Trace::new(&session.shared), session, step, resetter, recovery }
+        Self { trace: Trace::new(&session.shared), session, step, resetter, recovery, recall: None }
+    }
+
+    /// The input with this `index` and these `values`. `None` while a name in it has no value.
+    fn input(&mut self, index: usize, values: &Values) -> Result<Option<Arc<Input>>, Fault> {
+        let Session { config, memory, .. } = &mut self.session;
+        let Some(template) = &config.templates[index] else { return Ok(Some(config.inputs[index].clone())) };
+        let input = (template.input(values, memory)).map_err(|error| {
+            Fault::new(FaultKind::Garbled, format!("`{}` was not sent: {error}", error.key))
+        })?;
+        self.recall = match input {
+            Some(_) => Some(template.recalled(values, memory)).filter(|it| !it.is_empty()).map(Recall::Sent),
+            None => Some(Recall::Unset),
+        };
+        Ok(input)
+    }
+
+    async fn take(&mut self, index: usize, values: &Values) -> Result<Output, Fault> {
+        let Some(input) = self.input(index, values)? else {
+            self.session.connection.received.clear();
+            return Ok(Output::parse(UNSET));
+        };
+        let Self { session, step, trace, .. } = self;
+        trace.begin_step(session, step, index);
+        let answer = step.take(session, input).await;
+        trace.end_step(session, step, answer)
     }
 }
 
 #[async_trait]
 impl Target for Console {
     async fn reset(&mut self) -> Result<Output, Fault> {
-        let Self { session, step, trace, resetter, recovery } = self;
+        let Self { session, step, trace, resetter, recovery, .. } = self;
         trace.end(session, step);
         recovery.power_up(session, resetter).await?;
         let answer = match resetter.reset(session).await {
@@ -41,15 +72,15 @@ impl Target for Console {
             fault => fault,
         };
         trace.begin(session, &answer, resetter.usual_answers());
-        answer
+        answer.map(|output| session.shared.rules.without_undecided(&output))
     }
 
     async fn step(&mut self, index: usize) -> Result<Output, Fault> {
-        let Self { session, step, trace, .. } = self;
-        trace.begin_step(session, step, index);
-        let input = session.config.inputs[index].clone();
-        let answer = step.take(session, input).await;
-        trace.end_step(session, step, answer)
+        self.take(index, &Values::default()).await
+    }
+
+    async fn step_with_values(&mut self, index: usize, values: &Values) -> Result<Output, Fault> {
+        self.take(index, values).await
     }
 
     async fn recover(&mut self, attempt: u32) -> Result<(), Fault> {
@@ -72,7 +103,9 @@ impl Deadlines for Console {
     }
 
     fn step_allowance(&self, input: usize) -> Duration {
-        extra_time(&self.session, &self.session.config.inputs[input])
+        let Session { config, memory, .. } = &self.session;
+        let slowest = config.templates[input].as_ref().map(|template| template.slowest(memory));
+        extra_time(&self.session, slowest.as_ref().unwrap_or(&config.inputs[input]))
     }
 
     fn recovery_allowance(&self) -> Duration {
@@ -136,6 +169,10 @@ impl Diagnostics for Console {
         let lines = connection.received.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
         Some(lines.map(escape).chain(last_words).collect::<Vec<_>>().join("\n"))
             .filter(|text| !text.is_empty())
+    }
+
+    fn take_recall(&mut self) -> Option<Recall> {
+        self.recall.take()
     }
 
     fn advice(&self) -> Vec<String> {

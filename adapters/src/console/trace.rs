@@ -13,6 +13,7 @@ use super::session::{LineState, Session};
 use super::step::Step;
 use crate::target::{Fault, FaultKind};
 use crate::text::framer::Event;
+use crate::text::values::Memory;
 
 pub(super) struct Trace {
     /// The index of the latest input.
@@ -45,6 +46,10 @@ impl Trace {
     pub(super) fn begin(&mut self, session: &mut Session, answer: &Result<Output, Fault>, usual: &[Output]) {
         let logged = session.connection.take_logged(false);
         session.unattributed.in_reset(session.shared.propositions_in(&logged), &logged);
+        session.memory = Memory::default();
+        for line in session.connection.framer.to_remember.drain(..).chain([logged]) {
+            session.shared.rules.remember(&line, &mut session.memory);
+        }
         session.collect_skipped();
         let known: Vec<_> = answer.iter().chain(&self.final_output).chain(usual).collect();
         session.unattributed.end_reset(&known, self.has_fault);
@@ -70,7 +75,7 @@ impl Trace {
         step: &mut Step,
         answer: Result<Output, Fault>,
     ) -> Result<Output, Fault> {
-        let answer = step.with_logged(session, answer);
+        let answer = step.with_logged(session, answer).map(|output| decided(session, step, output));
         match &answer {
             Ok(output) if output.is_final() => self.final_output = Some(output.clone()),
             // The device makes a fault of this output.
@@ -105,7 +110,7 @@ impl Trace {
         self.discarded_text_remedy.take()?;
         self.has_fault = false;
         session.unattributed.report_before_final_output(&step.text);
-        self.final_output = Some(session.shared.propositions_in(&step.text));
+        self.final_output = Some(decided(session, step, session.shared.propositions_in(&step.text)));
         self.final_output.clone()
     }
 
@@ -217,6 +222,14 @@ impl Trace {
         let message = format!("the board {what} after its reply, outside every step; {remedy}");
         session.unattributed.add(output.clone(), &message);
         self.final_output = Some(output);
+    }
+}
+
+/// The `output` of `step`, once the rules that follow the trace have had their say.
+fn decided(session: &mut Session, step: &Step, output: Output) -> Output {
+    match session.shared.follows_trace {
+        true => session.shared.rules.decide(&output, &step.text, step.slowest_reply, &mut session.memory),
+        false => output,
     }
 }
 

@@ -129,6 +129,7 @@ impl UnattributedText {
 
     /// Keeps text from a reset until [`Self::end_reset`], when the reset's own output is known.
     pub(super) fn in_reset(&mut self, output: Output, text: &str) {
+        let output = self.shared.rules.without_undecided(&output);
         let is_new = self.in_reset.iter().all(|(other, _)| *other != output);
         if !output.text().is_empty() && is_new && self.in_reset.len() < MAX_ENTRIES * MAX_ENTRIES {
             self.in_reset.push((output, text.into()));

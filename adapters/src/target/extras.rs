@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use probbbc_engine::Output;
 
-use super::{Fault, Target, Unattributed, Violation};
+use super::{Fault, Recall, Target, Unattributed, Violation};
 
 /// A target with its extras.
 pub(crate) trait Extended: Deadlines + Harness + Listening + Diagnostics {
@@ -100,6 +100,11 @@ pub(crate) trait Diagnostics: Send {
 
     /// What the box left behind when it gave a final output, such as its last log lines.
     fn take_evidence(&mut self) -> Option<String> {
+        None
+    }
+
+    /// What the latest step took from earlier ones, if it needed anything.
+    fn take_recall(&mut self) -> Option<Recall> {
         None
     }
 

@@ -105,6 +105,8 @@ pub(crate) struct Framer {
     /// Whether the board has repeated a request, so that the echo shows where each answer begins.
     pub(crate) has_echoed: bool,
     pub(crate) is_in_reset: bool,
+    /// The latest lines of a reset in which a named group may find its text.
+    pub(crate) to_remember: VecDeque<String>,
     pub(crate) awaits_ready: bool,
     /// Set while the actions of a step are played.
     pub(crate) watch: Option<Watch>,
@@ -133,6 +135,7 @@ impl Framer {
             is_in_dialogue: false,
             has_echoed: false,
             is_in_reset: false,
+            to_remember: VecDeque::new(),
             awaits_ready: false,
             watch: None,
             logged: Vec::new(),

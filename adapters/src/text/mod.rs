@@ -14,3 +14,4 @@ pub(crate) mod protocol;
 pub(crate) mod replies;
 pub(crate) mod secret;
 pub(crate) mod terminal;
+pub(crate) mod values;

@@ -1,5 +1,7 @@
 //! The rules that turn a reply's text into propositions.
 
+mod in_trace;
+
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -34,6 +36,10 @@ pub(crate) struct RuleSpec {
     at_least: Option<f64>,
     below: Option<f64>,
     at_most: Option<f64>,
+    differs_from: Option<String>,
+    falls_by: Option<f64>,
+    rises_by: Option<f64>,
+    slower_than: Option<crate::Duration>,
 }
 
 impl RuleSpec {
@@ -58,6 +64,8 @@ impl RuleSpec {
 struct Rule {
     proposition: String,
     pattern: Regex,
+    /// The names whose values stand in its pattern.
+    names: Vec<String>,
     number: Option<NumberType>,
     spec: RuleSpec,
 }
@@ -72,24 +80,27 @@ impl Rule {
             Form::Table(spec) => spec.clone(),
             Form::List(_) => return refuse("write one pattern, with | between its alternatives"),
         };
-        let pattern = match (&spec.pattern, &spec.json) {
+        spec.check_changes(&key)?;
+        let (pattern, names) = match (&spec.pattern, &spec.json) {
             (_, Some(pointer)) if !json::is_pointer(pointer) => {
                 return refuse(r#"`json` is a path that begins with /, like "/state/on""#);
             }
-            (Some(text), _) => pattern(&key, text)?,
-            (None, Some(_)) => pattern(&key, "^(.*)$")?,
-            (None, None) => return refuse("`match` is missing; write the pattern there"),
+            (Some(text), _) => in_trace::pattern_with_names(&key, text)?,
+            (None, None) if !spec.only_times() => {
+                return refuse("`match` is missing; write the pattern there");
+            }
+            (None, _) => (pattern(&key, "^(.*)$")?, Vec::new()),
         };
-        if spec.has_bounds() && pattern.captures_len() != 2 {
+        if (spec.has_bounds() || spec.compares()) && pattern.captures_len() != 2 {
             return refuse(
-                r"a threshold needs exactly one group, around the number, like 'T=(\d+)'; write other groups as (?:…)",
+                r"a threshold or a comparison needs exactly one group, around the number, like 'T=(\d+)'; write other groups as (?:…)",
             );
         }
         if spec.has_bounds() && !spec.admits_any(f64::NEG_INFINITY..=f64::INFINITY) {
             return refuse("no number lies within these thresholds; check which is the lower one");
         }
         let number = spec.number.as_deref().map(|name| Self::number_type(&key, name, &spec)).transpose()?;
-        Ok(Self { proposition: normalized(name).into(), pattern, number, spec })
+        Ok(Self { proposition: normalized(name).into(), pattern, names, number, spec })
     }
 
     fn number_type(key: &str, name: &str, spec: &RuleSpec) -> Result<NumberType, SpecError> {
@@ -97,7 +108,7 @@ impl Rule {
             None => format!(
                 r#"{name:?} is no type; write u, i or f, the bits, and above 8 bits be or le, like "u8", "i16be" or "f32le""#
             ),
-            Some(_) if !spec.has_bounds() => {
+            Some(_) if !spec.has_bounds() && !spec.compares() => {
                 "has no effect without a threshold; add `above`, `at_least`, `below` or `at_most`".into()
             }
             Some(number) if !spec.admits_any(number.range()) => {
@@ -114,7 +125,7 @@ impl Rule {
             Some(pointer) => json::values_at(pointer, reply)?.into(),
             None => Cow::from(reply),
         };
-        self.pattern.is_match(&subject).then_some(subject)
+        (!self.spec.only_times() && self.pattern.is_match(&subject)).then_some(subject)
     }
 
     fn captured<'a>(&'a self, reply: &'a str) -> impl Iterator<Item = &'a str> {
@@ -225,7 +236,8 @@ impl ReplyRules {
         let (mut names, mut is_explained) = (Vec::new(), false);
         for (rule, text) in rules.iter().filter_map(|rule| Some((rule, rule.fitting(reply)?))) {
             is_explained = true;
-            if !rule.spec.has_bounds() || self.is_within_bounds(rule, &text)? {
+            let needs_number = rule.spec.has_bounds() || rule.spec.falls_by.or(rule.spec.rises_by).is_some();
+            if !needs_number || self.is_within_bounds(rule, &text)? {
                 names.push(rule.proposition.as_str());
             }
         }

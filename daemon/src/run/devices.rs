@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use probbbc_adapters::{Fault, Log, ResetFailure, Unattributed, Violation};
+use probbbc_adapters::{Fault, Log, Recall, ResetFailure, Unattributed, Violation};
 use probbbc_engine::{Output, Property, Values};
 
 use super::redaction::Redaction;
@@ -177,6 +177,15 @@ impl Device {
         let mut all = self.device.take_unattributed();
         all.iter_mut().for_each(|it| it.message = self.redacted(&it.message));
         all
+    }
+
+    pub(crate) fn take_recall(&mut self) -> Option<Recall> {
+        self.device.take_recall().map(|recall| match recall {
+            Recall::Sent(values) => {
+                Recall::Sent(values.iter().map(|(name, text)| (name.into(), self.redacted(text))).collect())
+            }
+            Recall::Unset => Recall::Unset,
+        })
     }
 
     /// These hold a protocol's packets, and nothing that a command has printed.

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Fault, ResetFailure, Unattributed, Violation};
+use probbbc_adapters::{Fault, Recall, ResetFailure, Unattributed, Violation};
 use probbbc_engine::{ActiveTrace, Attempt, Output, Play, PlayedTrace, Player, TooLarge, TraceEnd, Values};
 
 use super::devices::Device;
@@ -220,6 +220,13 @@ async fn take_steps(
         let (now, shared) = (Instant::now(), &mut *shared.borrow_mut());
         shared.step_times.add(input, now - sent_at, answered_at.replace(now).map(|then| sent_at - then));
         shared.report_unattributed(device);
+        if let Some((recall, trace)) = device.take_recall().zip(shared.under_way[index].as_mut()) {
+            let (step, values) = (trace.active.trace().steps.len() as u32, trace.active.values_mut());
+            match recall {
+                Recall::Sent(recalled) => values.recalled.extend([(step, recalled)]),
+                Recall::Unset => values.unset.extend([step]),
+            }
+        }
         match answer {
             Ok(answer) => output = answer,
             Err(fault) => return Ok((steps, Some(fault))),

@@ -173,6 +173,8 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             Record::Values(record) => {
                 let values = self.values.entry(record.trace).or_default();
                 values.steps.extend(record.steps);
+                values.recalled.extend(record.recalled);
+                values.unset.extend(record.unset);
                 values.sweep = record.sweep;
             }
             Record::Output(mut output) => {

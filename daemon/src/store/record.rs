@@ -21,6 +21,10 @@ pub(super) struct Values {
     /// The number of a trace that has not ended yet. Without one, it is the next inherited trace.
     pub(super) trace: Option<u64>,
     pub(super) steps: BTreeMap<u32, probbbc_engine::Values>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) recalled: BTreeMap<u32, probbbc_engine::Values>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) unset: Vec<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) sweep: Option<u64>,
 }
@@ -176,11 +180,13 @@ impl Lines {
 
     /// The values of a `trace` from its `first_step` on, if it has any.
     pub(super) fn values(&mut self, trace: Option<u64>, values: &TraceValues, first_step: usize) {
-        let steps = BTreeMap::from_iter(
-            values.steps.range(first_step as u32..).map(|(step, it)| (*step, it.clone())),
-        );
-        if !steps.is_empty() || values.sweep.is_some() {
-            self.json("values", &Values { trace, steps, sweep: values.sweep });
+        let from = |all: &BTreeMap<u32, probbbc_engine::Values>| -> BTreeMap<_, _> {
+            all.range(first_step as u32..).map(|(step, it)| (*step, it.clone())).collect()
+        };
+        if *values != TraceValues::default() {
+            let (steps, recalled) = (from(&values.steps), from(&values.recalled));
+            let unset = values.unset.range(first_step as u32..).copied().collect();
+            self.json("values", &Values { trace, steps, recalled, unset, sweep: values.sweep });
         }
     }
 

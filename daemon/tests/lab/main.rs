@@ -11,6 +11,7 @@ mod manual;
 mod probe;
 mod third_party;
 mod tutorial;
+mod values;
 
 use probbbc_adapters_testing::lab;
 use probbbc_daemon_testing::{daemon, support, trap};

@@ -8,5 +8,6 @@ mod long_traces;
 mod plain_gates;
 mod results;
 mod specs;
+mod values;
 
 use probbbc_daemon_testing::{support, trap};

@@ -1,6 +1,6 @@
 //! The values that an input can be sent with, those that it was sent with, and how they are spelt.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use indexmap::IndexMap;
@@ -23,13 +23,16 @@ pub struct ValueSets(pub(super) IndexMap<String, ValueSet>);
 pub struct Values(IndexMap<String, String>);
 
 /// The values that the inputs of a trace were sent with.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TraceValues {
     /// By the step, counted from 0. Steps without values are left out.
     pub steps: BTreeMap<u32, Values>,
+    /// By the step, the values that it took from earlier steps, such as a token.
+    pub recalled: BTreeMap<u32, Values>,
+    /// The steps that sent nothing, as a value that they needed was missing.
+    pub unset: BTreeSet<u32>,
     /// If the trace went through values in order and did not draw them: how far that work had come.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sweep: Option<u64>,
 }
 

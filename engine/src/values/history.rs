@@ -1,5 +1,7 @@
 //! Every trace with its values. The pool has none, so all that depends on them is counted from here.
 
+use std::collections::BTreeSet;
+
 use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
@@ -17,6 +19,7 @@ pub(super) struct Entry {
     choices: Vec<Choice>,
     /// For each step, whether it had values. An earlier run's may be missing, or no longer declared.
     has_choice: Vec<bool>,
+    unset: BTreeSet<u32>,
     is_own: bool,
     pub(super) is_for_learning: bool,
 }
@@ -45,6 +48,7 @@ pub(super) struct Visit<'a> {
     /// `None` after a fault.
     pub(super) output: Option<OutputId>,
     pub(super) is_own: bool,
+    pub(super) is_unset: bool,
     /// The latest values of each input in the trace, this step's included.
     pub(super) latest: &'a IndexMap<InputId, Choice, FxBuildHasher>,
 }
@@ -67,16 +71,23 @@ impl History {
     pub(super) fn add(&mut self, alphabet: &Alphabet, attempt: &Attempt, values: &TraceValues, is_own: bool) {
         let (mut choices, mut has_choice, mut is_new) = (Vec::new(), Vec::new(), false);
         for (input, step) in attempt.trace.inputs().chain(attempt.faulty_input).zip(0..) {
+            let is_tried = is_own && !values.unset.contains(&step);
             let values = values.steps.get(&step).filter(|_| !alphabet.sets(input).is_empty());
             let choice = values.and_then(|values| alphabet.sets(input).choice(values).ok());
             has_choice.push(choice.is_some());
             choices.extend(choice);
-            if let Some(choice) = choice.filter(|_| is_own) {
+            if let Some(choice) = choice.filter(|_| is_tried) {
                 self.tried.entry(input).or_default().insert(choice);
             }
         }
-        let mut entry =
-            Entry { attempt: attempt.clone(), choices, has_choice, is_own, is_for_learning: true };
+        let mut entry = Entry {
+            attempt: attempt.clone(),
+            choices,
+            has_choice,
+            unset: values.unset.clone(),
+            is_own,
+            is_for_learning: true,
+        };
         let (events, trace) = (attempt.trace.events(), &attempt.trace);
         for (((_, before), &(input, output)), step) in events.clone().zip(&trace.steps).zip(entry.sent()) {
             is_new |= self.seen.insert((before, input, output));
@@ -125,16 +136,22 @@ impl History {
         for entry in &self.entries {
             let ((steps, attempt), mut latest) = (entry.learned(alphabet), IndexMap::default());
             let outputs = attempt.trace.steps.iter().map(|&(_, output)| Some(output)).chain([None]);
-            for ((step, output), state) in
-                steps.into_iter().zip(outputs).zip(tracker.states_along(&attempt.trace))
-            {
+            let states = tracker.states_along(&attempt.trace).into_iter().zip(0..);
+            for ((step, output), (state, place)) in steps.into_iter().zip(outputs).zip(states) {
                 let Some(state) = state else { break };
                 match step.choice() {
                     Some(choice) => latest.insert(step.input, choice),
                     None => latest.shift_remove(&alphabet.sent(step).input),
                 };
                 let cell = tracker.mdp.cell(state, step.input);
-                visit(Visit { cell, step, output, is_own: entry.is_own, latest: &latest });
+                visit(Visit {
+                    cell,
+                    step,
+                    output,
+                    is_own: entry.is_own,
+                    is_unset: entry.unset.contains(&place),
+                    latest: &latest,
+                });
             }
         }
     }

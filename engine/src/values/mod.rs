@@ -63,6 +63,8 @@ pub(crate) struct ValueSearch {
     reviewed: Option<(Subject, u64)>,
     /// Whether a sweep's trace has come back since.
     has_news: bool,
+    /// For each of the target's inputs that this run has chosen, whether it always lacked a value.
+    is_unset: Vec<Option<bool>>,
 }
 
 impl ValueSearch {
@@ -74,7 +76,17 @@ impl ValueSearch {
             |input| (input, Order::new(&alphabet.inputs[usize::from(input)], required, settings.seed));
         let (history, effects, sweep, reviewed, has_news) = Default::default();
         let (orders, alphabet) = (alphabet.valued().map(order).collect(), Arc::new(alphabet.clone()));
-        Self { alphabet, history, orders, required, effects, sweep, reviewed, has_news }
+        Self {
+            alphabet,
+            history,
+            orders,
+            required,
+            effects,
+            sweep,
+            reviewed,
+            has_news,
+            is_unset: vec![None; inputs.len()],
+        }
     }
 
     /// The alphabet that a play needs, unless no input takes values.
@@ -86,6 +98,9 @@ impl ValueSearch {
     pub(crate) fn take<'a>(&mut self, played: &'a PlayedTrace, is_own: bool) -> Sighting<'a> {
         let PlayedTrace { attempt, values, end, .. } = played;
         let inputs = attempt.trace.inputs().chain(attempt.faulty_input);
+        for (input, step) in inputs.clone().zip(0..).filter(|_| is_own) {
+            *self.is_unset[usize::from(input)].get_or_insert(true) &= values.unset.contains(&step);
+        }
         if !self.orders.is_empty() {
             self.history.add(&self.alphabet, attempt, values, is_own);
         }
@@ -163,6 +178,11 @@ impl ValueSearch {
         let Self { alphabet, history, orders, required, .. } = self;
         let means = Means { alphabet, history, orders, required: *required };
         Some((means.untried().count(), alphabet.name(means.untried().next()?)))
+    }
+
+    /// An input that was never sent, as a name in it never had a value.
+    pub(crate) fn always_unset(&self) -> Option<String> {
+        Some(self.alphabet.plain[self.is_unset.iter().position(|&it| it == Some(true))?].clone())
     }
 
     pub(crate) fn tried(&self) -> Vec<TriedInput> {

@@ -136,7 +136,9 @@ impl Sweep {
     fn due_series(&self, survey: &Survey, means: &Means<'_>) -> Vec<(Cell, Vec<Choice>)> {
         let (map, Means { alphabet, history, orders, required }) = (&survey.map, means);
         let mut tries = FxHashMap::<(Cell, Choice), usize>::default();
+        let mut is_unset = FxHashMap::<Cell, bool>::default();
         history.walk(alphabet, &map.tracker, |visit| {
+            *is_unset.entry(visit.cell).or_insert(true) &= visit.is_unset;
             if let Some(choice) = visit.step.choice().filter(|_| visit.is_own) {
                 *tries.entry((visit.cell, choice)).or_default() += 1;
             }
@@ -144,7 +146,11 @@ impl Sweep {
         let (half, mut series) = (survey.goal.tries_for_half() as usize, Vec::new());
         let way = |cell| map.start().map_or(0.0, |start| f64::from(map.distance(start, map.state(cell))));
         for (&input, order) in *orders {
-            let is_live = |&cell: &Cell| way(cell).is_finite() && !map.tracker.is_trap(map.state(cell));
+            let is_live = |&cell: &Cell| {
+                way(cell).is_finite()
+                    && !map.tracker.is_trap(map.state(cell))
+                    && is_unset.get(&cell) != Some(&true)
+            };
             let cells: Vec<Cell> =
                 survey.cells().filter(|&it| map.input(it) == input).filter(is_live).collect();
             let time = |&cell: &Cell| {

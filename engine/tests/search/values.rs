@@ -52,13 +52,6 @@ impl Case {
 
     fn run(&self, rule: Rule<'_>) -> Conclusion {
         let mut run = self.resume(&[], rule);
-        println!("seed {}: {} steps, {} resets", self.settings.seed, run.steps, run.resets);
-        println!(
-            "   {} states {:?} sweeps {}",
-            run.conclusions[0].learned_states,
-            run.conclusions[0].model.as_ref().map(|it| it.inputs()),
-            run.traces().filter(|it| it.values.sweep.is_some()).map(|it| it.attempt.steps()).sum::<u64>()
-        );
         run.conclusions.remove(0)
     }
 

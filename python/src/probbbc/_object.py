@@ -145,13 +145,15 @@ class Values:
         return {"name": name, "values": self._declared[name]} if name in self._declared else name
 
     def read(self, request: str, valued: Iterable[str]) -> tuple[str, dict[str, object]]:
-        """The input that `request` names, and its values. Those of a spec are numbers, if they look like any."""
+        """The input that `request` names, and its values. Those of a spec become numbers if they can."""
         for name in sorted(valued, key=len, reverse=True):
             rest = request.removeprefix(name)
             if request.startswith(f"{name} ") and not VALUE.sub("", rest):
                 texts = {it: json.loads(text) if text[0] == '"' else text for it, text in VALUE.findall(rest)}
                 objects = {it: self._objects.get((name, it)) for it in texts}
-                return name, {it: known[texts[it]] if known else _number(texts[it]) for it, known in objects.items()}
+                return name, {
+                    it: known[texts[it]] if known else _number(texts[it]) for it, known in objects.items()
+                }
         return request, {}
 
 

@@ -4,10 +4,12 @@ use std::fmt;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use probbbc_engine::ValueSets;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::template::Wait;
 use super::{Context, Keys};
 use crate::child::Program;
 use crate::console::action::{Action, Expect};
@@ -56,8 +58,9 @@ pub(crate) struct ActionSpec {
     pub(super) signal: Option<String>,
     pub(super) expect: Option<String>,
     pub(super) unless: Option<String>,
-    pub(super) wait: Option<crate::Duration>,
+    pub(super) wait: Option<Wait>,
     pub(super) steps: Option<Vec<ActionSpec>>,
+    pub(super) values: Option<ValueSets>,
     pub(super) reboots: Option<bool>,
     pub(super) settle: Option<crate::Duration>,
     pub(super) timeout: Option<crate::Duration>,
@@ -100,9 +103,17 @@ impl ActionSpec {
 
     /// Refuses the keys that only a whole input has.
     pub(super) fn checked_as_part(&self, key: &str) -> Result<&Self, SpecError> {
-        let given =
-            [self.steps.is_some(), self.reboots.is_some(), self.settle.is_some(), self.timeout.is_some()];
-        match ["steps", "reboots", "settle", "timeout"].into_iter().zip(given).find(|(_, is_given)| *is_given)
+        let given = [
+            self.steps.is_some(),
+            self.values.is_some(),
+            self.reboots.is_some(),
+            self.settle.is_some(),
+            self.timeout.is_some(),
+        ];
+        match ["steps", "values", "reboots", "settle", "timeout"]
+            .into_iter()
+            .zip(given)
+            .find(|(_, is_given)| *is_given)
         {
             Some((name, _)) => Err(SpecError::new(
                 key,
@@ -160,11 +171,11 @@ impl Keys {
                 pattern: pattern(&format!("{key}.expect"), text)?,
                 unless: unless.as_ref().map(|text| pattern(&format!("{key}.unless"), text)).transpose()?,
             }),
-            ActionSpec { wait: Some(time), .. } => Action::Wait(time.0),
+            ActionSpec { wait: Some(wait), .. } => Action::Wait(wait.time(key)?),
             _ => Action::Send {
                 request: Request {
                     is_secret: spec.secret == Some(true),
-                    ..self.request_of(key, spec, context)?
+                    ..self.request_of(key, spec, context.site.has_topics)?
                 },
                 expects_reply: spec.reply.unwrap_or(true),
             },

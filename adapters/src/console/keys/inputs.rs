@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::template::{Template, Wait};
 use super::{ActionSpec, Context, Keys};
 use crate::console::action::{Action, Input};
 use crate::console::config::Reset;
@@ -10,6 +11,9 @@ use crate::form::{Form, parse_hex};
 use crate::link::END_OF_TOPIC;
 use crate::spec_error::SpecError;
 use crate::text::protocol::{Protocol, Request};
+use crate::text::replies::ReplyRules;
+
+type Inputs = (Vec<Arc<Input>>, Vec<Option<Template>>);
 
 impl Keys {
     pub(super) fn input_names(&self) -> Vec<String> {
@@ -20,14 +24,18 @@ impl Keys {
         }
     }
 
-    /// What each input does.
-    pub(super) fn inputs(&self, context: &Context) -> Result<Vec<Arc<Input>>, SpecError> {
+    /// What each input does, and its template if it has placeholders.
+    pub(super) fn inputs(&self, context: &Context, rules: &ReplyRules) -> Result<Inputs, SpecError> {
         match &self.inputs {
             Form::List(names) => {
-                names.iter().map(|name| self.line_protocol_input(name).map(Arc::new)).collect()
+                names.iter().map(|name| Ok((self.line_protocol_input(name)?.into(), None))).collect()
             }
             Form::Table(table) => {
-                table.iter().map(|(name, form)| self.input(name, form, context).map(Arc::new)).collect()
+                let (keys, declared) = (Arc::new(self.clone()), self.declared_names(rules));
+                table
+                    .iter()
+                    .map(|(name, form)| keys.input_or_template(name, form, &declared, context))
+                    .collect()
             }
             Form::Text(_) => {
                 Err(SpecError::new("inputs", "write a list of names, or a table with the text of each input"))
@@ -42,7 +50,12 @@ impl Keys {
         Ok(Input { actions, reboots: false, settle, timeout: None, without_reply: None })
     }
 
-    fn input(&self, name: &str, form: &Form<ActionSpec>, context: &Context) -> Result<Input, SpecError> {
+    pub(super) fn input(
+        &self,
+        name: &str,
+        form: &Form<ActionSpec>,
+        context: &Context,
+    ) -> Result<Input, SpecError> {
         let key = format!("inputs.{name}");
         let refuse = |message: &str| Err(SpecError::new(&key, message));
         let input = match form {
@@ -50,7 +63,9 @@ impl Keys {
             Form::Table(input) => input,
             Form::List(_) => return refuse(r#"write the text to send, or { hex = "01 ff" }"#),
         };
-        if input.wait.into_iter().chain(input.timeout).any(|time| time.0.is_zero()) {
+        if matches!(input.wait, Some(Wait::Time(Duration::ZERO)))
+            || input.timeout.is_some_and(|time| time.0.is_zero())
+        {
             return refuse("`wait` and `timeout` must be longer than zero");
         }
         let sends = input.send.is_some() || input.hex.is_some();
@@ -133,10 +148,10 @@ impl Keys {
         &self,
         key: &str,
         spec: &ActionSpec,
-        context: &Context,
+        has_topics: bool,
     ) -> Result<Request, SpecError> {
         let refuse = |message: &str| Err(SpecError::new(key, message));
-        let topic = match (&spec.publish, context.site.has_topics) {
+        let topic = match (&spec.publish, has_topics) {
             (None, false) => return self.request(key, spec.send.as_deref(), spec.hex.as_deref()),
             (Some(topic), true) => topic,
             (None, true) => {

@@ -11,7 +11,7 @@ use crate::text::protocol::Protocol;
 
 impl Keys {
     pub(super) fn board(&self, context: &Context, mut protocol: Protocol) -> Result<BoardConfig, SpecError> {
-        let (board, inputs) = (context.site, self.inputs(context)?);
+        let (board, (inputs, templates)) = (context.site, self.inputs(context, &protocol.rules)?);
         let key = |name: &str, is_own: bool| {
             if is_own { format!("boards[{}].{name}", context.index) } else { name.into() }
         };
@@ -69,6 +69,7 @@ impl Keys {
                 .transpose()?,
             power: board.power,
             inputs,
+            templates,
             protocol: Arc::new(protocol),
             reset,
         })

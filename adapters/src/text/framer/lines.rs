@@ -136,6 +136,10 @@ impl Framer {
 
     /// Decides whether a whole line is the ready line, the banner, ignored, or part of the reply.
     pub(super) fn classify_line(&mut self, line: &str) {
+        if self.is_in_reset && self.protocol.rules.needs(line) {
+            self.to_remember.push_back(line.into());
+            self.to_remember.drain(..self.to_remember.len().saturating_sub(super::MAX_SKIPPED));
+        }
         let is_expected_boot = self.watch_line(line);
         let protocol = &self.protocol;
         if self.is_in_dialogue {

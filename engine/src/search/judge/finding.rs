@@ -48,6 +48,8 @@ pub(in crate::search) enum Finding {
     UntriedInputs { depth: u32 },
     /// So many of the values that a plain gate needs were never sent.
     UntriedValues { count: usize, first: String },
+    /// This input was never sent, as a name in it never had a value.
+    AlwaysUnset { input: String },
     /// The coverage that the spec asks for was not reached.
     ShortOfCoverage { missed: CoverageGoal, reached: Coverage },
     /// The spec asks that the bound meet the threshold, and it does not.
@@ -119,7 +121,7 @@ impl Finding {
             | Self::ShortOfCoverage { .. }
             | Self::BoundMissed { .. }
             | Self::UnshortenedFailure { .. } => obstacle(Kind::Unexplored, Cure::Budget),
-            Self::NeverReached { .. } => obstacle(Kind::Vacuous, Cure::Budget),
+            Self::NeverReached { .. } | Self::AlwaysUnset { .. } => obstacle(Kind::Vacuous, Cure::Budget),
             Self::UnrefutedStrategy { .. } => obstacle(Kind::ModelDisagrees, Cure::Budget),
             Self::BreaksBeyondCut { .. } => obstacle(Kind::ModelDisagrees, Cure::User),
             Self::DiscardsMayHideFailures { .. } | Self::FaultNotFollowedUp { .. } => {

@@ -93,6 +93,7 @@ impl Case<'_> {
         }
         findings.extend(self.gaps());
         findings.extend(self.model_findings().into_iter().chain(self.untried_values()));
+        findings.extend(self.values.always_unset().map(|input| Finding::AlwaysUnset { input }));
         findings.extend(self.evidence.has_run_failed.then_some(Finding::RunFailed));
         let is_earned = match &task.reported {
             Some(it) if self.is_replay || !task.property.is_plain_gate() => {

@@ -28,6 +28,9 @@ impl Finding {
             Self::UntriedValues { count, first } => format!(
                 "{count} of the values that a pass needs were never sent, first \"{first:.80}\". {raise}, or declare fewer values."
             ),
+            Self::AlwaysUnset { input } => format!(
+                "The input \"{input:.60}\" always gave `unset`, and so was never sent. See with `probbbc probe` whether the rule that should remember its value fits the reply. {raise} if that reply is only far from reset."
+            ),
             Self::ShortOfCoverage { missed, reached } => {
                 let chance = reached.chance.map_or("none".into(), |chance| format!("{chance:.4}"));
                 let figure = |key, wanted: Option<u32>, reached: Option<u32>| {
