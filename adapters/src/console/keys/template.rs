@@ -51,7 +51,8 @@ impl Wait {
 
 impl<'de> Deserialize<'de> for Wait {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer).or_else(|_| Ok::<_, D::Error>(String::new()))?;
+        // What is no text gets the advice for a bad duration.
+        let text = String::deserialize(deserializer).unwrap_or_default();
         let has_name = placeholders(&text).next().is_some();
         if has_name {
             Ok(Self::WithPlaceholder(text))
