@@ -123,7 +123,7 @@ fn a_secret_is_in_no_file_of_a_run_that_can_still_be_resumed() {
     assert!(!(probe.stdout + &probe.stderr).contains(PASSWORD));
 
     fs::remove_file(sandbox.path("spec.toml")).unwrap();
-    sandbox.probbbc(&["report", "out"]).exits(1);
+    sandbox.probbbc(&["report", "out"]).exits(0);
     sandbox
         .write("out/journal", &beginning)
         .probbbc(&["run", "--resume", "out"])
