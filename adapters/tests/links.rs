@@ -78,6 +78,31 @@ async fn a_gentle_restart_lets_the_program_save_and_hears_it() {
 }
 
 #[tokio::test]
+async fn the_prompt_of_a_reply_that_was_not_awaited_is_not_the_end_of_the_boot() {
+    // The program takes the pipe `power` for its relay, and its boot is slow.
+    let keys = r#"kind = 'console'
+        command = ['sh', '-c', '''
+            cd {dir}; mkfifo power; sleep 0.3; echo booted
+            while printf '> '; read -r line; do
+                echo ok; [ $line = get ] || { sleep 0.1; printf '> '; cat power; sleep 0.3; echo booted; }
+            done''']
+        prompt = '> '
+        step_timeout = '20s'
+        inputs.get = 'get'
+        replies = { ok = '^ok$', booted = '^booted$' }
+    "#;
+    let cut = "{ command = ['sh', '-c', ': >{dir}/power'] }";
+    let cut = format!(
+        "{keys}inputs.cut = {{ reboots = true, steps = [{{ send = 'write', reply = false }}, {cut}] }}"
+    );
+    check(&cut, &[("cut", "booted ok ready"), ("get", "ok")]).await;
+    let slow_end = SHELL
+        .replace("echo bye; exit'", "printf \"sh> \"; exit'")
+        .replace("cd {dir};", "cd {dir}; sleep 0.3; echo bye;");
+    check(&slow_end, &[("stop", "bye ready"), ("read", "saved")]).await;
+}
+
+#[tokio::test]
 async fn a_restart_hides_no_crash() {
     let dying = format!("{SHELL}inputs.arm = \"trap 'kill -SEGV $$' TERM\"");
     check(&dying, &[("arm", ""), ("stop", "crash")]).await;
@@ -173,16 +198,28 @@ fn lamp(broker: &Mosquitto) -> String {
 
 #[test]
 fn a_device_behind_a_broker_conforms_and_is_not_blamed_for_its_loss() {
-    let mut broker = Mosquitto::start(&[]);
+    let broker = Mosquitto::start(&[]);
     let keys = lamp(&broker);
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
         let script = [("up", "lit"), ("up", "bright lit"), ("dump", "bytes"), ("up", "lit")];
         support::conforms(&factory(&keys), &script).await;
         check(&format!("{keys}version = '5'"), &script).await;
-        let mut device = device(&factory(&keys));
-        device.reset().await.unwrap();
-        broker.end(Signal::SIGKILL);
-        assert_eq!(device.step(0).await.unwrap_err().kind.name(), "garbled");
+        let keys = format!("{keys}on_timeout = 'silent'\ninputs.astray.publish = 'elsewhere'");
+        check(&keys, &[("astray", "silent")]).await;
+        let mut devices = [device(&factory(&keys)), device(&factory(&keys))];
+        for device in &mut devices {
+            device.reset().await.unwrap();
+        }
+        for (device, signal) in devices.iter_mut().rev().zip([Signal::SIGSTOP, Signal::SIGKILL]) {
+            broker.signal(signal);
+            let fault = loop {
+                // The signal may take effect only after a step.
+                if let Err(fault) = device.step(0).await.inspect(|output| assert!(!output.is_final())) {
+                    break fault;
+                }
+            };
+            assert_eq!(fault.kind.name(), "garbled");
+        }
     });
 }
 

@@ -189,6 +189,14 @@ impl Connection {
         link.write(bytes).await.map_err(|error| self.close_after_error(&error))
     }
 
+    /// Makes sure that the silence of a device is its own, and not that of a broker on the way.
+    pub(crate) async fn check_path(&mut self, limit: Duration) -> Result<(), Fault> {
+        let Some(link) = &mut self.link else { return Ok(()) };
+        let checked =
+            timeout(limit, link.check_path()).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+        checked.map_err(|error| self.close_after_error(&error))
+    }
+
     pub(crate) fn level(&self, line: ControlLine) -> Option<bool> {
         self.levels[line as usize]
     }

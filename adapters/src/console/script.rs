@@ -314,6 +314,8 @@ impl Player for Script<'_> {
         }
         self.begin_action()?;
         let awaits_restart = self.awaits_restart();
+        let was_unanswered = self.step.request.is_some() && !self.session.connection.framer.is_answered();
+        self.watch().expects_boot = self.input.reboots;
         let session = &mut *self.session;
         let limit = self.input.timeout.unwrap_or_default().max(session.shared.reset_timeout);
         match restart {
@@ -327,13 +329,8 @@ impl Player for Script<'_> {
                 self.boot.may_have_begun = true;
             }
             _ => {
-                // A command after the boot's own may only check on the board.
-                if !matches!(restart, Restart::Command(_)) || self.boot.ready_line.is_none() {
-                    let reboots = self.input.reboots;
-                    self.boot = Boot { may_have_begun: reboots, has_begun: reboots, ..Boot::default() };
-                    session.connection.framer.watch.get_or_insert_default().expects_boot = reboots;
-                }
                 restart.apply(&mut session.connection, limit, &session.log).await?;
+                self.note_restart(restart, was_unanswered);
             }
         }
         self.take_events()?;

@@ -123,10 +123,13 @@ impl Harness for Console {
         self.recovery.acquire(&mut self.session).await
     }
 
-    /// Makes sure that a hang or a lost console was the board's doing, and not the farm's.
+    /// Makes sure that a hang or a lost console was the board's doing, and not the farm's or the broker's.
     async fn check_harness(&mut self) -> Result<(), Fault> {
-        let Some(place) = self.session.connection.endpoint.place() else { return Ok(()) };
-        let confirmed = place.confirm().await;
+        let connection = &mut self.session.connection;
+        let confirmed = match connection.endpoint.place() {
+            Some(place) => place.confirm().await,
+            None => connection.check_path(self.session.shared.step_timeout).await,
+        };
         confirmed.inspect_err(|fault| self.trace.discard(&fault.message))
     }
 

@@ -46,6 +46,11 @@ pub(crate) trait Link: Send {
 
     async fn write(&mut self, bytes: &[u8]) -> io::Result<()>;
 
+    /// Checks that whatever stands between here and the device still answers.
+    async fn check_path(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
     async fn set(&mut self, _line: ControlLine, _asserted: bool) -> io::Result<()> {
         Err(io::Error::other("this link has no control lines"))
     }

@@ -160,6 +160,16 @@ impl Link for TopicLink {
         Ok(Some(self.hand_out(buffer)))
     }
 
+    async fn check_path(&mut self) -> io::Result<()> {
+        self.connection.ping();
+        loop {
+            match self.connection.receive().await.map_err(io_error)? {
+                Packet::PingResp => return Ok(()),
+                packet => self.take(packet),
+            }
+        }
+    }
+
     async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         let mut parts = bytes.splitn(2, |byte| *byte == END_OF_TOPIC);
         let topic = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();

@@ -24,9 +24,22 @@ pub(super) struct Boot {
     pub(super) ready_line: Option<String>,
     /// Whether a prompt has come since the latest request, banner or ready line.
     pub(super) has_prompt: bool,
+    /// How many more prompts would show that the latest is the boot's, and not the end of an earlier reply.
+    pub(super) prompts_in_doubt: u8,
 }
 
 impl Script<'_> {
+    /// `restart` has just been applied, perhaps while a request `was_unanswered`.
+    pub(super) fn note_restart(&mut self, restart: &Restart, was_unanswered: bool) {
+        if restart.reopens() {
+            // All of it came over the old link.
+            self.watch().seen.clear();
+        }
+        let reboots = self.input.reboots;
+        let prompts_in_doubt = if was_unanswered && !restart.reopens() { 2 } else { 0 };
+        self.boot = Boot { may_have_begun: reboots, has_begun: reboots, prompts_in_doubt, ..Boot::default() };
+    }
+
     /// Ahead of a request that draws a reply: lets a boot end that the `previous` action has begun.
     pub(super) async fn leave_boot(&mut self, previous: Option<&Action>) -> Result<(), Fault> {
         let protocol = self.session.config.protocol.clone();
@@ -87,11 +100,28 @@ impl Script<'_> {
         if has_prompt && !self.await_prompt(deadline).await? && !is_ready {
             return self.timed_out(&late("prompt".into()));
         }
+        if has_prompt
+            && self.boot.prompts_in_doubt > 0
+            && self.boot.ready_line.is_none()
+            && !self.boot.has_banner
+        {
+            self.await_second_prompt(deadline).await?;
+        }
         if has_prompt || self.boot.ready_line.is_some() {
             let line = self.boot.ready_line.as_deref().unwrap_or_default();
             self.add_output(&self.session.shared.rules.output_of_ready_line(line));
         }
         self.finish_text().await
+    }
+
+    /// The power may have cut a reply short, or not. So a first prompt ends the boot only if quiet follows it.
+    async fn await_second_prompt(&mut self, deadline: Instant) -> Result<(), Fault> {
+        let quiet = self.session.shared.step_timeout;
+        while self.boot.prompts_in_doubt > 0 && self.advance(deadline.min(Instant::now() + quiet)).await? {
+            self.take_events()?;
+            while self.next_seen().is_some() {}
+        }
+        Ok(())
     }
 
     pub(super) fn next_seen(&mut self) -> Option<Seen> {
@@ -100,6 +130,7 @@ impl Script<'_> {
         let [is_banner, is_ready] =
             [&protocol.banner, &protocol.ready].map(|sign| fits_past_noise(sign.as_ref(), &seen.text));
         self.boot.has_banner |= is_banner;
+        self.boot.prompts_in_doubt = self.boot.prompts_in_doubt.saturating_sub(seen.is_prompt.into());
         self.boot.has_prompt = seen.is_prompt || (self.boot.has_prompt && !is_banner && !is_ready);
         if is_ready {
             self.boot.ready_line = Some(seen.text.clone());
