@@ -93,7 +93,7 @@ impl Rule {
         };
         if (spec.has_bounds() || spec.compares()) && pattern.captures_len() != 2 {
             return refuse(
-                r"a threshold or a comparison needs exactly one group, around the number, like 'T=(\d+)'; write other groups as (?:…)",
+                r"a threshold needs exactly one group, as does a comparison, around the number, like 'T=(\d+)'; write other groups as (?:…)",
             );
         }
         if spec.has_bounds() && !spec.admits_any(f64::NEG_INFINITY..=f64::INFINITY) {
