@@ -11,6 +11,10 @@ pub(crate) struct Transition {
     pub(crate) probability: f64,
 }
 
+/// The most states of a hypothesis, and the most beliefs about two of them. No real target with more could be
+/// learned, and it bounds the memory when a target is not finite.
+pub(crate) const MAX_STATES: usize = 3_000;
+
 /// The transition by which `state` stays as it is. `labels` has the output of each state.
 pub(crate) fn self_loop(labels: &[OutputId], state: StateId) -> Transition {
     Transition { output: labels[state as usize], target: state, probability: 1.0 }

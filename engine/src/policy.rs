@@ -30,6 +30,8 @@ pub(crate) struct Cursor {
     pub(crate) possible: Vec<StateId>,
     /// For an itinerary: how many legs it has begun, and the cells that are left of the last.
     pub(crate) legs: usize,
+    /// How many steps of a tour took longer than a whole tour of quick ones.
+    pub(crate) slow_steps: usize,
     pub(crate) pending: Vec<Cell>,
     /// For an itinerary: the cell of its leg that the last input was sent for.
     pub(crate) sent: Option<Cell>,

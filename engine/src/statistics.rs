@@ -7,6 +7,15 @@ use statrs::function::gamma::ln_gamma;
 /// confidence.
 pub(crate) const SIGNIFICANCE: f64 = 1e-3;
 
+/// Fewer samples than this cannot show that a rate or an answer is unusual.
+pub(crate) const FEWEST_SAMPLES: u32 = 10;
+/// So many trials give a rate to within about 0.05.
+pub(crate) const ENOUGH_TRIALS: u64 = 400;
+/// Two probabilities differ notably once they are this share apart. With enough trials any gap is significant.
+pub(crate) const NOTABLE_GAP: f64 = 0.1;
+/// A smaller share of the traces shows in no figure, and no run could measure it.
+pub(crate) const NEGLIGIBLE: f64 = 1e-12;
+
 /// How many tries show a failure of this `chance`, except with the probability `risk`.
 pub(crate) fn tries_to_show(chance: f64, risk: f64) -> u32 {
     (risk.ln() / (-chance).ln_1p()).ceil().max(1.0) as u32
@@ -53,10 +62,13 @@ impl Tally {
     }
 
     /// Whether the tally is both significantly and notably far from `rate`.
-    pub(crate) fn contradicts(self, rate: f64, significance: f64) -> bool {
-        /// With enough trials, any learned rate is significantly off. So the gap must also be this share of it.
-        const NOTABLE_GAP: f64 = 0.1;
-        (rate - self.rate()).abs() > NOTABLE_GAP * rate.max(self.rate()) && self.p_value(rate) < significance
+    pub(crate) fn contradicts(self, rate: f64) -> bool {
+        (rate - self.rate()).abs() > NOTABLE_GAP * rate.max(self.rate()) && self.p_value(rate) < SIGNIFICANCE
+    }
+
+    /// Whether the tally contradicts `rate`, and is under half of it.
+    pub(crate) fn falls_short_of(self, rate: f64) -> bool {
+        2.0 * self.rate() < rate && self.contradicts(rate)
     }
 
     /// The two-sided p-value of the tally, if each trial wins at `rate`.
@@ -122,6 +134,9 @@ pub(crate) fn trials_until(rate: f64, confidence: f64, enough: impl Fn([f64; 2])
     }
     high
 }
+
+/// The significance of Hoeffding's test in the published methods.
+pub(crate) const ALPHA: f64 = 0.05;
 
 /// How far a frequency from `samples` may lie from its probability, at this significance, by Hoeffding.
 pub(crate) fn hoeffding_margin(samples: u32, significance: f64) -> f64 {

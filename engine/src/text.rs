@@ -5,6 +5,9 @@ use std::borrow::Cow;
 use icu_normalizer::ComposingNormalizerBorrowed;
 use icu_normalizer::properties::CanonicalCombiningClassMapBorrowed;
 
+/// How deeply a formula or a file may be nested. Deeper input could overflow the stack.
+pub(crate) const MAX_DEPTH: usize = 100;
+
 /// Longer names are compared by their beginnings, as the edit distance takes quadratic time.
 const LONGEST_COMPARED_NAME: usize = 64;
 /// Only this many candidates are compared, so that a message about a huge model still comes at once.
@@ -50,8 +53,7 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// The name among those `seen` that is spelt so nearly like `name` that it may have been meant.
 pub(crate) fn likely_misspelling<'a>(name: &str, seen: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     /// In shorter names, one letter is the whole difference: `on` and `ok`.
-    const SHORTEST_WITH_TYPO: usize = 4;
-    const SHORTEST_WITH_TWO_TYPOS: usize = 8;
+    const LETTERS_PER_TYPO: usize = 4;
     /// As in `crashed` and `crashing`.
     const LONGEST_ENDING: usize = 3;
     let words = |text: &str| -> Vec<String> {
@@ -76,8 +78,7 @@ pub(crate) fn likely_misspelling<'a>(name: &str, seen: impl Iterator<Item = &'a 
             && !is_opposite
             && (typos == 0
                 || is_word_of_other
-                || (typos == 1 && longer.len() >= SHORTEST_WITH_TYPO)
-                || (typos == 2 && longer.len() >= SHORTEST_WITH_TWO_TYPOS)
+                || (typos <= 2 && longer.len() >= typos * LETTERS_PER_TYPO)
                 || (has_ending && shorter.len() >= LONGEST_ENDING))
     };
     nearest(name, seen.filter(is_alike))

@@ -10,8 +10,6 @@ use rustc_hash::FxHashMap;
 
 use super::graph::{Edge, Vertex};
 
-/// The relative distance at which the two bounds have met. Rounding keeps them from coming much closer.
-const TOLERANCE: f64 = 1e-14;
 /// A chain that has not mixed after this many steps is left to the other methods.
 const MAX_STEPS: usize = 2_000;
 /// A smaller probability may have lost terms to underflow, so its ratio bounds nothing.
@@ -46,7 +44,7 @@ pub(super) fn chain_values<'a>(
         *work = work.checked_sub(inner.len() + states.len())?;
         let [low, high] = ratio_bounds(&in_step);
         let most_inside = so_far.iter().map(|[_, left]| 1.0 - left).fold(0.0, f64::max);
-        if most_inside * (high - low) <= TOLERANCE * high {
+        if most_inside * (high - low) <= super::ROUNDING * high {
             return Some(so_far.iter().map(|[won, left]| won + (1.0 - left).max(0.0) * low).collect());
         }
         let mut next: Vec<Exit> = in_step.iter().map(|exit| exit.map(|it| it / 2.0)).collect();

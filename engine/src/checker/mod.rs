@@ -20,6 +20,10 @@ use crate::controller::{Controller, Node, NodeId, Table};
 use crate::mdp::{Mdp, StateId, Transition};
 use crate::monitor::{TooLarge, WON, is_decided};
 use crate::objective::Objective;
+use crate::statistics::NEGLIGIBLE;
+
+/// A smaller relative difference between two values may be rounding.
+const ROUNDING: f64 = 1e-14;
 
 /// The greatest probability of the objective, and how to attain it.
 pub(crate) struct Optimum {
@@ -85,8 +89,6 @@ pub(crate) fn cut_value_of(
     controller: &Controller,
     max_length: u32,
 ) -> Result<f64, TooLarge> {
-    /// Less undecided mass than this changes nothing that a run could measure.
-    const NEGLIGIBLE: f64 = 1e-12;
     let product = Product::new(mdp, objective, Some(controller), &|_| None)?;
     let mut mass = vec![0.0; product.graph.states()];
     let mut present: Vec<Edge> = product.start.clone();

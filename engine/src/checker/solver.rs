@@ -4,23 +4,17 @@ use super::elimination::{self, Failure};
 use super::extrapolation;
 use super::graph::{Edge, Graph, Vertex, sorted_by_component};
 use crate::monitor::{TooLarge, WON};
+use crate::statistics::NEGLIGIBLE;
 
-/// The gap between the bounds at which a component counts as solved. The gaps of components in a row add
-/// up, so it lies far below the promised 1e-6.
-const GAP: f64 = 1e-12;
 /// The sweeps of value iteration in the first round. Most models are solved by then.
 const FIRST_SWEEPS: usize = 100;
 /// An update of elimination takes about as long as sweeping this many edges.
 const EDGES_PER_UPDATE: usize = 4;
-/// The edges swept in the longest round. All rounds together then take a minute or two.
+/// The edges followed in the longest round, or in an extrapolation. All rounds together then take a minute or two.
 const MAX_ROUND: usize = 4_000_000_000;
 /// Value iteration is given up if, at its present rate, it needs this many times the longest round. The margin
 /// is wide because the rate may still rise.
 const HOPELESS_ROUNDS: f64 = 20.0;
-/// The edges that extrapolation may follow, which takes about five seconds.
-const MAX_EXTRAPOLATION: usize = 2_000_000_000;
-/// A smaller relative gain from another choice may be rounding, and chasing it could go on for ever.
-const LEAST_GAIN: f64 = 1e-14;
 /// Policy iteration takes a few dozen policies. Only rounding could make it take this many.
 const MAX_POLICIES: usize = 2_000;
 
@@ -75,7 +69,7 @@ fn solve_component(
                 return Ok(());
             }
             let rate = (gap_before / total_gap(solution, upper)).ln() / (sweeps * edges) as f64;
-            is_iterating = rate * HOPELESS_ROUNDS * MAX_ROUND as f64 > -GAP.ln();
+            is_iterating = rate * HOPELESS_ROUNDS * MAX_ROUND as f64 > -NEGLIGIBLE.ln();
         }
         let mut updates = sweeps * edges / EDGES_PER_UPDATE;
         let eliminated = iterate_policies(graph, states, solution, |solution| {
@@ -95,7 +89,7 @@ fn solve_component(
 
 /// Whether policy iteration with [`extrapolation`] has solved the component.
 fn extrapolate(graph: &Graph, states: &[Vertex], solution: &mut Solution) -> bool {
-    let mut work = MAX_EXTRAPOLATION;
+    let mut work = MAX_ROUND;
     let evaluate = |solution: &Solution| {
         extrapolation::chain_values(states, chosen_edges(graph, solution), &solution.values, &mut work)
             .ok_or(())
@@ -122,7 +116,7 @@ fn narrow_bounds(graph: &Graph, states: &[Vertex], lower: &mut Solution, upper: 
     for &state in states {
         upper[state as usize] = graph.best(state, upper).map_or(0.0, |(_, value)| value);
     }
-    states.iter().all(|&state| upper[state as usize] - lower.values[state as usize] < GAP)
+    states.iter().all(|&state| upper[state as usize] - lower.values[state as usize] < NEGLIGIBLE)
 }
 
 /// Policy iteration. `evaluate` gives the value of each of `states` under the solution's present choices.
@@ -137,8 +131,9 @@ fn iterate_policies<E>(
         states.iter().zip(values).for_each(|(&state, value)| solution.values[state as usize] = value);
         let mut is_stable = true;
         for &state in states {
+            // Chasing a gain that is only rounding could go on for ever.
             if let Some((choice, value)) = graph.best(state, &solution.values)
-                && value > solution.values[state as usize] * (1.0 + LEAST_GAIN)
+                && value > solution.values[state as usize] * (1.0 + super::ROUNDING)
                 && solution.choices[state as usize] != Some(choice)
             {
                 solution.choices[state as usize] = Some(choice);

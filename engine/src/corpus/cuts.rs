@@ -50,10 +50,14 @@ impl<'a> Path<'a> {
     /// The cut to try after `cut`. They go from coarse to fine, as in delta debugging.
     pub(super) fn after(&self, cut: Cut) -> Option<Cut> {
         let half = |size: usize, all: usize| size.min(all).div_ceil(2).max(1);
+        // Where few transitions repeat, the routes around one are about as long as what is left out.
+        let has_repeats = self.inputs.len() > 2 * self.transitions.len();
         Some(match cut {
-            Cut::Guess => Cut::Transitions(half(usize::MAX, self.transitions.len())),
-            Cut::Transitions(1) => Cut::Steps(half(usize::MAX, self.last())),
-            Cut::Transitions(size) => Cut::Transitions(half(size, self.transitions.len())),
+            Cut::Guess if has_repeats => Cut::Transitions(half(usize::MAX, self.transitions.len())),
+            Cut::Transitions(size @ 2..) if has_repeats => {
+                Cut::Transitions(half(size, self.transitions.len()))
+            }
+            Cut::Guess | Cut::Transitions(_) => Cut::Steps(half(usize::MAX, self.last())),
             Cut::Steps(..=2) => Cut::Detour,
             Cut::Steps(size) => Cut::Steps(half(size, self.last())),
             Cut::Detour => Cut::Single,

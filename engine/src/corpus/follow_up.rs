@@ -41,6 +41,8 @@ pub(super) struct FollowUp {
     is_verifying: bool,
     /// The steps since it last made progress.
     vain_steps: u64,
+    /// The states of the hypothesis when the coarsest cuts were last tried.
+    states: usize,
 }
 
 impl FollowUp {
@@ -59,6 +61,7 @@ impl FollowUp {
             passes: 0,
             is_verifying: false,
             vain_steps: 0,
+            states: 0,
         }
     }
 
@@ -149,7 +152,7 @@ impl FollowUp {
                         Cut::Guess if place + 1 == path.places(cut) => {
                             1 + self.passes * (failure.inputs.len() / length) as u32
                         }
-                        Cut::Guess => 1,
+                        Cut::Guess => u32::from(self.passes == 0 || self.passes.is_power_of_two()),
                         _ => {
                             tries_for(if self.is_verifying && cut == Cut::Detour { means.risk } else { MISS })
                         }
@@ -171,7 +174,12 @@ impl FollowUp {
                             return Some((inputs, 1));
                         }
                     }
+                    let states = means.map.map_or(0, |map| map.components.len());
+                    let has_learned =
+                        std::mem::replace(&mut self.states, states) < states && cut != Cut::Guess;
                     match path.after(cut) {
+                        // The coarse cuts may have failed only because their routes were wrong.
+                        _ if has_learned => Task::Sweep(Cut::Guess, usize::MAX),
                         _ if cut == Cut::Guess && self.interest == Interest::Shortest => Task::Screen,
                         Some(finer) => Task::Sweep(finer, usize::MAX),
                         None if self.is_verifying => return self.close(corpus, &lineage, true),
@@ -180,6 +188,14 @@ impl FollowUp {
                 }
                 Task::Measure if failure.tally.trials < FRESH_TRIES && self.vain_steps <= 2 * patience => {
                     return Some((self.send(failure.inputs.clone()), FRESH_TRIES - failure.tally.trials));
+                }
+                // "0 of 20" says little, and hides a failure that follows a count of steps.
+                Task::Measure
+                    if failure.tally.wins < 3
+                        && self.interest == Interest::Shortest
+                        && 8 * self.vain_steps < means.patience =>
+                {
+                    return Some((self.send(failure.inputs.clone()), FRESH_TRIES));
                 }
                 Task::Measure if self.vain_steps > patience => return self.close(corpus, &lineage, false),
                 Task::Measure if corpus.recurs(failure) => {

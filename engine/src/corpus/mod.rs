@@ -267,10 +267,12 @@ impl Corpus {
             match failure.kind {
                 Kind::Success | Kind::Fault(TraceEnd::Garbled) => false,
                 Kind::Fault(_) => {
-                    *interest == Interest::EachSite && (tally.trials == 0 || 2 * tally.wins >= tally.trials)
+                    let clean = (tally.trials - tally.wins).max(tries(pool, inputs, is_final).into());
+                    *interest == Interest::EachSite && tally.wins >= clean
                 }
                 Kind::Late => {
-                    (*interest == Interest::Shortest || 2 * tally.wins > tally.trials)
+                    (if *interest == Interest::Shortest { 4 * tally.wins + 3 } else { 2 * tally.wins })
+                        > tally.trials
                         && (1..inputs.len()).any(|step| tries(pool, &without(step - 1), is_final) == 0)
                 }
             }

@@ -19,12 +19,10 @@ const STEP_DISCOUNT: f32 = 0.95;
 /// begun.
 const RESET_DISCOUNT: f32 = 0.8;
 /// The weight of a sequence that has had all the tries that the goal asks for. It is above 0 so that a tour
-/// still has a direction once the goal is reached.
-const COVERED_WEIGHT: f32 = 0.01;
+/// still has a direction once the goal is reached, and so small that one missing try outweighs all others.
+const COVERED_WEIGHT: f32 = 1e-6;
 /// The weight of the sequences from a state that no input leaves.
 const TRAP_WEIGHT: f32 = 0.1;
-/// Scores are raised at random by up to this share, so that ties fall differently each time.
-const JITTER: f32 = 0.05;
 /// The values of all states are computed afresh at intervals. An interval has one step for this many pairs of
 /// a state and an input, so the work per step does not grow with the hypothesis.
 const CELLS_PER_STEP: usize = 16;
@@ -162,8 +160,8 @@ impl Scoring {
         while std::mem::take(&mut has_changed) {
             for state in (0..progress.values.len()).rev() {
                 let value = self.state_value(progress, state as StateId);
-                // A growth of less than the jitter changes no choice.
-                has_changed |= value > (1.0 + JITTER) * progress.values[state];
+                // A growth by less than a step's discount changes no choice.
+                has_changed |= STEP_DISCOUNT * value > progress.values[state];
                 progress.values[state] = value;
             }
         }
@@ -196,7 +194,7 @@ impl Policy for Tour {
             let score = begun.sum::<f32>()
                 + cursor.state.map_or(0.0, |state| scoring.input_value(progress, state, input));
             // Adding the smallest positive number lets the jitter break ties among scores of 0 too.
-            (input, (score + f32::MIN_POSITIVE) * random.random_range(1.0..1.0 + JITTER))
+            (input, (score + f32::MIN_POSITIVE) * random.random_range(STEP_DISCOUNT..1.0))
         };
         let (input, score) = mdp.inputs().map(score).max_by(|a, b| a.1.total_cmp(&b.1))?;
         let value_after_reset: f32 =
@@ -205,6 +203,11 @@ impl Policy for Tour {
             return None;
         }
 
+        // The scheduler can share the time only between traces, so one trace takes few slow inputs.
+        cursor.slow_steps += usize::from(scoring.map.input_costs[usize::from(input)] > LONGEST_TOUR);
+        if cursor.slow_steps > progress.gains.len() {
+            return None;
+        }
         for word in &mut cursor.words {
             *word = BegunWord { level: word.level + 1, index: word.index * inputs + usize::from(input) };
         }

@@ -11,11 +11,11 @@ use indexmap::IndexMap;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::StrategyUsage;
-use super::transient::NEGLIGIBLE;
 use crate::Output;
 use crate::mdp::StateId;
 use crate::monitor::{LOST, TooLarge, WON, is_decided};
 use crate::objective::Objective;
+use crate::statistics::NEGLIGIBLE;
 use crate::trace::{InputId, RESET};
 
 /// Nobody follows more steps than this by hand. The first path may be longer, as it is useless if cut short.

@@ -4,9 +4,8 @@ use super::Decided;
 use crate::checker::InducedChain;
 use crate::monitor::{LOST, WON, is_decided};
 use crate::objective::Objective;
+use crate::statistics::NEGLIGIBLE;
 
-/// A smaller share of the traces shows in no figure.
-pub(super) const NEGLIGIBLE: f64 = 1e-12;
 /// Following this many edges takes about a tenth of a second. Traces that are undecided by then count as cut.
 const MAX_EDGE_VISITS: usize = 30_000_000;
 

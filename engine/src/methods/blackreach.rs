@@ -10,7 +10,7 @@ use crate::objective::Judgement;
 use crate::planner::{Plan, PlanPolicy, Tracker};
 use crate::policy::{Play, Policy, Purpose};
 use crate::pool::{Pool, Prefix};
-use crate::statistics::hoeffding_margin;
+use crate::statistics::{ALPHA, hoeffding_margin};
 use crate::trace::Trace;
 
 /// The share of random inputs in the first round that has a strategy.
@@ -19,8 +19,6 @@ const FIRST_RANDOM_SHARE: f64 = 0.75;
 const RANDOM_SHARE_DECAY: f64 = 0.95;
 /// The budget is spread over this many rounds. By the last one, hardly any input is random.
 const ROUNDS: u64 = 100;
-/// The significance of Hoeffding's test, at the value that is usual for Alergia.
-const SIGNIFICANCE: f64 = 0.05;
 
 #[derive(Default)]
 pub(super) struct Blackreach {
@@ -119,7 +117,7 @@ impl Alergia<'_> {
                 let samples =
                     |parent| pool.outcomes(parent, input).map(|child| pool[child].count).sum::<u32>();
                 let (of_red, of_blue) = (samples(red), samples(blue));
-                let margin = hoeffding_margin(of_red, SIGNIFICANCE) + hoeffding_margin(of_blue, SIGNIFICANCE);
+                let margin = hoeffding_margin(of_red, ALPHA) + hoeffding_margin(of_blue, ALPHA);
                 let outputs = pool
                     .outcomes(red, input)
                     .chain(pool.outcomes(blue, input))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::controller::Controller;
 use crate::corpus::Corpus;
 use crate::coverage::{Coverage, Goal, Survey};
-use crate::mdp::Mdp;
+use crate::mdp::{MAX_STATES, Mdp};
 use crate::objective::{Judgement, Objective};
 use crate::planner::{Map, MonitorTable, Tracker};
 use crate::policy::{Play, Policy, Purpose};
@@ -13,9 +13,6 @@ use crate::pool::Pool;
 use crate::trace::Trace;
 use crate::{Random, TooLarge};
 
-/// The most states of a hypothesis. No real target with more could be learned, and it bounds the memory when
-/// a target is not finite.
-const MAX_STATES: usize = 3_000;
 /// The most entries of a plan, which has one for each state and each obligation of the monitor. That is about 100
 /// MB.
 const MAX_PLAN_ENTRIES: usize = 10_000_000;

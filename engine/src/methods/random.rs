@@ -6,15 +6,12 @@ use crate::TooLarge;
 use crate::controller::Controller;
 use crate::objective::Judgement;
 use crate::policy::{Play, Purpose};
+use crate::statistics::ENOUGH_TRIALS;
 use crate::trace::Trace;
-
-/// The method has converged after this many traces. Its strategy is known from the start, and these give the
-/// report a rough model.
-const ENOUGH_TRACES: usize = 500;
 
 #[derive(Default)]
 pub(super) struct Uniform {
-    traces: usize,
+    traces: u64,
 }
 
 impl Learner for Uniform {
@@ -35,7 +32,7 @@ impl Learner for Uniform {
     }
 
     fn has_converged(&self) -> bool {
-        self.traces >= ENOUGH_TRACES
+        self.traces >= ENOUGH_TRIALS
     }
 
     fn overview(&self) -> Overview {

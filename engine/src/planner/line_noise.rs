@@ -2,15 +2,13 @@
 
 use indexmap::IndexSet;
 
-use crate::mdp::{Mdp, StateId, Transition};
+use crate::mdp::{MAX_STATES, Mdp, StateId, Transition};
 use crate::trace::OutputId;
 
 /// The weights in a belief are rounded to multiples of one over this number, which keeps the beliefs few.
 const WEIGHT_PARTS: f64 = 4.0;
 /// A state whose weight is below this is dropped from a belief.
 const LEAST_WEIGHT: f64 = 0.1;
-/// The most beliefs that hold two states. Beyond that, a new one is replaced by its likelier state.
-const MOST_BELIEFS: usize = 3_000;
 
 /// What the line does to the outputs. A hypothesis is learned from the outputs with this noise taken out. The
 /// default is a line without noise.
@@ -88,7 +86,7 @@ impl LineNoise {
 pub(crate) fn beliefs(mdp: &Mdp) -> (Mdp, Vec<Belief>) {
     let sure = |state: StateId| Belief { first: state, second: state, parts: WEIGHT_PARTS as u8 };
     let mut beliefs: IndexSet<Belief> = (0..mdp.states() as StateId).map(sure).collect();
-    let (most, mut believed) = (mdp.states() + MOST_BELIEFS, Mdp::new(mdp.inputs().len(), mdp.start.clone()));
+    let (most, mut believed) = (mdp.states() + MAX_STATES, Mdp::new(mdp.inputs().len(), mdp.start.clone()));
     let mut moves: Vec<Transition> = Vec::new();
     while let Some(&Belief { first, second, parts }) = beliefs.get_index(believed.states()) {
         for input in mdp.inputs() {

@@ -12,9 +12,6 @@ use crate::monitor::{LOST, is_decided};
 use crate::policy::{Cursor, Policy};
 use crate::trace::{InputId, Trace};
 
-/// The chance of ending a trace at each step from which the plan expects next to nothing. It is below 1
-/// because the hypothesis may be wrong about such a state.
-const GIVE_UP_CHANCE: f64 = 0.5;
 /// The share of random inputs once the plan has started over. The plan has not seen the trace so far, and
 /// with fewer random inputs it would repeat the same steps.
 const RANDOM_SHARE_AFTER_RESTART: f64 = 0.25;
@@ -71,7 +68,8 @@ impl Policy for PlanPolicy {
                     !trace.steps.is_empty() && self.plan.value(cursor.obligation, state) < self.least_value
                 }
             };
-            if is_dead_end && random.random_bool(GIVE_UP_CHANCE) {
+            // The hypothesis may be wrong about such a state, so a coin decides.
+            if is_dead_end && random.random() {
                 return None;
             }
             if !random.random_bool(if cursor.has_started_over {

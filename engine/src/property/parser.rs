@@ -3,9 +3,8 @@
 use super::lexer::{Spanned, Token};
 use super::{PropertyError, Query, Threshold, unsupported};
 use crate::formula::{Formula, Window};
+use crate::text::MAX_DEPTH;
 
-/// Deep enough for any formula that a person can read, and safe for every recursion over it.
-const MAX_DEPTH: usize = 100;
 const MAX_BOUND: u32 = 50_000;
 
 type Parsed<T> = Result<T, PropertyError>;
@@ -18,27 +17,30 @@ enum Dialect {
     Spot,
 }
 
-// The levels of precedence. An operator with a higher level binds more tightly.
-const LOOSEST: u8 = 0;
-const PRISM_UNTIL: u8 = 1;
-const IMPLIES: u8 = 2;
-const IFF: u8 = 3;
-const OR: u8 = 4;
-const AND: u8 = 5;
-const SPOT_UNTIL: u8 = 6;
-const TIGHTEST: u8 = 7;
+/// The levels of precedence. An operator of a later level binds more tightly.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Level {
+    Loosest,
+    PrismUntil,
+    Implies,
+    Iff,
+    Or,
+    And,
+    SpotUntil,
+    Tightest,
+}
 
 pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
     let mut parser = Parser { tokens, next: 0, dialect: Dialect::Prism };
     if let Some(query) = parser.query()? {
         parser.expect("[", "the formula goes in square brackets, as in Pmax=? [ F<=10 \"crash\" ]")?;
-        let formula = parser.formula(LOOSEST, 0)?;
+        let formula = parser.formula(Level::Loosest, 0)?;
         parser.expect("]", "join two formulas with an operator such as `&`, or close the property")?;
         return parser.finish((query, formula));
     }
     let read = |dialect| {
         let mut parser = Parser { tokens, next: 0, dialect };
-        let formula = parser.formula(LOOSEST, 0)?;
+        let formula = parser.formula(Level::Loosest, 0)?;
         parser.finish(formula)
     };
     let (prism, spot) = (read(Dialect::Prism)?, read(Dialect::Spot)?);
@@ -158,30 +160,31 @@ impl<'a> Parser<'a> {
         Ok(Query::Threshold(Threshold { probability, is_upper, is_strict }))
     }
 
-    fn binary_operator(&self) -> Option<(&'a str, u8)> {
+    fn binary_operator(&self) -> Option<(&'a str, Level)> {
         let is_prism = self.dialect == Dialect::Prism;
         match self.peek() {
-            Token::Sign("=>") => Some(("=>", IMPLIES)),
-            Token::Sign("<=>") => Some(("<=>", if is_prism { IFF } else { IMPLIES })),
-            Token::Sign("|") => Some(("|", OR)),
-            Token::Sign("&") => Some(("&", AND)),
+            Token::Sign("=>") => Some(("=>", Level::Implies)),
+            Token::Sign("<=>") => Some(("<=>", if is_prism { Level::Iff } else { Level::Implies })),
+            Token::Sign("|") => Some(("|", Level::Or)),
+            Token::Sign("&") => Some(("&", Level::And)),
             Token::Word(word) if matches!(&**word, "U" | "W" | "R") => {
-                Some((word, if is_prism { PRISM_UNTIL } else { SPOT_UNTIL }))
+                Some((word, if is_prism { Level::PrismUntil } else { Level::SpotUntil }))
             }
             _ => None,
         }
     }
 
     /// Reads operators that bind at least as tightly as `min_level`.
-    fn formula(&mut self, min_level: u8, depth: usize) -> Parsed<Formula> {
+    fn formula(&mut self, min_level: Level, depth: usize) -> Parsed<Formula> {
         let mut left = self.operand(depth)?;
         while let Some((operator, level)) = self.binary_operator().filter(|&(_, level)| level >= min_level) {
             self.next += 1;
             if let "&" | "|" = operator {
                 let sign = if operator == "&" { "&" } else { "|" };
-                let mut parts = vec![left, self.formula(level + 1, depth + 1)?];
+                let tighter = if level == Level::Or { Level::And } else { Level::SpotUntil };
+                let mut parts = vec![left, self.formula(tighter, depth + 1)?];
                 while self.take(sign) {
-                    parts.push(self.formula(level + 1, depth + 1)?);
+                    parts.push(self.formula(tighter, depth + 1)?);
                 }
                 left = if sign == "&" { Formula::And(parts) } else { Formula::Or(parts) };
                 continue;
@@ -216,10 +219,10 @@ impl<'a> Parser<'a> {
             return self.unexpected("a formula", "write a proposition such as \"crash\" here");
         }
         self.next += 1;
-        let operand_level = if self.dialect == Dialect::Prism { IMPLIES } else { TIGHTEST };
+        let operand_level = if self.dialect == Dialect::Prism { Level::Implies } else { Level::Tightest };
         let inner = |parser: &mut Self, min_level| parser.formula(min_level, depth + 1).map(Box::new);
         Ok(match token {
-            Token::Sign("!") => Formula::Not(inner(self, TIGHTEST)?),
+            Token::Sign("!") => Formula::Not(inner(self, Level::Tightest)?),
             Token::Quoted(name) => Formula::Proposition(name.to_string()),
             Token::Input(name) => Formula::Input(name.to_string()),
             Token::Word(word) => match &**word {
@@ -234,7 +237,7 @@ impl<'a> Parser<'a> {
                 _ => Formula::Proposition(word.to_string()),
             },
             _ => {
-                let formula = inner(self, LOOSEST)?;
+                let formula = inner(self, Level::Loosest)?;
                 self.expect(")", "close the parenthesis, or join two formulas with an operator")?;
                 *formula
             }

@@ -39,7 +39,7 @@ impl Search {
                 Phase::Validating => self.validate(index)?,
                 Phase::Judging => match self.affordable_remedy(index)? {
                     Some(Remedy::Refute(strategy)) => self.refute(index, strategy),
-                    Some(Remedy::Learn { .. }) => self.return_to_learning(index),
+                    Some(Remedy::Learn { is_urgent }) => self.return_to_learning(index, is_urgent),
                     Some(Remedy::Measure | Remedy::Validate { .. }) => {
                         self.tasks[index].phase = Phase::Validating
                     }

@@ -7,15 +7,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
 
-/// Validation takes at most this share of the budget.
+/// Measuring takes at most this share of the budget, and a pilot this share of that.
 pub(super) const VALIDATION_SHARE: f64 = 0.25;
+/// The share of the budget that a gate keeps for clearing obstacles, and of the steps for follow-ups that no result
+/// waits for. One follow-up may take this share without progress.
+pub(super) const SPARE_SHARE: f64 = 0.1;
 /// Plans use only this share of the remaining time, because the pace varies.
-const TIME_MARGIN: f64 = 0.85;
+pub(super) const TIME_MARGIN: f64 = 0.85;
 /// Stands for no time limit. It is more steps than any run takes, and unlike infinity it can be subtracted
 /// from itself.
 const UNLIMITED: f64 = 1e30;
-/// A batch takes at most this share of the budget, so that the search sees the clock often enough to adapt.
-const LARGEST_BATCH_SHARE: f64 = 0.02;
+/// A batch has about this share of the traces so far, so that its plan is never much out of date, and at most this
+/// share of the budget, so that the search sees the clock often enough to adapt.
+pub(super) const BATCH_SHARE: f64 = 0.01;
 /// The most traces in a batch, however large the budget is.
 const LARGEST_BATCH: u64 = 10_000;
 /// A batch has at least this many traces for each device, so that all have work while its slowest trace ends.
@@ -234,7 +238,7 @@ impl Budget {
 
     /// How many traces of this `length` go into a batch: the `wanted` number, within the bounds on a batch.
     pub(super) fn batch_size(&self, wanted: u64, length: f64) -> u64 {
-        let largest = self.total().scaled(LARGEST_BATCH_SHARE).traces(length).min(LARGEST_BATCH);
+        let largest = self.total().scaled(BATCH_SHARE).traces(length).min(LARGEST_BATCH);
         // Where the time allows only a few traces, batches are smaller, so that each trace profits from the
         // last.
         let is_scarce = self.max_time.is_some() && largest < TRACES_PER_DEVICE;

@@ -13,7 +13,7 @@ use super::sample_size::{PILOT_SHARE, traces_for_precision, traces_for_threshold
 use crate::corpus::{Failure, Kind};
 use crate::coverage::Coverage;
 use crate::stages::Scheduler;
-use crate::statistics::{SIGNIFICANCE, Tally, traces_for_sequential_test};
+use crate::statistics::{Tally, traces_for_sequential_test};
 use crate::values::Step;
 use crate::{Model, Output, Strategy, TooLarge, TriedInput, checker};
 
@@ -302,7 +302,7 @@ impl Search {
         let expected =
             checker::cut_value_of(hypothesis, &mut task.objective, &validation.controller, validation.length)
                 .ok()?;
-        tally.contradicts(expected, SIGNIFICANCE).then(|| Finding::ModelMispredicts {
+        tally.contradicts(expected).then(|| Finding::ModelMispredicts {
             expected: task.property.orient(expected),
             measured: task.property.orient(tally.rate()),
         })

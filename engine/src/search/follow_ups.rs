@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::budget::VALIDATION_SHARE;
+use super::budget::{SPARE_SHARE, VALIDATION_SHARE};
 use super::property_task::Phase;
 use super::{Batch, Search};
 use crate::TooLarge;
@@ -10,9 +10,6 @@ use crate::corpus::{Interest, Means};
 use crate::policy::{Play, Purpose};
 use crate::settings::Method;
 
-/// The share of the steps for follow-ups that no result waits for. One follow-up may take this share of the
-/// whole budget without progress.
-const SPARE_SHARE: f64 = 0.1;
 /// However large the budget is, a follow-up of a short failure ends after this many steps without progress.
 const PATIENCE: u64 = 30_000;
 

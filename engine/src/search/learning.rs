@@ -1,6 +1,6 @@
 //! How much of the budget learning may take, in what batches, and when it ends.
 
-use super::budget::{Allowance, Cost, VALIDATION_SHARE};
+use super::budget::{Allowance, BATCH_SHARE, Cost, SPARE_SHARE, VALIDATION_SHARE};
 use super::property_task::{FurtherLearning, Phase, Stopped};
 use super::sample_size::PILOT_SHARE;
 use super::{Batch, Search};
@@ -9,19 +9,12 @@ use crate::methods::{Context, Learner};
 use crate::player::MAX_OUTPUTS;
 use crate::settings::Method;
 
-/// A batch has this share of the traces so far, so that its plan is never much out of date.
-const BATCH_SHARE: f64 = 0.01;
-/// When a learner that has converged goes back to learning, the steps must grow by at least this factor. That
-/// keeps the number of such returns small.
-const FURTHER_GROWTH: f64 = 1.25;
-/// However slow resets are, the learner is told a cost that lets the budget hold at least this many traces.
-const FEWEST_TRACES: f64 = 100.0;
-
 impl Search {
     /// The learner of a property, and the context to call it with.
     pub(super) fn learner(&mut self, index: usize) -> (&mut dyn Learner, Context<'_>) {
         let steps_left = self.budget.steps_in(self.learning_allowance(index)) + self.budget.reserved.steps;
-        let reset_cost = self.budget.timing.reset_cost.min(self.settings.max_steps as f64 / FEWEST_TRACES);
+        // However slow resets are, no trace is made longer than a batch may be.
+        let reset_cost = self.budget.timing.reset_cost.min(self.settings.max_steps as f64 * BATCH_SHARE);
         let (max_length, task) = (self.usual_length(index), &mut self.tasks[index]);
         let context = Context {
             threshold: task.threshold(),
@@ -59,7 +52,6 @@ impl Search {
             return left - total.scaled(further.reserve);
         }
         let mut reserve = total.scaled(VALIDATION_SHARE);
-        reserve.steps = reserve.steps.floor();
         // With a threshold, the traces that validation needs depend on the strategy, so the whole share is
         // kept.
         if self.tasks.iter().all(|task| task.threshold().is_none()) {
@@ -68,7 +60,10 @@ impl Search {
                 sum + Cost { steps: traces * u64::from(task.goal.horizon.max(1)), traces }
             });
             reserve = reserve.min(self.budget.allowance_for(need));
+        } else {
+            reserve = total.scaled(VALIDATION_SHARE + SPARE_SHARE);
         }
+        reserve.steps = reserve.steps.floor();
         let waiting = self.tasks[index + 1..].iter().filter(|it| it.phase == Phase::Learning).count();
         left - reserve - (total - reserve).scaled(waiting as f64 / self.tasks.len() as f64)
     }
@@ -133,19 +128,27 @@ impl Search {
         (!plays.is_empty()).then(|| self.issue(index, plays))
     }
 
+    /// The share of the whole budget that a return to learning must leave. New traces can raise new obstacles, so
+    /// only an urgent return may draw on the spare share.
+    fn further_reserve(&self, is_urgent: bool) -> f64 {
+        let half = self.budget.left().share_of(self.budget.total()) / 2.0;
+        if is_urgent { half } else { half.max(SPARE_SHARE) }
+    }
+
     /// Whether enough of the budget is left to return to learning. Each return costs a new model, which a few
     /// more traces would not change, unless they are urgent.
     pub(super) fn can_return_to_learning(&self, index: usize, is_urgent: bool) -> bool {
-        let (left, length) = (self.budget.left(), self.shortest_useful_trace(index).into());
-        let least = (self.budget.spent.traces as f64 * BATCH_SHARE) as u64 + 2;
-        left.scaled(1.0 - VALIDATION_SHARE).traces(length) >= if is_urgent { 1 } else { least }
+        let room = self.budget.left() - self.budget.total().scaled(self.further_reserve(is_urgent));
+        let least = if is_urgent { 1 } else { (self.budget.spent.traces as f64 * BATCH_SHARE) as u64 + 2 };
+        room.traces(self.shortest_useful_trace(index).into()) >= least
     }
 
     /// Returns to learning after the validation.
-    pub(super) fn return_to_learning(&mut self, index: usize) {
-        let reserve = self.budget.left().share_of(self.budget.total()) * VALIDATION_SHARE;
+    pub(super) fn return_to_learning(&mut self, index: usize, is_urgent: bool) {
+        let reserve = self.further_reserve(is_urgent);
         let task = &mut self.tasks[index];
-        let growth = if task.learner.has_converged() { FURTHER_GROWTH } else { 1.0 };
+        // Each return must take notably more steps, which keeps the returns few.
+        let growth = if task.learner.has_converged() { 1.0 + VALIDATION_SHARE } else { 1.0 };
         let until_step = (self.budget.spent.steps as f64 * growth) as u64 + 1;
         (task.phase, task.further_learning) =
             (Phase::Learning, Some(FurtherLearning { until_step, reserve }));

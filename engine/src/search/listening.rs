@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::Reserve;
+use super::budget::{BATCH_SHARE, Reserve, TIME_MARGIN, VALIDATION_SHARE};
 use super::judge::Verdict;
 use super::{Batch, Search};
 use crate::coverage::Survey;
@@ -18,21 +18,14 @@ use crate::{Settings, TooLarge};
 const TIME_DIVISOR: u32 = 10;
 const SHORTEST: Duration = Duration::from_secs(5);
 const LONGEST: Duration = Duration::from_secs(60);
-/// The most of `max_time` that is kept for listening.
-const MOST_RESERVED_TIME: f64 = 0.2;
-/// The share of `max_steps` that is kept for the trace.
-const RESERVED_STEPS: f64 = 0.01;
 /// Enough for two rounds of some thousand transitions.
 const MOST_STEPS: u32 = 10_000;
-/// The trace may take this share of the time that is left, and the listening this share of the rest.
+/// The trace may take this share of the time that is left.
 const TRACE_SHARE: f64 = 0.2;
-const LISTENING_SHARE: f64 = 0.9;
-/// A fault or a final output leaves nothing to listen to. Each further try is half as long as the last.
-const MOST_TRIES: u32 = 16;
 /// An input that takes as long as this many plain steps is slow, and may well restart the target.
 const SLOW: f64 = 10.0;
 
-/// The tries so far.
+/// The tries so far. A fault or a final output leaves nothing to listen to, so each is half as long as the last.
 #[derive(Default)]
 pub(super) struct Listening {
     tries: u32,
@@ -59,10 +52,10 @@ impl Search {
         if !self.has_yet_to_listen() {
             return Reserve::default();
         }
-        let steps = ((self.settings.max_steps as f64 * RESERVED_STEPS) as u64).min(MOST_STEPS.into());
+        let steps = ((self.settings.max_steps as f64 * BATCH_SHARE) as u64).min(MOST_STEPS.into());
         let time = |max_time: Duration| {
-            let with_trace = wanted(&self.settings, max_time).div_f64((1.0 - TRACE_SHARE) * LISTENING_SHARE);
-            with_trace.min(max_time.mul_f64(MOST_RESERVED_TIME))
+            let with_trace = wanted(&self.settings, max_time).div_f64((1.0 - TRACE_SHARE) * TIME_MARGIN);
+            with_trace.min(max_time.mul_f64(VALIDATION_SHARE))
         };
         Reserve {
             steps: if self.is_replay { 0 } else { steps },
@@ -72,7 +65,7 @@ impl Search {
 
     /// The trace to listen after, if some gate would pass now.
     pub(super) fn listening_batch(&mut self) -> Result<Option<Batch>, TooLarge> {
-        if !self.has_yet_to_listen() || self.listening.tries == MOST_TRIES {
+        if !self.has_yet_to_listen() || self.listening.tries > MOST_STEPS.ilog2() + 1 {
             return Ok(None);
         }
         let passes = |&index: &usize| self.case(index).judge().verdict == Some(Verdict::Pass);
@@ -93,7 +86,7 @@ impl Search {
         };
         let elapsed = self.budget.timing.elapsed;
         let left = self.settings.max_time.map(|max_time| max_time.saturating_sub(elapsed));
-        let allowed = left.map_or(Duration::MAX, |it| it.mul_f64((1.0 - TRACE_SHARE) * LISTENING_SHARE));
+        let allowed = left.map_or(Duration::MAX, |it| it.mul_f64((1.0 - TRACE_SHARE) * TIME_MARGIN));
         let listening = wanted(&self.settings, elapsed).min(allowed);
         Ok(Some(self.issue(index, vec![Play { listening: Some(listening), properties: 1 << index, ..play }])))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::budget::{BATCH_SHARE, VALIDATION_SHARE};
 use crate::controller::Controller;
 use crate::corpus::FRESH_TRIES;
 use crate::objective::Judgement;
@@ -19,12 +20,6 @@ use crate::{Property, Strategy};
 pub(super) const CUT_SHORT_SHARE: f64 = 0.1;
 /// A run with a threshold may measure several times. Its first validation gets this share of the risk.
 const FIRST_VALIDATION_SHARE: f64 = 0.75;
-/// An attempt to break the threshold is given up once its expected probability gives so few wins a chance
-/// below this, and its rate is on the safe side, or too close to the threshold for its traces to prove anything.
-const GIVE_UP_SIGNIFICANCE: f64 = 0.05;
-/// An attempt whose rate breaks the threshold is not given up before it has taken this share of its steps, as
-/// the first few traces say little about that rate.
-const COSTLY_SHARE: f64 = 0.2;
 /// Discarded or stray traces may have to count as won. More traces can still bring a pass in reasonable time
 /// only while the rate with them stays below this share of the threshold.
 pub(super) const PASSABLE_SHARE: f64 = 0.75;
@@ -264,7 +259,7 @@ impl Measurement {
             Design::Fixed if !settings.stop_early => false,
             _ if self.breaks_threshold(property) => sample.attempts() >= self.plan.least,
             Design::Fixed => false,
-            Design::Attempt { expected } => self.is_hopeless(expected, property),
+            Design::Attempt { expected } => self.is_hopeless(expected, property, 1.0 - settings.confidence),
             Design::Refutation => has_passed(&|| 0, 0),
             // The least number of traces is the one that Hoeffding's bound needs for the precision.
             Design::Replay => has_passed(
@@ -274,31 +269,30 @@ impl Measurement {
         }
     }
 
-    /// Whether an attempt to break the threshold, with a strategy of the `expected` rate, should be given up.
-    fn is_hopeless(&self, expected: f64, property: &Property) -> bool {
+    /// Whether an attempt to break the threshold, with a strategy of the `expected` rate, should be given up:
+    /// it is below that rate, and on the safe side or too close to the threshold to prove anything.
+    fn is_hopeless(&self, expected: f64, property: &Property, risk: f64) -> bool {
         let sample = &self.sample;
         let losses = Tally { wins: sample.tally.trials - sample.tally.wins, ..sample.tally };
-        let is_below_expectation = losses.tail(1.0 - expected) < GIVE_UP_SIGNIFICANCE;
+        let is_below_expectation = losses.tail(1.0 - expected) < risk;
         let rate = sample.at_best().rate();
         if !property.is_broken_by(rate) {
             return is_below_expectation || sample.discarded > sample.tally.trials;
         }
-        let is_costly = sample.steps as f64 > COSTLY_SHARE * self.plan.steps as f64;
+        let is_costly = sample.steps as f64 > VALIDATION_SHARE * self.plan.steps as f64;
         let is_too_close = |threshold| {
             traces_for_sequential_test(rate, property.orient(threshold), self.risk) > self.plan.traces
         };
         is_below_expectation && is_costly && property.threshold().is_some_and(is_too_close)
     }
 
-    /// How many traces the measurement wants to have under way.
+    /// How many traces the measurement wants to have under way. Those under way when an open-ended one ends are
+    /// wasted, so they are kept few.
     pub(super) fn wanted(&self, devices: u64) -> u64 {
-        /// An open-ended measurement has one trace under way for this many that it has counted. Those under
-        /// way when it ends are wasted, so they are kept few.
-        const LOOKAHEAD: u64 = 50;
         let missing = self.plan.traces.saturating_sub(self.sample.attempts());
         match self.plan.design {
             Design::Pilot | Design::Fixed => missing,
-            _ => missing.min(devices.max(self.sample.attempts() / LOOKAHEAD)),
+            _ => missing.min(devices.max((self.sample.attempts() as f64 * BATCH_SHARE) as u64)),
         }
     }
 }

@@ -235,7 +235,11 @@ impl Search {
     /// or the clock's noise keeps a seed from repeating its run.
     pub fn set_input_costs(&mut self, costs: &[f64]) {
         let cost = |input: usize| costs.get(input).unwrap_or(&self.input_costs[input]).max(1.0);
-        self.input_costs = self.values.alphabet.origins().map(cost).collect();
+        let costs = self.values.alphabet.origins().map(cost).collect();
+        // From now on the traces hold another mix of slow and quick inputs.
+        if std::mem::replace(&mut self.input_costs, costs) != self.input_costs {
+            self.budget.restart_pace();
+        }
     }
 
     /// Takes note of something that the traces do not show, and that may stand against a pass.

@@ -18,12 +18,10 @@ use crate::objective::{Judgement, Objective};
 use crate::planner::MonitorTable;
 use crate::policy::{Play, Purpose};
 use crate::settings::Settings;
+use crate::statistics::ENOUGH_TRIALS;
 use crate::trace::{OutputId, PlayedTrace, TraceEnd};
 use crate::values::Sighting;
 use crate::{Property, TooLarge};
-
-/// The provisional estimate is the rate over this many of the latest trials.
-const RECENT_TRIALS: usize = 400;
 
 /// Why a search ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -114,7 +112,7 @@ pub(super) struct PropertyTask {
     pub(super) model_review: Option<ModelReview>,
 
     pub(super) faults: Faults,
-    /// Whether each of the latest trials was won.
+    /// Whether each of the latest trials was won, for the provisional estimate.
     pub(super) recent_trials: VecDeque<bool>,
     pub(super) corpus: Corpus,
     pub(super) periods: Periods,
@@ -241,16 +239,10 @@ impl PropertyTask {
     /// that the frozen strategy is far worse than expected. Says whether it has returned. No claim has been
     /// made yet, so a return costs no risk.
     pub(super) fn reconsider(&mut self) -> bool {
-        /// The pilot falls short only if its rate is below the expected one by more than this factor.
-        const SHORTFALL_FACTOR: f64 = 1.5;
-        /// The pilot falls short only if it contradicts the expected rate at this significance.
-        const SIGNIFICANCE: f64 = 0.01;
         /// After this many returns to learning, the validation goes ahead in any case.
         const MOST_RETURNS: u32 = 3;
-        let falls_short = self.pilot.as_ref().zip(self.candidate.as_ref()).is_some_and(|(pilot, frozen)| {
-            SHORTFALL_FACTOR * pilot.tally.rate() < frozen.value
-                && pilot.tally.contradicts(frozen.value, SIGNIFICANCE)
-        });
+        let expected = self.candidate.as_ref().map_or(0.0, |it| it.value);
+        let falls_short = self.pilot.as_ref().is_some_and(|it| it.tally.falls_short_of(expected));
         let is_no_longer_converged =
             self.pilot.is_none() && self.stopped == Stopped::Converged && !self.learner.has_converged();
         let returns = (falls_short || is_no_longer_converged)
@@ -287,6 +279,7 @@ impl PropertyTask {
         let is_whole = *end == TraceEnd::Complete || !judgement.is_cut || judgement.length == length as usize;
         let won_after = success.as_ref().map(|it| it.inputs.len());
         self.faults.add(attempt, won_after, attempt.faulty_input.is_some() && !is_whole);
+        self.faults.harmless_departures += u64::from(*end == TraceEnd::Departure && success.is_some());
         self.periods.add(attempt.steps(), won_after);
         if success.is_none() && self.objective.is_cut_short(trace)? {
             self.early_endings.insert(trace.last_output());
@@ -310,7 +303,7 @@ impl PropertyTask {
         let purpose = purpose.filter(|it| is_whole || !matches!(it, Purpose::Trial { .. }));
         if let Some(Purpose::Trial { .. }) = purpose {
             self.recent_trials.push_back(judgement.is_won);
-            self.recent_trials.drain(..self.recent_trials.len().saturating_sub(RECENT_TRIALS));
+            self.recent_trials.drain(..self.recent_trials.len().saturating_sub(ENOUGH_TRIALS as usize));
         }
         self.show_learner(sighting, judgement, purpose.unwrap_or(Purpose::Exploration));
 

@@ -1,26 +1,15 @@
 //! How many traces a measurement needs.
 
-use super::budget::Allowance;
+use super::budget::{Allowance, VALIDATION_SHARE};
 use super::measurement::Sample;
-use crate::statistics::{Tally, trials_until};
+use crate::statistics::{FEWEST_SAMPLES, Tally, trials_until};
 
 /// A first pilot takes this share of the traces that the validation may need.
 pub(super) const PILOT_SHARE: f64 = 1.0 / 16.0;
-/// The fewest traces of a pilot.
-const SMALLEST_PILOT: u64 = 10;
-/// The most traces of a pilot before it is lengthened.
-const LARGEST_FIRST_PILOT: u64 = 200;
-/// A pilot doubles while it cannot tell the rate from the threshold, up to this share of the affordable
-/// traces.
-const LONGEST_PILOT: f64 = 0.25;
-/// The traces for the precision are planned for the least favourable rate that the pilot allows at this
-/// confidence.
-const PRECISION_CONFIDENCE: f64 = 0.8;
-/// The traces for the threshold are planned for the rate nearest to it that the pilot allows at this
-/// confidence.
-const THRESHOLD_CONFIDENCE: f64 = 0.5;
-/// The traces for the threshold are multiplied by this, because the validation's own rate is random too.
-const THRESHOLD_MARGIN: f64 = 2.0;
+/// The traces are planned for the least favourable rate that the pilot allows at this confidence.
+const PLANNING_CONFIDENCE: f64 = 0.75;
+/// The traces for a threshold, and the discarded ones, are multiplied by this, because their rates are random too.
+const MARGIN: f64 = 2.0;
 /// Traces are assumed to be this many standard errors longer than the pilot's mean, so that the steps hardly
 /// ever run out.
 const LENGTH_MARGIN: f64 = 3.0;
@@ -33,7 +22,7 @@ pub(super) fn traces_for_precision(rate: f64, precision: f64, confidence: f64) -
 /// The traces that tell `rate` from `threshold`, with a margin unless no win is expected.
 pub(super) fn traces_for_threshold(rate: f64, threshold: f64, confidence: f64) -> u64 {
     let traces = trials_until(rate, confidence, |[low, high]| !(low..=high).contains(&threshold));
-    (traces as f64 * if rate == 0.0 { 1.0 } else { THRESHOLD_MARGIN }) as u64
+    (traces as f64 * if rate == 0.0 { 1.0 } else { MARGIN }) as u64
 }
 
 /// What a validation has to achieve and what it may spend, from which its number of traces follows.
@@ -57,13 +46,13 @@ impl SampleSizer {
         let Some(pilot) = pilot else {
             let affordable = self.affordable(&Sample::default());
             let wanted = traces_for_precision(0.5, self.precision, self.confidence).min(affordable);
-            let traces = ((wanted as f64 * PILOT_SHARE) as u64).clamp(SMALLEST_PILOT, LARGEST_FIRST_PILOT);
-            return (traces as f64 <= affordable as f64 * LONGEST_PILOT / 2.0).then_some(traces);
+            let traces = ((wanted as f64 * PILOT_SHARE) as u64).max(FEWEST_SAMPLES.into());
+            return (traces as f64 <= affordable as f64 * VALIDATION_SHARE / 2.0).then_some(traces);
         };
         let [low, high] = pilot.tally.interval(self.confidence);
         let is_undecided = self.threshold.is_some_and(|threshold| (low..=high).contains(&threshold));
         let (traces, affordable) = (pilot.attempts(), self.affordable(pilot));
-        let has_room = 2.0 * traces as f64 <= LONGEST_PILOT * (affordable + traces) as f64;
+        let has_room = 2.0 * traces as f64 <= VALIDATION_SHARE * (affordable + traces) as f64;
         (is_undecided
             && has_room
             && traces > 0
@@ -73,19 +62,19 @@ impl SampleSizer {
 
     /// The most steps of a pilot, with room for a last trace of the greatest length.
     pub(super) fn pilot_steps(&self) -> u64 {
-        (self.allowance.steps * LONGEST_PILOT) as u64 + u64::from(self.max_length)
+        (self.allowance.steps * VALIDATION_SHARE) as u64 + u64::from(self.max_length)
     }
 
     /// The traces that the validation needs, by what `pilot` has shown.
     pub(super) fn traces_after(&self, pilot: &Sample) -> u64 {
-        let nearest_to = |rate: f64, tally: Tally, confidence| {
-            let [low, high] = tally.interval(confidence);
+        let nearest_to = |rate: f64, tally: Tally| {
+            let [low, high] = tally.interval(PLANNING_CONFIDENCE);
             rate.clamp(low, high)
         };
         let tally = if self.counts_discards { pilot.at_worst(0) } else { pilot.tally };
         let traces = self.traces_at(
-            nearest_to(0.5, pilot.tally, PRECISION_CONFIDENCE),
-            self.threshold.map(|threshold| nearest_to(threshold, tally, THRESHOLD_CONFIDENCE)),
+            nearest_to(0.5, pilot.tally),
+            self.threshold.map(|threshold| nearest_to(threshold, tally)),
         );
         // Discarded traces are not replaced, so they are planned for.
         traces.saturating_mul(pilot.attempts() + 1) / (pilot.tally.trials + 1)
@@ -93,9 +82,7 @@ impl SampleSizer {
 
     /// The traces that the validation needs if none is won, and the share `discarded` of them is discarded.
     pub(super) fn traces_without_wins(&self, discarded: f64) -> u64 {
-        /// The share of discarded traces is multiplied by this, because it is itself random.
-        const DISCARD_MARGIN: f64 = 2.0;
-        (self.traces_at(0.0, Some(0.0)) as f64 / (1.0 - DISCARD_MARGIN * discarded).max(0.25)).ceil() as u64
+        (self.traces_at(0.0, Some(0.0)) as f64 / (1.0 - MARGIN * discarded).max(0.25)).ceil() as u64
     }
 
     /// The traces that both the precision and the threshold need, each at the rate that is given for it.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::budget::Allowance;
+use super::budget::{Allowance, VALIDATION_SHARE};
 use super::measurement::{Announcement, Design, Measurement, MeasurementPlan, Sample, fixed_confidence};
 use super::property_task::{Phase, Stopped};
 use super::sample_size::{SampleSizer, traces_for_threshold};
@@ -12,17 +12,10 @@ use crate::controller::Controller;
 use crate::corpus::{FRESH_TRIES, Kind};
 use crate::methods::Candidate;
 use crate::policy::{Play, Purpose};
-use crate::statistics::traces_for_sequential_test;
+use crate::statistics::{NOTABLE_GAP, traces_for_sequential_test};
 
-/// An attempt to break the threshold may take this many traces, however few the run has played so far.
-const CHEAP_ATTEMPT: u64 = 30;
-/// No further attempt begins once those that proved nothing have taken this share of the traces.
-const ATTEMPT_SHARE: f64 = 0.2;
 /// An attempt is allowed this many times the traces that it should need.
 const ATTEMPT_MARGIN: u64 = 3;
-/// An attempt expects a probability at most this far along from the threshold to 1. A hypothesis that is sure
-/// of its strategy may just not have seen it fail yet.
-const HIGHEST_EXPECTATION: f64 = 0.9;
 
 impl Search {
     pub(super) fn is_measuring(&self) -> bool {
@@ -73,7 +66,8 @@ impl Search {
         let task = &self.tasks[index];
         let threshold =
             task.threshold().filter(|&it| it > 0.0 && task.property.is_broken_by(candidate.value))?;
-        let expected = candidate.value.min(threshold + (1.0 - threshold) * HIGHEST_EXPECTATION);
+        // A hypothesis that is sure of its strategy may just not have seen it fail yet.
+        let expected = candidate.value.min(1.0 - (1.0 - threshold) * NOTABLE_GAP);
         let design = Design::Attempt { expected };
         Some((design, traces_for_sequential_test(expected, threshold, task.risks.next(design))))
     }
@@ -97,9 +91,9 @@ impl Search {
         let (task, so_far) = (&self.tasks[index], self.budget.spent.traces);
         let wasted: u64 = task.others.iter().map(|measurement| measurement.sample.attempts()).sum();
         self.settings.stop_early
-            && wasted <= CHEAP_ATTEMPT.max((so_far as f64 * ATTEMPT_SHARE) as u64)
+            && wasted <= FRESH_TRIES.max((so_far as f64 * VALIDATION_SHARE) as u64)
             && self.attempt_for(index, candidate).is_some_and(|(_, traces)| {
-                traces <= so_far.max(CHEAP_ATTEMPT)
+                traces <= so_far.max(FRESH_TRIES)
                     && traces <= self.budget.left().traces(self.usual_length(index).into())
             })
     }
@@ -224,9 +218,6 @@ impl Search {
         max_length: u32,
         has_successors: bool,
     ) -> MeasurementPlan {
-        /// Without `stop_early` a validation would take all steps. It leaves this share for clearing the
-        /// obstacles to a pass.
-        const REVIEW_SHARE: f64 = 0.25;
         let (task, steps) = (&self.tasks[index], allowance.steps as u64);
         if self.is_open_ended(index) {
             let by_time = allowance.traces(max_length.into()) * u64::from(max_length.max(1));
@@ -237,7 +228,8 @@ impl Search {
             );
         }
         if !self.settings.stop_early && !self.is_replay && task.threshold().is_some() {
-            allowance = allowance.scaled(1.0 - REVIEW_SHARE);
+            // It would take all steps, and leave none to clear the obstacles to a pass.
+            allowance = allowance.scaled(1.0 - VALIDATION_SHARE);
         }
         let sizer = self.sizer(index, allowance, max_length);
         let is_piloting = !self.needs_no_pilot(index) && task.reported.is_none();

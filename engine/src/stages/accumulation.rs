@@ -41,11 +41,17 @@ impl Stage for Accumulation {
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {
         let (goal, map) = (&survey.goal, &survey.map);
         let (wanted, tries) = (goal.wanted.accumulation?, goal.tries_for_half());
-        let fewest = self.cells.iter().map(|&(_, covered)| covered).min().filter(|&it| it < wanted)?;
-        let limit = goal.required.accumulation.filter(|&required| fewest < required).unwrap_or(wanted);
-        let grown = GROWTH * fewest.max(2);
-        let aim = if room.is_tight || 2 * grown > limit { limit } else { grown };
-        let mut due: Vec<Cell> = self.cells.iter().filter(|it| it.1 < aim).map(|it| it.0).collect();
+        let aim_after = |covered: u32| {
+            let limit = goal.required.accumulation.filter(|&required| covered < required).unwrap_or(wanted);
+            let grown = GROWTH * covered.max(2);
+            if room.is_tight || 2 * grown > limit { limit } else { grown }
+        };
+        // The next aim that takes the least time goes first, so a slow input holds up no quick one.
+        let open = self.cells.iter().filter(|it| it.1 < wanted);
+        let aims = open.map(|&(cell, covered)| (aim_after(covered), map.cost(cell) as u64));
+        let (aim, cost) = aims.min_by_key(|&(aim, cost)| u64::from(aim) * cost)?;
+        let is_due = |it: &&(Cell, u32)| it.1 < aim && map.cost(it.0) as u64 <= cost;
+        let mut due: Vec<Cell> = self.cells.iter().filter(is_due).map(|it| it.0).collect();
         let first = *survey.draw(&due, |&cell| cell, random)?;
         due.retain(|&cell| map.component(map.state(cell)) == map.component(map.state(first)));
         // Past the aim, each round is one more chance for the failure.

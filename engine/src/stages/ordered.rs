@@ -11,7 +11,7 @@ use rand::seq::IndexedRandom;
 use super::{Need, Room, Stage};
 use crate::Random;
 use crate::coverage::{Coverage, MOST_COUNTS, Survey};
-use crate::planner::{Cell, Itinerary};
+use crate::planner::{Cell, Itinerary, Map};
 use crate::policy::Play;
 use crate::pool::Pool;
 
@@ -90,6 +90,19 @@ impl Ordered {
     fn tuple(&self, number: usize) -> impl Iterator<Item = &[Cell]> + Clone {
         let base = self.groups.len();
         (0..self.length).rev().map(move |place| &self.groups[number / base.pow(place) % base][..])
+    }
+
+    /// Leaves out of `legs` the cells on cycles that are in no due tuple with the others.
+    fn keep_due(&self, legs: &mut [Vec<Cell>], map: &Map) {
+        let mut is_planned = vec![false; map.cells().len()];
+        legs.iter().flatten().for_each(|&cell| is_planned[cell] = true);
+        let mut is_needed = Vec::from_iter(map.is_repeatable.iter().map(|it| !it));
+        for tuple in self.due.iter().map(|&number| self.tuple(number as usize)) {
+            if tuple.clone().all(|group| is_planned[group[0]]) {
+                tuple.flatten().for_each(|&cell| is_needed[cell] = true);
+            }
+        }
+        legs.iter_mut().for_each(|leg| leg.retain(|&cell| is_needed[cell]));
     }
 
     /// The tries of each tuple of this `length` that a trace can hold. `None` if they are too many to count.
@@ -185,6 +198,9 @@ impl Stage for Ordered {
             state = exit.and_then(|exit| Vec::from_iter(onwards(exit)).choose(random).copied());
         }
         legs.extend(aims.map(<[_]>::to_vec));
+        if rounds == 1 && (1..map.cells().len() * room.usual as usize).contains(&self.due.len()) {
+            self.keep_due(&mut legs, map);
+        }
         legs.iter().any(|leg| !leg.is_empty()).then(|| Itinerary::play(map, legs, room.longest))
     }
 }

@@ -35,7 +35,9 @@ impl Stage for Pump {
         if self.queue.is_empty() {
             self.queue.extend(cells(survey));
             self.queue.shuffle(random);
-            let time = |cell: Cell| u64::from(self.traces[cell] + 1) * map.cost(cell) as u64;
+            let back = |cell: Cell| map.target(cell).map_or(0.0, |it| map.distance(it, map.state(cell)));
+            let time =
+                |cell| u64::from(self.traces[cell] + 1) * (map.cost(cell) + f64::from(back(cell))) as u64;
             let least = self.queue.iter().map(|&cell| time(cell)).min()?;
             self.queue.retain(|&cell| time(cell) == least);
         }
@@ -46,7 +48,7 @@ impl Stage for Pump {
         let mut neighbours: Vec<_> = map.cells_of(home).filter_map(|cell| map.target(cell)).collect();
         neighbours.sort_unstable();
         neighbours.dedup();
-        neighbours.retain(|&state| state != home && !map.tracker.is_trap(state));
+        neighbours.retain(|&state| state != home);
         neighbours.shuffle(random);
         // The steps from which there is a way back come first, and those at home, which may drain it, last.
         neighbours.sort_by_key(|&state| map.component(state) != map.component(home));

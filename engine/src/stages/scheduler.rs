@@ -11,6 +11,9 @@ use crate::trace::Trace;
 
 /// However unlikely a stage is to find something, it counts as this likely while its goal is not reached.
 const LEAST_UNSEEN: f64 = 0.1;
+/// When the budget runs out, a stage that no pass depends on keeps only this share of its time. That is enough
+/// for quick traces, where those that a pass needs are slow.
+const SPARE_SHARE: f64 = 0.01;
 /// A stage may take this many steps without progress, or as many as it took before, until it is given up.
 const PATIENCE: u64 = 5_000;
 
@@ -19,6 +22,9 @@ struct Account {
     stage: Box<dyn Stage>,
     is_skipped: bool,
     need: Need,
+    share: f64,
+    /// Whether it has to make way for a stage that a pass depends on.
+    is_spare: bool,
     /// Whether it has no trace left until the next count.
     is_exhausted: bool,
     /// The time that it has had, weighed against its share. The stage with the least plays next.
@@ -32,7 +38,7 @@ struct Account {
 
 impl Account {
     fn share(&self) -> f64 {
-        self.need.unseen.max(LEAST_UNSEEN)
+        self.share * if self.is_spare { SPARE_SHARE } else { 1.0 }
     }
 
     /// Whether its goal is neither reached nor out of reach, as it is if a fault keeps ending its traces.
@@ -49,8 +55,6 @@ pub(crate) struct Scheduler {
     pub(crate) coverage: Option<Coverage>,
     /// The most states that a hypothesis has had.
     most_states: usize,
-    /// The clock of the stage that played last. One that has had nothing to do starts from there.
-    now: f64,
 }
 
 impl Scheduler {
@@ -60,6 +64,8 @@ impl Scheduler {
             stage,
             is_skipped: skipped.iter().any(|it| it == name),
             need: Need::default(),
+            share: 1.0,
+            is_spare: false,
             is_exhausted: false,
             clock: 0.0,
             reserved: 0,
@@ -67,7 +73,7 @@ impl Scheduler {
             progress: None,
         };
         let accounts = all().into_iter().map(account).collect();
-        Self { accounts, survey: None, coverage: None, most_states: 0, now: 0.0 }
+        Self { accounts, survey: None, coverage: None, most_states: 0 }
     }
 
     /// Has each stage count the traces on a new hypothesis.
@@ -76,12 +82,20 @@ impl Scheduler {
         let mut coverage = Coverage { depth: survey.goal.wanted.depth, states, ..Coverage::default() };
         for account in &mut self.accounts {
             let before = account.need.missing;
-            (account.need, account.is_exhausted) = (account.stage.count(&survey, pool, &mut coverage), false);
+            account.need = account.stage.count(&survey, pool, &mut coverage);
+            // It would ask again for the traces that are still under way.
+            account.is_exhausted &= account.reserved > 0;
             let missing = account.need.missing.unwrap_or(0);
             let is_new_goal = states > self.most_states || before == Some(0);
             if is_new_goal || account.progress.is_none_or(|(fewest, _)| missing < fewest) {
                 account.progress = Some((missing, account.steps));
             }
+        }
+        // A stage without a goal must not hold up the end, so its share falls with those of the others.
+        let share = |it: &Account| it.need.unseen.max(LEAST_UNSEEN);
+        let scale = self.accounts.iter().filter(|it| it.is_due()).map(share).fold(LEAST_UNSEEN, f64::max);
+        for it in &mut self.accounts {
+            it.share = share(it) * if it.need.missing.is_none() { scale } else { 1.0 };
         }
         (self.survey, self.most_states) = (Some(survey), states.max(self.most_states));
         *self.coverage.insert(coverage)
@@ -97,26 +111,31 @@ impl Scheduler {
         self.accounts.iter().map(|it| it.steps + it.reserved).sum()
     }
 
-    /// The next trace of the stage whose turn it is. Those without a goal play beside the others, unless the room
-    /// is tight. Once all goals are reached, all play on.
+    /// The next trace of the stage whose turn it is. Those without a goal play beside the others.
+    /// Once all goals are reached, all play on.
     pub(crate) fn next(&mut self, room: Room, random: &mut Random) -> Option<Play> {
         let survey = self.survey.clone()?;
         let is_urgent = |it: &Account| room.is_tight && it.is_due() && it.need.is_required;
-        let is_done = self.is_done();
+        let (is_done, has_urgent) = (self.is_done(), self.accounts.iter().any(is_urgent));
+        let has_work = |it: &Account| is_done || it.is_due() || it.need.missing.is_none();
+        let is_open = |it: &Account| !it.is_skipped && !it.is_exhausted;
+        // A stage that has had nothing to do saves up no time.
+        let working = self.accounts.iter().filter(|it| is_open(it) && has_work(it));
+        let now = working.map(|it| it.clock).reduce(f64::min).unwrap_or(0.0);
+        for it in &mut self.accounts {
+            (it.clock, it.is_spare) = (it.clock.max(now), has_urgent && !is_urgent(it));
+        }
         loop {
-            let open =
-                self.accounts.iter_mut().enumerate().filter(|(_, it)| !it.is_skipped && !it.is_exhausted);
-            let rank = |it: &Account| {
-                let has_work = is_done || it.is_due() || it.need.missing.is_none();
-                (!is_urgent(it), !has_work, (it.clock.max(self.now) + it.reserved as f64 / it.share()) as u64)
-            };
-            let (index, account) = open.min_by_key(|(_, it)| rank(it))?;
+            let open = self.accounts.iter_mut().enumerate().filter(|(_, it)| is_open(it));
+            let turn = |it: &Account| (it.clock + it.reserved as f64 / it.share()) as u64;
+            let (index, account) = open.min_by_key(|(_, it)| (!has_work(it), turn(it), it.is_spare))?;
+            let spare = room.usual.max((f64::from(room.longest) * SPARE_SHARE) as u32);
+            let room =
+                if account.is_spare { Room { longest: room.longest.min(spare), ..room } } else { room };
             let Some(play) = account.stage.next(&survey, room, random) else {
                 account.is_exhausted = true;
                 continue;
             };
-            account.clock = account.clock.max(self.now);
-            self.now = account.clock;
             let reserved = play.max_length.div_ceil(2);
             account.reserved += u64::from(reserved);
             return Some(Play { purpose: Purpose::Stage { index, reserved }, ..play });

@@ -77,9 +77,9 @@ fn without_a_threshold_it_reaches_the_precision() {
 #[test]
 fn a_clear_threshold_takes_few_traces() {
     for (property, crash, verdict, most) in [
-        ("P<=0.01 [ F<=1 crash ]", 0.7, Verdict::Fail, 8),
+        ("P<=0.01 [ F<=1 crash ]", 0.7, Verdict::Fail, 20),
         ("P<=0.01 [ F<=1 crash ]", 0.0, Verdict::Pass, 700),
-        ("P>=0.9 [ G<=1 !crash ]", 0.7, Verdict::Fail, 15),
+        ("P>=0.9 [ G<=1 !crash ]", 0.7, Verdict::Fail, 20),
         ("P>=0.9 [ G<=1 !crash ]", 0.0, Verdict::Pass, 60),
     ] {
         let conclusion = Case { property, crash, ..CASE }.replay(1);

@@ -1,11 +1,8 @@
 //! The columns of the observation table, and what a row shows under them.
 
 use crate::pool::{Pool, Prefix};
-use crate::statistics::hoeffding_margin;
+use crate::statistics::{ALPHA, hoeffding_margin};
 use crate::trace::{InputId, OutputId};
-
-/// The significance of Hoeffding's test of whether two cells differ.
-const SIGNIFICANCE: f64 = 0.05;
 
 pub(super) type ColumnId = u32;
 
@@ -68,7 +65,7 @@ impl Columns {
             let column = &self.all[id as usize];
             let outcomes = pool.outcomes(prefix, column.input);
             let samples: u32 = outcomes.clone().map(|child| pool[child].count).sum();
-            let margin = hoeffding_margin(samples, SIGNIFICANCE) as f32;
+            let margin = hoeffding_margin(samples, ALPHA) as f32;
             // With this few samples no test can show a difference, here or in any longer column.
             if margin >= 1.0 {
                 continue;

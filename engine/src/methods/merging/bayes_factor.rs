@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::prior::{CONCENTRATION, Prior};
+use super::prior::{CONCENTRATION, IN_DEGREE_WEIGHT, Prior};
 use crate::methods::folding::{Decision, MergeRule, Tree};
 use crate::pool::Prefix;
 use crate::statistics::ln_pooling;
@@ -15,13 +15,8 @@ const LEAST_SCORE: f64 = -7.0;
 /// comparisons. Against a wholly new state alone, the many comparisons that agree would drown the few that do
 /// not.
 const SIMILARITY: f64 = 0.65;
-/// A merge is refused unless its log Bayes factor against the similar state is above this.
-const LEAST_SCORE_AGAINST_SIMILAR: f64 = -2.5;
-/// The score of making a new state, which a merge has to beat.
+/// The score of making a new state, which a merge has to beat, also against a similar state.
 const NEW_STATE_SCORE: f64 = -2.0;
-/// The weight of the log of a state's in-degree in its score. A state that many edges lead to is the likelier
-/// target.
-const IN_DEGREE_WEIGHT: f64 = 0.5;
 /// Subtrees are compared down to this depth. Deeper steps add little but work, and refinement sees them all.
 const MAX_DEPTH: usize = 12;
 /// A branch is followed only if it has more than one in this many of the blue node's traces, which bounds the
@@ -107,7 +102,7 @@ impl<'a> BayesFactor<'a> {
                 }
             }
         }
-        (against_similar > LEAST_SCORE_AGAINST_SIMILAR).then_some(score)
+        (against_similar > NEW_STATE_SCORE).then_some(score)
     }
 }
 

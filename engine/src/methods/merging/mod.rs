@@ -12,7 +12,6 @@ mod prior;
 mod refinement;
 mod rounds;
 mod sampling;
-mod shrinkage;
 mod skeleton;
 mod stopping;
 
@@ -34,16 +33,11 @@ use crate::policy::{Play, Purpose};
 use crate::stages::Scheduler;
 use crate::trace::Trace;
 
-/// A round lasts until the pool has grown by this share, so all rounds together cost about ten times the
-/// last.
-const ROUND_GROWTH: f64 = 0.1;
-/// While the pool has fewer steps than this, learning is cheap, and rounds are half as long.
-const SMALL_POOL: u64 = 25_000;
+/// A round lasts until the pool has grown by this share, so all rounds together cost about 13 times the last.
+const ROUND_GROWTH: f64 = 0.08;
 /// The least share by which the pool grows in a round. It applies when trials have refuted the round's value,
-/// and in the last rounds, whose strategies must still be tried.
-const SHORT_ROUND_GROWTH: f64 = 0.025;
-/// The share by which the pool grows in a round whose queries have all been answered.
-const ANSWERED_ROUND_GROWTH: f64 = 0.01;
+/// when its queries have been answered, and in the last rounds, whose strategies must still be tried.
+const SHORT_ROUND_GROWTH: f64 = 0.02;
 /// The fewest steps of a round, unless its queries have all been answered.
 const FEWEST_STEPS_IN_ROUND: f64 = 150.0;
 
@@ -97,22 +91,17 @@ impl Merging {
     fn is_round_over(&self, context: &Context<'_>) -> bool {
         let Some(round) = self.rounds.newest() else { return context.pool.steps() > 0 };
         let own_steps = round.began.saturating_sub(self.inherited_steps.unwrap_or_default());
-        let share = if round.began < SMALL_POOL { ROUND_GROWTH / 2.0 } else { ROUND_GROWTH };
         let steps_left = context.last_step.saturating_sub(round.began);
-        let wanted = if round.is_refuted() {
-            0.0
-        } else {
-            f64::min(own_steps as f64 * share, steps_left as f64 / 2.0)
-        };
         // The answers to queries lead to the next ones, so they are used as soon as the last is in.
         let is_answered = self.learning.queries.is_asking
             && self.queries_under_way == 0
             && self.learning.queries.are_all_sent();
-        if is_answered {
-            return (context.pool.steps() - round.began) as f64 >= round.began as f64 * ANSWERED_ROUND_GROWTH;
-        }
-        let length = wanted.max(round.began as f64 * SHORT_ROUND_GROWTH).max(FEWEST_STEPS_IN_ROUND);
-        (context.pool.steps() - round.began) as f64 >= length
+        let wanted = match (is_answered, round.is_refuted()) {
+            (true, _) => 0.0,
+            (_, true) => FEWEST_STEPS_IN_ROUND,
+            _ => (own_steps as f64 * ROUND_GROWTH).min(steps_left as f64 / 2.0).max(FEWEST_STEPS_IN_ROUND),
+        };
+        (context.pool.steps() - round.began) as f64 >= wanted.max(round.began as f64 * SHORT_ROUND_GROWTH)
     }
 
     fn learn_afresh(&mut self, context: &mut Context<'_>) -> Result<(), TooLarge> {
@@ -175,7 +164,8 @@ impl Learner for Merging {
         let leader =
             self.stopping.leader.as_ref().filter(|_| is_confirming).map(|leader| leader.candidate.clone());
         let (Some(round), Some(survey), Some(tour)) = (self.rounds.newest(), &self.survey, &self.tour) else {
-            let length = context.max_length.min(EARLY_TRACE_LENGTH);
+            // Each input comes about once in a trace, as it is not known yet which ones are slow.
+            let length = context.max_length.min(EARLY_TRACE_LENGTH).min(context.inputs as u32 + 1);
             return Ok(vec![Play::new(context.uniform(), length, Purpose::Exploration); traces]);
         };
         let mut sampler = Sampler::new(round, &survey.map, tour, goal, leader, context)?;

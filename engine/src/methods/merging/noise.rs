@@ -12,18 +12,14 @@ use crate::mdp::StateId;
 use crate::objective::Objective;
 use crate::planner::{LineNoise, Loss, Tracker};
 use crate::pool::{Pool, ROOT};
-use crate::statistics::{Tally, any_differ};
+use crate::statistics::{FEWEST_SAMPLES, SIGNIFICANCE, Tally, any_differ};
 use crate::trace::OutputId;
 
-/// A word can be taken for noise only once it has come this often on steps that were tried more than once.
-const FEWEST_OCCURRENCES: f64 = 12.0;
 /// Two tries of the same step both show a word of noise no more often than any two steps do. To allow for
 /// chance, they may do so up to this many times as often.
 const MOST_CLUSTERING: f64 = 3.0;
 /// The highest correlation between two tries of the same step at which a word still counts as noise.
 const MOST_CORRELATION: f64 = 0.1;
-/// No step counts for more tries than this, or those right after reset would decide alone.
-const MOST_WEIGHT: u32 = 20;
 /// A word that comes on more than this share of the steps is the usual answer, and not noise.
 const COMMONEST_WORD: f64 = 0.75;
 /// An output that comes on more than this share of the steps is not a lost reply.
@@ -31,10 +27,6 @@ const COMMONEST_LOSS: f64 = 0.25;
 /// An output is not a lost reply if more than this share of the answers after it fit neither the state in
 /// which the input was taken nor the one in which it was ignored.
 const MOST_MISFITS: f64 = 0.15;
-/// The confidence at which the share of such answers must exceed [`MOST_MISFITS`].
-const CONFIDENCE: f64 = 0.999;
-/// A state and an input need this many samples before an answer can be said not to fit them.
-const FEWEST_SAMPLES: u32 = 10;
 
 /// Finds the line's noise, and remembers what has turned out not to be noise.
 #[derive(Default)]
@@ -68,7 +60,8 @@ impl Spread {
         let (rate, pairs) = (self.singles / weight, self.pairs / weight);
         let is_even = pairs <= MOST_CLUSTERING * rate * rate
             && pairs - rate * rate <= MOST_CORRELATION * rate * (1.0 - rate);
-        (is_even && self.singles >= FEWEST_OCCURRENCES && 3 * self.inputs.len() > 2 * inputs).then_some(rate)
+        (is_even && self.singles >= FEWEST_SAMPLES.into() && 3 * self.inputs.len() > 2 * inputs)
+            .then_some(rate)
     }
 }
 
@@ -88,7 +81,8 @@ fn even_rates<Feature: Ord + Copy>(
                 .iter()
                 .for_each(|&it| *counts.entry(it).or_insert(0.0) += f64::from(node.count));
         }
-        let (weight, tries) = (f64::from(tries.min(MOST_WEIGHT)), f64::from(tries));
+        // The steps right after reset are tried most, and must not decide alone.
+        let (weight, tries) = (f64::from(tries.min(FEWEST_SAMPLES)), f64::from(tries));
         total += weight;
         for (feature, count) in std::mem::take(&mut counts) {
             let spread = spreads.entry(feature).or_default();
@@ -202,7 +196,7 @@ impl NoiseDetector {
                 self.taken = self.taken + tally(if_taken);
             }
         }
-        let is_refuted = misfits.interval(CONFIDENCE)[0] > MOST_MISFITS;
+        let is_refuted = misfits.tail(MOST_MISFITS) < SIGNIFICANCE;
         self.is_loss_refuted |= is_refuted;
         if is_refuted {
             let lost = (0..).zip(objective.outputs()).filter(|&(number, _)| tracker.is_lost(number));

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use rand::RngExt;
 use rustc_hash::FxHashSet;
 
-use super::shrinkage::shrunk;
 use crate::controller::Controller;
 use crate::mdp::{Mdp, Transition};
 use crate::methods::hypothesis::{Edge, Hypothesis, samples};
@@ -19,16 +18,11 @@ use crate::{Random, TooLarge};
 
 /// How many standard errors an optimistic plan adds to a value, and a cautious plan takes off.
 const STANDARD_ERRORS: f64 = 0.75;
-/// The weight of doubtful edges, beside that of scarce samples, in an optimistic plan's bonus.
-const DOUBT_BONUS: f64 = 0.2;
-/// The weight of doubtful edges, beside that of scarce samples, in a cautious plan's penalty.
-const DOUBT_PENALTY: f64 = 0.5;
-/// An optimistic bonus closes at most this share of the gap to 1, so that a sure way to the goal still ranks
-/// first.
-const LARGEST_BONUS: f64 = 0.999;
-/// Each penalty of a cautious plan leaves at least this share of a value, so that a risky way still ranks
-/// above none.
-const LEAST_SHARE_LEFT: f64 = 0.05;
+/// The weight of doubtful edges, beside that of scarce samples, in a bonus or a penalty.
+const DOUBT_WEIGHT: f64 = 0.35;
+/// A penalty leaves at least this share of a value, and a bonus of the gap to 1. So a risky way still ranks above
+/// none, and below a sure one.
+const LEAST_SHARE_LEFT: f64 = 0.01;
 /// A cautious plan multiplies the probability of an edge by this if it has never been part of a success. The
 /// state that it leads to may only look like one from which the objective can be met.
 const UNPROVEN_EDGE_FACTOR: f64 = 0.85;
@@ -81,7 +75,7 @@ impl<'a> Planner<'a> {
             let optimism = optimism * jitter[action.cell];
             let mean =
                 (action.mean + optimism * STANDARD_ERRORS * (action.variance * scarcity).sqrt()).min(1.0);
-            mean + (1.0 - mean) * (optimism * (scarcity + DOUBT_BONUS * doubt)).min(LARGEST_BONUS)
+            mean + (1.0 - mean) * (optimism * (scarcity + DOUBT_WEIGHT * doubt)).min(1.0 - LEAST_SHARE_LEFT)
         })
     }
 
@@ -89,7 +83,7 @@ impl<'a> Planner<'a> {
     /// because of a wrong merge.
     pub(super) fn cautious(&self, pool: &Pool) -> Controller {
         let (mut mdp, line_noise, proven) =
-            (shrunk(self.hypothesis), &self.tracker.line_noise, self.proven_edges(pool));
+            (self.tracker.mdp.clone(), &self.tracker.line_noise, self.proven_edges(pool));
         mdp.scale(|cell, output| if proven.contains(&(cell, output)) { 1.0 } else { UNPROVEN_EDGE_FACTOR });
         if line_noise.loss.is_none() {
             return self.tracker.controller(&self.cautious_on(&mdp));
@@ -136,7 +130,7 @@ impl<'a> Planner<'a> {
         let Uncertainty { scarcity, doubt } = self.cells[action.cell];
         let mean = action.mean - STANDARD_ERRORS * (action.variance * scarcity).sqrt();
         mean.max(LEAST_SHARE_LEFT * action.mean)
-            * (1.0 - scarcity - DOUBT_PENALTY * doubt).max(LEAST_SHARE_LEFT)
+            * (1.0 - scarcity - DOUBT_WEIGHT * doubt).max(LEAST_SHARE_LEFT)
     }
 
     /// Estimates how much value is at stake through sampling error alone. It draws MDPs that the counts

@@ -15,6 +15,8 @@ pub(super) const CONCENTRATION: f64 = 0.35;
 const FLATTENING: f64 = 0.3;
 /// The base measure's weight for outputs that have not been seen, beside the flattened counts.
 const UNSEEN_WEIGHT: f64 = 0.5;
+/// The weight of the log of a state's in-degree in the log prior of a further edge to it.
+pub(super) const IN_DEGREE_WEIGHT: f64 = 0.6;
 
 /// The base measure of the Dirichlet process. It has a weight for each kind of step: the label before the
 /// step, its input, and its output.

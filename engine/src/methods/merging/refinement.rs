@@ -4,7 +4,7 @@
 //! half built.
 
 use super::fit::{Fit, LinkId};
-use super::prior::Prior;
+use super::prior::{IN_DEGREE_WEIGHT, Prior};
 use crate::mdp::StateId;
 use crate::methods::hypothesis::Hypothesis;
 use crate::pool::Pool;
@@ -14,8 +14,6 @@ use crate::pool::Pool;
 const SWEEPS: usize = 3;
 /// The log prior of a new state, beside what its edges cost.
 const NEW_STATE_LOG_PRIOR: f64 = -0.5;
-/// The weight of the log of a state's in-degree in the log prior of a further link to it.
-const IN_DEGREE_WEIGHT: f64 = 0.7;
 /// A change is abandoned once its gain on part of the traces is below this, which saves trying it on the
 /// rest.
 const ABANDON_BELOW: f64 = -15.0;

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::planning::Planner;
-use super::shrinkage::shrunk;
 use crate::TooLarge;
 use crate::checker::cut_value_of;
 use crate::controller::Controller;
@@ -16,25 +15,13 @@ use crate::methods::hypothesis::Hypothesis;
 use crate::methods::learner::{Candidate, Context};
 use crate::objective::Judgement;
 use crate::policy::Purpose;
-use crate::statistics::Tally;
+use crate::statistics::{FEWEST_SAMPLES, SIGNIFICANCE, Tally};
 use crate::trace::Trace;
 
 /// How many rounds are kept. The strategies of older ones have seen too few of the traces to compete.
 const KEPT_ROUNDS: usize = 6;
 /// Strategies are rated on this many of the latest hypotheses, so that the median ignores a single wrong one.
 const ENSEMBLE_SIZE: usize = 3;
-/// The weight of the least favourable hypothesis, beside the median one, when the best strategy is chosen.
-const WORST_CASE_WEIGHT: f64 = 0.2;
-/// When strategies are judged by their trials alone, each starts with this many made-up trials at the rate of
-/// all strategies together.
-const PRIOR_TRIALS: f64 = 10.0;
-/// A strategy's value is capped at the upper end of its trials' interval at this confidence.
-const CONFIDENCE_AGAINST: f64 = 0.95;
-/// A strategy's value is raised to the lower end of its trials' interval at this confidence. It is high
-/// because, among all the rounds of a run, some have a lucky streak.
-const CONFIDENCE_FOR: f64 = 0.9999;
-/// The significance at which trials refute the value that was expected of them.
-const REFUTATION_SIGNIFICANCE: f64 = 1e-3;
 
 /// One hypothesis, its cautious strategy, and the trials of that strategy.
 pub(super) struct Round {
@@ -71,17 +58,12 @@ impl Round {
 
     /// The probability that the trials prove the strategy to reach at least.
     fn proven(&self) -> f64 {
-        self.tally.interval(CONFIDENCE_FOR)[0]
+        self.tally.interval(1.0 - SIGNIFICANCE)[0]
     }
 
     pub(super) fn is_refuted(&self) -> bool {
-        refutes(self.tally, self.value)
+        self.tally.contradicts(self.value)
     }
-}
-
-/// Whether `trials` are too far from `value`, in either direction, to be chance.
-pub(super) fn refutes(trials: Tally, value: f64) -> bool {
-    trials.contradicts(value, REFUTATION_SIGNIFICANCE)
 }
 
 /// The rounds that are kept, the newest first.
@@ -145,17 +127,11 @@ impl Rounds {
     /// few trials to be refuted by itself.
     fn fall_short(&self) -> bool {
         let (trials, expected) = self.all_trials();
-        2.0 * trials.rate() < expected && refutes(trials, expected)
+        trials.falls_short_of(expected)
     }
 
     pub(super) fn ensemble(&self) -> Ensemble {
-        Ensemble(
-            self.0
-                .iter()
-                .take(ENSEMBLE_SIZE)
-                .map(|round| round.hypothesis.line_noise.with_losses(shrunk(&round.hypothesis)))
-                .collect(),
-        )
+        Ensemble(self.0.iter().take(ENSEMBLE_SIZE).map(|round| round.hypothesis.with_losses()).collect())
     }
 
     /// The round with the best strategy, and the value that is expected of that. There must be at least one
@@ -166,14 +142,12 @@ impl Rounds {
         let (all_trials, _) = self.all_trials();
         for round in &self.0 {
             let value = if is_doubted {
-                // The hypotheses keep being wrong, so only the trials count.
-                let Tally { wins, trials } = round.tally;
-                (wins as f64 + PRIOR_TRIALS * all_trials.rate()) / (trials as f64 + PRIOR_TRIALS)
+                // The hypotheses keep being wrong, so only the trials count, beside a few at the rate of all.
+                let (Tally { wins, trials }, made_up) = (round.tally, f64::from(FEWEST_SAMPLES));
+                (wins as f64 + made_up * all_trials.rate()) / (trials as f64 + made_up)
             } else {
-                let values = ensemble.values(&round.controller, context)?;
-                let (median, [_, high]) =
-                    (values[values.len() / 2], round.tally.interval(CONFIDENCE_AGAINST));
-                (median + WORST_CASE_WEIGHT * (values[0] - median)).clamp(round.proven(), high)
+                let [_, high] = round.tally.interval(1.0 - context.goal.risk);
+                ensemble.median(&round.controller, context)?.min(high).max(round.proven())
             };
             best = if value > best.1 { (round, value) } else { best };
         }
@@ -185,15 +159,11 @@ impl Rounds {
 pub(super) struct Ensemble(Vec<Mdp>);
 
 impl Ensemble {
-    /// The value of `controller` on each hypothesis, the least first.
-    fn values(&self, controller: &Controller, context: &mut Context<'_>) -> Result<Vec<f64>, TooLarge> {
+    /// The median value of `controller`.
+    pub(super) fn median(&self, controller: &Controller, context: &mut Context<'_>) -> Result<f64, TooLarge> {
         let value = |mdp| cut_value_of(mdp, context.objective, controller, context.max_length);
         let mut values = self.0.iter().map(value).collect::<Result<Vec<f64>, _>>()?;
         values.sort_by(f64::total_cmp);
-        Ok(values)
-    }
-
-    pub(super) fn median(&self, controller: &Controller, context: &mut Context<'_>) -> Result<f64, TooLarge> {
-        Ok(self.values(controller, context)?[self.0.len() / 2])
+        Ok(values[values.len() / 2])
     }
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
+use super::ROUND_GROWTH;
 use super::planning::Planner;
 use super::rounds::Round;
 use super::skeleton::Queries;
-use crate::corpus::Failure;
+use crate::corpus::{FRESH_TRIES, Failure};
 use crate::coverage::Tour;
 use crate::methods::learner::{Candidate, Context};
 use crate::planner::{Map, PlanPolicy};
@@ -15,22 +16,13 @@ use crate::policy::{Play, Purpose};
 use crate::stages::{Room, Scheduler};
 use crate::{Random, TooLarge};
 
-/// The chance that a trace is a query, if one is waiting and the goal is not coverage.
-const QUERY_SHARE: f64 = 0.5;
-/// The chance that a trace which is not a query is a trial of the present strategy.
+/// The chance that a trace is a trial of the present strategy.
 const TRIAL_SHARE: f64 = 0.12;
-/// The chance that a trace which is neither a query nor a trial replays a success.
-const REPLAY_SHARE: f64 = 0.2;
-/// The chance that a trace which is no query, trial or replay is a tour. The rest follow an optimistic plan.
-const TOUR_SHARE: f64 = 0.3;
-/// Takes the place of [`TRIAL_SHARE`] when learning is about to end, as there is little time left to refute a
-/// strategy.
-const CLOSING_TRIAL_SHARE: f64 = 0.4;
-/// Learning is about to end when its budget has fewer steps left than this.
-const CLOSING_STEPS: u64 = 1_500;
-/// Takes the place of [`REPLAY_SHARE`] while trials keep refuting the hypotheses, because replays that
-/// narrowly fail rule out false shortcuts.
-const REPLAY_SHARE_WHEN_REFUTED: f64 = 0.6;
+/// Any other is in turn a variation or a tour, each with this chance. The rest follow an optimistic plan.
+const SHARE: f64 = 0.2;
+/// The chance for what is urgent: a waiting query, a trial when learning is about to end, and a variation while
+/// trials keep refuting the hypotheses, as one that narrowly fails rules out a false shortcut.
+const URGENT_SHARE: f64 = 0.5;
 
 /// The lower end of the range from which each batch draws its optimism, evenly on a log scale.
 const LEAST_OPTIMISM: f64 = 0.065;
@@ -94,16 +86,17 @@ impl<'a> Sampler<'a> {
         leader: Option<Candidate>,
         context: &mut Context<'b>,
     ) -> Result<Self, TooLarge> {
-        /// A trace takes at most this share of the steps so far, because a hypothesis from few steps soon
-        /// loses track of the state.
-        const LONGEST_TRACE_SHARE: f64 = 0.05;
+        // A hypothesis from few steps soon loses track of the state, so no trace outlasts a round.
         let steps = context.pool.steps();
         let usual_length =
-            context.max_length.min(EARLY_TRACE_LENGTH.max((steps as f64 * LONGEST_TRACE_SHARE) as u32));
+            context.max_length.min(EARLY_TRACE_LENGTH.max((steps as f64 * ROUND_GROWTH) as u32));
         let reset_cost =
             context.reset_cost.min(LONGEST_OVERRUN).min(context.steps_between_faults / 2.0) as u32;
         let usual = usual_length + OVERRUN + reset_cost;
-        let longest = usual.max((steps as f64 / 2.0).min(context.steps_between_faults * 2.0) as u32);
+        // A failure beyond the horizon must be shrunk before a pass, which takes many times its steps.
+        let affordable = context.last_step / if context.threshold > Some(0.0) { 2 * FRESH_TRIES } else { 1 };
+        let longest =
+            usual.max((steps / 2).min(affordable).min((context.steps_between_faults * 2.0) as u64) as u32);
         let has_to_cover = context.threshold.is_some() || goal == SamplingGoal::Cover;
         Ok(Self {
             planner: Planner::new(&round.hypothesis, context)?,
@@ -111,7 +104,7 @@ impl<'a> Sampler<'a> {
             tour,
             parents: context.corpus.parents(),
             goal,
-            is_closing: leader.is_some() || steps + CLOSING_STEPS > context.last_step,
+            is_closing: leader.is_some() || steps as f64 * (1.0 + ROUND_GROWTH) > context.last_step as f64,
             on_trial: leader.unwrap_or_else(|| round.candidate()),
             horizon: context.max_length,
             usual_length,
@@ -119,7 +112,7 @@ impl<'a> Sampler<'a> {
             room: Room {
                 usual,
                 longest: longest.min(context.goal.longest_trace),
-                is_tight: 2 * steps > context.last_step,
+                is_tight: 3 * steps > context.last_step,
             },
             // A large target has queries for a long time, and a gate's strategy can be improved for ever. The
             // search for other failures must not wait for either.
@@ -141,13 +134,13 @@ impl<'a> Sampler<'a> {
         {
             return play;
         }
-        let query = (is_covering || random.random_bool(QUERY_SHARE))
+        let query = (is_covering || random.random_bool(URGENT_SHARE))
             .then(|| queries.play(&self.map.tracker, self.tour.clone(), OVERRUN + self.reset_cost));
         if let Some(query) = query.flatten() {
             return query;
         }
         if self.on_trial.value > 0.0
-            && random.random_bool(if self.is_closing { CLOSING_TRIAL_SHARE } else { TRIAL_SHARE })
+            && random.random_bool(if self.is_closing { URGENT_SHARE } else { TRIAL_SHARE })
         {
             let Candidate { controller, round, .. } = self.on_trial.clone();
             return Play::new(controller, self.horizon, Purpose::Trial { round });
@@ -155,7 +148,7 @@ impl<'a> Sampler<'a> {
         if let Some(play) = is_covering.then(|| stages.next(self.room, random)).flatten() {
             return play;
         }
-        let share = if self.goal == SamplingGoal::Correct { REPLAY_SHARE_WHEN_REFUTED } else { REPLAY_SHARE };
+        let share = if self.goal == SamplingGoal::Correct { URGENT_SHARE } else { SHARE };
         // The better of two random successes.
         let place = (0..2).map(|_| random.random_range(0..self.parents.len().max(1))).min();
         let parent = place.and_then(|place| self.parents.get(place)).filter(|_| random.random_bool(share));
@@ -165,7 +158,7 @@ impl<'a> Sampler<'a> {
             let policy = self.optimistic(random).with_first_inputs(sequence);
             return self.play_of(policy, length, Purpose::Variation);
         }
-        if is_covering || random.random_bool(TOUR_SHARE) {
+        if is_covering || random.random_bool(SHARE) {
             return Play::exploring(self.tour.clone(), self.room.usual);
         }
         let policy = self.optimistic(random);

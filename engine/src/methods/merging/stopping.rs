@@ -1,39 +1,24 @@
 //! Decides when more traces are unlikely to give a better strategy, once there is a way to succeed.
 
+use super::ROUND_GROWTH;
 use super::planning::Planner;
-use super::rounds::{Rounds, refutes};
+use super::rounds::Rounds;
 use crate::TooLarge;
 use crate::methods::hypothesis::Hypothesis;
 use crate::methods::learner::{Candidate, Context};
 use crate::policy::Purpose;
-use crate::statistics::Tally;
+use crate::statistics::{ENOUGH_TRIALS, FEWEST_SAMPLES, NOTABLE_GAP, Tally};
 
 /// A newer strategy counts as better only if it gains this share of the value, plus the sampling error. Where
 /// inputs tie, sampling error alone makes each new strategy seem the best.
 const NOTABLE_GAIN: f64 = 0.015;
-/// Learning goes on until the sampling error is at most this share of the value.
-const TOLERABLE_ERROR: f64 = 0.1;
 /// One strategy must stay as good as any other while the steps since the first find grow by this factor.
 const GROWTH: f64 = 2.0;
-/// The leader's trials must have this many successes, to show that it works at all.
-const FEWEST_WINS: u64 = 6;
 /// The leader's trials go on to this many successes, to show that it works as well as expected.
 const ENOUGH_WINS: u64 = 40;
-/// After this many trials, [`FEWEST_WINS`] successes are enough.
-const ENOUGH_TRIALS: u64 = 400;
-/// Learning takes at least this many steps for each state and pair of inputs, because where a step leads
-/// shows only in the next one.
-const TRIES_PER_PAIR: f64 = 5.0;
 /// Learning takes at least this many steps for each state and input with a random answer, to find the states
 /// that differ only in their probabilities.
 const STEPS_PER_RANDOM_CELL: f64 = 600.0;
-/// The run's own steps since the first find must be at least this share of the pool. Traces that were taken
-/// over from another run were not aimed at this objective.
-const OWN_SHARE: f64 = 0.1;
-/// A strategy whose trials prove a probability above this leaves nothing to gain.
-const NEARLY_CERTAIN: f64 = 0.98;
-/// The confidence of the intervals by which trials are judged here.
-const CONFIDENCE: f64 = 0.95;
 
 /// The strategy that has stayed as good as any other.
 pub(super) struct Leader {
@@ -54,6 +39,7 @@ pub(super) struct Stopping {
     first_find: Option<u64>,
     /// Whether the leader has kept its lead for long enough, so that only its trials are still needed.
     pub(super) is_stable: bool,
+    risk: f64,
 }
 
 impl Stopping {
@@ -70,19 +56,20 @@ impl Stopping {
             *self = Self::default();
             return Ok(());
         }
+        self.risk = context.goal.risk;
         // The newest strategy has had no trial yet, and may rely on a shortcut that does not exist. So the
         // one of the round before is the leader's rival.
         let ensemble = rounds.ensemble();
-        let [least, most] = ended.tally.interval(CONFIDENCE);
+        let [least, most] = ended.tally.interval(1.0 - self.risk);
         let value = ensemble.median(&ended.controller, context)?.clamp(least, most);
         let estimate = Planner::new(&newest.hypothesis, context)?.sampling_error(context.random);
         let sampling_error =
             *self.sampling_error.insert(estimate.midpoint(self.sampling_error.unwrap_or(estimate)));
         if let Some(Leader { candidate, trials, .. }) = &self.leader {
             let expected = ensemble.median(&candidate.controller, context)?;
-            let own = expected.max(if refutes(*trials, expected) { trials.rate() } else { 0.0 });
-            let rival = context.corpus.surest(context.goal.risk).map_or(value, |(_, rate)| rate.max(value));
-            let falls_short = trials.rate() < expected && refutes(*trials, expected);
+            let own = expected.max(if trials.contradicts(expected) { trials.rate() } else { 0.0 });
+            let rival = context.corpus.surest(self.risk).map_or(value, |(_, rate)| rate.max(value));
+            let falls_short = trials.rate() < expected && trials.contradicts(expected);
             if rival > own + NOTABLE_GAIN * value + sampling_error || falls_short {
                 self.leader = None;
             }
@@ -94,10 +81,11 @@ impl Stopping {
             trials: ended.tally,
             since: steps_since_find,
         });
+        // Traces that were taken over from another run were not aimed at this objective.
         self.is_stable = steps_since_find as f64
-            >= (GROWTH * leader.since as f64).max(OWN_SHARE * steps as f64)
-            && steps as f64 >= steps_to_tell_states_apart(&newest.hypothesis)
-            && sampling_error <= TOLERABLE_ERROR * value;
+            >= (GROWTH * leader.since as f64).max(ROUND_GROWTH * steps as f64)
+            && steps as f64 >= steps_to_tell_states_apart(&newest.hypothesis, context.goal.tries_for_half())
+            && sampling_error <= NOTABLE_GAP * value;
         Ok(())
     }
 
@@ -111,17 +99,17 @@ impl Stopping {
     /// Whether the leader is stable and confirmed by its trials, or succeeds nearly always.
     pub(super) fn has_converged(&self) -> bool {
         self.leader.as_ref().is_some_and(|&Leader { trials, .. }| {
-            let is_confirmed =
-                trials.wins >= FEWEST_WINS && (trials.wins >= ENOUGH_WINS || trials.trials >= ENOUGH_TRIALS);
-            (self.is_stable && is_confirmed) || trials.interval(CONFIDENCE)[0] > NEARLY_CERTAIN
+            let is_confirmed = trials.wins
+                >= if trials.trials < ENOUGH_TRIALS { ENOUGH_WINS } else { FEWEST_SAMPLES.into() };
+            (self.is_stable && is_confirmed) || trials.interval(1.0 - self.risk)[0] > 1.0 - NOTABLE_GAIN
         })
     }
 }
 
-/// The fewest steps that learning must take with this hypothesis. The number grows as long as new states turn
-/// up.
-fn steps_to_tell_states_apart(hypothesis: &Hypothesis) -> f64 {
+/// The fewest steps that learning must take with this hypothesis. Each pair of inputs gets so many `tries`,
+/// because where a step leads shows only in the next one.
+fn steps_to_tell_states_apart(hypothesis: &Hypothesis, tries: u32) -> f64 {
     let random_cells = hypothesis.cells.iter().filter(|edges| edges.len() > 1).count();
-    (TRIES_PER_PAIR * (hypothesis.cells.len() * hypothesis.inputs) as f64)
+    (f64::from(tries) * (hypothesis.cells.len() * hypothesis.inputs) as f64)
         .max(STEPS_PER_RANDOM_CELL * random_cells as f64)
 }

@@ -10,6 +10,7 @@ use super::html;
 use super::lexer::{Lexer, Token};
 use crate::model::{ModelError, past_limit};
 use crate::normalized;
+use crate::text::MAX_DEPTH;
 
 /// With these limits, a model that is past them is refused within a second and 200 MB.
 pub(super) const MAX_NODES: usize = 200_000;
@@ -17,7 +18,6 @@ pub(super) const MAX_EDGES: usize = 500_000;
 const MAX_LABEL_BYTES: usize = 65_536;
 /// A default or a chain of edges uses one label many times, and each use counts.
 const MAX_BYTES_OF_LABELS: usize = 20_000_000;
-const MAX_DEPTH: usize = 100;
 
 type Text<'a> = Cow<'a, str>;
 

@@ -7,27 +7,21 @@ use rustc_hash::FxHashMap;
 use crate::Output;
 use crate::player::MAX_OUTPUTS;
 use crate::pool::{Pool, Prefix, ROOT};
-use crate::statistics::{SIGNIFICANCE, Tally, any_differ};
+use crate::statistics::{FEWEST_SAMPLES, SIGNIFICANCE, Tally, any_differ};
 use crate::trace::{InputId, OutputId, Outputs, Trace};
 
-/// A prefix is compared only if it has this many traces, as fewer cannot show a difference.
-const FEWEST_SAMPLES: u32 = 10;
-/// Only this many prefixes, the oldest, are compared over time. Later ones are rarely visited twice.
+/// Only this many prefixes, the oldest, are compared over time, or with the trace before. Later ones are rarely
+/// visited twice.
 const WATCHED_PREFIXES: usize = 200_000;
 /// This many steps of each trace are compared with how the trace before it ended. What a reset leaves behind
 /// shows best at the start.
 const WATCHED_STEPS: usize = 4;
-/// The most pairs of an ending and a prefix that are counted, which bounds the memory.
-const MAX_SUCCESSIONS: usize = 200_000;
-/// Outputs count as ever new only if there are at least this many different ones.
-const MANY_OUTPUTS: usize = 200;
+/// Outputs count as ever new, and a model as still growing, only from this many outputs or states on.
+const MANY: usize = 200;
 /// Outputs count as ever new only if more than this share of them were seen just once.
 const SHARE_SEEN_ONCE: f64 = 0.5;
 /// Outputs count as ever new only if more than this share of the repeated steps had several answers.
 const SHARE_VARYING: f64 = 0.1;
-/// A model counts as still growing if it has this many states, and has doubled over the last three quarters
-/// of the run.
-const MANY_STATES: usize = 300;
 
 /// The ways in which the target's answers can depend on more than the present trace.
 #[derive(Clone, Copy)]
@@ -76,7 +70,7 @@ impl AssumptionChecks {
         let mut prefix = ROOT;
         // Once the table is full, counting stops for all prefixes. Otherwise the old ones would seem the
         // likelier.
-        let watched = if self.successions.len() < MAX_SUCCESSIONS { WATCHED_STEPS + 1 } else { 0 };
+        let watched = if self.successions.len() < WATCHED_PREFIXES { WATCHED_STEPS + 1 } else { 0 };
         for (input, output) in trace.events().take(watched) {
             prefix = pool.child(prefix, input, output).unwrap_or(prefix);
             self.last_endings
@@ -126,11 +120,10 @@ impl AssumptionChecks {
 pub(in crate::search) struct Periods {
     /// The steps and the traces so far, and at the last failure.
     now: [u64; 2],
-    last: Option<([u64; 2], usize)>,
+    last: Option<([u64; 2], u64)>,
     /// The greatest common divisor of the gaps between failures, in steps and in traces.
     divisors: [u64; 2],
-    /// How many gaps bear each divisor out. Replays of one failure have equal gaps in steps, and do not count.
-    gaps: [i32; 2],
+    gaps: i32,
 }
 
 impl Periods {
@@ -138,9 +131,9 @@ impl Periods {
     pub(in crate::search) fn add(&mut self, steps: u64, failed_after: Option<usize>) {
         if let Some(length) = failed_after {
             let here = [self.now[0] + length as u64, self.now[1]];
-            if let Some((before, length_before)) = self.last.replace((here, length)) {
+            if let Some((before, _)) = self.last.replace((here, length as u64)) {
                 self.divisors = [0, 1].map(|unit| divisor(self.divisors[unit], here[unit] - before[unit]));
-                self.gaps = [self.gaps[0] + i32::from(length != length_before), self.gaps[1] + 1];
+                self.gaps += 1;
             }
         }
         self.now = [self.now[0] + steps, self.now[1] + 1];
@@ -148,9 +141,11 @@ impl Periods {
 
     /// The period and its unit, if chance would hardly have given so many gaps a common divisor.
     pub(super) fn period(&self) -> Option<(u64, &'static str)> {
-        let is_sure = |&unit: &usize| {
-            self.gaps[unit] > 2 && (self.divisors[unit] as f64).powi(self.gaps[unit] - 2) * SIGNIFICANCE > 1.0
-        };
+        // The gaps between replays of one failure are multiples of its length, which says nothing.
+        let unexplained =
+            [self.divisors[0] / divisor(self.divisors[0], self.last?.1).max(1), self.divisors[1]];
+        let is_sure =
+            |&unit: &usize| (unexplained[unit].max(1) as f64).powi(self.gaps - 2) * SIGNIFICANCE > 1.0;
         (0..2).find(is_sure).map(|unit| (self.divisors[unit], ["steps", "resets"][unit]))
     }
 }
@@ -177,12 +172,12 @@ fn changed_since(pool: &Pool, counts: &[u32]) -> bool {
     }))
 }
 
-/// Whether the model was still growing fast at the end, or has reached `max_states`. Each of the `sizes` is a
-/// number of steps, and the model's states at that time.
+/// Whether the model has doubled in the last three quarters of the run, or has reached `max_states`. Each of the
+/// `sizes` is a number of steps, and the model's states at that time.
 pub(in crate::search) fn keeps_growing(sizes: &[(u64, usize)], max_states: usize) -> bool {
     let Some(&(steps, states)) = sizes.last() else { return false };
     let earlier = sizes.iter().find(|&&(then, _)| then >= steps / 4).map_or(states, |&(_, states)| states);
-    states >= max_states || (states >= MANY_STATES && states >= 2 * earlier)
+    states >= max_states || (states >= MANY && states >= 2 * earlier)
 }
 
 /// Two of the latest outputs as examples, if the target seems to give new outputs without end.
@@ -191,9 +186,9 @@ pub(in crate::search) fn ever_new_outputs(pool: &Pool, outputs: &Outputs) -> Opt
     pool.nodes().iter().skip(1).for_each(|node| seen[node.output as usize] += u64::from(node.count));
     let seen_once = seen.iter().filter(|&&count| count == 1).count();
     // A target with many states has many outputs too, but gives the same ones to the same inputs.
-    let mut varying = Tally { wins: (pool.children(ROOT).count() > MANY_OUTPUTS / 2).into(), trials: 1 };
+    let mut varying = Tally { wins: (pool.children(ROOT).count() > MANY / 2).into(), trials: 1 };
     pool.for_each_repeated_step(|_, outcomes| varying.add(outcomes.len() > 1));
-    let is_endless = outputs.len() >= MANY_OUTPUTS
+    let is_endless = outputs.len() >= MANY
         && seen_once as f64 > SHARE_SEEN_ONCE * outputs.len() as f64
         && varying.rate() > SHARE_VARYING;
     let last = outputs

@@ -21,6 +21,8 @@ pub(in crate::search) struct Faults {
     pub(in crate::search) steps: Tally,
     /// The traces that met a fault before they had decided the property, among all traces.
     pub(in crate::search) discards: Tally,
+    /// How often the target went away after it had failed, which hides nothing.
+    pub(in crate::search) harmless_departures: u64,
 }
 
 impl Faults {

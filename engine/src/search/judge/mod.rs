@@ -230,6 +230,10 @@ impl Case<'_> {
             .collect()
     }
 
+    fn departures(&self) -> u64 {
+        self.evidence.departures - self.task.faults.harmless_departures
+    }
+
     /// Whether the discarded traces may be the target's own doing, so that a pass must not depend on them.
     pub(super) fn must_count_discards(&self) -> bool {
         let task = self.task;
@@ -240,8 +244,7 @@ impl Case<'_> {
         // The measured traces may be longer than most, and so meet more faults.
         let measured = measured.map_or(0.0, |it| it.interval(self.settings.confidence)[0]);
         let if_short = task.faults.steps.rate() * SHORT_TRACE;
-        self.evidence.departures > 0
-            || task.faults.discards.rate().max(measured).min(if_short) > TOLERATED_DISCARDS
+        self.departures() > 0 || task.faults.discards.rate().max(measured).min(if_short) > TOLERATED_DISCARDS
     }
 
     /// Findings for faults that cluster or recur, and for discarded traces that could hide failures.
@@ -262,8 +265,8 @@ impl Case<'_> {
             });
         } else if let Some(fault) = task.corpus.recurring_fault() {
             findings.push(Finding::FaultRecurs { inputs: self.names_of(fault), tally: fault.tally });
-        } else if task.property.is_plain_gate() && self.evidence.departures > 1 {
-            findings.push(Finding::RepeatedDepartures { departures: self.evidence.departures });
+        } else if task.property.is_plain_gate() && self.departures() > 1 {
+            findings.push(Finding::RepeatedDepartures { departures: self.departures() });
         }
         let depends_on_discards = |it: &Measurement| {
             let passes = |tally| it.passes_with(tally, &task.property);
@@ -276,7 +279,7 @@ impl Case<'_> {
             && self.must_count_discards()
             && task.reported.iter().chain(refutations).any(depends_on_discards)
         {
-            let (discards, departures) = (task.faults.discards, self.evidence.departures);
+            let (discards, departures) = (task.faults.discards, self.departures());
             findings.push(Finding::DiscardsMayHideFailures { discards, departures });
         }
         findings

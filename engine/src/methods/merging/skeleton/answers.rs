@@ -4,6 +4,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::pool::{Node, Pool, Prefix, ROOT};
+use crate::statistics::FEWEST_SAMPLES;
 use crate::trace::{InputId, OutputId};
 
 /// A target is almost deterministic if at most this share of the repeated steps had an unusual answer.
@@ -12,9 +13,6 @@ const MOST_DEVIATIONS: f64 = 0.03;
 /// An output counts as coming by chance if at least this share of the repeated steps that showed it have
 /// shown other outputs too.
 const LEAST_MIXING: f64 = 0.3;
-/// Where two outputs have come in place of each other on some input, one rules out the other only after it
-/// has come this many times without exception.
-const CONVINCING_REPEATS: u32 = 8;
 /// A new output is presumed to be sure if there are this many confirmed outputs for each that has come by
 /// chance.
 const SURE_PER_CHANCE: usize = 10;
@@ -131,12 +129,13 @@ impl Answers {
         self.alternatives.contains_key(&(pool[prefix].input, pool[prefix].output))
     }
 
-    /// Whether the last output of `prefix` cannot have come by chance in place of `other`.
+    /// Whether the last output of `prefix` cannot have come by chance in place of `other`. Where it has done so on
+    /// this input before, it must have come many times without exception.
     pub(super) fn rules_out(&self, pool: &Pool, prefix: Prefix, other: OutputId) -> bool {
         let Node { input, output, count, .. } = pool[prefix];
         let may_be_chance =
             || self.alternatives.get(&(input, output)).is_some_and(|known| known.contains(&other));
-        (count >= CONVINCING_REPEATS || !may_be_chance()) && self.is_reliable(pool, prefix)
+        (count >= FEWEST_SAMPLES || !may_be_chance()) && self.is_reliable(pool, prefix)
     }
 
     pub(super) fn is_failure(&self, pool: &Pool, prefix: Prefix) -> bool {

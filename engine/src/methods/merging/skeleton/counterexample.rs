@@ -40,6 +40,9 @@ impl Skeleton<'_> {
             .take_while(|&index| still_contradicts(index).is_none())
             .filter(|&index| in_basis(index).is_some())
             .collect();
+        // The wrong edge mostly lies near the end, and a long rest is dear. So the rest grows step by step.
+        let longest = 4 * (path.len() - untried.last().unwrap_or(&0) + 2);
+        let untried = &untried[untried.len().saturating_sub(longest)..];
         // Each round costs time too, so a long stretch is cut in several places, most of them near its end.
         let places = std::iter::successors(Some(untried.len() / 2), |&place| {
             Some(place.midpoint(untried.len())).filter(|&it| it > place + 1)

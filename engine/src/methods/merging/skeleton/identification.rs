@@ -5,6 +5,7 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 use rand::RngExt;
 
+use super::DISTANCE_DISCOUNT;
 use crate::Random;
 use crate::mdp::{StateId, Transition};
 use crate::planner::Tracker;
@@ -13,8 +14,6 @@ use crate::trace::{InputId, Trace};
 
 /// The most inputs that are sent to tell states apart. States that need more are treated as alike.
 const LONGEST_SEPARATION: usize = 12;
-/// The discount on telling two states apart, for each further step that it takes.
-const STEP_DISCOUNT: f64 = 0.7;
 /// Only this many of the likeliest candidates are compared with all the others, which bounds the work.
 const LIKELIEST_CANDIDATES: usize = 4;
 
@@ -66,7 +65,7 @@ impl Separations {
                 .classes
                 .iter()
                 .position(differ)
-                .map_or(0.0, |further| STEP_DISCOUNT.powi(further as i32 + 1)),
+                .map_or(0.0, |further| DISTANCE_DISCOUNT.powi(further as i32 + 1)),
             false => 1.0,
         }
     }

@@ -22,7 +22,7 @@ use crate::methods::hypothesis::{Edge, Hypothesis};
 use crate::pool::{Pool, Prefix, ROOT};
 use crate::trace::{InputId, OutputId};
 
-/// The discount on a mismatch for each step that it lies further on, as more edges may then be to blame.
+/// The discount on a differing answer for each step that it lies further on, as more edges may then be to blame.
 const DISTANCE_DISCOUNT: f64 = 0.7;
 /// At most this many prefixes after an edge are compared, which is enough to choose its target.
 const MOST_COMPARED: usize = 200;
