@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use regex::Regex;
 
+use super::config::SharedConfig;
 use super::restart::Restart;
 use crate::target::Fault;
 use crate::text::protocol::Request;
@@ -39,9 +40,11 @@ pub(super) struct Input {
 
 impl Input {
     /// Its request, if it does no more than send that and read the reply.
-    pub(super) fn plain_request(&self) -> Option<&Request> {
+    pub(super) fn plain_request(&self, shared: &SharedConfig) -> Option<&Request> {
         let [Action::Send { request, expects_reply: true }] = &self.actions[..] else { return None };
-        Some(request).filter(|_| !self.reboots && self.settle.is_zero() && self.timeout.is_none())
+        let has_own_timing =
+            self.timeout.is_some() || !self.settle.is_zero() || !shared.settings.char_delay.is_zero();
+        if self.reboots || has_own_timing { None } else { Some(request) }
     }
 
     /// Whether text that nothing has asked for belongs to its step.

@@ -322,12 +322,21 @@ impl Connection {
         let Some(link) = &mut self.link else {
             return Err(self.close_after_error(&not_connected()));
         };
-        let read = match &mut self.log_line {
-            None => link.read(&mut self.buffer).await,
-            Some(line) => tokio::select! {
-                read = link.read(&mut self.buffer) => read,
-                read = line.read() => return self.process_log_read(read),
-            },
+        if self.log_line.is_some() {
+            return Box::pin(self.read_either()).await;
+        }
+        match link.read(&mut self.buffer).await {
+            Ok(count) => self.process_read(count),
+            Err(error) => Err(self.close_after_error(&error)),
+        }
+    }
+
+    /// Reads from the link or from the `log`, whichever has bytes first.
+    async fn read_either(&mut self) -> Result<(), Fault> {
+        let (Some(link), Some(line)) = (&mut self.link, &mut self.log_line) else { return Ok(()) };
+        let read = tokio::select! {
+            read = link.read(&mut self.buffer) => read,
+            read = line.read() => return self.process_log_read(read),
         };
         let count = read.map_err(|error| self.close_after_error(&error))?;
         self.process_read(count)
@@ -351,7 +360,8 @@ impl Connection {
 
     /// Closes the port of a board that is no longer ours, so that nothing is sent to it or taken from it.
     fn check_held(&mut self) -> Result<(), Fault> {
-        self.endpoint.check_held().inspect_err(|_| self.close())
+        let Some(place) = self.endpoint.place() else { return Ok(()) };
+        place.check().inspect_err(|_| self.close())
     }
 
     /// Closes the port, and gives the fault for `error`. While the old port is open, a replugged board would

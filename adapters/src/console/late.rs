@@ -39,7 +39,7 @@ fn report_late(session: &mut Session, step: &Step, text: &str) -> String {
 /// Counts a reply without a request. Unless the board echoes, such replies may shift later ones by a
 /// step.
 pub(super) fn note_surplus_reply(session: &mut Session, step: &Step) {
-    step.request.as_ref().inspect(|request| session.check_for_echo(request));
+    step.latest_request(&session.shared).inspect(|request| session.check_for_echo(request));
     if !session.connection.framer.has_echoed {
         let remedy = late_remedy(session, step);
         session.unattributed.surplus_reply(&remedy);

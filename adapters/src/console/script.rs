@@ -29,6 +29,9 @@ use crate::text::protocol::{Request, fits_past_noise};
 /// How much longer than `step_timeout` a step with `input` may take. Each wait in it has a shorter deadline.
 pub(super) fn extra_time(session: &Session, input: &Input) -> Duration {
     let shared = &session.shared;
+    if input.plain_request(shared).is_some() {
+        return Duration::ZERO;
+    }
     let own = input.settle + input.actions.iter().map(|action| session.own_time(action)).sum::<Duration>();
     let timeout = input.timeout.unwrap_or_default();
     if !input.reboots && matches!(input.actions[..], [Action::Send { .. } | Action::Wait(_)]) {

@@ -7,6 +7,7 @@ use probbbc_engine::Output;
 use tokio::time::Instant;
 
 use super::action::Input;
+use super::config::SharedConfig;
 use super::connection::Connection;
 use super::late::report_unsolicited;
 use super::reply_cache::ReplyCache;
@@ -23,7 +24,7 @@ use crate::text::protocol::{Ending, Request};
 pub(super) struct Step {
     /// `None` between traces.
     pub(super) input: Option<Arc<Input>>,
-    /// The latest request of the step.
+    /// The latest request of a step that is not plain.
     pub(super) request: Option<Request>,
     /// What the board has said in the step.
     pub(super) text: String,
@@ -46,17 +47,19 @@ impl Step {
         }
         (session.state, self.replied_at) = (LineState::ReplyPending, None);
         session.pending_reply_time = input.timeout.unwrap_or(session.shared.step_timeout);
-        let Some(request) = input.plain_request().filter(|_| session.shared.settings.char_delay.is_zero())
-        else {
+        let Some(request) = input.plain_request(&session.shared) else {
             // The rare paths are boxed, which keeps the future of each plain step small.
             return Box::pin(Script::new(session, self, &input).play()).await;
         };
-        self.request = Some(request.clone());
         session.connection.send(request).await?;
         match self.await_reply(session, request, false).await? {
             Outcome::Rebooted => self.rebooted(session, LineState::Booting),
             Outcome::Quiet => self.output(session).await,
         }
+    }
+
+    pub(super) fn latest_request(&self, shared: &SharedConfig) -> Option<&Request> {
+        self.request.as_ref().or_else(|| self.input.as_ref()?.plain_request(shared))
     }
 
     /// The output of the step's text, which must be understood, and be all that has come.
@@ -177,7 +180,7 @@ impl Step {
         let may_have_lost_bytes = |request: &&Request| {
             is_cut && request.bytes.len() > self.longest_answered && shared.settings.char_delay.is_zero()
         };
-        if let Some(request) = self.request.as_ref().filter(may_have_lost_bytes) {
+        if let Some(request) = self.latest_request(&shared).filter(may_have_lost_bytes) {
             let message = damaged_echo(&request.bytes);
             if let Some(hang) = shared.on_timeout.clone() {
                 let doubt = format!("no answer came, which may or may not be a hang: {message}");
