@@ -71,7 +71,7 @@ fn a_bad_value_gives_its_place_and_the_remedy() {
     refused(
         &format!("{PROPERTY}[target]\nkind = 'usb'"),
         &[],
-        &[":3:8:", "robot, model, process, serial, mqtt"],
+        &[":3:8:", "robot, model, process, serial, console, tcp, mqtt, mqtt-device"],
     );
     refused(
         &format!("{PROPERTY}[target]\nkind = 'process'\ninputs = ['a']"),
