@@ -41,6 +41,7 @@ pub(crate) struct Program {
     folder: PathBuf,
     instance: usize,
     environment: Vec<(&'static str, String)>,
+    unset: &'static [&'static str],
     secret: Secret,
     ready: Option<Regex>,
 }
@@ -67,6 +68,7 @@ impl Program {
             folder,
             instance: 0,
             environment: Vec::new(),
+            unset: &[],
             secret: None,
             ready: None,
         })
@@ -97,6 +99,24 @@ impl Program {
 
     pub(crate) fn holds(&self, placeholder: &str) -> bool {
         self.arguments.iter().any(|argument| argument.contains(placeholder))
+    }
+
+    /// Keeps the variables with these `names` from the program.
+    pub(crate) fn without_environment(self, names: &'static [&'static str]) -> Self {
+        Self { unset: names, ..self }
+    }
+
+    pub(crate) fn with_argument(mut self, argument: String) -> Self {
+        self.arguments.push(argument);
+        self
+    }
+
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.path.ends_with(name)
+    }
+
+    pub(crate) fn has_argument(&self, fits: impl Fn(&str) -> bool) -> bool {
+        self.arguments.iter().any(|argument| fits(argument))
     }
 
     /// Puts `value` in the place of `placeholder` in every argument.
@@ -167,6 +187,7 @@ impl Program {
         let arguments = self.arguments.iter().map(|argument| fill(argument, |name| self.values.get(name)));
         command.args(arguments).current_dir(&self.folder).kill_on_drop(true);
         command.env("PROBBBC_INSTANCE", self.instance.to_string()).envs(self.environment.clone());
+        self.unset.iter().for_each(|name| _ = command.env_remove(name));
         die_with_this_thread(&mut command);
         command
     }

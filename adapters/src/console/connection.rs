@@ -42,7 +42,9 @@ pub(crate) struct Connection {
     /// The levels of DTR and RTS that were set since the port was opened.
     levels: [Option<bool>; 2],
     /// Why a level that the spec gives could not be set.
-    pub(crate) unset_level: Option<String>,
+    unset_level: Option<String>,
+    /// How often the link has been lost.
+    pub(crate) losses: u64,
     buffer: Box<[u8]>,
     /// When the latest read ended, and whether it left nothing behind.
     pub(crate) read_at: Instant,
@@ -71,6 +73,7 @@ impl Connection {
             has_sent: false,
             levels: [None; 2],
             unset_level: None,
+            losses: 0,
             buffer: vec![0; READ_BYTES].into(),
             read_at: Instant::now(),
             is_drained: false,
@@ -82,6 +85,18 @@ impl Connection {
 
     pub(crate) fn set_char_delay(&mut self, delay: Duration) {
         self.settings.char_delay = delay;
+    }
+
+    /// Remarks on the link, as sentences.
+    pub(crate) fn advice(&self) -> impl Iterator<Item = String> {
+        let unconfirmed = self.unconfirmed().map(|text| format!("On {}, {text}.", self.endpoint));
+        let of_link = self.link.iter().flat_map(|link| link.advice());
+        self.unset_level.clone().into_iter().chain(unconfirmed).chain(of_link)
+    }
+
+    /// Which setting the other end has not confirmed, with the remedy.
+    pub(crate) fn unconfirmed(&self) -> Option<String> {
+        self.link.as_ref()?.unconfirmed()
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -368,6 +383,7 @@ impl Connection {
     /// get another name.
     fn close_after_error(&mut self, error: &io::Error) -> Fault {
         let was_open = self.link.is_some();
+        self.losses += u64::from(was_open);
         self.close();
         if let Err(fault) = self.endpoint.check_held() {
             return fault;

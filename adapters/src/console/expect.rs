@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::action::Action;
 use super::dialogue::Dialogue;
 use crate::target::{Fault, FaultKind};
-use crate::text::framer::{Event, OUTPUT_GAP};
+use crate::text::framer::{Event, OUTPUT_GAP, Skipped};
 use crate::text::protocol::fits_past_noise;
 
 /// A board that shows the text of another `expect` and then stays quiet this long is waiting for input there.
@@ -96,11 +96,12 @@ impl Dialogue<'_> {
 
     /// Skips a line, unless it is the rest of one that an `expect` has fitted.
     fn skip_line(&mut self, event: Event) {
-        let is_named =
-            self.note_ready_line(event.text()) || self.session.config.protocol.ignore.fits(event.text());
+        let is_ready = self.note_ready_line(event.text());
         if self.progress.used.take().is_some() {
             event.text().clone_into(&mut self.progress.line);
-        } else if !is_named {
+        } else if !is_ready && self.session.config.protocol.ignore.fits(event.text()) {
+            self.session.connection.framer.skip(Skipped::Ignored, event.text());
+        } else if !is_ready {
             self.session.skip(&event);
         }
     }

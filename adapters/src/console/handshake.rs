@@ -23,6 +23,8 @@ const FIRST_RESEND: Duration = Duration::from_millis(250);
 const SLOWEST_RESEND: Duration = Duration::from_secs(1);
 /// A request that may have started a boot is sent at most this many times within `reset_timeout`.
 const RESENDS_DURING_BOOT: u32 = 3;
+/// Long enough for a boot loader that gets no input to start the firmware.
+const BOOT_LOADER_TIME: Duration = Duration::from_secs(2);
 /// A reset whose answer is random gets this many rounds to repeat one.
 pub(super) const MAX_ROUNDS: u32 = 6;
 const MAX_USUAL_ANSWERS: usize = 64;
@@ -43,6 +45,9 @@ pub(super) struct Handshake {
     pub(super) usual_answers: Vec<Output>,
     /// How long the latest handshake had to wait.
     reset_time: Duration,
+    /// Whether input during a boot holds the boot loader. Unknown until a reset has been answered, or tried after
+    /// a long quiet.
+    holds_boot_loader: Option<bool>,
 }
 
 impl Handshake {
@@ -82,7 +87,10 @@ impl Handshake {
             if state == LineState::ReplyPending { session.pending_reply_time } else { session.quiet_time() };
         let mut earlier = Vec::new();
         for round in 1..=MAX_ROUNDS {
-            let (answer, was_asked_once) = self.ask_until_answered(session, request).await?;
+            let (answer, was_asked_once) = match round {
+                1 => self.ask_past_boot_loader(session, request, state).await?,
+                _ => self.ask_until_answered(session, request, session.shared.reset_timeout).await?,
+            };
             let is_routine = state == LineState::Booting && was_asked_once && self.is_usual(&answer);
             let quiet = match (is_routine, round) {
                 (true, _) => BRIEF_QUIET,
@@ -102,14 +110,42 @@ impl Handshake {
         unreachable!("the last round returns")
     }
 
-    /// Repeats `request` until an answer comes. Also returns whether the first request was enough.
+    /// The boot loader of an Arduino Mega stays for as long as bytes keep coming, and for some 7 s more. So a board
+    /// that has never said a word is left alone once for `reset_timeout`.
+    async fn ask_past_boot_loader(
+        &mut self,
+        session: &mut Session,
+        request: &Request,
+        state: LineState,
+    ) -> Result<(Answer, bool), Fault> {
+        let (limit, short_limit) = (session.shared.reset_timeout, session.shared.step_timeout);
+        if self.holds_boot_loader == Some(true) && state != LineState::ReplyPending {
+            await_text(session, BOOT_LOADER_TIME.min(limit)).await?;
+        }
+        let asked = self.ask_until_answered(session, request, session.patience()).await;
+        let is_mute = matches!(&asked, Err(fault) if fault.kind == FaultKind::Timeout)
+            && session.connection.received.is_empty()
+            && session.connection.endpoint.facts().has_baud;
+        if self.holds_boot_loader.is_some() || !is_mute {
+            self.holds_boot_loader = self.holds_boot_loader.or(asked.is_ok().then_some(false));
+            return asked;
+        }
+        self.holds_boot_loader = Some(false);
+        await_text(session, limit).await?;
+        let asked = self.ask_until_answered(session, request, short_limit.min(limit)).await.or(asked);
+        (self.holds_boot_loader, self.reset_time) = (Some(asked.is_ok()), Duration::ZERO);
+        asked
+    }
+
+    /// Repeats `request` until an answer comes, for up to `limit`. Also returns whether the first request was enough.
     async fn ask_until_answered(
         &mut self,
         session: &mut Session,
         request: &Request,
+        limit: Duration,
     ) -> Result<(Answer, bool), Fault> {
         let start = Instant::now();
-        let deadline = start + session.shared.reset_timeout;
+        let deadline = start + limit;
         let first_wait = FIRST_RESEND.min(session.shared.step_timeout).max(2 * self.reset_time);
         let (mut wait, mut is_first) = (first_wait, true);
         while Instant::now() < deadline {
@@ -210,9 +246,11 @@ pub(super) async fn answer_by(session: &mut Session, deadline: Instant) -> Resul
         };
         let (output, text) = match &event {
             Event::Ready(line) => {
-                if let Ending::Prompt(_) = ending {
+                if matches!(ending, Ending::Prompt(_)) && !session.boot_has_no_prompt {
                     let rest =
                         session.connection.listen_until(Instant::now() + session.shared.step_timeout).await?;
+                    // A final code answers a request, and need not end a boot.
+                    session.boot_has_no_prompt = rest.is_none() && session.connection.framer.codes.has_come;
                     rest.inspect(|rest| session.skip(rest));
                 }
                 (Ok(session.shared.rules.output_of_ready_line(line)), "")
@@ -236,6 +274,13 @@ pub(super) async fn answer_by(session: &mut Session, deadline: Instant) -> Resul
         }
         return Ok(Some(Answer { output, follows_noise: text.contains(NOISE), text: text.into() }));
     }
+}
+
+/// Sends nothing for `time`, or until the board says something.
+async fn await_text(session: &mut Session, time: Duration) -> Result<(), Fault> {
+    let event = session.connection.listen_until(Instant::now() + time).await?;
+    event.inspect(|event| session.skip(event));
+    Ok(())
 }
 
 fn never_quiet_fault(session: &Session) -> Fault {

@@ -146,7 +146,7 @@ impl Keys {
         fault_policy: &FaultPolicy,
         folder: &Path,
     ) -> Result<Adapter, SpecError> {
-        let protocol = self.protocol(settings.has_ambiguous_flow_control)?;
+        let mut protocol = self.protocol(settings.has_ambiguous_flow_control)?;
         let settings = settings.with_char_delay(self.char_delay()?);
         let step_latency = self.silence.map(|gap| gap.0).unwrap_or_default();
         let timeout =
@@ -170,6 +170,7 @@ impl Keys {
             sends_crlf: self.line_end.as_ref().is_some_and(|end| end.contains('\r') && end.contains('\n')),
             raw_log_bytes: self.raw_log_bytes,
         });
+        protocol.declared.clone_from(&shared.declared);
         if self.silence.is_some() && (step_latency.is_zero() || step_latency >= shared.step_timeout) {
             return Err(SpecError::new(
                 "silence",
@@ -299,7 +300,12 @@ impl Keys {
         if self.on_reboot.is_some() && self.banner.is_none() && self.ready.is_none() {
             return Err(SpecError::new("on_reboot", "needs `banner`, a pattern for a line of the boot"));
         }
+        let mut rules = ReplyRules::new(self.replies.as_ref(), self.on_unmatched.as_deref(), self.binary)?;
+        if let Ending::Prompt(prompt) = &ending {
+            rules.prompt = Some(prompt.clone());
+        }
         Ok(Protocol {
+            declared: None,
             empty_line_is_reply: self.speaks_line_protocol()
                 && self.replies.is_none()
                 && matches!(ending, Ending::Line),
@@ -308,7 +314,7 @@ impl Keys {
             checksum: self.checksum()?,
             has_ambiguous_flow_control,
             ignore: Ignore::new(ignore)?,
-            rules: ReplyRules::new(self.replies.as_ref(), self.on_unmatched.as_deref(), self.binary)?.into(),
+            rules: rules.into(),
             ready: self.ready.as_ref().map(|text| pattern("ready", text)).transpose()?,
             banner: self.banner.as_ref().map(|text| pattern("banner", text)).transpose()?,
         })

@@ -21,7 +21,10 @@ pub(super) fn report_unsolicited(session: &mut Session, step: &Step, text: &str)
 
 /// Reports `text` that came after its step had ended. Returns the remedy that the report names.
 fn report_late(session: &mut Session, step: &Step, text: &str) -> String {
-    let remedy = late_remedy(session, step);
+    let mut remedy = late_remedy(session, step);
+    if session.shared.propositions_in(text).text().is_empty() {
+        remedy += "; if it is only a log line, put it in `ignore`";
+    }
     let mut output = session.shared.propositions_as_reply(text);
     if session.config.protocol.silence().is_some() {
         // A pause may have cut one reply in two, so the rules are also tried on the two parts joined.
@@ -63,14 +66,12 @@ pub(super) fn late_remedy(session: &mut Session, step: &Step) -> String {
         // The likelier cause comes first.
         if delay < SAFE_SILENCE / 2 { format!("{second}, or {late}") } else { format!("{late}, or {second}") }
     } else if step.input.is_none() {
-        format!(
-            "write {settle} to catch it, or put it in `ignore`; if it is the end of a boot, make `ready` fit that"
-        )
+        format!("write {settle} to catch it; if it is the end of a boot, make `ready` fit that")
     } else if is_cut {
         format!(
             "write {settle} to catch it, or raise `silence` to \"30ms\" if a USB bridge has cut one reply in two"
         )
     } else {
-        format!("write {settle} to catch it, or put it in `ignore`")
+        format!("write {settle} to catch it")
     }
 }

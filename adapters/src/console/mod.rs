@@ -30,6 +30,7 @@ mod step_text;
 mod target;
 mod trace;
 mod unattributed;
+mod usb_reset;
 
 pub(crate) use config::Power;
 pub(crate) use connection::Connection;

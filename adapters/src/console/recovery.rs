@@ -132,6 +132,10 @@ fn escalation(session: &Session) -> Vec<Means> {
     means.into_iter().flatten().collect()
 }
 
+pub(super) fn can_restart(session: &Session) -> bool {
+    session.config.hard_reset.is_some() || can_cycle_power(session)
+}
+
 fn can_cycle_power(session: &Session) -> bool {
     let has_switch = || session.connection.endpoint.place().is_some_and(HeldPlace::has_power_switch);
     session.config.power_cycle.is_some() && (!session.config.power.needs_switch || has_switch())
@@ -142,7 +146,7 @@ async fn hard_reset(session: &mut Session, resetter: &mut Resetter, way: &HardRe
     let framer = &mut session.connection.framer;
     (framer.awaits_ready, framer.is_in_reset) = (false, true);
     framer.end_dialogue();
-    session.state = LineState::Unknown;
+    (session.state, session.short_patience) = (LineState::Unknown, None);
     match way {
         HardReset::Plain(restart) => session.restart(restart).await?,
         HardReset::Dialogue(steps) => return Dialogue::new(session).hard_reset(steps).await,

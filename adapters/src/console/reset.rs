@@ -8,9 +8,11 @@ use tokio::time::Instant;
 use super::config::Reset;
 use super::dialogue::Dialogue;
 use super::handshake::{Handshake, MAX_ROUNDS, answer_by};
+use super::recovery::can_restart;
 use super::restart::Restart;
 use super::session::{LineState, Session};
-use crate::target::Fault;
+use super::usb_reset::UsbReset;
+use crate::target::{Fault, FaultKind};
 use crate::text::framer::Event;
 use crate::text::protocol::{Request, fits_past_noise};
 
@@ -23,6 +25,9 @@ pub(super) struct Resetter {
     handshake: Handshake,
     /// Set once a boot has ended without the prompt or the ready line.
     boot_ends_unseen: bool,
+    /// The time of the slowest reset, once one has succeeded.
+    slowest: Option<Duration>,
+    usb: Option<UsbReset>,
 }
 
 impl Resetter {
@@ -56,9 +61,25 @@ impl Resetter {
             state = LineState::Unknown;
             session.connection.allow_start();
         }
+        let (start, losses) = (Instant::now(), session.connection.losses);
         let answer = match &config.reset {
+            Reset::Plain { restart: None, request: Some(request) } if let Some(usb) = self.usb => {
+                usb.reset(session, request, state).await
+            }
             Reset::Plain { restart, request } => {
-                self.reset_without_dialogue(session, restart.as_ref(), request.as_ref(), state).await
+                let answer =
+                    self.reset_without_dialogue(session, restart.as_ref(), request.as_ref(), state).await;
+                let may_be_usb = answer.is_err()
+                    && self.slowest.is_none()
+                    && restart.is_none()
+                    && session.connection.losses > losses
+                    && session.connection.endpoint.facts().has_baud;
+                let learned = match request.as_ref().filter(|_| may_be_usb) {
+                    Some(request) => Box::pin(UsbReset::learn(session, request)).await,
+                    None => None,
+                };
+                self.usb = learned.as_ref().map(|&(usb, _)| usb);
+                learned.map_or(answer, |(_, output)| Ok(output))
             }
             Reset::Dialogue { steps, request } => {
                 Dialogue::new(session).reset(steps, request.as_ref(), state, &mut self.handshake).await
@@ -68,7 +89,37 @@ impl Resetter {
         if session.shared.is_understood(&answer) || (answer.is_ok() && config.ends_at_ready_line()) {
             session.state = LineState::Synchronised;
         }
+        self.note_result(session, &answer, start.elapsed(), state);
         answer
+    }
+
+    /// A board that has met a reset with silence gets little time for the next, if it can be restarted.
+    fn note_result(
+        &mut self,
+        session: &mut Session,
+        answer: &Result<Output, Fault>,
+        time: Duration,
+        state: LineState,
+    ) {
+        let is_deaf = matches!(answer, Err(fault) if fault.kind == FaultKind::Timeout)
+            && session.connection.received.is_empty()
+            && !session.config.resets_a_hung_board()
+            && can_restart(session);
+        session.short_patience = self
+            .slowest
+            .filter(|_| is_deaf)
+            .map(|it| session.shared.step_timeout + Duration::from_millis(2 * it.as_millis() as u64));
+        if answer.is_ok() {
+            // Any other reset also waits for quiet.
+            let is_typical = state == LineState::Synchronised;
+            self.slowest = self.slowest.max(Some(if is_typical { time } else { Duration::ZERO }));
+        }
+    }
+
+    pub(super) fn advice(&self) -> Option<String> {
+        let text = "The port goes away in each reset, and the start of the boot is lost with it. So a reset ends when \
+                    the port is back, and only `on_disconnect` can show a reboot in a step.";
+        self.usb.map(|_| text.into())
     }
 
     async fn reset_without_dialogue(

@@ -104,7 +104,14 @@ pub(super) async fn run_command(
 ) -> Result<(), Fault> {
     connection.endpoint.check_held()?;
     let program = connection.endpoint.fill_in(program.clone())?;
-    let ended = timeout(limit, program.run(log)).await.unwrap_or_else(|_| {
+    let place = connection.endpoint.place();
+    let run = async {
+        match place {
+            Some(place) => place.run(&program, log).await,
+            None => program.run(log).await,
+        }
+    };
+    let ended = timeout(limit, run).await.unwrap_or_else(|_| {
         let limit = humantime::format_duration(limit);
         let message = format!("the reset or power command ran for over {limit}; raise `reset_timeout`");
         Err(Fault::new(FaultKind::Timeout, message))

@@ -47,6 +47,10 @@ pub(super) struct Session {
     /// How long the reply to a step that timed out may still take.
     pub(super) pending_reply_time: Duration,
     pub(super) has_unexpected_echo: bool,
+    /// Set once a prompt that is a final code has failed to follow the ready line.
+    pub(super) boot_has_no_prompt: bool,
+    /// Set while the board is silent to resets and could be restarted: how long to wait before that.
+    pub(super) short_patience: Option<Duration>,
     /// Why the latest answer to a reset was refused.
     pub(super) reset_refusal: Option<String>,
     pub(super) unattributed: UnattributedText,
@@ -71,6 +75,8 @@ impl Session {
             memory: Memory::default(),
             pending_reply_time: shared.step_timeout,
             has_unexpected_echo: false,
+            boot_has_no_prompt: false,
+            short_patience: None,
             reset_refusal: None,
             unattributed: UnattributedText::new(shared.clone()),
             log: log.clone(),
@@ -112,6 +118,11 @@ impl Session {
             Action::Wait(time) => *time,
             Action::Expect(_) => Duration::ZERO,
         }
+    }
+
+    /// How long to wait for the answer to a reset.
+    pub(super) fn patience(&self) -> Duration {
+        self.short_patience.unwrap_or(Duration::MAX).min(self.shared.reset_timeout)
     }
 
     pub(super) fn quiet_time(&self) -> Duration {
@@ -208,8 +219,7 @@ impl Session {
         if let Some(trouble) = &self.reset_refusal {
             return Fault::new(FaultKind::Garbled, trouble);
         }
-        let (address, limit) =
-            (&self.connection.endpoint, humantime::format_duration(self.shared.reset_timeout));
+        let (address, limit) = (&self.connection.endpoint, humantime::format_duration(self.patience()));
         let framer = &self.connection.framer;
         let (awaited, keys) = match (framer.awaits_ready, &self.config.protocol.ending) {
             (true, _) => ("line that fits `ready`", "`ready`"),
@@ -233,6 +243,7 @@ impl Session {
             ""
         };
         let baud = self.baud_key();
+        let hint = self.connection.unconfirmed().map_or(hint.into(), |setting| format!("; {setting}"));
         let message = format!(
             "no {awaited} came from {address} within {limit}; check {keys}{baud} and `line_end`, or raise `reset_timeout`{hint}"
         );

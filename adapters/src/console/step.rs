@@ -114,7 +114,12 @@ impl Step {
         let framer = &session.connection.framer;
         if session.config.protocol.prompt().is_some() && (framer.is_in_reply() || !framer.events.is_empty()) {
             let deadline = Instant::now() + session.shared.step_timeout;
-            return Box::pin(self.finish_output(session, deadline)).await;
+            let outcome = Box::pin(self.finish_output(session, deadline)).await?;
+            let surplus = session.connection.framer.codes.surplus.take();
+            return match surplus.filter(|_| !takes_all && outcome == Outcome::Quiet) {
+                Some(code) => Err(report_unsolicited(session, self, &code)),
+                None => Ok(outcome),
+            };
         }
         Ok(Outcome::Quiet)
     }

@@ -181,12 +181,7 @@ impl Diagnostics for Console {
     fn advice(&self) -> Vec<String> {
         let echo =
             "The board repeats what it is sent. Set `echo = true`, so that this is not read as its reply.";
-        let ignored = self.session.unattributed.ignored_match.as_ref().map(|line| {
-            format!(
-                "The line \"{line:.80}\" fits a rule, but `ignore` hides it. Narrow `ignore` if it matters."
-            )
-        });
         let echo = self.session.has_unexpected_echo.then(|| echo.to_owned());
-        echo.into_iter().chain(ignored).chain(self.session.connection.unset_level.clone()).collect()
+        echo.into_iter().chain(self.resetter.advice()).chain(self.session.connection.advice()).collect()
     }
 }

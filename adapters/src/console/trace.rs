@@ -23,6 +23,8 @@ pub(super) struct Trace {
     /// The output that ended the trace, if it was final.
     final_output: Option<Output>,
     has_fault: bool,
+    /// Whether there has been a step since the last pause.
+    has_new_steps: bool,
     is_first: bool,
     pauses: PauseSchedule,
 }
@@ -34,6 +36,7 @@ impl Trace {
             discarded_text_remedy: None,
             final_output: None,
             has_fault: false,
+            has_new_steps: false,
             is_first: true,
             pauses: PauseSchedule::new(
                 shared.linger,
@@ -58,14 +61,14 @@ impl Trace {
         }
         if answer.is_ok() {
             (self.is_first, self.final_output, self.has_fault) = (false, None, false);
-            session.connection.framer.is_in_reset = false;
+            session.connection.framer.end_reset();
         }
     }
 
     /// `step` is still the one before.
     pub(super) fn begin_step(&mut self, session: &mut Session, step: &Step, input: usize) {
         self.report_discarded_text(session, step);
-        self.input = input;
+        (self.input, self.has_new_steps) = (input, true);
     }
 
     /// Records the result of a step, and passes it on.
@@ -123,10 +126,13 @@ impl Trace {
 
     /// Listens after a trace without a fault, for the scheduled pause or for `at_least` if that is longer.
     pub(super) async fn linger(&mut self, session: &mut Session, step: &mut Step, at_least: Duration) {
-        if session.state != LineState::Synchronised || !session.connection.is_open() {
+        // Late text leaves the state unknown, and a caller that asks for a time wants to hear what follows.
+        let worst = if at_least.is_zero() { LineState::Synchronised } else { LineState::Unknown };
+        if session.state > worst || session.state == LineState::Booting || !session.connection.is_open() {
             return;
         }
-        let due = if step.input.is_some() { self.pauses.end_trace() } else { Duration::ZERO };
+        let is_due = std::mem::take(&mut self.has_new_steps);
+        let due = if is_due { self.pauses.end_trace() } else { Duration::ZERO };
         let pause = due.max(at_least);
         let deadline = Instant::now() + pause;
         while !pause.is_zero() && session.connection.is_open() && session.state != LineState::Booting {
@@ -146,11 +152,19 @@ impl Trace {
         if session.state == LineState::Unknown && connection.framer.has_echoed && connection.is_open() {
             session.state = LineState::Synchronised;
         }
-        self.end(session, step);
+        self.report_all(session, step);
+    }
+
+    pub(super) fn end(&mut self, session: &mut Session, step: &mut Step) {
+        self.report_all(session, step);
+        self.has_new_steps = false;
+        if session.state != LineState::ReplyPending {
+            (step.input, step.request) = (None, None);
+        }
     }
 
     /// Reports all the text that has come since the last step.
-    pub(super) fn end(&mut self, session: &mut Session, step: &mut Step) {
+    fn report_all(&mut self, session: &mut Session, step: &Step) {
         self.report_discarded_text(session, step);
         if session.state == LineState::Synchronised {
             if session.connection.is_open()
@@ -167,9 +181,7 @@ impl Trace {
             let remedy = late_remedy(session, step);
             session.unattributed.report_late(&logged, output, &remedy);
         }
-        if session.state != LineState::ReplyPending {
-            (step.input, step.request) = (None, None);
-        }
+        session.connection.framer.check_for_unmarked_boot();
     }
 
     /// Reports the events that came after a trace. Events after a boot banner stay queued for the reset.
@@ -220,7 +232,15 @@ impl Trace {
         let output = Output::from_names(observation.iter().chain([&said]).map(Output::text));
         let remedy = late_remedy(session, step);
         let message = format!("the board {what} after its reply, outside every step; {remedy}");
-        session.unattributed.add(output.clone(), &message);
+        if !output.text().is_empty() {
+            session.unattributed.add(output.clone(), &message);
+        }
+        if observation.is_none() {
+            let message = format!(
+                "the board {what} by itself after a trace; make that an observation with `on_reboot` or `on_disconnect`, and {remedy}"
+            );
+            session.unattributed.add_doubt(Output::parse(""), &message);
+        }
         self.final_output = Some(output);
     }
 }

@@ -14,8 +14,12 @@ use crate::text::framer::Skipped;
 const MAX_ENTRIES: usize = 16;
 /// The values that are offered for `settle`, in milliseconds. Few, so that messages repeat.
 const SETTLE_CHOICES: [u64; 8] = [50, 100, 200, 500, 1_000, 2_000, 5_000, 10_000];
+/// For text that comes later than this, `settle` would make every step too slow.
+const LONGEST_SETTLE: Duration = Duration::from_millis(700);
 /// One surplus reply may be a glitch. This many show that the board answers more often than it is asked.
 const SURPLUS_REPLIES_TO_REPORT: u32 = 3;
+/// The remedy for a harmless line that fits a rule.
+const LEAVE_OUT: &str = "keep it out of that rule with `unless`";
 
 pub(super) struct UnattributedText {
     shared: Arc<SharedConfig>,
@@ -25,14 +29,14 @@ pub(super) struct UnattributedText {
     /// The longest time from a reply to text after it.
     longest_delay: Duration,
     surplus_replies: u32,
-    /// A line that fits both `ignore` and a rule.
-    pub(super) ignored_match: Option<String>,
+    /// The outputs of the doubts so far. Each is reported once.
+    doubts: Vec<Output>,
 }
 
 impl UnattributedText {
     pub(super) fn new(shared: Arc<SharedConfig>) -> Self {
-        let (entries, in_reset, longest_delay) = Default::default();
-        Self { shared, entries, in_reset, longest_delay, surplus_replies: 0, ignored_match: None }
+        let (entries, in_reset, longest_delay, doubts) = Default::default();
+        Self { shared, entries, in_reset, longest_delay, surplus_replies: 0, doubts }
     }
 
     pub(super) fn take(&mut self) -> Vec<Unattributed> {
@@ -51,13 +55,42 @@ impl UnattributedText {
         }
     }
 
+    /// Like [`Self::add`], for what a healthy board can show too.
+    pub(super) fn add_doubt(&mut self, output: Output, message: &str) {
+        if !self.doubts.contains(&output) && self.doubts.len() < MAX_ENTRIES * MAX_ENTRIES {
+            self.doubts.push(output.clone());
+            self.entries.push(Unattributed {
+                output,
+                message: printable(message).into_owned(),
+                is_doubt: true,
+            });
+        }
+    }
+
+    /// Reports a boot that began with `line`, and that `banner` did not fit.
+    fn unmarked_boot(&mut self, line: &str, banner_fits: bool) {
+        let message = format!(
+            "the board repeated lines that otherwise only a reset prints, such as \"{line:.80}\", and `banner` fits \
+             none of them; if that was a reboot, make `banner` fit such a line without its version; if it is an \
+             ordinary reply, give its lines a rule in `replies`"
+        );
+        match self.shared.on_reboot.as_ref().map(|reboot| Output::parse(reboot.text())) {
+            Some(reboot) if !banner_fits => self.add(reboot, &message),
+            reboot => self.add_doubt(reboot.unwrap_or_else(|| Output::parse("")), &message),
+        }
+    }
+
     /// The line of a spec that would have caught what came `delay` after a reply.
     pub(super) fn settle_remedy(&mut self, delay: Duration) -> String {
         self.longest_delay = self.longest_delay.max(delay);
         let needed = (self.longest_delay * 3 / 2).max(self.shared.settle * 2);
         let choice = SETTLE_CHOICES.map(Duration::from_millis).into_iter().find(|choice| *choice >= needed);
         let choice = choice.unwrap_or(Duration::from_secs(needed.as_secs() + 1));
-        format!("`settle = \"{}\"`", humantime::format_duration(choice))
+        let time = humantime::format_duration(choice);
+        match self.longest_delay > LONGEST_SETTLE {
+            true => format!("`inputs.idle = {{ wait = \"{time}\" }}`"),
+            false => format!("`settle = \"{time}\"`"),
+        }
     }
 
     /// Reports text that came after its step had ended. `output` is what it would have made true.
@@ -110,7 +143,14 @@ impl UnattributedText {
     pub(super) fn skipped(&mut self, why: Skipped, text: String) {
         let (output, what) = match why {
             Skipped::InReset => return self.in_reset(self.shared.propositions_in(&text), &text),
-            Skipped::Ignored => return self.ignored_match = Some(text),
+            Skipped::Ignored => {
+                let message = format!(
+                    "the line \"{text:.80}\" fits a rule, but `ignore` hides it; narrow `ignore` if the line matters, \
+                     and otherwise {LEAVE_OUT}"
+                );
+                return self.add_doubt(self.shared.propositions_in(&text), &message);
+            }
+            Skipped::UnmarkedBoot { banner_fits } => return self.unmarked_boot(&text, banner_fits),
             Skipped::BeforeEcho => (
                 self.shared.propositions_in(&text),
                 "stood in front of an echo; if it is a prompt, give it as `prompt`, or else write `settle = \"50ms\"`",
@@ -121,7 +161,7 @@ impl UnattributedText {
             ),
             Skipped::Overwritten => (
                 self.shared.propositions_in(&text),
-                "was shown and then overwritten, so no rule saw it; put it in `ignore` if it is of no interest",
+                "was shown and then overwritten, so no rule saw it; if it is harmless, keep it out of its rule with `unless`",
             ),
         };
         self.add(output, &format!("\"{text:.80}\" {what}"));
@@ -148,7 +188,8 @@ impl UnattributedText {
             let (line, settle) = (self.line_to_quote(&text), self.settle_remedy(Duration::ZERO));
             let message = format!(
                 "the board said \"{line:.80}\" during a reset; {settle} catches it if it comes late from the \
-                 last step; if it belongs to the reset, name it in `ignore` or in an `expect` step"
+                 last step; if the boot says it, an input with `reboots = true` finds out when; only if it is \
+                 harmless, {LEAVE_OUT}"
             );
             let after_fault =
                 format!("the board said \"{line:.80}\" after a fault had ended its trace; mend that fault");
@@ -160,6 +201,7 @@ impl UnattributedText {
     pub(super) fn clear(&mut self) {
         self.entries.clear();
         self.in_reset.clear();
+        self.doubts.clear();
     }
 
     /// The first line that fits a rule, or else the first line.

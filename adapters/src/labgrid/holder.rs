@@ -12,7 +12,7 @@ use super::keys::{Request, Selector};
 use super::messages::Place;
 use super::record::Record;
 use super::release::{connect_and_release, release_abandoned, release_all, release_in_background};
-use super::resources::{Console, find_console, has_power_switch, locate};
+use super::resources::{Console, Switch, find_console, find_switch, is_whole, locate};
 use super::session::{CallError, Client, Session};
 use crate::log::Log;
 
@@ -36,7 +36,10 @@ pub(super) struct Acquisition {
     pub(super) number: u32,
     pub(super) place: String,
     pub(super) owner: String,
-    pub(super) has_power_switch: bool,
+    /// An error if the place has switches, but which to use is not clear.
+    pub(super) switch: Option<Result<Switch, String>>,
+    /// False while an exporter is away.
+    pub(super) is_whole: bool,
     /// An error if the console is no longer exported. `None` while its port is unplugged.
     pub(super) console: Result<Option<Console>, String>,
     pub(super) client: Client,
@@ -262,7 +265,8 @@ impl Holder {
                 number: self.acquisitions,
                 place: name.into(),
                 owner: owner.into(),
-                has_power_switch: has_power_switch(session, place),
+                switch: find_switch(session, place, self.request.switch.as_deref()),
+                is_whole: is_whole(session, place),
                 console: find_console(session, place, self.request.console.as_deref()).map(locate),
                 client: session.client.clone(),
             })));

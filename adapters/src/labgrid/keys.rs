@@ -25,8 +25,15 @@ pub(crate) struct Keys {
     tags: Option<BTreeMap<String, String>>,
     instances: Option<usize>,
     console: Option<String>,
-    power: Option<bool>,
+    power: Option<Power>,
     wait: Option<duration::Duration>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(untagged, expecting = "write false, true, or the name of a power switch in quotes")]
+enum Power {
+    IsUsed(bool),
+    Switch(String),
 }
 
 /// What one board of a run asks of the farm.
@@ -41,6 +48,8 @@ pub(crate) struct Request {
     pub(super) wait: Duration,
     /// Whether the place's power may be switched.
     pub(crate) uses_power: bool,
+    /// The name of the power switch, for a place that has several.
+    pub(super) switch: Option<String>,
 }
 
 /// Which places would do.
@@ -62,7 +71,8 @@ impl Keys {
             selector,
             console: self.console.clone(),
             wait: self.wait.map_or(DEFAULT_WAIT, |wait| wait.0),
-            uses_power: self.power.unwrap_or(true),
+            uses_power: !matches!(self.power, Some(Power::IsUsed(false))),
+            switch: if let Some(Power::Switch(name)) = &self.power { Some(name.clone()) } else { None },
         };
         Ok(selectors.into_iter().map(request).collect())
     }

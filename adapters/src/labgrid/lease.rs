@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use super::holder::{Acquisition, Holder, State, taken_away};
 use super::keys::Request;
 use super::resources::Console;
+use crate::child::Program;
 use crate::log::Log;
 use crate::target::{Fault, FaultKind};
 
@@ -17,6 +18,7 @@ use crate::target::{Fault, FaultKind};
 const RELEASE_TIME: Duration = Duration::from_secs(8);
 /// How long the coordinator may take to confirm that a place is still held.
 const CONFIRMATION_TIME: Duration = Duration::from_secs(30);
+const EXPORTER_GRACE: Duration = Duration::from_secs(2);
 
 /// The use of one place. Nothing is reserved before [`Lease::acquire`], and dropping the lease releases all.
 pub(crate) struct Lease {
@@ -81,6 +83,26 @@ impl Lease {
         }
     }
 
+    /// Waits while an exporter of `place` is away, as it is when it restarts. Returns whether it had to wait.
+    pub(crate) async fn await_exporters(&mut self, place: &HeldPlace) -> Result<bool, Fault> {
+        let mut state = place.state.clone();
+        let is_over = |state: &State| !matches!(state, State::Held(latest) if !latest.is_whole);
+        // Right after an acquisition, the exporter's word of it may still be on its way.
+        if timeout(EXPORTER_GRACE, state.wait_for(is_over)).await.is_ok() {
+            return Ok(false);
+        }
+        let limit = humantime::format_duration(self.request.wait);
+        self.log.notice("labgrid", &format!("Lost an exporter of {place}. Waiting up to {limit} for it."));
+        if timeout(self.request.wait, state.wait_for(is_over)).await.is_ok() {
+            return Ok(true);
+        }
+        let remedy = "check that `labgrid-exporter` runs on its host, or raise `labgrid.wait`";
+        Err(Fault::new(
+            FaultKind::Fatal,
+            format!("an exporter of {place} did not come back within {limit}; {remedy}"),
+        ))
+    }
+
     /// Gives the place back, or leaves the queue for it.
     pub(crate) async fn release(&mut self) {
         if let Some(holder) = self.holder.take() {
@@ -108,7 +130,30 @@ pub(crate) struct HeldPlace {
 
 impl HeldPlace {
     pub(crate) fn has_power_switch(&self) -> bool {
-        self.acquisition.has_power_switch
+        self.acquisition.switch.is_some()
+    }
+
+    /// Runs `program`. A `labgrid-client power` gets the place's own switch.
+    pub(crate) async fn run(&self, program: &Program, log: &Log) -> Result<(), Fault> {
+        let program = program.clone();
+        let is_power =
+            program.is_named("labgrid-client") && program.has_argument(|it| ["power", "pw"].contains(&it));
+        let names_switch = program.has_argument(|it| it.starts_with("-n") || it.starts_with("--name"));
+        let has_config = program.has_argument(|it| it.starts_with("-c") || it.starts_with("--config"));
+        let Some(switch) = self.acquisition.switch.clone().filter(|_| is_power && !has_config) else {
+            return program.run(log).await;
+        };
+        // With these the client would load someone's test set-up, and might play its whole strategy.
+        let program = program.without_environment(&["LG_ENV", "LG_STATE", "LG_INITIAL_STATE", "STATE"]);
+        if names_switch {
+            return program.run(log).await;
+        }
+        let switch = switch.map_err(|message| Fault::new(FaultKind::Fatal, message))?;
+        let ended = program.with_argument(format!("--name={}", switch.name)).run(log).await;
+        let hint = "labgrid works this switch over SSH, so this user needs an `ssh` and a key for the exporter's host";
+        ended.map_err(|fault| {
+            if switch.needs_ssh { Fault::new(fault.kind, format!("{fault}; {hint}")) } else { fault }
+        })
     }
 
     /// Reads the latest state of the place, or gives the fault if the place is no longer held.
@@ -142,6 +187,9 @@ impl HeldPlace {
         };
         if !places.iter().any(|place| place.name == *name && place.owner == *owner) {
             return Err(Fault::new(FaultKind::Fatal, taken_away(&self.to_string())));
+        }
+        if !self.read(|latest| latest.is_whole)? {
+            return Err(Fault::new(FaultKind::Garbled, format!("an exporter of {self} has gone away")));
         }
         let console = self.read(|latest| latest.console.clone())?;
         console.map(drop).map_err(|message| Fault::new(FaultKind::Garbled, message))

@@ -71,6 +71,9 @@ pub(super) struct Resource {
     pub(super) parameters: BTreeMap<String, Value>,
     #[prost(btree_map = "string, message", tag = "4")]
     pub(super) extra: BTreeMap<String, Value>,
+    /// The place for which the exporter has acquired it.
+    #[prost(string, tag = "5")]
+    pub(super) acquired: String,
     #[prost(bool, tag = "6")]
     pub(super) is_available: bool,
 }

@@ -6,8 +6,10 @@ use super::messages::{Place, Resource, ResourceMatch};
 use super::session::Session;
 
 const CONSOLE_CLASS: &str = "NetworkSerialPort";
-/// The console that labgrid itself takes when a place has several and none is named.
-const DEFAULT_CONSOLE: &str = "default";
+const SSH_SWITCHES: [&str; 4] =
+    ["NetworkUSBPowerPort", "NetworkSiSPMPowerPort", "NetworkYKUSHPowerPort", "NetworkSysfsGPIO"];
+/// The resource that labgrid itself takes when a place has several and none is named.
+const DEFAULT_NAME: &str = "default";
 
 /// How to reach the serial server of a place.
 #[derive(Clone, PartialEq)]
@@ -26,10 +28,51 @@ fn of_place<'a>(session: &'a Session, place: &'a Place) -> impl Iterator<Item = 
     })
 }
 
-/// Whether `labgrid-client power` has something to switch. It would also take a GPIO, but that may be any pin.
-pub(super) fn has_power_switch(session: &Session, place: &Place) -> bool {
-    of_place(session, place)
-        .any(|resource| resource.class.ends_with("PowerPort") || resource.class == "PDUDaemonPort")
+/// A power switch of a place.
+#[derive(Clone)]
+pub(crate) struct Switch {
+    pub(crate) name: String,
+    /// Whether labgrid works it by running a program on the exporter's host.
+    pub(crate) needs_ssh: bool,
+}
+
+/// The switch of `place` with the `wanted` name, or its only one. `None` if it has none. Left to itself,
+/// `labgrid-client power` would take the first that it can use, even a GPIO that may be any pin.
+pub(super) fn find_switch(
+    session: &Session,
+    place: &Place,
+    wanted: Option<&str>,
+) -> Option<Result<Switch, String>> {
+    let is_switch = |resource: &&Resource| {
+        let is_wanted_pin = resource.class == "NetworkSysfsGPIO" && wanted == Some(name_in(place, resource));
+        resource.class.ends_with("PowerPort") || resource.class == "PDUDaemonPort" || is_wanted_pin
+    };
+    let switches: Vec<_> = of_place(session, place).filter(is_switch).collect();
+    let names: Vec<_> = switches.iter().map(|switch| name_in(place, switch)).collect();
+    let is_chosen = |name: &str| wanted.map_or(names.len() == 1 || name == DEFAULT_NAME, |it| it == name);
+    let chosen: Vec<_> = switches.iter().zip(&names).filter(|(_, name)| is_chosen(name)).collect();
+    let (place, listed) = (&place.name, names.join(", "));
+    Some(match (&chosen[..], wanted) {
+        ([(switch, name)], _) => {
+            Ok(Switch { name: name.to_string(), needs_ssh: SSH_SWITCHES.contains(&switch.class.as_str()) })
+        }
+        ([], None) if names.is_empty() => return None,
+        ([], Some(name)) => Err(format!(
+            "the labgrid place {place} has no switch {name:?}; `labgrid-client -p {place} show` lists the names for `labgrid.power`"
+        )),
+        ([], None) => Err(format!(
+            "the labgrid place {place} has the switches {listed}; name one of them in `labgrid.power`"
+        )),
+        _ => Err(format!(
+            "the labgrid place {place} has the switches {listed}; tell them apart with `labgrid-client add-named-match`"
+        )),
+    })
+}
+
+/// Whether every resource of `place` is exported, and acquired for it. After an exporter has restarted, the
+/// coordinator takes up to 15 s to acquire them again.
+pub(super) fn is_whole(session: &Session, place: &Place) -> bool {
+    of_place(session, place).filter(|it| it.acquired == place.name).count() >= place.acquired_resources.len()
 }
 
 /// The console of `place` with the `wanted` name, or its only one. An error gives the cause and the remedy.
@@ -41,7 +84,7 @@ pub(super) fn find_console<'a>(
     let consoles: Vec<_> =
         of_place(session, place).filter(|resource| resource.class == CONSOLE_CLASS).collect();
     let names: Vec<_> = consoles.iter().map(|console| name_in(place, console)).collect();
-    let is_chosen = |name: &str| wanted.map_or(names.len() == 1 || name == DEFAULT_CONSOLE, |it| it == name);
+    let is_chosen = |name: &str| wanted.map_or(names.len() == 1 || name == DEFAULT_NAME, |it| it == name);
     let chosen: Vec<_> = consoles.iter().zip(&names).filter(|(_, name)| is_chosen(name)).collect();
     let (place, names) = (&place.name, names.join(", "));
     match chosen[..] {

@@ -34,6 +34,8 @@ pub(crate) enum Scheme {
 pub(crate) enum LocalAddress {
     Path(PathBuf),
     Usb(UsbId),
+    /// A device that has been open. If twins have joined it, it is the one at this path or link.
+    Known(UsbId, PathBuf),
 }
 
 impl Address {
@@ -98,7 +100,7 @@ impl fmt::Display for LocalAddress {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Path(path) => path.display().fmt(formatter),
-            Self::Usb(id) => id.fmt(formatter),
+            Self::Usb(id) | Self::Known(id, _) => id.fmt(formatter),
         }
     }
 }

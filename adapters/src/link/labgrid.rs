@@ -39,11 +39,15 @@ impl Endpoint for Place {
     }
 
     async fn acquire(&mut self) -> Result<bool, Fault> {
-        if self.held.as_ref().is_some_and(|place| place.check().is_ok()) {
-            return Ok(false);
+        let mut is_new = false;
+        loop {
+            match self.held.as_ref().filter(|place| place.check().is_ok()) {
+                Some(place) if self.lease.await_exporters(place).await? => {}
+                Some(_) => return Ok(is_new),
+                None => self.held = Some(self.lease.acquire().await?),
+            }
+            is_new = true;
         }
-        self.held = Some(self.lease.acquire().await?);
-        Ok(true)
     }
 
     fn place(&self) -> Option<&HeldPlace> {

@@ -2,6 +2,7 @@
 
 mod address;
 mod labgrid;
+mod latency;
 mod lock;
 mod ports;
 mod program;
@@ -53,6 +54,16 @@ pub(crate) trait Link: Send {
 
     async fn set(&mut self, _line: ControlLine, _asserted: bool) -> io::Result<()> {
         Err(io::Error::other("this link has no control lines"))
+    }
+
+    /// Which setting the other end has not confirmed, with the remedy.
+    fn unconfirmed(&self) -> Option<String> {
+        None
+    }
+
+    /// Remarks on the set-up, as sentences.
+    fn advice(&self) -> Vec<String> {
+        Vec::new()
     }
 }
 

@@ -1,5 +1,6 @@
 //! A serial line behind a server: raw TCP, Telnet or RFC 2217.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -20,6 +21,9 @@ pub(super) const LATE_NEGOTIATION: io::ErrorKind = io::ErrorKind::InvalidData;
 /// How long to wait for Telnet negotiation, which a server starts as soon as it accepts. The round-trip time
 /// is added.
 const GREETING_WAIT: Duration = Duration::from_millis(100);
+/// How long a server may take to confirm a level.
+const ANSWER_WAIT: Duration = Duration::from_secs(2);
+const MAX_UNREAD_BYTES: usize = 64 * 1024;
 
 pub(super) struct SerialServer {
     pub(super) address: Remote,
@@ -89,7 +93,7 @@ async fn telnet_link(mut stream: TcpStream, scheme: Scheme, settings: Settings) 
         telnet.configure(settings);
     }
     flush(&mut stream, &mut telnet).await?;
-    Ok(Box::new(TelnetLink { stream, telnet }))
+    Ok(Box::new(TelnetLink { stream, telnet, unread: VecDeque::new(), awaits_levels: true }))
 }
 
 struct RawLink {
@@ -127,9 +131,24 @@ impl Link for RawLink {
 struct TelnetLink {
     stream: TcpStream,
     telnet: Telnet,
+    /// What the board has said while an answer of the server was awaited.
+    unread: VecDeque<u8>,
+    /// False once the server has turned out not to answer commands for DTR and RTS.
+    awaits_levels: bool,
 }
 
 impl TelnetLink {
+    async fn await_levels(&mut self) -> io::Result<()> {
+        let mut buffer = [0; 256];
+        while !self.telnet.has_confirmed_levels() {
+            let count = some_bytes(self.stream.read(&mut buffer).await?)?;
+            let count = self.decode(&mut buffer[..count])?;
+            self.unread.extend(&buffer[..count]);
+            self.unread.drain(..self.unread.len().saturating_sub(MAX_UNREAD_BYTES));
+        }
+        Ok(())
+    }
+
     /// Moves the board's own bytes to the front of the `bytes` of one read, and counts them.
     fn decode(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         let count = self.telnet.receive(bytes);
@@ -140,16 +159,20 @@ impl TelnetLink {
 #[async_trait]
 impl Link for TelnetLink {
     async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
+        while self.unread.is_empty() {
             flush(&mut self.stream, &mut self.telnet).await?;
             let count = some_bytes(self.stream.read(buffer).await?)?;
             if let count @ 1.. = self.decode(&mut buffer[..count])? {
                 return Ok(count);
             }
         }
+        io::Read::read(&mut self.unread, buffer)
     }
 
     fn try_read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        if !self.unread.is_empty() {
+            return io::Read::read(&mut self.unread, buffer).map(Some);
+        }
         try_read(&self.stream, buffer)?.map(|count| self.decode(&mut buffer[..count])).transpose()
     }
 
@@ -160,7 +183,28 @@ impl Link for TelnetLink {
 
     async fn set(&mut self, line: ControlLine, asserted: bool) -> io::Result<()> {
         self.telnet.set(line, asserted);
-        flush(&mut self.stream, &mut self.telnet).await
+        flush(&mut self.stream, &mut self.telnet).await?;
+        if !self.awaits_levels {
+            return Ok(());
+        }
+        match timeout(ANSWER_WAIT, self.await_levels()).await {
+            Ok(answered) => answered,
+            Err(_) if self.telnet.is_ser2net => {
+                Err(io::Error::other("ser2net could not apply it to its device"))
+            }
+            Err(_) => {
+                self.awaits_levels = false;
+                Ok(())
+            }
+        }
+    }
+
+    fn unconfirmed(&self) -> Option<String> {
+        if let Some(key) = self.telnet.unconfirmed_key().filter(|_| self.telnet.is_ser2net) {
+            return Some(format!("ser2net has not applied `{key}`, so its device probably lacks that value"));
+        }
+        let remedy = "check that the board does restart, and otherwise reset with `send` or `command`";
+        (!self.awaits_levels).then(|| format!("the server does not confirm changes of DTR and RTS; {remedy}"))
     }
 }
 

@@ -16,11 +16,14 @@ const BINARY: u8 = 0;
 const SUPPRESS_GO_AHEAD: u8 = 3;
 const COM_PORT: u8 = 44;
 
+const SIGNATURE: u8 = 0;
 const SET_BAUD: u8 = 1;
 const SET_DATA_BITS: u8 = 2;
 const SET_PARITY: u8 = 3;
 const SET_STOP_BITS: u8 = 4;
 const SET_CONTROL: u8 = 5;
+/// The values of `SET_CONTROL` from this one on are about DTR and RTS.
+const FIRST_LEVEL: u8 = 7;
 /// The server answers a command with this added to its code, and with the value that is now in force.
 const ANSWER: u8 = 100;
 /// A clock divider seldom gives a baud rate exactly, and a UART tolerates an error of this many percent.
@@ -45,6 +48,10 @@ pub(crate) struct Telnet {
     pub(crate) has_com_port: Option<bool>,
     /// Which setting the server has not taken, and the remedy.
     pub(crate) refusal: Option<String>,
+    /// The commands that the server has not answered, each with its first byte.
+    unanswered: Vec<(u8, u8)>,
+    /// ser2net answers every command that it can apply. Other servers, such as esptool's, may act without a word.
+    pub(crate) is_ser2net: bool,
     settings: Option<Settings>,
     parameters: Vec<u8>,
     /// Outside binary mode, a NUL follows each bare CR.
@@ -78,6 +85,8 @@ impl Telnet {
             outbox,
             has_com_port: None,
             refusal: None,
+            unanswered: Vec::new(),
+            is_ser2net: false,
             settings: None,
             parameters: Vec::new(),
             pads_what_it_sends: false,
@@ -106,6 +115,7 @@ impl Telnet {
             FlowControl::Software => 2,
             FlowControl::Hardware => 3,
         };
+        self.command(SIGNATURE, &[]);
         self.command(SET_BAUD, &settings.baud.to_be_bytes());
         self.command(SET_DATA_BITS, &[settings.data_bits.into()]);
         self.command(SET_PARITY, &[parity_code(settings.parity)]);
@@ -121,7 +131,23 @@ impl Telnet {
         self.command(SET_CONTROL, &[if asserted { on } else { on + 1 }]);
     }
 
+    /// Whether the server has answered every command for DTR and RTS.
+    pub(crate) fn has_confirmed_levels(&self) -> bool {
+        self.unanswered.iter().all(|&(command, value)| command != SET_CONTROL || value < FIRST_LEVEL)
+    }
+
+    /// The key of a setting that the server has not answered.
+    pub(crate) fn unconfirmed_key(&self) -> Option<&'static str> {
+        self.unanswered.iter().find_map(|&(command, value)| match command {
+            SET_BAUD => Some("baud"),
+            SET_CONTROL => (value < FIRST_LEVEL).then_some("flow_control"),
+            _ => Some("framing"),
+        })
+    }
+
     fn command(&mut self, command: u8, value: &[u8]) {
+        let sent = value.first().map(|&first| (command, first));
+        self.unanswered.extend(sent.filter(|sent| !self.unanswered.contains(sent)));
         self.outbox.extend([IAC, BEGIN, COM_PORT, command]);
         value.iter().for_each(|&byte| self.push_escaped(byte));
         self.outbox.extend([IAC, END]);
@@ -166,10 +192,16 @@ impl Telnet {
     fn check_answer(&mut self) {
         let parameters = std::mem::take(&mut self.parameters);
         let (Some(settings), [COM_PORT, code, value @ ..]) = (self.settings, &parameters[..]) else { return };
+        let command = code.wrapping_sub(ANSWER);
+        let is_level = |value: &u8| command == SET_CONTROL && *value >= FIRST_LEVEL;
+        self.unanswered.retain(|(sent, first)| {
+            *sent != command || is_level(first) != value.first().is_some_and(is_level)
+        });
+        self.is_ser2net |= command == SIGNATURE && value.starts_with(b"ser2net");
         let framing = |name: &str, wanted: u8, given: u8| {
             (given != wanted).then(|| format!("the server refuses the {name}; change `framing`"))
         };
-        let refusal = match (code.wrapping_sub(ANSWER), value) {
+        let refusal = match (command, value) {
             (SET_BAUD, &[a, b, c, d, ..]) => {
                 let (wanted, given) = (settings.baud, u32::from_be_bytes([a, b, c, d]));
                 let is_near =

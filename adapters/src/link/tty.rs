@@ -13,8 +13,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_serial::{ClearBuffer, ErrorKind, SerialPort as _, SerialStream};
 
 use super::address::LocalAddress;
+use super::latency::{BRIDGES, LoweredTimer};
 use super::lock::LockFile;
-use super::ports::{SerialPort, serial_ports, sole_identity};
+use super::ports::{SerialPort, serial_ports, shared_name, sole_identity};
 use super::{ControlLine, Endpoint, Facts, Link, Settings, bytes_if_any, some_bytes};
 use crate::target::{Fault, FaultKind};
 
@@ -59,6 +60,8 @@ struct LocalPort {
     /// Declared first, so that it is removed before the port closes and the port's next user finds no stale
     /// lock.
     _lock: Option<LockFile>,
+    _timer: Option<LoweredTimer>,
+    advice: Vec<String>,
     stream: SerialStream,
 }
 
@@ -81,6 +84,10 @@ impl Link for LocalPort {
             ControlLine::Dtr => self.stream.write_data_terminal_ready(asserted),
             ControlLine::Rts => self.stream.write_request_to_send(asserted),
         }?)
+    }
+
+    fn advice(&self) -> Vec<String> {
+        self.advice.clone()
     }
 }
 
@@ -116,9 +123,25 @@ fn open(
     if settings.marks_parity_errors {
         mark_parity_errors(&mut stream, settings.baud).map_err(|error| explain(path, &error))?;
     }
-    let port = LocalPort { _lock: LockFile::create(path), stream };
-    let identity = sole_identity(path, plugged).filter(|id| id.serial.is_some());
-    Ok((port, identity.map_or_else(|| address.clone(), |id| LocalAddress::Usb(id.clone()))))
+    // A pty keeps the flag for exclusive use after a kill, and would refuse the next run. Its `flock` stays.
+    if path.canonicalize().is_ok_and(|path| path.starts_with("/dev/pts")) {
+        stream.set_exclusive(false).map_err(|error| explain(path, &error))?;
+    }
+    let timer = LoweredTimer::new(Path::new(BRIDGES), path);
+    let advice = timer.as_ref().err().cloned().into_iter().chain(shared_name(path, plugged)).collect();
+    let port = LocalPort { _lock: LockFile::create(path), _timer: timer.ok().flatten(), advice, stream };
+    Ok((port, address_again(path, plugged).unwrap_or_else(|| address.clone())))
+}
+
+/// How to find the board at `path` after it has changed its name, if there is a better way than the given one.
+fn address_again(path: &Path, plugged: &[SerialPort]) -> Option<LocalAddress> {
+    let socket = plugged.iter().find(|port| port.path == path)?.by_path.clone();
+    match sole_identity(path, plugged).filter(|id| id.serial.is_some()) {
+        Some(id) if id.is_unique() || socket.is_none() => {
+            Some(LocalAddress::Known(id.clone(), socket.unwrap_or_else(|| path.into())))
+        }
+        _ => socket.map(LocalAddress::Path),
+    }
 }
 
 /// Makes the driver mark bytes with a parity error. By default it delivers them as 0x00, which is valid in a
@@ -139,6 +162,13 @@ fn locate<'a>(address: &'a LocalAddress, plugged: &'a [SerialPort]) -> Result<&'
     let id = match address {
         LocalAddress::Path(path) => return Ok(path),
         LocalAddress::Usb(id) => id,
+        LocalAddress::Known(id, place) => {
+            let is_there = |port: &&SerialPort| port.by_path.as_ref().unwrap_or(&port.path) == place;
+            match id.select(plugged).into_iter().find(is_there) {
+                Some(port) => return Ok(&port.path),
+                None => id,
+            }
+        }
     };
     match &id.select(plugged)[..] {
         [port] => Ok(&port.path),
@@ -187,7 +217,7 @@ fn serial_group(path: &Path) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::link::ports::UsbId;
+    use crate::link::ports::{UsbId, best_name};
 
     /// A pty that poses as the USB device `id`, with its far end.
     fn plug(id: &str) -> (SerialPort, SerialStream) {
@@ -209,6 +239,34 @@ mod tests {
         let other_board = SerialPort::new(first.path, UsbId::parse("0403:6001:B2"));
         assert_eq!(opened(&again, std::slice::from_ref(&other_board)).unwrap_err().kind, FaultKind::Gone);
         assert_eq!(opened(&again, &[other_board, second.clone()]).unwrap().0, second.port);
+    }
+
+    /// The same, in a socket for which udev has made the link `socket`.
+    fn plug_into(socket: &Path, id: &str) -> (SerialPort, SerialStream) {
+        let (port, far) = plug(id);
+        let _ = std::fs::remove_file(socket);
+        std::os::unix::fs::symlink(&port.path, socket).unwrap();
+        (SerialPort { by_path: Some(socket.into()), ..port }, far)
+    }
+
+    #[tokio::test]
+    async fn a_board_is_told_from_a_twin_by_its_socket() {
+        for id in ["10c4:ea60:0001", "10c4:ea60:A1B2"] {
+            let folder = tempfile::tempdir().unwrap();
+            let [left, right] = ["left", "right"].map(|name| folder.path().join(name));
+            let (own, _far) = plug_into(&left, id);
+            let alone = std::slice::from_ref(&own);
+            let (_, again) = opened(&LocalAddress::Path(own.path.clone()), alone).unwrap();
+            assert_eq!(best_name(&own, alone).starts_with("usb:"), id.ends_with("A1B2"));
+
+            let ((mut twin, _a), (back, _b)) = (plug_into(&right, id), plug_into(&left, id));
+            twin.by_id = Some(folder.path().join("by-id"));
+            let both = [twin.clone(), back.clone()];
+            let (name, _) = opened(&again, &both).unwrap();
+            assert_eq!(Path::new(&name).canonicalize().unwrap(), back.path);
+            assert_eq!(Path::new(&best_name(&back, &both)), left);
+            assert!(shared_name(&twin.by_id.unwrap(), &both).unwrap().contains("same serial number"));
+        }
     }
 
     #[tokio::test]

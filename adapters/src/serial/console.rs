@@ -81,6 +81,12 @@ impl SerialConsole {
         if echo.is_some_and(|echo| echo.may_be(&line)) { String::new() } else { line.trim_start().into() }
     }
 
+    /// How often the port has gone away, as it does when a board with USB on its own chip reboots.
+    #[doc(hidden)]
+    pub fn port_losses(&self) -> u64 {
+        self.connection.losses
+    }
+
     /// How the latest request has come back so far.
     pub fn echo(&self) -> ConsoleEcho {
         self.echo

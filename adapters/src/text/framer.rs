@@ -3,6 +3,7 @@
 //! All text comes out as an [`Event`] or as [`Skipped`], except the echo, the prompt and the lines in
 //! `ignore`.
 
+mod code;
 mod lines;
 mod log;
 mod prompt;
@@ -13,8 +14,10 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::code::Codes;
 use self::lines::LineStart;
 pub(crate) use self::watch::{Seen, Watch};
+use super::boot_lines::BootLines;
 use super::echo::{Echo, damaged_echo};
 use super::frame::Frame;
 use super::pattern::append_line;
@@ -68,6 +71,8 @@ pub(crate) enum Skipped {
     Overwritten,
     /// It fits `ignore`, and a rule too.
     Ignored,
+    /// It is the first line of a boot, which `banner` did not fit. That may fit other boots.
+    UnmarkedBoot { banner_fits: bool },
 }
 
 /// Tracks a boot. A shell ends its boot with a prompt, which must not be taken for the end of a reply.
@@ -99,6 +104,8 @@ pub(crate) struct Framer {
     /// Whether a line was ignored since the last prompt, which explains a new one.
     has_ignored: bool,
     boot: Boot,
+    boot_lines: BootLines,
+    pub(crate) codes: Codes,
     /// The text of the prompt after the latest reset.
     usual_prompt: String,
     is_in_dialogue: bool,
@@ -131,6 +138,8 @@ impl Framer {
             is_answered: false,
             has_ignored: false,
             boot: Boot::Over,
+            boot_lines: BootLines::default(),
+            codes: Codes::default(),
             usual_prompt: String::new(),
             is_in_dialogue: false,
             has_echoed: false,
@@ -145,6 +154,9 @@ impl Framer {
     }
 
     pub(crate) fn note_sent(&mut self, request: &Request) {
+        self.check_for_unmarked_boot();
+        self.boot_lines.forget_request();
+        (self.codes.has_answered, self.codes.surplus) = (false, None);
         (self.request, self.echo) = (request.bytes.clone(), Echo::of(request));
         (self.is_answered, self.is_echo_overdue) = (false, false);
         if !request.must_echo {
@@ -153,6 +165,20 @@ impl Framer {
         if self.boot == Boot::AfterRequest {
             self.boot = Boot::BeforeRequest;
         }
+    }
+
+    /// Reports a boot since the latest request that had no banner. A banner may follow other lines, so this is for
+    /// when the request is over.
+    pub(crate) fn check_for_unmarked_boot(&mut self) {
+        if let Some(line) = self.boot_lines.take_unmarked_boot(self.protocol.rules.has_rules()) {
+            self.skip(Skipped::UnmarkedBoot { banner_fits: self.boot_lines.banner_fits }, &line);
+        }
+    }
+
+    /// Ends a reset that has succeeded.
+    pub(crate) fn end_reset(&mut self) {
+        self.is_in_reset = false;
+        self.boot_lines.end_reset();
     }
 
     pub(crate) fn push(&mut self, bytes: &[u8]) {
@@ -210,6 +236,7 @@ impl Framer {
             Ending::Silence(gap) if self.is_frame_cut() => Some(*gap + OUTPUT_GAP),
             Ending::Silence(_) if self.is_in_dialogue && !self.protocol.is_binary => None,
             Ending::Silence(gap) => self.is_in_reply().then_some(*gap),
+            Ending::Prompt(_) if self.codes.held.is_some() => Some(OUTPUT_GAP),
             Ending::Prompt(_) => self.prompt_after_text().map(|_| OUTPUT_GAP),
             Ending::Line => None,
         }
@@ -219,6 +246,9 @@ impl Framer {
     pub(crate) fn note_pause(&mut self) {
         if take(&mut self.is_echo_overdue) {
             return self.give_up_echo();
+        }
+        if self.codes.held.is_some() {
+            return self.release_prompt();
         }
         if let Some(start) = self.prompt_after_text() {
             return self.take_prompt(start);
@@ -272,8 +302,10 @@ impl Framer {
         let rules = &self.protocol.rules;
         let is_routine =
             why == Skipped::InReset && rules.has_rules() && rules.matching_propositions(text).is_empty();
-        // One example of an ignored line is enough, and a flood of them must not crowd other text out.
-        let is_repeat = why == Skipped::Ignored && self.skipped.iter().any(|(other, _)| *other == why);
+        // One ignored line for each rule is enough, and a flood of them must not crowd other text out.
+        let earlier =
+            || self.skipped.iter().filter(|(other, _)| *other == why).map(|(_, text)| text.as_str());
+        let is_repeat = why == Skipped::Ignored && !rules.fits_further_rule(text, &Vec::from_iter(earlier()));
         if !text.is_empty() && !is_routine && !is_repeat && self.skipped.len() < MAX_SKIPPED {
             self.skipped.push((why, text.to_owned()));
         }
@@ -288,6 +320,7 @@ impl Framer {
         if let Some(LineStart::Prompt(prompt)) = self.line_start.take() {
             self.terminal.put_in_front(&prompt);
         }
+        self.codes.held = None;
         (self.is_in_dialogue, self.is_echo_overdue, self.boot) = (true, false, Boot::Over);
     }
 
@@ -308,6 +341,7 @@ impl Framer {
 
     /// Drops the unfinished line, which a dialogue has used.
     pub(crate) fn clear_line(&mut self) {
+        self.codes.held = None;
         self.terminal.take_line();
     }
 

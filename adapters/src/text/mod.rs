@@ -3,6 +3,7 @@
 //! The [`terminal`] turns bytes into lines, the [`framer`] groups the lines into replies as the [`protocol`]
 //! says, and the rules in [`replies`] give their propositions.
 
+mod boot_lines;
 pub(crate) mod checksum;
 pub(crate) mod echo;
 mod frame;

@@ -1,8 +1,10 @@
 //! How a board talks: the bytes of a request, and what ends or interrupts a reply.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use probbbc_engine::normalized;
 use regex::Regex;
 
 use super::checksum::Checksum;
@@ -28,6 +30,8 @@ pub(crate) struct Protocol {
     pub(crate) ready: Option<Regex>,
     pub(crate) banner: Option<Regex>,
     pub(crate) rules: Arc<ReplyRules>,
+    /// The words that a reply may hold, if the spec lists them.
+    pub(crate) declared: Option<BTreeSet<String>>,
 }
 
 impl Protocol {
@@ -42,12 +46,22 @@ impl Protocol {
             ignore: Ignore::new(&[])?,
             ready: None,
             banner: None,
+            declared: None,
             rules: ReplyRules::new(None, None, false)?.into(),
         })
     }
 
     pub(crate) fn prompt(&self) -> Option<&Prompt> {
         if let Ending::Prompt(prompt) = &self.ending { Some(prompt) } else { None }
+    }
+
+    /// Whether `line` as a reply would make a proposition hold.
+    pub(crate) fn gives_proposition(&self, line: &str) -> bool {
+        let is_allowed = |word| self.declared.as_ref().is_none_or(|names| names.contains(&*normalized(word)));
+        match self.rules.has_rules() {
+            true => self.rules.fits_further_rule(line, &[]),
+            false => line.split_whitespace().all(is_allowed),
+        }
     }
 
     pub(crate) fn silence(&self) -> Option<Duration> {

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use super::json;
 use super::number::NumberType;
 use super::pattern::pattern;
+use super::protocol::Prompt;
 use super::terminal::NOISE;
 use crate::form::{Form, parse_hex};
 use crate::lines::MAX_LINE_BYTES;
@@ -30,6 +31,7 @@ pub(crate) const READY: &str = "ready";
 pub(crate) struct RuleSpec {
     #[serde(rename = "match")]
     pattern: Option<String>,
+    unless: Option<String>,
     json: Option<String>,
     number: Option<String>,
     above: Option<f64>,
@@ -66,6 +68,8 @@ struct Rule {
     pattern: Regex,
     /// The names whose values stand in its pattern.
     names: Vec<String>,
+    /// Fits the lines that the rule does not see.
+    unless: Option<Regex>,
     number: Option<NumberType>,
     spec: RuleSpec,
 }
@@ -80,6 +84,8 @@ impl Rule {
             Form::Table(spec) => spec.clone(),
             Form::List(_) => return refuse("write one pattern, with | between its alternatives"),
         };
+        let unless =
+            spec.unless.as_deref().map(|text| pattern(&format!("{key}.unless"), text)).transpose()?;
         spec.check_changes(&key)?;
         let (pattern, names) = match (&spec.pattern, &spec.json) {
             (_, Some(pointer)) if !json::is_pointer(pointer) => {
@@ -100,7 +106,7 @@ impl Rule {
             return refuse("no number lies within these thresholds; check which is the lower one");
         }
         let number = spec.number.as_deref().map(|name| Self::number_type(&key, name, &spec)).transpose()?;
-        Ok(Self { proposition: normalized(name).into(), pattern, names, number, spec })
+        Ok(Self { proposition: normalized(name).into(), pattern, names, unless, number, spec })
     }
 
     fn number_type(key: &str, name: &str, spec: &RuleSpec) -> Result<NumberType, SpecError> {
@@ -121,9 +127,13 @@ impl Rule {
 
     /// What the pattern sees of `reply`, if it fits that.
     fn fitting<'a>(&self, reply: &'a str) -> Option<Cow<'a, str>> {
+        let reply: Cow<_> = match self.unless.as_ref().filter(|unless| unless.is_match(reply)) {
+            Some(unless) => Vec::from_iter(reply.lines().filter(|it| !unless.is_match(it))).join("\n").into(),
+            None => reply.into(),
+        };
         let subject = match &self.spec.json {
-            Some(pointer) => json::values_at(pointer, reply)?.into(),
-            None => Cow::from(reply),
+            Some(pointer) => json::values_at(pointer, &reply)?.into(),
+            None => reply,
         };
         (!self.spec.only_times() && self.pattern.is_match(&subject)).then_some(subject)
     }
@@ -138,6 +148,7 @@ pub(crate) struct ReplyRules {
     rules: Option<Vec<Rule>>,
     on_unmatched: Option<Output>,
     numbers_are_hex: bool,
+    pub(crate) prompt: Option<Prompt>,
 }
 
 impl ReplyRules {
@@ -156,7 +167,7 @@ impl ReplyRules {
             replies.iter().map(|(name, form)| Rule::new(name, form)).collect()
         };
         let rules = replies.map(compile).transpose()?;
-        Ok(Self { rules, on_unmatched: on_unmatched.map(Output::parse), numbers_are_hex })
+        Ok(Self { rules, on_unmatched: on_unmatched.map(Output::parse), numbers_are_hex, prompt: None })
     }
 
     pub(crate) fn has_rules(&self) -> bool {
@@ -181,12 +192,28 @@ impl ReplyRules {
             }));
         }
         let Some(rules) = &self.rules else { return Ok(Output::parse(reply)) };
-        let output = self.apply(rules, reply)?;
+        let output = self.apply(rules, reply)?.map(|output| self.with_unmatched_body(output, reply));
         output.or_else(|| reply.is_empty().then(|| Output::parse(""))).or(self.on_unmatched.clone()).ok_or_else(|| {
             garbled(format!(
                 "the reply \"{reply:.80}\" fits nothing in `replies`; add a rule for it, put it in `ignore`, or name it with `on_unmatched`"
             ))
         })
+    }
+
+    /// Adds `on_unmatched` to `output` if nothing but a final code explains `reply`, as `OK` ends any reply.
+    fn with_unmatched_body(&self, output: Output, reply: &str) -> Output {
+        let (Some(unmatched), Some(prompt)) = (&self.on_unmatched, &self.prompt) else { return output };
+        let (codes, body): (Vec<_>, Vec<_>) = reply.lines().partition(|line| prompt.is(line));
+        let is_explained = || self.explains(&body.join("\n")) || self.fits_further_rule(reply, &codes);
+        if codes.is_empty() || body.is_empty() || is_explained() {
+            return output;
+        }
+        Output::from_names([output.text(), unmatched.text()])
+    }
+
+    /// Whether the pattern of a rule fits `text`, whatever its numbers.
+    pub(crate) fn explains(&self, text: &str) -> bool {
+        self.rules.iter().flatten().any(|rule| rule.fitting(text).is_some())
     }
 
     pub(crate) fn output_of_ready_line(&self, line: &str) -> Output {

@@ -82,18 +82,22 @@ async fn a_line_of_a_reset_that_fits_a_rule_is_reported_unless_the_spec_names_it
     });
     let dialogue = SHELL.replace("reset.send = 'init'", "reset = [{ send = 'init' }, { expect = 'loader' }]");
     let cases = [
-        (SHELL.to_owned(), true),
-        (format!("{SHELL}ignore = 'FAIL'"), false),
-        (dialogue.replace("loader", "FAIL"), false),
-        (dialogue, true),
+        (SHELL.to_owned(), Some(false)),
+        (format!("{SHELL}ignore = 'FAIL'"), Some(true)),
+        (format!("{dialogue}ignore = 'FAIL'"), Some(true)),
+        (SHELL.replace("'^FAIL$'", "{ match = 'FAIL', unless = '^FAIL$' }"), None),
+        (dialogue.replace("loader", "FAIL"), None),
+        (dialogue, Some(false)),
     ];
-    for (keys, is_reported) in cases {
+    for (keys, is_doubt) in cases {
         let mut device = fixture.device(&keys);
         device.reset().await.unwrap();
         assert_eq!(device.take_unattributed(), [], "what came before the first trace is not this run's");
         device.reset().await.unwrap();
         let entries = device.take_unattributed();
-        assert_eq!(entries.iter().any(|entry| entry.output.holds("failed")), is_reported, "{keys}");
+        let entry = entries.iter().find(|entry| entry.output.holds("failed"));
+        assert_eq!(entry.map(|entry| entry.is_doubt), is_doubt, "{keys}");
+        assert!(entry.is_none_or(|entry| entry.message.contains("`unless`")));
     }
 }
 
@@ -102,8 +106,10 @@ async fn text_that_is_overwritten_or_ignored_is_not_lost_without_a_word() {
     let fixture = Fixture::shell(|port, _| port.say("FAIL\x1b[4D\x1b[KOK\r\nlog: FAIL\r\n"));
     let mut device = fixture.device(&format!("{}ignore = '^log:'", SHELL.replace("^FAIL$", "FAIL")));
     assert_eq!(play(&mut device, &[0]).await, ["ok"]);
-    assert_reports(&mut device, "failed", "overwritten");
-    assert!(device.advice()[0].contains("\"log: FAIL\" fits a rule, but `ignore` hides it"));
+    let entries = device.take_unattributed();
+    assert!(entries.iter().all(|entry| entry.output.holds("failed")));
+    assert!(entries[0].message.contains("overwritten") && !entries[0].is_doubt);
+    assert!(entries[1].message.contains("\"log: FAIL\" fits a rule, but `ignore`") && entries[1].is_doubt);
 }
 
 #[tokio::test]

@@ -20,7 +20,9 @@ pub(super) enum LineStart {
 impl Framer {
     pub(super) fn end_line(&mut self) {
         let line = self.terminal.take_line();
-        self.take_line(&line);
+        if !self.takes_code(&line) {
+            self.take_line(&line);
+        }
     }
 
     pub(super) fn take_line(&mut self, line: &str) {
@@ -141,6 +143,9 @@ impl Framer {
             self.to_remember.drain(..self.to_remember.len().saturating_sub(super::MAX_SKIPPED));
         }
         let is_expected_boot = self.watch_line(line);
+        if !is_expected_boot {
+            self.compare_with_boots(line);
+        }
         let protocol = &self.protocol;
         if self.is_in_dialogue {
             self.events.extend((!line.is_empty()).then(|| Event::Line(line.into())));
@@ -160,11 +165,22 @@ impl Framer {
             }
         } else if protocol.ignore.fits(line) {
             self.has_ignored = true;
-            if !self.is_in_reset && protocol.rules.fits_further_rule(line, &[]) {
-                self.skip(Skipped::Ignored, line);
-            }
+            self.skip(Skipped::Ignored, line);
         } else {
             self.add_line(line);
+        }
+    }
+
+    fn compare_with_boots(&mut self, line: &str) {
+        let protocol = &self.protocol;
+        if protocol.banner.is_none() || protocol.is_binary || line.is_empty() {
+            // Nothing is taken for a boot.
+        } else if fits_past_noise(protocol.banner.as_ref(), line) {
+            self.boot_lines.note_banner();
+        } else if self.is_in_reset {
+            self.boot_lines.add(line, || protocol.ignore.fits(line) || protocol.rules.explains(line));
+        } else {
+            self.boot_lines.note_line(line);
         }
     }
 

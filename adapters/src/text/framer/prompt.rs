@@ -19,7 +19,10 @@ impl Framer {
         let line = String::from_utf8_lossy(self.terminal.line());
         if prompt.is(after_noise(&line)) {
             let line = self.unfinished_line();
-            self.take_prompt(line.len() - after_noise(&line).len());
+            let start = line.len() - after_noise(&line).len();
+            if start > 0 || !self.holds_prompt(&line) {
+                self.take_prompt(start);
+            }
         } else if let Some(LineStart::Withheld(start) | LineStart::Possible(start)) = &self.line_start
             && prompt.is(&format!("{start}{line}"))
         {
@@ -43,6 +46,7 @@ impl Framer {
     pub(super) fn take_prompt(&mut self, start: usize) {
         let line = self.unfinished_line();
         self.terminal.take_line();
+        self.codes.held = None;
         let overwritten = self.terminal.take_overwritten();
         if self.echo.is_none() {
             self.check_overwritten(&overwritten, &line);
@@ -54,12 +58,15 @@ impl Framer {
             self.take_line(&text);
         }
         self.flush_line_start();
+        if text.is_empty() && prompt.ends_with(char::is_alphanumeric) {
+            self.add_code(prompt);
+        }
         self.watch_prompt(prompt);
         self.end_at_prompt();
         self.line_start = Some(LineStart::Prompt(prompt.into()));
     }
 
-    fn end_at_prompt(&mut self) {
+    pub(super) fn end_at_prompt(&mut self) {
         // Shells draw their prompt anew after a log line.
         let is_redrawn = take(&mut self.has_ignored) && self.is_answered && self.lines.is_empty();
         if replace(&mut self.boot, Boot::Over) == Boot::BeforeRequest {

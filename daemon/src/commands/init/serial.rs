@@ -3,6 +3,7 @@
 //! A [`session`] talks to the board and makes [`recording`]s. The [`draft`] turns them into keys.
 
 mod draft;
+mod final_code;
 mod patterns;
 mod recording;
 mod reset;

@@ -123,6 +123,8 @@ impl Finding {
                 let times = if incidents.count == 1 { "once".into() } else { format!("{} times", incidents.count) };
                 let message = incidents.message.trim_end_matches('.');
                 match incidents.output.text() {
+                    "" if incidents.is_doubt => format!("Outside every trace: {message}."),
+                    _ if incidents.is_doubt => format!("\"{:.80}\" may have been missed: {message}.", incidents.output),
                     "" => format!("Outside every trace, {times}: {message}."),
                     _ => format!("\"{:.80}\" fell into no trace, {times}: {message}.", incidents.output),
                 }

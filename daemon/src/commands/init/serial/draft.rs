@@ -5,6 +5,7 @@ use std::time::Duration;
 use probbbc_adapters::ConsoleEcho;
 use probbbc_engine::printable;
 
+use super::final_code;
 use super::patterns::{compile, name, quoted, quoted_pattern, rounded_up};
 use super::recording::Recording;
 use super::reset::Boot;
@@ -23,7 +24,7 @@ const COMMENT_COLUMN: usize = 36;
 /// `port_keys` are the lines that say where the board is.
 pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) -> String {
     let boot = Boot::new(found);
-    let reboot = if boot.banner().is_some() { r#" | "reboot""# } else { "" };
+    let reboot = if boot.banner().is_some() || loses_port(found) { r#" | "reboot""# } else { "" };
     let mut lines = vec![
         "# Drafted from what the board said. Put your own question in `property`. For a check that passes"
             .into(),
@@ -34,7 +35,10 @@ pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) ->
     lines.extend_from_slice(port_keys);
     lines.extend(framing(found, &boot));
     lines.extend(reset(script, &boot));
-    lines.extend(timeouts(found));
+    if loses_port(found) {
+        lines.push(commented(r#"on_disconnect = "reboot""#, "the port goes away in a reboot"));
+    }
+    lines.extend(timeouts(found, &boot));
     lines.push(commented(r#"on_unmatched = "other""#, "a reply that fits no rule below"));
     lines.push("\n[target.inputs]".into());
     lines.extend(inputs(script, found, &boot));
@@ -51,6 +55,16 @@ pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) ->
     }
     lines.push("\n[search]\nmax_time = \"10m\"\n".into());
     lines.join("\n")
+}
+
+fn loses_port(found: &Findings) -> bool {
+    found.resets.iter().any(|reset| reset.has_lost_port)
+}
+
+/// The pattern for the final code that ends each reply, if there is no prompt to do that.
+fn code(found: &Findings, boot: &Boot) -> Option<String> {
+    let replies: Vec<_> = found.replies.iter().flatten().filter(|reply| !boot.occurs_in(reply)).collect();
+    final_code::pattern(&replies).filter(|_| found.prompt.is_none())
 }
 
 fn commented(line: &str, comment: &str) -> String {
@@ -75,6 +89,8 @@ fn framing(found: &Findings, boot: &Boot) -> Vec<String> {
                 commented("# settle = \"50ms\"", "no text came after the prompt; a run says so if any does")
             }
         });
+    } else if let Some(code) = code(found, boot) {
+        lines.push(commented(&format!("prompt = {}", quoted_pattern(&code)), "the last line of a reply"));
     } else if replies().any(|reply| !reply.last.trim().is_empty()) {
         lines.push(commented(r#"silence = "30ms""#, "replies have no line end"));
     }
@@ -82,7 +98,7 @@ fn framing(found: &Findings, boot: &Boot) -> Vec<String> {
     let in_boots = boot
         .lines_fitting(&compile(ERROR_RULE.1))
         .into_iter()
-        .map(|it| (it, "it fits `error`, and every boot prints it"));
+        .map(|it| (it, "each boot prints it; it fits `error`, so runs warn of it"));
     let row = |(pattern, why)| commented(&format!("  {},", quoted_pattern(pattern)), why) + "\n";
     let rows: String = unsolicited.chain(in_boots).map(row).collect();
     lines.extend((!rows.is_empty()).then(|| format!("ignore = [\n{rows}]")));
@@ -93,7 +109,10 @@ fn settle<'a>(replies: impl Iterator<Item = &'a Recording>, found: &Findings, bo
     // Without a prompt, a reply ends at its first line, and the rest of a boot would look like late text.
     let prompt = found.prompt.as_ref();
     let counts = |reply: &&Recording| prompt.is_some() || !boot.occurs_in(reply);
-    let latest = replies.filter(counts).filter_map(|reply| reply.lateness(prompt)).max()?;
+    let code = code(found, boot).map(|pattern| compile(&pattern));
+    let lateness =
+        |reply: &Recording| code.as_ref().map_or(reply.lateness(prompt), |it| reply.lateness_after(it));
+    let latest = replies.filter(counts).filter_map(lateness).max()?;
     Some(rounded_up(latest * SETTLE_MARGIN))
 }
 
@@ -103,7 +122,7 @@ fn reset(script: &Script, boot: &Boot) -> Vec<String> {
         return vec![commented(r#"# reset = { send = "reboot" }"#, comment)];
     };
     let mut lines = vec![format!("reset = {}", boot.reset(command))];
-    let key = |key: &str, pattern: &str| format!("{key} = {}", quoted_pattern(pattern));
+    let key = |key: &str, pattern: &str| format!("{key} = {}", quoted_pattern(&boot.for_any_build(pattern)));
     lines.extend(boot.ready().map(|pattern| commented(&key("ready", pattern), "the last line of the reset")));
     if let Some(pattern) = boot.banner() {
         lines.push(commented(&key("banner", pattern), "a line that only a boot prints"));
@@ -112,8 +131,11 @@ fn reset(script: &Script, boot: &Boot) -> Vec<String> {
     lines
 }
 
-fn timeouts(found: &Findings) -> [String; 2] {
-    let step = found.replies.iter().flatten().map(|reply| reply.reply_time(found.prompt.as_ref())).max();
+fn timeouts(found: &Findings, boot: &Boot) -> [String; 2] {
+    let has_code = code(found, boot).is_some();
+    let reply_time =
+        |it: &Recording| if has_code { it.duration() } else { it.reply_time(found.prompt.as_ref()) };
+    let step = found.replies.iter().flatten().map(reply_time).max();
     let reset = found.resets.iter().map(Recording::duration).max();
     [("step_timeout", step, LEAST_STEP_TIMEOUT), ("reset_timeout", reset, LEAST_RESET_TIMEOUT)].map(
         |(key, longest, least)| {

@@ -69,6 +69,19 @@ pub(super) fn line_pattern(line: &str) -> String {
     format!("^{pattern}{}", if start == line { "$" } else { "" })
 }
 
+/// A pattern for the words of `line` up to its first number, which may be a version. What follows that, such as a
+/// suffix, a commit or a date, changes from build to build in ways that no pattern foresees.
+pub(super) fn up_to_version(line: &str) -> Option<String> {
+    let has_word =
+        |text: &str| text.split(|it: char| !it.is_alphabetic()).any(|it| it.len() >= SHORTEST_WORD);
+    let starts = line.match_indices(|it: char| it.is_ascii_digit());
+    let before = starts.map(|(index, _)| line[..index].trim_end_matches(|it: char| it.is_alphanumeric()));
+    before.into_iter().find(|words| has_word(words)).map(|words| match words.strip_suffix(' ') {
+        Some(words) => format!(r"^{} +\S*\d", generalised(words.trim_end())),
+        None => format!(r"^{}\S*\d", generalised(words)),
+    })
+}
+
 /// Whether `line` holds bytes that are not text, and no word by which to recognise it.
 pub(super) fn is_only_noise(line: &str) -> bool {
     let mut words = line.split(|character: char| !character.is_alphabetic());
@@ -152,6 +165,23 @@ mod tests {
             let pattern = compile(&line_pattern(line));
             assert!(pattern.is_match(alike) && !pattern.is_match(other), "{pattern}");
         }
+    }
+
+    #[test]
+    fn a_banner_fits_the_next_build() {
+        for (line, next, other) in [
+            ("loader 2.0", "loader 2.1-rc1", "loader failed"),
+            ("*** Booting OS build v3.5.0-12-gabc12 ***", "*** Booting OS build v3.6.0-dirty ***", "Booting"),
+            ("app-1.2.3+g4f (Mar  3 2026) ready", "app-1.3.0 (Nov 18 2027) ready", "app-error"),
+            ("[    0.100] esp32 build 9ac41f", "[    0.250] esp32 build fe0b21", "[    0.250] esp32 busy"),
+        ] {
+            let pattern = compile(&up_to_version(line).unwrap());
+            assert!(
+                pattern.is_match(line) && pattern.is_match(next) && !pattern.is_match(other),
+                "{pattern}"
+            );
+        }
+        assert_eq!(up_to_version("esp32 ready"), None);
     }
 
     proptest! {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use probbbc_adapters::ConsoleEcho;
+use regex::Regex;
 
 use super::patterns::{escaped, generalised};
 
@@ -16,6 +17,8 @@ pub(super) struct Recording {
     pub(super) echo: ConsoleEcho,
     /// Where the board waited for something other than a command.
     pub(super) interactions: Vec<Interaction>,
+    /// Whether the port went away.
+    pub(super) has_lost_port: bool,
 }
 
 /// A countdown or a login prompt, and what got past it.
@@ -34,6 +37,7 @@ impl Recording {
             last: String::new(),
             echo: ConsoleEcho::Missing,
             interactions: Vec::new(),
+            has_lost_port: false,
         }
     }
 
@@ -64,6 +68,13 @@ impl Recording {
     pub(super) fn lateness(&self, prompt: Option<&Prompt>) -> Option<Duration> {
         let (end, (last, _)) = (self.reply_time(prompt), self.lines.last()?);
         (*last > end || (prompt.is_none() && self.lines.len() > 1)).then(|| last.saturating_sub(end))
+    }
+
+    /// The same for a reply that ends at the first line that fits `code`.
+    pub(super) fn lateness_after(&self, code: &Regex) -> Option<Duration> {
+        let mut rest = self.lines.iter().skip_while(|(_, line)| !code.is_match(line));
+        let (end, _) = rest.next()?;
+        rest.last().map(|(last, _)| last.saturating_sub(*end))
     }
 
     /// The lines as the rules will see them.

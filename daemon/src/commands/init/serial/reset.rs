@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::patterns::{compile, is_only_noise, line_pattern, quoted, quoted_pattern};
+use super::patterns::{compile, is_only_noise, line_pattern, quoted, quoted_pattern, up_to_version};
 use super::recording::Recording;
 use super::session::Findings;
 
@@ -64,6 +64,7 @@ impl<'a> Boot<'a> {
         let is_more_than_a_version =
             repeated > 1 || (has_boot_words && patterns.first().is_some_and(|first| !self.prints(first)));
         !reply.interactions.is_empty()
+            || reply.has_lost_port
             || (ends_alike && 2 * repeated >= self.lines.len() && is_more_than_a_version)
     }
 
@@ -87,12 +88,22 @@ impl<'a> Boot<'a> {
         (self.lines.len() > 1 || !self.is_in_a_reply(pattern)).then_some(pattern)
     }
 
+    /// `pattern`, which is that of a line of the boot, in a form that also fits the next build's line.
+    pub(super) fn for_any_build(&self, pattern: &str) -> String {
+        let line = self.lines.iter().find(|(_, own)| own == pattern).map(|(line, _)| *line);
+        let Some(shorter) = line.and_then(up_to_version) else { return pattern.into() };
+        let (fits, prompt) = (compile(&shorter), self.found.prompt.as_ref());
+        let in_boot = self.lines.iter().filter(|(_, own)| own != pattern).map(|(line, _)| *line);
+        let in_replies = self.replies().filter(|it| !self.occurs_in(it)).flat_map(|it| it.output(prompt));
+        if in_boot.chain(in_replies).any(|other| fits.is_match(other)) { pattern.into() } else { shorter }
+    }
+
     /// The value of `reset`, for this `command`.
     pub(super) fn reset(&self, command: &str) -> String {
         let send = |text: &str| format!("{{ send = {} }}", quoted(text));
         let expect = |pattern: &str| format!("{{ expect = {} }}", quoted_pattern(pattern));
         let interactions = self.found.resets.last().map_or(&[][..], |reset| &reset.interactions);
-        if self.found.resets.iter().all(Recording::is_silent) {
+        if self.found.resets.iter().all(|reset| reset.is_silent() && !reset.has_lost_port) {
             return format!("{{ send = {}, reply = false }}", quoted(command));
         }
         if interactions.is_empty() {

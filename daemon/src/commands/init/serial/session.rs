@@ -178,7 +178,17 @@ impl<'a> Session<'a> {
                 self.found.char_delay = Duration::ZERO;
             }
         }
-        if self.found.prompt.as_ref().is_some_and(|prompt| !reply.has_shown(prompt)) {
+        let lacks_prompt = |reply: &Recording, prompt: &Option<Prompt>| {
+            prompt.as_ref().is_some_and(|it| !reply.has_shown(it))
+        };
+        // The prompt after a boot is lost with the rest of its text if the port was away.
+        if reply.has_lost_port && lacks_prompt(&reply, &self.found.prompt) {
+            let asked = self.exchange("", LATE_TEXT_WAIT).await?;
+            if !lacks_prompt(&asked, &self.found.prompt) {
+                return Ok(reply);
+            }
+        }
+        if lacks_prompt(&reply, &self.found.prompt) {
             let last = reply.output(None).last().copied().unwrap_or_default();
             return Err(Error::failure(format!(
                 "the prompt did not come back after `{command}`, and the last line was \"{last:.80}\"; restart the board \
@@ -203,11 +213,12 @@ impl<'a> Session<'a> {
     async fn record(&mut self, after_reply: Duration, answers_prompts: bool) -> Result<Recording> {
         let (start, mut recording) = (Instant::now(), Recording::new());
         let (mut new_text_at, mut patterns) = (start, Vec::new());
-        let mut logins = self.script.login.iter();
+        let (mut logins, losses) = (self.script.login.iter(), self.console.port_losses());
         while start.elapsed() < LONGEST_RECORDING && recording.lines.len() < MAX_RECORDED_LINES {
             let is_login = answers_prompts && LOGIN.is_match(&recording.last);
             let quiet = match &self.found.prompt {
                 _ if is_login => LATE_TEXT_WAIT,
+                _ if recording.has_lost_port && recording.is_silent() => 2 * REPLY_WAIT,
                 // A shell need not redraw its prompt after a log line, so after a command it is enough that
                 // the prompt has shown. A reset must end in the prompt.
                 Some(prompt) if !prompt.is_like(&recording.last) => {
@@ -227,6 +238,15 @@ impl<'a> Session<'a> {
                 .read(quiet.saturating_sub(new_text_at.elapsed()))
                 .await
                 .map_err(Error::failure)?;
+            if !recording.has_lost_port && self.console.port_losses() > losses {
+                recording.has_lost_port = true;
+                new_text_at = Instant::now();
+                // Of a reset, only what comes after the port's return can be its boot.
+                if after_reply == REPLY_WAIT {
+                    recording = Recording { echo: recording.echo, has_lost_port: true, ..Recording::new() };
+                    continue;
+                }
+            }
             let interaction = match read {
                 Some(lines) => {
                     if self.add(&mut recording, lines, start.elapsed(), &mut patterns) {
