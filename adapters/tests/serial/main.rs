@@ -1,10 +1,12 @@
 //! The `serial` target, on real ptys.
 
 mod actions;
+mod codes;
 mod consoles;
 mod dialogues;
 mod firmware;
 mod frames;
+mod hardware;
 mod keys;
 mod recovery;
 mod remote;

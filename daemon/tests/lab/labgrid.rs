@@ -90,6 +90,43 @@ fn a_place_is_acquired_switched_on_used_and_released() {
 }
 
 #[test]
+fn the_switch_is_named_and_the_client_gets_no_test_set_up() {
+    let farm = Farm::start();
+    let user = User::new(&farm, SHORT, "place = 'wired', power = 'main'");
+    user.0.write("env.yaml", "targets: { main: { resources: { RemotePlace: { name: wired } } } }");
+    let mut command = user.command(&farm, &["run", "spec.toml", "--out", "out"]);
+    command.envs([("LG_ENV", "env.yaml"), ("LG_STATE", "shell"), ("STATE", "shell")]);
+    Ended::from(command.finish()).exits(0);
+    assert!(farm.steps(2) > 100);
+
+    User::new(&farm, SHORT, "place = 'wired'")
+        .run(&farm)
+        .exits(3)
+        .notes("name one of them in `labgrid.power`");
+    User::new(&farm, SHORT, "place = 'wired', power = 'mian'")
+        .run(&farm)
+        .exits(3)
+        .notes("no switch \"mian\"");
+}
+
+#[test]
+fn a_run_waits_for_an_exporter_that_restarts() {
+    let mut farm = Farm::start();
+    let (patient, hasty) =
+        (User::new(&farm, ENDLESS, "place = 'a'"), User::new(&farm, ENDLESS, "place = 'b', wait = '3s'"));
+    let (run, given_up) = (patient.start(&farm), hasty.start(&farm));
+    (0..2).for_each(|board| farm.wait_for_steps(board));
+    farm.kill_exporter();
+    patient.wait_for_note("Lost an exporter of the labgrid place a");
+    given_up.wait().exits(3);
+    hasty.wait_for_note("check that `labgrid-exporter` runs");
+    farm.start_exporter();
+    farm.wait_for_steps(0);
+    run.stop(Signal::SIGINT).exits(130);
+    assert!(!patient.0.read("out/journal").contains("crash"), "the farm's trouble is not the board's");
+}
+
+#[test]
 fn places_share_a_run_that_outlasts_a_restart_of_the_coordinator() {
     let mut farm = Farm::start();
     let user = User::new(&farm, ENDLESS, "tags.board = 'counter', instances = 3");

@@ -5,6 +5,7 @@ mod brokers;
 mod consoles;
 mod emulated_board;
 mod labgrid;
+mod late_failures;
 mod learned;
 mod links;
 mod manual;

@@ -14,10 +14,16 @@ use crate::support::{Ended, Sandbox, project_path, wait_until};
 use crate::trap::Background;
 
 /// `a` and `b` are alike. `switched` has a power switch and is off, and `both` names the consoles of `a` and `b`.
+/// `wired` is `switched` with a second switch, which has no driver.
 const PLACES: &str = "
 a: { tags: { board: counter }, aliases: [first], matches: [{ exporter: '*', group: a, cls: '*' }] }
 b: { tags: { board: counter }, matches: [{ exporter: '*', group: b, cls: '*' }] }
 switched: { matches: [{ exporter: '*', group: switched, cls: '*' }] }
+wired:
+  matches:
+  - { exporter: '*', group: extra, cls: NetworkPowerPort, name: fan }
+  - { exporter: '*', group: switched, cls: NetworkSerialPort, name: NetworkSerialPort }
+  - { exporter: '*', group: switched, cls: NetworkPowerPort, name: NetworkPowerPort, rename: main }
 bare: { matches: [] }
 both:
   matches:
@@ -59,6 +65,8 @@ impl Farm {
         }
         let switch = serve_power_switch(boards[2].clone());
         resources += &format!("  NetworkPowerPort: {{ model: rest, host: '{switch}', index: 0 }}\n");
+        resources += "extra:
+  fan: { cls: NetworkPowerPort, model: missing, host: 127.0.0.1, index: 1 }\n";
         folder.write("places.yaml", PLACES).write("exporter.yaml", resources);
         let mut farm =
             Self { boards, address: "127.0.0.1:0".into(), services: Vec::new(), _consoles: consoles, folder };
@@ -71,6 +79,10 @@ impl Farm {
         self.start_service("coordinator", &["--listen", &self.address.clone()], "listening on ");
         self.address =
             self.coordinator_log().split("listening on ").nth(1).unwrap().lines().next().unwrap().into();
+        self.start_exporter();
+    }
+
+    pub(super) fn start_exporter(&mut self) {
         let flags = [
             "--coordinator",
             &self.address.clone(),
@@ -95,6 +107,10 @@ impl Farm {
             log.split_once(ready).is_some_and(|(_, rest)| rest.contains('\n'))
         });
         self.services.push(Background(Some(child)));
+    }
+
+    pub(super) fn kill_exporter(&mut self) {
+        self.services.pop();
     }
 
     pub(super) fn kill_services(&mut self) {
