@@ -323,8 +323,9 @@ fn count_replay(
         return;
     }
     let is_hit = failure.is_some_and(|it| match known.kind {
-        Kind::Fault(_) => it.kind == known.kind && it.inputs.len() == known.inputs.len(),
-        _ => it.kind.family() == Kind::Success && it.inputs.len() <= known.inputs.len(),
+        // A rare failure may well strike somewhere in a long trace, and that says nothing of this one.
+        Kind::Late | Kind::Fault(_) => it.kind == known.kind && it.inputs.len() == known.inputs.len(),
+        Kind::Success => it.kind == known.kind && it.inputs.len() <= known.inputs.len(),
     });
     // A trace that a fault has ended early says nothing.
     let is_cut =

@@ -16,7 +16,8 @@ use crate::methods::folding;
 use crate::methods::hypothesis::{Hypothesis, Label, samples};
 use crate::methods::learner::Context;
 use crate::planner::LineNoise;
-use crate::pool::Pool;
+use crate::pool::{Node, Pool};
+use crate::statistics::FEWEST_SAMPLES;
 
 /// One wrong merge near the root can ruin a hypothesis. So the last hypothesis is kept if the new one costs
 /// more than this factor times as much, plus [`SETBACK_NATS`]. Smaller setbacks are accepted, because always
@@ -103,6 +104,17 @@ impl Learning {
             .chain(states.iter().flatten().map(|&it| hypothesis.labels[it as usize]))
             .collect();
         let merged = merge(&explained, &labels, inputs, max_states, last.filter(|last| !last.shows_outputs));
+        // A state that the skeleton cannot tell from another loses the very steps that it answers differently.
+        let tracker = merged.tracker();
+        let states = tracker.states_of(pool);
+        let is_left_out = |node: &&Node| {
+            states[node.parent as usize].is_some_and(|it| tracker.mdp.transitions(it, node.input).is_empty())
+                && !answers.is_failure(pool, node.parent)
+        };
+        let left_out: u32 = pool.nodes()[1..].iter().filter(is_left_out).map(|node| node.count).sum();
+        if left_out as usize > FEWEST_SAMPLES as usize * merged.labels.len() {
+            return by_last_output(line_noise);
+        }
         Ok(Hypothesis { line_noise, ..merged })
     }
 }

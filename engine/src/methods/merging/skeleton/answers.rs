@@ -138,7 +138,7 @@ impl Answers {
         (count >= FEWEST_SAMPLES || !may_be_chance()) && self.is_reliable(pool, prefix)
     }
 
-    pub(super) fn is_failure(&self, pool: &Pool, prefix: Prefix) -> bool {
+    pub(in crate::methods::merging) fn is_failure(&self, pool: &Pool, prefix: Prefix) -> bool {
         pool[prefix].parent != ROOT && self.is_deciding[pool[prefix].output as usize]
     }
 
