@@ -12,6 +12,7 @@ use crate::fault_policy::{DEFAULT_RESET_TIMEOUT, DEFAULT_RETRIES, DEFAULT_STEP_T
 use crate::log::Log;
 use crate::spec_error::{SpecError, check_proposition};
 use crate::step_timer::StepTimer;
+use crate::target::deafness::Deafness;
 use crate::target::shortcuts::{Ending, Shortcuts};
 use crate::target::{Extended, Fault, FaultKind, Recall, Unattributed, Violation};
 
@@ -32,6 +33,8 @@ pub(crate) struct CheckedPolicy {
     on_timeout: Option<Output>,
     on_gone: Option<Output>,
     stays_through_resets: bool,
+    /// The number of inputs, if the target is a console.
+    console_inputs: Option<usize>,
     /// For each input, the values that it is sent with if none are given.
     first_values: Vec<Values>,
 }
@@ -56,6 +59,7 @@ impl CheckedPolicy {
             on_timeout: keys.on_timeout.as_ref().map(observation),
             on_gone: adapter.on_gone.as_ref().map(observation),
             stays_through_resets: adapter.stays_through_resets,
+            console_inputs: adapter.speaks_by_itself.then_some(adapter.inputs.len()),
             first_values: (adapter.inputs.iter())
                 .map(|name| {
                     adapter.values.get(name).map(|it| it.examples().swap_remove(0)).unwrap_or_default()
@@ -113,6 +117,8 @@ pub struct Device {
     /// How the trace under way would end now. Missing before the first, and in a reset.
     ending: Option<Ending>,
     shortcuts: Shortcuts,
+    /// Only a console has one: others are restarted after a timeout, or time their own waits.
+    deafness: Option<Deafness>,
     steps: u64,
     resets: u64,
 }
@@ -120,6 +126,7 @@ pub struct Device {
 impl Device {
     pub(crate) fn new(target: Box<dyn Extended>, policy: Arc<CheckedPolicy>, log: Log) -> Self {
         Self {
+            deafness: policy.console_inputs.map(Deafness::new),
             target,
             policy,
             log,
@@ -269,7 +276,11 @@ impl Device {
         self.steps += 1;
         self.needs_recovery = true;
         let limit = self.policy.step_timeout;
-        let allowed = limit + self.target.step_allowance(input);
+        let after = self.ending.take().flatten();
+        let watched = self.deafness.as_ref().zip(after.as_ref());
+        let short_wait = watched.and_then(|(it, after)| it.short_wait(after, input)).filter(|&it| it < limit);
+        let start = watched.map(|_| Instant::now());
+        let allowed = short_wait.unwrap_or(limit) + self.target.step_allowance(input);
         let step = match values.or(self.policy.first_values.get(input)).filter(|it| !it.is_empty()) {
             Some(values) => self.target.core().step_with_values(input, values),
             None => self.target.core().step(input),
@@ -277,11 +288,22 @@ impl Device {
         let answer = self.step_timer.limit(allowed, step).await;
         let answer =
             answer.unwrap_or_else(|| self.target.step_timed_out(timeout_fault(limit, "step_timeout")));
+        let is_timeout = matches!(&answer, Err(fault) if fault.kind == FaultKind::Timeout);
+        if let (Some(deafness), Some(after), Some(start)) = (&mut self.deafness, &after, start) {
+            deafness.note(after, input, (!is_timeout).then(|| start.elapsed()));
+        }
+        if let Some(wait) = short_wait.filter(|_| is_timeout) {
+            self.target.expect_no_reply_after(wait);
+        }
         let answer = match answer.and_then(|output| self.policy.check_declared(output)) {
             Ok(output) => Ok(output),
             Err(fault) => self.observe_fault(fault).await,
         };
-        (self.trace_has_no_fault, self.ending) = (answer.is_ok(), Some(answer.as_ref().ok().cloned()));
+        // A timeout does not change what an earlier output has done to the target.
+        let cause =
+            || after.filter(|it| is_timeout && self.shortcuts.attempt_after(&Some(it.clone())).is_some());
+        (self.trace_has_no_fault, self.ending) =
+            (answer.is_ok(), Some(answer.as_ref().ok().cloned().or_else(cause)));
         match &answer {
             Ok(output) => {
                 self.needs_recovery = output.is_final();

@@ -1,6 +1,7 @@
 //! The one trait that every adapter implements.
 
 mod conformance;
+pub(crate) mod deafness;
 mod extras;
 pub(crate) mod shortcuts;
 

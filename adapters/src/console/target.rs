@@ -102,6 +102,10 @@ impl Deadlines for Console {
         self.trace.end_step(&mut self.session, &mut self.step, answer)
     }
 
+    fn expect_no_reply_after(&mut self, wait: Duration) {
+        self.session.pending_reply_time = wait;
+    }
+
     fn step_allowance(&self, input: usize) -> Duration {
         let Session { config, memory, .. } = &self.session;
         let slowest = config.templates[input].as_ref().map(|template| template.slowest(memory));

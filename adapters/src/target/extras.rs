@@ -37,6 +37,9 @@ pub(crate) trait Deadlines: Send {
         Err(fault)
     }
 
+    /// Says that the step which has timed out is not expected to be answered any later than `wait` from now.
+    fn expect_no_reply_after(&mut self, _wait: Duration) {}
+
     /// How much longer than `step_timeout` a step with this input may take, if it times its waits itself.
     fn step_allowance(&self, _input: usize) -> Duration {
         Duration::ZERO
