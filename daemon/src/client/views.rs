@@ -18,6 +18,11 @@ pub(crate) fn state(run: &v1::Run) -> String {
     word(run.state().as_str_name())
 }
 
+/// The state for people, who must not take a target that is still driven for one at rest.
+pub(crate) fn activity(run: &v1::Run) -> String {
+    if run.is_pausing { "pausing".into() } else { state(run) }
+}
+
 /// A daemon that does not say has only searches.
 pub(crate) fn kind(run: &v1::Run) -> String {
     word(run.kind().as_str_name()).replace("unspecified", "search")
@@ -46,6 +51,7 @@ pub(crate) fn run_json(run: &v1::Run) -> Value {
     json!({
         "id": run.id,
         "state": state(run),
+        "is_pausing": run.is_pausing,
         "kind": kind(run),
         "target": unless_empty(&run.target),
         "members": run.members,
@@ -81,7 +87,7 @@ pub(crate) fn run_json(run: &v1::Run) -> Value {
 
 pub(crate) fn headline(run: &v1::Run) -> String {
     let place = unless_empty(&place(run)).map(|place| format!(" on {place}")).unwrap_or_default();
-    format!("Run {}{place}: {}", run.id, state(run))
+    format!("Run {}{place}: {}", run.id, activity(run))
 }
 
 /// The run's target, or its group with the members that it got.
@@ -110,11 +116,12 @@ pub(crate) fn details(run: &v1::Run) -> String {
         None => {
             lines.push(printable(&subject(run)).into());
             let is_running = run.state() == v1::RunState::Running;
-            let activity = if is_running { phase_name(status.phase).into() } else { state(run) };
+            let activity = if is_running { phase_name(status.phase).into() } else { activity(run) };
             lines.push(format!("{activity}: {}", progress_display::lines(&status).join("; ")));
             lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
         }
     }
+    lines.extend(run.remarks.iter().cloned());
     lines.extend(run.wait.as_ref().map(|wait| format!("It waits: {}", wait.text)));
     lines.extend(unless_empty(&run.error).map(|error| format!("error: {error}")));
     lines.join("\n")
@@ -126,7 +133,7 @@ pub(crate) fn run_table(runs: &[v1::Run]) -> String {
         let detail = verdict(run).or(run.wait.as_ref().map(|wait| word(wait.reason().as_str_name())));
         [
             run.id.clone(),
-            detail.map_or(state(run), |detail| format!("{}: {detail}", state(run))),
+            detail.map_or(activity(run), |detail| format!("{}: {detail}", state(run))),
             place(run),
             format!("{:.16}", run.create_time.unwrap_or_default().to_string().replace('T', " ")),
             figures::count(status.totals.steps),

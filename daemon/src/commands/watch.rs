@@ -103,6 +103,7 @@ impl Watcher {
             let instead = match run.state() {
                 _ if run.exit_code.is_some() => return Ok(run),
                 RunState::Queued => Some("queued"),
+                RunState::Paused if run.is_pausing => Some("pausing"),
                 RunState::Paused => Some("paused"),
                 _ => None,
             };

@@ -157,12 +157,11 @@ impl<'a> Comparison<'a> {
                 (too_many > 0).then(|| format!("  ... (the first {too_many} steps are in {REPORT})")),
             );
             output.table(&rows[too_many..], MOST_ROWS, REPORT);
-            let heading = [LETTERS[0], LETTERS[1], "answer"].map(String::from);
-            output.table(
-                &[heading].into_iter().chain(entry.answers()).collect::<Vec<_>>(),
-                MOST_ROWS,
-                REPORT,
-            );
+            for (caption, rows) in entry.tables() {
+                let heading = [LETTERS[0], LETTERS[1], "answer"].map(String::from);
+                output.paragraph("", caption);
+                output.table(&[vec![heading], rows].concat(), MOST_ROWS, REPORT);
+            }
         }
         output.blank_line();
         if let Some(entry) = self.differences.first().filter(|entry| !entry.commands.is_empty()) {
@@ -215,13 +214,25 @@ impl Entry<'_> {
         Some(Output::from_names(common)).filter(|it| !it.text().is_empty())
     }
 
+    /// The counts of the last answers, each table with its caption. The second is left out if it adds nothing.
+    pub(crate) fn tables(&self) -> Vec<(&'static str, Vec<[String; 3]>)> {
+        let mut tables = vec![("After exactly these steps:", self.answers(|it| it.exact_counts))];
+        if self.difference.answers.iter().any(|it| it.counts != it.exact_counts) {
+            tables.push((
+                "After any steps that lead to the same learned states:",
+                self.answers(|it| it.counts),
+            ));
+        }
+        tables
+    }
+
     /// For each last answer: how often each run got it, and what it has beyond the common propositions.
-    pub(crate) fn answers(&self) -> Vec<[String; 3]> {
+    fn answers(&self, counts: fn(&AnswerCount) -> [u64; 2]) -> Vec<[String; 3]> {
         let (answers, common) = (&self.difference.answers, self.common());
         let row = |answer: &AnswerCount| {
-            let [first, second] = [0, 1].map(|run| {
-                let total = answers.iter().map(|it| it.counts[run]).sum();
-                format!("{} of {}", figures::count(answer.counts[run]), figures::count(total))
+            let [first, second] = [0, 1].map(|run| match answers.iter().map(|it| counts(it)[run]).sum() {
+                0 => "not tried".into(),
+                total => format!("{} of {}", figures::count(counts(answer)[run]), figures::count(total)),
             });
             let own =
                 answer.output.split(' ').filter(|name| common.as_ref().is_none_or(|it| !it.holds(name)));

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+const WIDEST_FOR_ESTIMATE: f64 = 0.25;
+
 /// `48,211`.
 pub(crate) fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
@@ -22,6 +24,15 @@ pub(crate) fn interval([low, high]: [f64; 2]) -> String {
     format!("{} to {}", rounded(low, f64::floor), rounded(high, f64::ceil))
 }
 
+/// A measurement for large type. An estimate with a wide interval would look more exact than it is, so it gives
+/// way to the interval.
+pub(crate) fn large_figure(estimate: f64, [low, high]: [f64; 2]) -> String {
+    match high - low > WIDEST_FOR_ESTIMATE {
+        true => format!("{:.2} to {:.2}", (low * 100.0).floor() / 100.0, (high * 100.0).ceil() / 100.0),
+        false => probability(estimate),
+    }
+}
+
 /// Like [`probability`], in the direction that `round` takes.
 pub(crate) fn rounded(value: f64, round: fn(f64) -> f64) -> String {
     let decimals = decimals(value);
@@ -34,6 +45,11 @@ fn decimals(probability: f64) -> usize {
         ..1e-9 => 3,
         distance => (1.0 - distance.log10().floor()).max(3.0) as usize,
     }
+}
+
+/// `2 of 2 traces`, for an `estimate` from so many `traces`.
+pub(crate) fn out_of(estimate: f64, traces: u64) -> String {
+    format!("{} of {}", count((estimate * traces as f64).round() as u64), counted(traces, "trace"))
 }
 
 /// `95%`, `99.9%`.

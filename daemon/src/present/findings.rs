@@ -135,7 +135,7 @@ impl<'a> Findings<'a> {
         steps.extend(self.sufficient_budget("a verdict"));
         if steps.is_empty() {
             steps.push(match (result.stopped, result.limit) {
-                (Stopped::Cancelled | Stopped::Failed, _) => "Go on with `probbbc run --resume`.".into(),
+                (Stopped::Cancelled | Stopped::Failed, _) => self.way_to_go_on(),
                 (_, limit) => {
                     let key = if limit == Some(Limit::MaxTime) { "max_time" } else { "max_steps" };
                     if self.property.is_plain_gate() {

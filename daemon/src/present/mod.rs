@@ -2,6 +2,7 @@
 
 pub(crate) mod comparison;
 pub(crate) mod coverage;
+mod daemon_commands;
 pub(crate) mod figures;
 pub(crate) mod findings;
 pub(crate) mod junit;

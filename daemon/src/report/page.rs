@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use askama::Template;
+use probbbc_adapters::Violation;
 use probbbc_engine::{Model, TraceSummary};
 
 use super::example_traces::{self, Example};
@@ -19,6 +20,8 @@ use crate::spec::secrets::SOURCE_KEY;
 use crate::store::{EVIDENCE, REPORT, SPEC};
 use crate::text_file::read_text;
 
+/// The proposition that holds beside that of any broken rule.
+const ANY_VIOLATION: &str = "violation";
 /// A recipe of this many rows fills about one printed page.
 const RECIPE_ROWS: usize = 45;
 /// This much of `evidence.log` holds the first crash or two.
@@ -38,6 +41,7 @@ pub(super) struct Page<'a> {
     failure: Option<Example>,
     late_example: Option<Example>,
     tiles: Vec<Tile>,
+    violations: Vec<&'a Violation>,
     recipe: Option<Recipe>,
     map: Option<Map>,
     examples: Vec<Example>,
@@ -99,6 +103,7 @@ impl<'a> Page<'a> {
             overview: each.iter().map(row).collect(),
             judgements: findings.verdict().into_iter().chain(findings.change()).map(judgement).collect(),
             tiles: tiles(findings),
+            violations: violations(findings, each),
             recipe: explanation
                 .as_ref()
                 .and_then(|explanation| Recipe::new(findings, explanation, RECIPE_ROWS)),
@@ -109,13 +114,25 @@ impl<'a> Page<'a> {
                 .chain(plots::over_horizon(findings, &curves))
                 .filter(|_| !findings.is_unbroken_plain_gate())
                 .collect(),
-            model: explanation
-                .zip(model)
-                .map(|(explanation, model)| Drawings::new(&explanation, model.inputs())),
+            model: explanation.zip(model).map(|(explanation, model)| {
+                Drawings::new(&explanation, model.inputs(), findings.result.learned_states())
+            }),
             evidence: evidence(&folder.join(EVIDENCE)),
             spec: read_text(&folder.join(SPEC)).ok().map(|spec| shareable(&spec)),
         }
     }
+}
+
+/// The broken rules that the property is about. The leading report also has those that no property is about.
+fn violations<'a>(findings: &Findings<'a>, each: &[Findings]) -> Vec<&'a Violation> {
+    let is_about = |it: &Findings, violation: &Violation| {
+        [ANY_VIOLATION, &violation.proposition].iter().any(|name| it.property.names(name))
+    };
+    let is_leading = findings.archive.ending.as_ref().is_some_and(|it| it.index == findings.ending.index);
+    let is_shown = |violation: &&Violation| {
+        is_about(findings, violation) || (is_leading && !each.iter().any(|it| is_about(it, violation)))
+    };
+    findings.archive.violations.iter().filter(is_shown).collect()
 }
 
 /// The class that gives a judgement its colour.
@@ -131,19 +148,20 @@ fn class_of(word: &str) -> &'static str {
 fn tiles(findings: &Findings) -> Vec<Tile> {
     let result = findings.result;
     let tile = |title, figure: Option<String>, note: String| Some(Tile { title, figure: figure?, note });
-    let interval = result.interval.map(figures::interval).unwrap_or_default();
-    let before = result.baseline.as_ref().and_then(|baseline| {
-        tile("In its own run", Some(probability(baseline.estimate)), figures::interval(baseline.interval))
-    });
+    let measured = |title, estimate, interval, traces, name: &str| {
+        let note = format!("{}; {name}: {}", figures::out_of(estimate, traces), figures::interval(interval));
+        tile(title, Some(figures::large_figure(estimate, interval)), note)
+    };
+    let before = (result.baseline.as_ref())
+        .and_then(|it| measured("In its own run", it.estimate, it.interval, it.traces, "interval"));
     let time = figures::time(findings.archive.totals.elapsed());
     // A plain gate asks whether a failure can happen at all, and not how likely the model makes it.
     let by_model = |value: Option<f64>| value.filter(|_| !findings.property.is_plain_gate()).map(probability);
     let tiles = [
-        tile(
-            "Measured probability",
-            result.estimate.map(probability),
-            format!("{} interval: {interval}", figures::percent(result.confidence)),
-        ),
+        result.estimate.zip(result.interval).and_then(|(estimate, interval)| {
+            let name = format!("{} interval", figures::percent(result.confidence));
+            measured("Measured probability", estimate, interval, result.validation_traces, &name)
+        }),
         before,
         tile("Random testing", by_model(result.random_value), "by the learned model".into()),
         tile(

@@ -32,6 +32,8 @@ enum Role {
     Threshold = 6,
     Provisional = 7,
     Interval = 8,
+    /// The estimate of the result, as a dot on the bar of its interval.
+    Result = 9,
 }
 
 impl Role {
@@ -59,6 +61,11 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
     let first_measured = history.len();
     history.extend(after.iter().filter(is_own).take_while(|point| point.is_validating).cloned());
     let (estimate, interval) = (result.estimate, result.interval);
+    // The result's own figures end the curve, in place of any provisional ones at that step.
+    let is_too_late = |point: &Point| point.steps >= result.steps;
+    history.truncate(
+        first_measured + history[first_measured..].iter().take_while(|it| !is_too_late(it)).count(),
+    );
     history.push(Point { steps: result.steps, estimate, interval, ..Point::default() });
     let (learning, measuring) = history.split_at(first_measured);
     let line = |points: &[Point], value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
@@ -76,6 +83,10 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
         (Role::Provisional, "provisional estimate", line(learning, &|point| point.estimate)),
         (Role::Measured, "measured", line(measuring, &|point| point.estimate)),
     ];
+    // The history follows one property at a time, and may have nothing of this one.
+    lines
+        .iter()
+        .find(|(role, _, points)| !matches!(role, Role::Interval | Role::Model) && points.len() > 1)?;
     let caption = match findings.is_replay() {
         true => "Only the interval at the end is a claim.",
         false => {
@@ -93,9 +104,18 @@ pub(super) fn over_horizon(findings: &Findings, curves: &Curves) -> Option<Plot>
         let steps = (0..last).step_by(last.div_ceil(MOST_POINTS)).chain([last]);
         steps.filter_map(|step| Some((step as f64, *course.get(step).or(course.last())?))).collect()
     };
+    // The archive keeps only the first traces of a long measurement. Those stand for all if they agree with it.
+    let result = findings.result;
+    let is_whole = findings.measured_traces().len() as u64 == result.validation_traces;
+    let agrees = |end: &f64| match result.estimate.zip(result.interval) {
+        Some((estimate, _)) if is_whole => (end - estimate).abs() < 1e-9,
+        measured => measured.is_some_and(|(_, [low, high])| (low..=high).contains(end)),
+    };
+    let measured = if curves.measured.last().is_some_and(agrees) { curves.measured } else { &[] };
+    let label = if is_whole { "the strategy, measured" } else { "the strategy's first measured traces" };
     let lines = vec![
         (Role::Random, "random testing, by the model", line(curves.random)),
-        (Role::Measured, "the strategy, measured", line(curves.measured)),
+        (Role::Measured, label, line(measured)),
         (Role::Model, "the strategy, by the model", line(curves.expected)),
     ];
     let state = if findings.property.is_invariant() { "is not yet violated" } else { "has come true" };
@@ -118,8 +138,15 @@ fn plot(
     if let Some(threshold) = findings.property.threshold() {
         lines.push((Role::Threshold, "threshold", vec![(0.0, threshold), (last, threshold)]));
     }
+    if let Some((estimate, [low, high])) = findings.result.estimate.zip(findings.result.interval) {
+        lines.push((
+            Role::Result,
+            "the result, with its interval",
+            [low, high, estimate].map(|y| (last, y)).into(),
+        ));
+    }
     let values = lines.iter().filter(is_line).flat_map(|(.., points)| points).map(|&(_, value)| value);
-    let highest = values.chain(findings.result.interval.map(|[_, high]| high)).fold(0.0, f64::max);
+    let highest = values.fold(0.0, f64::max);
     let top = if highest > 0.0 { (highest * HEADROOM).min(1.0) } else { 1.0 };
     let mut svg = String::new();
     draw(&mut svg, unit, (last.max(1.0), top), &lines).ok()?;
@@ -153,7 +180,7 @@ fn draw(
         .draw()?;
     for (role, _, points) in lines {
         let points: Vec<_> = points.iter().map(|&(x, y)| (x, y.min(top))).collect();
-        let end = points.last().filter(|_| matches!(role, Role::Measured));
+        let end = points.last().filter(|_| matches!(role, Role::Result));
         chart.draw_series(end.map(|&end| Circle::new(end, 4, role.colour().filled())))?;
         match role {
             Role::Interval => chart.draw_series([Polygon::new(points, role.colour())])?,

@@ -1,8 +1,10 @@
 //! What the daemon and its clients agree on, beyond the `.proto`.
 
 mod progress;
+mod remedy;
 mod token;
 
+pub(crate) use self::remedy::Remedy;
 pub(crate) use self::token::Token;
 
 pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7323";

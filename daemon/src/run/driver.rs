@@ -112,6 +112,7 @@ impl<'a> Driver<'a> {
         let mut deadline = pin!(time::sleep(Duration::ZERO));
         self.controls.commands.mark_changed();
         loop {
+            self.stop_clock_at_rest();
             tokio::select! {
                 biased;
                 Ok(()) = self.controls.commands.changed() => {
@@ -142,7 +143,15 @@ impl<'a> Driver<'a> {
 
     fn set_paused(&mut self, is_paused: bool) {
         self.pool.set_paused(is_paused);
-        self.clock.set_running(!is_paused);
+        self.clock.set_running(true);
+        self.stop_clock_at_rest();
+    }
+
+    /// A pause begins only once the steps and resets under way are over. Until then the target is still driven.
+    fn stop_clock_at_rest(&mut self) {
+        if self.pool.shared().is_paused && self.pool.is_idle() {
+            self.clock.set_running(false);
+        }
     }
 
     fn time_allowed(&self) -> Option<Duration> {
@@ -248,7 +257,7 @@ impl<'a> Driver<'a> {
         if self.status.history.len() != self.recorder.archive.history.len() {
             self.status.history = self.recorder.archive.history.as_slice().into();
         }
-        self.status.is_idle = !self.clock.is_running() && self.pool.is_idle();
+        self.status.is_idle = !self.clock.is_running();
         if *self.controls.status.borrow() != self.status {
             self.controls.status.send_replace(self.status.clone());
         }

@@ -9,6 +9,7 @@ use tonic::Status;
 
 use super::config::{Config, NamedTarget};
 use super::refusal::invalid;
+use crate::rpc::Remedy;
 use crate::spec::{Document, Spec, Target};
 
 /// The keys that are known to reach nothing outside the spec. Any key added to a kind later is refused.
@@ -88,14 +89,13 @@ fn named_target(name: &str, config: &Config) -> Result<Target, Status> {
 
 fn inline_target(document: &Document, config: &Config) -> Result<Target, Status> {
     let Some(keys) = document.table.get("target") else {
-        let remedy =
-            "the spec has none; name one of the daemon's with --target, which `probbbc targets` lists";
+        let remedy = format!("the spec has none; {}", Remedy::NAME_A_TARGET);
         return Err(invalid(document.error("target", remedy)));
     };
     let keys: Table = document.read("target", keys.clone(), &[]).map_err(invalid)?;
     let kind = Target::kind(document, "target", &keys).map_err(invalid)?.name;
     let deny = |key: &str, cause: &str| {
-        let remedy = "describe the target in the daemon's config, and name it with --target";
+        let remedy = format!("describe the target in the daemon's config, and {}", Remedy::NAME_THAT_TARGET);
         Status::permission_denied(
             document.error(&format!("target.{key}"), format!("{cause}; {remedy}")).to_string(),
         )

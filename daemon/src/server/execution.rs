@@ -4,12 +4,11 @@ use super::admission;
 use super::config::Config;
 use super::job::Job;
 use super::record::{End, Kind};
-use super::recovery::spec_remark;
 use crate::error::{Error, Exit, Result};
 use crate::probe;
 use crate::run::{self, Command, Controls, LogFile, Member};
 use crate::spec::{Document, Spec};
-use crate::store::{Archive, RunFolder, SPEC};
+use crate::store::{Archive, DaemonRun, RunFolder, SPEC};
 
 /// The file with a probe's findings.
 const FINDINGS: &str = "probe.txt";
@@ -33,7 +32,7 @@ pub(super) fn execute(job: &Job, config: &Config) -> Result<Option<End>> {
     } else {
         let (spec, members) = admit(job, config)?;
         if archive.totals.steps == 0 && record.target.is_some() {
-            let remark = spec_remark(&job.id, record.target.as_deref());
+            let remark = DaemonRun { id: job.id.clone(), target: record.target.clone() }.remark();
             archive = run::adapt_to_target(&spec, &remark, &folder, archive)?;
         }
         let (commands, status) = (job.commands.subscribe(), job.status.clone());

@@ -58,6 +58,9 @@ pub(super) struct RunRecord {
     pub(super) max_steps: u64,
     /// The run whose traces or strategy it took.
     pub(super) source_run: Option<String>,
+    /// What the client was told on submitting it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) remarks: Vec<String>,
     pub(super) request: Option<RequestFingerprint>,
     pub(super) state: State,
     /// Whether the run has its members now. It then gets them back first after a restart.

@@ -8,19 +8,12 @@ use super::record::{End, Kind, RECORD_FILE, RunRecord};
 use super::versioned::ReadError;
 use crate::error::Error;
 use crate::run::Status;
-use crate::store::{Archive, JOURNAL, SPEC};
+use crate::store::{Archive, DaemonRun, JOURNAL, SPEC};
 
 /// Begins the name of a run's folder while that is being made or deleted.
 pub(super) const TEMPORARY_PREFIX: &str = ".temporary-";
 /// The name under which a damaged record is kept.
 const DAMAGED_RECORD: &str = ".ticket.json.damaged";
-const TARGET_INTRODUCTION: &str = ", on its target ";
-
-/// The first line of a run's `spec.toml`. It tells `fetch` whose copy a folder is, and a rebuilt record its target.
-pub(super) fn spec_remark(id: &str, target: Option<&str>) -> String {
-    let place = target.map(|name| format!("{TARGET_INTRODUCTION}{name}")).unwrap_or_default();
-    format!("# Run {id} of a probbbc daemon{place}.\n")
-}
 
 /// The record of the run in `folder`, which is called `name`. It is rebuilt if need be. None if there is no run.
 pub(super) fn record_of(name: &str, folder: &Path) -> Option<RunRecord> {
@@ -73,11 +66,9 @@ fn is_half_made(folder: &Path) -> bool {
 
 /// A run whose journal has not ended is queued again. One without a readable journal is listed as failed.
 fn rebuild(folder: &Path, cause: &Error) -> RunRecord {
-    let spec = fs::read_to_string(folder.join(SPEC)).unwrap_or_default();
-    let remark = spec.lines().next().and_then(|line| line.split_once(TARGET_INTRODUCTION));
     let modified = |name: &str| fs::metadata(folder.join(name)).and_then(|it| it.modified()).ok();
     let mut record = RunRecord {
-        target: remark.and_then(|(_, name)| name.strip_suffix('.')).map(Into::into),
+        target: DaemonRun::read(folder).and_then(|run| run.target),
         created: microseconds(modified(SPEC).or(modified("")).unwrap_or_else(SystemTime::now)),
         ..RunRecord::default()
     };

@@ -21,6 +21,7 @@ use super::refusal::{internal, stopping};
 use super::registry::{Draft, RunRegistry};
 use super::target_states::{Hold, TargetState, TargetStates};
 use crate::error::Result;
+use crate::rpc::Remedy;
 use crate::run::Command;
 
 /// How long a hold waits for a health check to let go of its target.
@@ -93,8 +94,7 @@ impl Scheduler {
     }
 
     pub(super) fn find(&self, id: &str) -> Result<Arc<Job>, Status> {
-        let missing =
-            || Status::not_found(format!("there is no run \"{id:.80}\"; `probbbc list` shows the runs"));
+        let missing = || Status::not_found(format!("there is no run \"{id:.80}\"; {}", Remedy::LIST_RUNS));
         self.registry.find(id).ok_or_else(missing)
     }
 

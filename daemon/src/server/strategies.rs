@@ -35,7 +35,11 @@ pub(super) fn read(
                 let remedy = "wait for its end, or name another";
                 Status::failed_precondition(format!("run {} has no strategy so far; {remedy}", source.id))
             })?;
-            replay::read(spec, &OfRun { folder: OnDisk(&source.folder), result }).map_err(invalid)
+            let files = OfRun { folder: OnDisk(&source.folder), result };
+            let (replay, remarks) = replay::read(spec, &files).map_err(invalid)?;
+            // The client knows the run by its id, and not by its place on the daemon's disk.
+            let (folder, run) = (format!("{}/", source.folder.display()), format!("run {}'s ", source.id));
+            Ok((replay, remarks.iter().map(|remark| remark.replace(&folder, &run)).collect()))
         }
         _ => Err(Status::invalid_argument(format!(
             "a replay needs either a `source_run`, or a `strategy` and up to {MOST_FILES} `files`"

@@ -11,7 +11,6 @@ use tonic::Status;
 use super::config::{Config, Flags};
 use super::job::Job;
 use super::record::{Kind, RequestFingerprint, RunRecord};
-use super::recovery::spec_remark;
 use super::refusal::{internal, invalid, invalid_or_internal};
 use super::scheduler::Scheduler;
 use super::trial_read::{self, InputLists};
@@ -19,7 +18,7 @@ use super::{admission, strategies};
 use crate::probe;
 use crate::run::{self, Inheritance};
 use crate::spec::{Document, Override, Spec, Target, read_spec};
-use crate::store::{Replay, SPEC};
+use crate::store::{DaemonRun, Replay, SPEC};
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
 /// The same as for the durations in a spec.
@@ -70,7 +69,7 @@ pub(super) fn submit(
 
     let target = Some(request.target).filter(|name| !name.is_empty());
     let draft = scheduler.registry.draft().map_err(internal)?;
-    let remark = spec_remark(&draft.id, target.as_deref());
+    let remark = DaemonRun { id: draft.id.clone(), target: target.clone() }.remark();
     let mut record = RunRecord {
         kind,
         target,
@@ -78,6 +77,7 @@ pub(super) fn submit(
         property: spec.properties.title(),
         max_steps: spec.settings.max_steps,
         source_run: source.map(|source| source.id.clone()),
+        remarks: remarks.clone(),
         request: fingerprint,
         ..RunRecord::default()
     };

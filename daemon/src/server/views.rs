@@ -33,7 +33,7 @@ pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
         State::Cancelled => v1::RunState::Cancelled,
         State::Failed => v1::RunState::Failed,
     };
-    let end = record.end.as_ref();
+    let (end, status) = (record.end.as_ref(), job.status.borrow());
     v1::Run {
         id: job.id.clone(),
         state: state.into(),
@@ -41,7 +41,7 @@ pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
         property: record.property.clone(),
         create_time: Some(time(record.created)),
         end_time: end.map(|end| time(end.time)),
-        progress: Some((&*job.status.borrow()).into()),
+        progress: Some((&*status).into()),
         result: end.and_then(|end| result(end, detail)),
         exit_code: end.map(|end| end.exit_code),
         error: end.and_then(|end| end.error.clone()).unwrap_or_default(),
@@ -51,6 +51,8 @@ pub(super) fn run(job: &Job, detail: Detail) -> v1::Run {
         start_time: record.started.map(time),
         start_deadline: record.start_deadline.map(time),
         source_run: record.source_run.clone().unwrap_or_default(),
+        is_pausing: record.state == State::Paused && record.has_lease && !status.is_idle,
+        remarks: record.remarks.clone(),
     }
 }
 

@@ -126,8 +126,15 @@ impl Target {
 /// Checks the table `[target]` of the spec at `path`.
 fn own_target(document: &Document, keys: Option<&Table>, path: &Path) -> Result<Target> {
     let keys = keys.ok_or_else(|| {
-        document
-            .error("target", "the table is missing; add [target] with a `kind`, as `probbbc init KIND` shows")
+        let remedy = match crate::store::DaemonRun::of_spec(path) {
+            Some(run) => format!(
+                "it is in the config of the daemon that made this run, so use `{}` or `{}`",
+                run.replay_command(),
+                run.search_command()
+            ),
+            None => "add [target] with a `kind`, as `probbbc init KIND` shows".into(),
+        };
+        document.error("target", format!("the table is missing; {remedy}"))
     })?;
     let (keys, source) = secrets::restore(document, keys, path)?;
     let mut target = Target::check(document, "target", &keys, path.parent().unwrap_or(Path::new("")))?;

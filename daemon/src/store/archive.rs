@@ -9,8 +9,8 @@ use probbbc_adapters::Violation;
 use probbbc_engine::{Announcement, Output, PlayedTrace, Stopped, Trace, TraceEnd, TraceValues};
 
 use super::{
-    Ending, Entry, FailedReset, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY, Totals, file_for,
-    reader,
+    DaemonRun, Ending, Entry, FailedReset, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY,
+    Totals, file_for, reader,
 };
 use crate::error::{Error, Result};
 
@@ -33,6 +33,8 @@ pub(crate) struct Measured {
 #[derive(Clone, Debug)]
 pub(crate) struct Archive {
     pub(crate) header: Header,
+    /// Set if a daemon made the run.
+    pub(crate) daemon_run: Option<DaemonRun>,
     /// The outputs, indexed by the numbers that the traces hold.
     pub(crate) outputs: Vec<Output>,
     /// The course of the run, thinned out.
@@ -63,6 +65,7 @@ impl Archive {
     pub(super) fn new(header: Header, whole_bytes: u64) -> Self {
         Self {
             header,
+            daemon_run: None,
             outputs: Vec::new(),
             history: Vec::new(),
             measured: Vec::new(),
@@ -95,7 +98,8 @@ impl Archive {
             )),
             _ => Error::disk("read", &path, cause),
         })?;
-        reader::read(BufReader::new(file), &path, visit)
+        let archive = reader::read(BufReader::new(file), &path, visit)?;
+        Ok(Self { daemon_run: DaemonRun::read(folder), ..archive })
     }
 
     /// Whether the run went to its end, so that there is nothing to resume.

@@ -1,6 +1,7 @@
 //! A run's folder. Its journal is the truth, and the result files can be rebuilt from it.
 
 mod archive;
+mod daemon_run;
 mod disk;
 mod folder;
 mod header;
@@ -14,6 +15,7 @@ use probbbc_adapters::FaultKind;
 use probbbc_engine::TraceEnd;
 
 pub(crate) use self::archive::{Archive, Measured};
+pub(crate) use self::daemon_run::DaemonRun;
 pub(crate) use self::disk::{check_writable, is_disk_trouble};
 pub(crate) use self::folder::{LazyFile, RunFolder, write_atomically};
 pub(crate) use self::header::{Header, Replay};

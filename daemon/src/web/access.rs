@@ -84,6 +84,10 @@ impl Credentials {
         Self(token.map(|token| (token.clone(), token.derive("web session"))))
     }
 
+    pub(super) fn has_token(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub(super) fn check(&self, request: &Request) -> Result<(), Refusal> {
         let Some((token, session)) = &self.0 else { return Ok(()) };
         let expected = format!("{}={session}", cookie_name(request)?);
@@ -108,6 +112,12 @@ impl Credentials {
         let cookie = format!("{}={session}; Path=/; HttpOnly; SameSite=Lax{secure}", cookie_name(request)?);
         Ok((StatusCode::NO_CONTENT, [(header::SET_COOKIE, cookie)]).into_response())
     }
+}
+
+/// Has the browser drop its cookie.
+pub(super) fn sign_out(request: &Request) -> Result<Response, Refusal> {
+    let cookie = format!("{}=; Path=/; HttpOnly; SameSite=Lax; Max-Age=0", cookie_name(request)?);
+    Ok((StatusCode::NO_CONTENT, [(header::SET_COOKIE, cookie)]).into_response())
 }
 
 /// Browsers share cookies between the ports of a host, so two daemons there need different names.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::body::{Body, to_bytes};
-use axum::extract::{Path, State};
+use axum::extract::{Path, RawQuery, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use probbbc_engine::printable;
@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
+use super::filter::Filter;
 use super::refusal::Refusal;
 use super::snapshot::Daemon;
 use super::views;
@@ -26,9 +27,17 @@ static BODIES_AT_ONCE: Semaphore = Semaphore::const_new(4);
 
 type Reply = Result<Response, Refusal>;
 
-/// The targets, every run that has not ended, and the latest `ended_runs` that have.
-pub(super) async fn overview(State(daemon): State<Arc<Daemon>>, Path(ended_runs): Path<usize>) -> Reply {
-    Ok(reply(views::overview(&*daemon.recent_snapshot().await?, ended_runs)))
+/// The targets, and of the runs that the `query` asks for, all that have not ended and the latest `ended_runs`.
+pub(super) async fn overview(
+    State(daemon): State<Arc<Daemon>>,
+    Path(ended_runs): Path<usize>,
+    RawQuery(query): RawQuery,
+    has_token: bool,
+) -> Reply {
+    let filter = Filter::of_query(&query.unwrap_or_default());
+    let mut overview = views::overview(&*daemon.recent_snapshot().await?, &filter, ended_runs);
+    overview["hasToken"] = has_token.into();
+    Ok(reply(overview))
 }
 
 pub(super) async fn run(State(daemon): State<Arc<Daemon>>, Path(id): Path<String>) -> Reply {

@@ -6,6 +6,7 @@
 mod access;
 mod api;
 mod files;
+mod filter;
 mod metrics;
 mod refusal;
 mod snapshot;
@@ -25,7 +26,7 @@ use tonic::codegen::Service;
 use tonic::service::Routes;
 
 pub(crate) use self::access::Hosts;
-use self::access::{Credentials, check_origin};
+use self::access::{Credentials, check_origin, sign_out};
 use self::refusal::Refusal;
 use self::snapshot::Daemon;
 use crate::rpc::Token;
@@ -39,10 +40,12 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/page/theme.css", CSS, include_str!("../../templates/theme.css")),
     ("/page/style.css", CSS, include_str!("page/style.css")),
+    ("/page/forms.css", CSS, include_str!("page/forms.css")),
     ("/page/api.js", SCRIPT, include_str!("page/api.js")),
     ("/page/curve.js", SCRIPT, include_str!("page/curve.js")),
     ("/page/dialogs.js", SCRIPT, include_str!("page/dialogs.js")),
     ("/page/dom.js", SCRIPT, include_str!("page/dom.js")),
+    ("/page/listing.js", SCRIPT, include_str!("page/listing.js")),
     ("/page/main.js", SCRIPT, include_str!("page/main.js")),
     ("/page/overview.js", SCRIPT, include_str!("page/overview.js")),
     ("/page/run.js", SCRIPT, include_str!("page/run.js")),
@@ -73,13 +76,16 @@ impl Web {
     /// `grpc` are the daemon's gRPC services, without their check of the token.
     pub(crate) fn new(grpc: Routes, token: Option<Token>, hosts: Hosts) -> Self {
         let credentials = Credentials::new(token);
-        let session = credentials.clone();
+        let (session, has_token) = (credentials.clone(), credentials.has_token());
+        let overview =
+            async move |daemon, ended_runs, query| api::overview(daemon, ended_runs, query, has_token).await;
         let routes = Router::new()
             .route("/", get(async || page()))
             .route("/metrics", get(metrics::serve))
             .route("/runs/{id}/{name}", get(files::serve))
             .route("/api/session", post(async move |request: Request| session.sign_in(&request)))
-            .route("/api/overview/{ended_runs}", get(api::overview))
+            .route("/api/session/end", post(async |request: Request| sign_out(&request)))
+            .route("/api/overview/{ended_runs}", get(overview))
             .route("/api/runs", post(api::start_run))
             .route("/api/runs/{id}", get(api::run))
             .route("/api/runs/{id}/{action}", post(api::control_run))

@@ -4,6 +4,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use tonic::{Code, Status};
 
+use crate::rpc::Remedy;
 use crate::terminal::escape_controls;
 
 /// It is sent as plain text, which the page shows as it is.
@@ -31,7 +32,7 @@ impl From<Status> for Refusal {
             Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, error.message())
+        Self::new(status, Remedy::for_page(error.message()))
     }
 }
 

@@ -3,20 +3,22 @@
 use probbbc_proto::v1::{self, RunKind, RunState, Verdict};
 use serde_json::{Value, json};
 
+use super::filter::{Filter, outcome};
 use super::snapshot::Snapshot;
 use crate::client::views::{health, kind, place, state};
 use crate::present::coverage;
 use crate::present::figures::{self, count, counted, probability};
 use crate::progress_display::phase_name;
+use crate::rpc::Remedy;
 use crate::run::Status;
-use crate::store::STRATEGY;
+use crate::store::{Outcome, STRATEGY};
 
 /// The list of runs shows this much of a property.
 const LONGEST_LISTED_PROPERTY: usize = 200;
 
-pub(super) fn overview(snapshot: &Snapshot, most_ended: usize) -> Value {
+pub(super) fn overview(snapshot: &Snapshot, filter: &Filter, most_ended: usize) -> Value {
     let (mut open, mut ended): (Vec<_>, Vec<_>) =
-        snapshot.runs.iter().partition(|run| run.exit_code.is_none());
+        snapshot.runs.iter().filter(|run| filter.admits(run)).partition(|run| run.exit_code.is_none());
     open.sort_by_key(|run| run.state() == RunState::Queued);
     ended.sort_by_key(|run| std::cmp::Reverse(run.end_time.map(|time| (time.seconds, time.nanos))));
     let listed = open.iter().chain(ended.iter().take(most_ended));
@@ -25,6 +27,7 @@ pub(super) fn overview(snapshot: &Snapshot, most_ended: usize) -> Value {
         "diskTrouble": snapshot.lab.disk_trouble,
         "runs": listed.map(|run| run_row(run)).collect::<Vec<_>>(),
         "olderRuns": ended.len().saturating_sub(most_ended),
+        "chosen": snapshot.runs.iter().find(|run| run.id == filter.chosen).map(run_row),
     })
 }
 
@@ -34,7 +37,7 @@ fn target(target: &v1::Target) -> Value {
         "kind": target.kind,
         "groups": target.groups,
         "health": health(target),
-        "trouble": target.trouble,
+        "trouble": Remedy::for_page(&target.trouble),
         "holder": target.holder,
         "queue": target.queue,
         "hold": target.hold.as_ref().map(|hold| &hold.why),
@@ -43,18 +46,12 @@ fn target(target: &v1::Target) -> Value {
 
 fn run_row(run: &v1::Run) -> Value {
     let status = Status::from(run);
-    let verdict = match run.result.as_ref().map(v1::RunResult::verdict) {
-        Some(Verdict::Pass) => "pass",
-        Some(Verdict::Fail) => "fail",
-        Some(Verdict::Inconclusive) => "undecided",
-        _ => "",
-    };
     json!({
         "id": run.id,
         "kind": kind(run),
         "state": state(run),
         "phase": phase_name(status.phase),
-        "verdict": verdict,
+        "outcome": outcome(run),
         "target": place(run),
         "property": figures::shortened(&run.property.replace(['\n', '\t'], " "), LONGEST_LISTED_PROPERTY),
         "created": run.create_time.map(|time| time.to_string()),
@@ -78,7 +75,9 @@ pub(super) fn run_details(
         [files.as_ref().err(), curve.as_ref().err()].into_iter().flatten().map(|it| it.message().into()),
     );
     let (files, curve) = (files.unwrap_or_default(), curve.unwrap_or_default());
-    let has_several_properties = curve.iter().any(|point| point.property_index > 0);
+    let result: Option<Outcome> = run.result.as_ref().and_then(|it| serde_json::from_str(&it.json).ok());
+    let has_several_properties = curve.iter().any(|point| point.property_index > 0)
+        || result.as_ref().is_some_and(|it| it.results.len() > 1);
     let has_failed_threshold = run.result.as_ref().is_some_and(|result| result.verdict() == Verdict::Fail);
     let coverage = status.point.coverage.filter(|_| !has_failed_threshold);
     let file = |file: &v1::File| json!({ "name": file.name, "size": indicatif::HumanBytes(file.size_bytes).to_string() });
@@ -100,11 +99,28 @@ pub(super) fn run_details(
         "tiles": if run.kind() == RunKind::Probe { Vec::new() } else { tiles(run, &status, has_several_properties) },
         "coverage": coverage.and_then(|it| coverage::paragraph(&it, None)).unwrap_or_default(),
         "warnings": warnings,
-        "error": run.error,
+        "remarks": run.remarks,
+    "error": Remedy::for_page(&run.error),
         "summary": run.result.as_ref().map_or("", |result| &result.summary),
         "files": files.iter().map(file).collect::<Vec<_>>(),
-        "curve": curve.iter().map(point).collect::<Vec<_>>(),
+        "curve": curve.iter().chain(&result.iter().flat_map(final_points).collect::<Vec<_>>()).map(point).collect::<Vec<_>>(),
     })
+}
+
+/// Where each property's curve ends. The run's own points are thinned out, and their intervals are provisional.
+fn final_points(result: &Outcome) -> Vec<v1::CurvePoint> {
+    let each = if result.results.is_empty() { vec![result] } else { result.results.values().collect() };
+    let point = |(own, property_index): (&Outcome, u32)| {
+        Some(v1::CurvePoint {
+            steps: result.steps,
+            property_index,
+            is_validating: true,
+            estimate: Some(own.estimate?),
+            interval: own.interval.map(|[low, high]| v1::Interval { low, high }),
+            ..Default::default()
+        })
+    };
+    each.into_iter().zip(0..).filter_map(point).collect()
 }
 
 /// The run's main figures, each with a title and a note.
@@ -120,7 +136,12 @@ fn tiles(run: &v1::Run, status: &Status, has_several_properties: bool) -> Vec<Va
         None if point.is_validating => ("Estimate so far", interval),
         None => ("Provisional estimate", interval),
     };
-    let mut tiles = Vec::from_iter(point.estimate.map(|estimate| tile(title, probability(estimate), note)));
+    let mut tiles = Vec::from_iter(
+        point
+            .estimate
+            .zip(point.interval)
+            .map(|(estimate, interval)| tile(title, figures::large_figure(estimate, interval), note)),
+    );
     let states = format!("{} learned", counted(point.model_states as u64, "state"));
     tiles.extend(point.model_value.map(|value| tile("Best by the model", probability(value), states)));
     if has_several_properties {

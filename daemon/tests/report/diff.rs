@@ -43,6 +43,29 @@ fn a_changed_chance_is_found_and_confirmed_and_another_seed_is_no_difference() {
 }
 
 #[test]
+fn the_counts_of_the_shown_steps_are_told_from_those_of_their_state() {
+    let sandbox = run_each(&[("v1", &broker(0.5)), ("v2", &broker(0.3))], &[]);
+    let ended = sandbox.probbbc(&["diff", "v1", "v2", "--out", "out"]).exits(0);
+    let answers = sandbox.json("out/diff.json")["differences"][0]["answers"].clone();
+    let total =
+        |key: &str| answers.as_array().unwrap().iter().map(|it| it[key][0].as_u64().unwrap()).sum::<u64>();
+    // A trace that survives its first publication publishes again, in the same state.
+    let (exact, pooled) = (total("exact_counts"), total("counts"));
+    assert!(
+        0 < exact && exact < pooled && exact <= sandbox.json("v1/result.json")["resets"].as_u64().unwrap()
+    );
+    for text in [ended.stdout, sandbox.read("out/report.html")] {
+        let text = text.replace(',', "");
+        let (own, of_state) =
+            text.split_once("After exactly").unwrap().1.split_once("After any steps").unwrap();
+        assert!(
+            own.contains(&format!(" of {exact}")) && of_state.contains(&format!(" of {pooled}")),
+            "{text}"
+        );
+    }
+}
+
+#[test]
 fn an_answer_and_an_input_that_only_one_target_has() {
     let new = broker(0.5).replace(
         "online -> idle [",

@@ -3,6 +3,7 @@
 mod browser;
 mod diff;
 mod exports;
+mod figures;
 mod junit;
 mod replay;
 mod summary;

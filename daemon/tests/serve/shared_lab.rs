@@ -66,6 +66,38 @@ fn a_strategy_is_checked_before_it_is_queued() {
     submit(&format!("\u{feff}{strategy}")).exits(0).notes("no earlier result to compare with");
 }
 
+/// Types the command in `text` that begins with `opening`, and gives the id of the run that it names.
+#[track_caller]
+fn follow_advice(daemon: &Daemon, text: &str, opening: &str) -> String {
+    let rest = &text[text.find(opening).unwrap_or_else(|| panic!("no {opening} in {text}"))..];
+    let words: Vec<_> = rest.split(['`', '<', '\n']).next().unwrap().split(' ').skip(1).collect();
+    daemon.ask(&[&words[..], &["--json"]].concat()).exits(0).json()["id"].as_str().unwrap().into()
+}
+
+#[test]
+fn the_commands_that_repeat_or_continue_a_run_on_a_named_target_work() {
+    let daemon = Daemon::start_in(trap::sandbox(), &format!("[targets.board]\n{MODEL}step_latency = '1ms'"));
+    let id =
+        daemon.submit(&spec("", 1_000_000), &["--target", "board", "--property", "P<=0.99 [ F<=3 crash ]"]);
+    daemon.wait_for_more_steps(&id);
+    daemon.ask(&["cancel", &id]).exits(0);
+    daemon.ask(&["fetch", &id, "--out", "copy"]).exits(0);
+    let report = daemon.sandbox.read("copy/report.html");
+    daemon.sandbox.write("spec.toml", daemon.sandbox.read("copy/spec.toml"));
+    for (opening, kind) in [
+        ("probbbc submit --strategy-of", "replay"),
+        ("`probbbc submit spec.toml", "search"),
+        ("\nprobbbc submit spec.toml", "search"),
+    ] {
+        let text = &report[report.find(opening).unwrap()..];
+        let status = daemon.status(&follow_advice(&daemon, text, "probbbc "));
+        assert_eq!([&status["kind"], &status["target"]], [kind, "board"]);
+        assert_eq!(status["source_run"] == id.as_str(), !opening.starts_with('\n'));
+    }
+    assert!(!report.contains("probbbc replay") && !report.contains("probbbc run"));
+    daemon.sandbox.probbbc(&["run", "--resume", "copy"]).exits(2).notes(&format!("--strategy-of {id}"));
+}
+
 #[test]
 fn the_strategy_of_a_run_is_replayed_by_its_id() {
     let daemon = before_and_after_a_fix();

@@ -27,6 +27,7 @@ fn secured_daemon(targets: &str) -> Daemon {
 #[track_caller]
 fn python(sandbox: &Sandbox, script: &str, arguments: &[&str]) -> Ended {
     let output = Command::new(project_path("target/venvs/web/bin/python"))
+        .arg("-B")
         .arg(project_path("daemon/tests/web").join(script))
         .args(arguments)
         .current_dir(sandbox.path(""))

@@ -34,6 +34,8 @@ pub struct AnswerCount {
     pub output: String,
     /// How often each of the two runs got it in that state.
     pub counts: [u64; 2],
+    /// How often each got it after exactly the difference's inputs and outputs. `counts` includes these.
+    pub exact_counts: [u64; 2],
 }
 
 /// Differences of one kind have the same input, and differ in the same propositions.
@@ -73,8 +75,13 @@ impl Difference {
             counts.cells_along(&steps).into_iter().map(|it| counts.answers(it)).collect();
 
         let text = |output: OutputId| counts.outputs[output as usize].text().to_owned();
-        let mut answers: Vec<_> =
-            answers.iter().map(|(it, counts)| AnswerCount { output: text(*it), counts: *counts }).collect();
+        let exact = counts.answers_after(history, input);
+        let count = |(output, counts): (&OutputId, &[u64; 2])| AnswerCount {
+            output: text(*output),
+            counts: *counts,
+            exact_counts: exact.get(output).copied().unwrap_or_default(),
+        };
+        let mut answers: Vec<_> = answers.iter().map(count).collect();
         answers.sort_by_key(|answer| std::cmp::Reverse(answer.counts[0] + answer.counts[1]));
         let inputs = steps.iter().map(|step| step.0).filter(|input| *input != RESET);
         Some(Self {

@@ -212,6 +212,11 @@ impl Property {
         self.standalone_text.as_deref().unwrap_or(&self.text)
     }
 
+    /// Whether the formula has this proposition in it.
+    pub fn names(&self, proposition: &str) -> bool {
+        self.monitor.propositions().iter().any(|name| *name == normalized(proposition))
+    }
+
     /// Refuses a proposition that is not among `known`, as it is most likely a typo.
     pub fn check_propositions(&self, known: &BTreeSet<String>) -> Result<(), PropertyError> {
         self.check_propositions_beside(known, &[])

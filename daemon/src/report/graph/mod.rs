@@ -17,6 +17,8 @@ use crate::present::figures::{self, counted};
 const MOST_DOTS: usize = 600;
 
 pub(super) struct Drawings {
+    /// How the drawn nodes stand to the learned states that the rest of the page counts.
+    pub(super) size: String,
     pub(super) caption: String,
     pub(super) detail: Option<Detail>,
     /// Only where the detail leaves states out.
@@ -25,20 +27,27 @@ pub(super) struct Drawings {
 }
 
 impl Drawings {
-    pub(super) fn new(explanation: &Explanation, inputs: &[String]) -> Self {
+    pub(super) fn new(explanation: &Explanation, inputs: &[String], learned_states: usize) -> Self {
         let graph = Graph::new(explanation, inputs);
         let selection = Selection::new(&graph);
         let (drawn, states) = (selection.states.len(), explanation.states.len());
         let part = match (selection.is_whole, drawn == states) {
             (true, _) => "The whole model.".into(),
-            (false, true) => "Every state, with the transitions that the strategy uses most.".into(),
+            (false, true) => "Every node, with the transitions that the strategy uses most.".into(),
             (false, false) => format!(
                 "The {drawn} of {} that matter most to the strategy. The transitions shown take {} of its steps.",
-                counted(states as u64, "state"),
+                counted(states as u64, "node"),
                 figures::rough_share(selection.share_of_steps(&graph)),
             ),
         };
+        let (learned, nodes) = (counted(learned_states as u64, "state"), counted(states as u64, "node"));
         Self {
+            size: match learned_states == states {
+                true => format!("It has {learned}. Each is a node below."),
+                false => format!(
+                    "It has {learned}. Below they are {nodes}, as a state gets one for each answer that leads to it."
+                ),
+            },
             caption: part,
             detail: Detail::new(&graph, &selection),
             overview: (drawn < states && states <= MOST_DOTS).then(|| Overview::new(&graph)),

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use super::Scheduler;
 use super::placement::{Lease, NextCheck, Resources, candidates};
 use crate::error::{Error, Exit, Result};
+use crate::rpc::Remedy;
 use crate::server::config::Config;
 use crate::server::health_check;
 use crate::server::job::Job;
@@ -267,7 +268,9 @@ fn waited_too_long(record: &RunRecord) -> Error {
     let limit = humantime::format_duration(Duration::from_millis(microseconds.div_ceil(1_000)));
     let cause = record.wait.as_ref().map(|wait| format!(", as {}", wait.text)).unwrap_or_default();
     Error::failure(format!(
-        "the run did not start within its --max-wait of {limit}{cause}; `probbbc resume` queues it again"
+        "the run did not start within {} of {limit}{cause}; {} queues it again",
+        Remedy::LONGEST_WAIT,
+        Remedy::RESUME
     ))
 }
 

@@ -18,7 +18,7 @@
  * @property {string} kind
  * @property {string} state
  * @property {string} phase
- * @property {string} verdict
+ * @property {string} outcome Its verdict, or else its state, in one word.
  * @property {string} target
  * @property {string} property
  * @property {string} created
@@ -29,7 +29,15 @@
  * @property {string} wait Why it is queued, or "".
  */
 
-/** @typedef {{targets: Target[], diskTrouble: string, runs: RunRow[], olderRuns: number}} Overview */
+/**
+ * @typedef {object} Overview
+ * @property {Target[]} targets
+ * @property {string} diskTrouble
+ * @property {RunRow[]} runs
+ * @property {number} olderRuns
+ * @property {RunRow | null} chosen Null if no run is chosen, or if it is gone.
+ * @property {boolean} hasToken
+ */
 
 /**
  * @typedef {object} Point
@@ -50,6 +58,7 @@
  * @property {{title: string, figure: string, note: string}[]} tiles
  * @property {string} coverage
  * @property {string[]} warnings
+ * @property {string[]} remarks
  * @property {string} error
  * @property {string} summary
  * @property {{name: string, size: string}[]} files
@@ -57,7 +66,7 @@
  */
 
 /** A daemon that takes longer for the overview counts as gone. In milliseconds, like the next. */
-const OVERVIEW_TIMEOUT = 5_000;
+const OVERVIEW_TIMEOUT = 4_000;
 /** Other calls may read a long journal, or wait for a run to stop. */
 const CALL_TIMEOUT = 60_000;
 
@@ -105,9 +114,23 @@ function post(path, body = {}) {
   });
 }
 
-/** @param {number} endedRuns How many of the runs that have ended to list. */
-export function getOverview(endedRuns) {
-  return /** @type {Promise<Overview>} */ (call(`overview/${endedRuns}`, {}, OVERVIEW_TIMEOUT));
+/**
+ * Gives the targets in the order in which people count: board-2 before board-10.
+ * @param {number} endedRuns How many of the runs that have ended to list.
+ * @param {Record<string, string>} filter The fields of `Filter` in `filter.rs`.
+ */
+export async function getOverview(endedRuns, filter) {
+  const path = `overview/${endedRuns}?${new URLSearchParams(filter)}`;
+  const overview = /** @type {Overview} */ (await call(path, {}, OVERVIEW_TIMEOUT));
+  overview.targets.sort((a, b) => byName(a.name, b.name));
+  return overview;
+}
+
+const byName = new Intl.Collator("en", { numeric: true }).compare;
+
+/** @param {Target[]} targets */
+export function groupsOf(targets) {
+  return [...new Set(targets.flatMap((target) => target.groups))].sort(byName);
 }
 
 /** @param {string} id */
@@ -152,6 +175,10 @@ export async function signIn(token) {
   } catch (error) {
     throw error instanceof CallError && error.status === UNAUTHORIZED ? wrong : error;
   }
+}
+
+export async function signOut() {
+  await post("session/end");
 }
 
 /**

@@ -88,6 +88,9 @@ function plot(points, threshold, width) {
     threshold !== null && level(threshold, "threshold"),
     svg("polyline", { class: "model", points: corners(points, ({ modelValue }) => modelValue) }),
     ...lines,
+    // A single point has no band, so the last one shows its interval as a bar.
+    last?.interval &&
+      svg("path", { class: "bar", d: `M${x(last.steps)} ${y(last.interval[0])}V${y(last.interval[1])}` }),
     last && svg("circle", { cx: x(last.steps), cy: y(last.estimate ?? 0), r: 4 }),
   );
 }

@@ -1,11 +1,14 @@
 // The forms of `index.html`: signing in, submitting, replaying, cancelling and holding.
 
 /** @import {Target} from "./api.js" */
-import { controlRun, controlTarget, messageOf, signIn, startRun } from "./api.js";
-import { find, html, update } from "./dom.js";
+import { controlRun, controlTarget, groupsOf, messageOf, signIn, startRun } from "./api.js";
+import { find, option, update } from "./dom.js";
 
 /** @typedef {(newRunId?: string) => void} Done Called when the daemon has done what a form asked. */
 
+/** Whether a spec describes a target: as a table, or by dotted or inline keys. */
+const HAS_TARGET = /^\s*\[?\s*["']?target["']?\s*[\].=]/m;
+const HAS_OWN_MODEL = /^[^#\n]*\bdot["']?\s*=/m;
 const FIRST_SPEC = `property = 'Pmax=? [ F<=10 "crash" ]'\n\n[search]\nmax_steps = 100_000\n`;
 
 /**
@@ -36,15 +39,17 @@ function handle(form, work, done) {
 }
 
 /**
- * Opens a dialog, and gives its form.
+ * Opens a dialog, and gives its form. That is blank, as a choice left from last time would go unnoticed.
  * @param {string} id
  * @param {string} subject The run or the target to name in its heading.
  */
 function open(id, subject = "") {
   const dialog = find(`#${id}`, HTMLDialogElement);
   dialog.querySelector(".subject")?.replaceChildren(subject);
+  const form = find("form", HTMLFormElement, dialog);
+  form.reset();
   dialog.showModal();
-  return find("form", HTMLFormElement, dialog);
+  return form;
 }
 
 /**
@@ -64,6 +69,7 @@ function readFile(chooser) {
   return new Promise((resolve, reject) => {
     const file = chooser.files?.[0];
     if (!file) return resolve("");
+    if (file.size === 0) return reject(new Error(`${file.name} is empty; choose another file`));
     // Unlike `file.text()`, a FileReader follows the byte-order mark of a UTF-16 file.
     const reader = new FileReader();
     reader.onload = () => resolve(String(reader.result).replace(/\r+\n?/g, "\n"));
@@ -79,17 +85,14 @@ function readFile(chooser) {
  * @param {string} ownLabel What it means to name no target.
  */
 function offerTargets(form, targets, ownLabel) {
-  /** @type {(value: string, label: string) => Element} */
-  const option = (value, label) => html("option", { value, "data-key": value }, label);
   const select = find("select", HTMLSelectElement, form);
-  const groups = [...new Set(targets.flatMap((target) => target.groups))].sort();
   update(
     select,
     option("", ownLabel),
     ...targets.map(({ name, kind, health, hold }) =>
       option(name, `${name} (${kind}, ${hold === null ? health : "held"})`),
     ),
-    ...groups.map((name) => option(name, `any free member of ${name}`)),
+    ...groupsOf(targets).map((name) => option(name, `any free member of ${name}`)),
   );
   return select;
 }
@@ -109,26 +112,44 @@ export function prepareSignIn(done) {
  * @param {Done} done
  */
 export function askToSubmit(targets, done) {
+  // Only the spec stays from last time, as it is in plain sight.
+  const spec = find("#submit textarea", HTMLTextAreaElement);
+  const draft = spec.value || FIRST_SPEC;
   const form = open("submit");
+  spec.value = draft;
   const target = offerTargets(form, targets, "none: the spec has its own robot or model");
-  const spec = find("textarea", HTMLTextAreaElement, form);
-  spec.value ||= FIRST_SPEC;
-  input(form, "spec-file").onchange = async () => {
+  const warnOfReplacement = () => {
+    find("#replaced", HTMLElement).hidden = !target.value || !HAS_TARGET.test(spec.value);
+  };
+  form.oninput = warnOfReplacement;
+  warnOfReplacement();
+  const chooser = input(form, "spec-file");
+  chooser.onchange = async () => {
     try {
-      spec.value = (await readFile(input(form, "spec-file"))) || spec.value;
+      if (chooser.value) spec.value = await readFile(chooser);
     } catch (error) {
       find(".error", HTMLElement, form).textContent = messageOf(error);
     }
+    // A browser reports no choice of the file that is already chosen, though it may have been edited since.
+    chooser.value = "";
+    warnOfReplacement();
   };
   const work = async () => {
     const [model, strategy] = [await readFile(input(form, "model")), await readFile(input(form, "strategy"))];
+    if (model && (target.value || HAS_OWN_MODEL.test(spec.value))) {
+      input(form, "model").value = "";
+      const rival = target.value ? "one of the daemon's targets is chosen" : "the spec has its own `dot`";
+      throw new Error(`the DOT file was taken away, as ${rival}; submit again to go without it`);
+    }
     const max_wait = input(form, "max-wait").value;
-    const id = await startRun({ spec: spec.value, target: target.value, model, strategy, max_wait });
-    // A strategy that stayed chosen, out of sight, would turn the next search into a replay.
-    input(form, "strategy").value = "";
-    return id;
+    return startRun({ spec: spec.value, target: target.value, model, strategy, max_wait });
   };
   handle(form, work, done);
+}
+
+/** Closes any dialog, as the page behind it must be seen. */
+export function closeDialogs() {
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
 }
 
 /**
@@ -139,7 +160,6 @@ export function askToSubmit(targets, done) {
 export function askToReplay(id, targets, done) {
   const form = open("replay", id);
   const target = offerTargets(form, targets, "the same as in that run");
-  target.value = "";
   handle(form, () => startRun({ source_run: id, target: target.value }), done);
 }
 
@@ -157,6 +177,5 @@ export function askToCancel(id, done) {
  */
 export function askToHold(name, done) {
   const form = open("hold", name);
-  form.reset();
   handle(form, () => controlTarget(name, "hold", input(form, "why").value), done);
 }

@@ -108,6 +108,14 @@ export function callout(tone, title, ...children) {
 }
 
 /**
+ * @param {string} value
+ * @param {string} label
+ */
+export function option(value, label) {
+  return html("option", { value, "data-key": value }, label);
+}
+
+/**
  * A button that `main.js` acts on.
  * @param {string} label
  * @param {string} action

@@ -3,15 +3,16 @@
 
 /** @import {Overview, Run} from "./api.js" */
 import { CallError, NOT_FOUND, UNAUTHORIZED } from "./api.js";
-import { controlRun, controlTarget, getOverview, getRun, messageOf, startRun } from "./api.js";
-import { askToCancel, askToHold, askToReplay, askToSubmit, prepareSignIn } from "./dialogs.js";
+import { controlRun, controlTarget, getOverview, getRun, messageOf, signOut, startRun } from "./api.js";
+import { askToCancel, askToHold, askToReplay, askToSubmit, closeDialogs, prepareSignIn } from "./dialogs.js";
 import { button, callout, find, html, update } from "./dom.js";
+import { drawFilter, isFiltered, keepPlace, listOlderRuns, listing, prepareListing } from "./listing.js";
 import { runAddress, runList, targetCards } from "./overview.js";
 import { runView } from "./run.js";
 
 const REFRESH_MILLISECONDS = 1_000;
-/** The list shows this many of the runs that have ended, and as many more with each "Show older runs". */
-const ENDED_RUNS = 30;
+/** A run's heading counts as out of sight below this share of the window's height. */
+const LOWEST_HEADING = 0.5;
 
 const state = {
   /** @type {Overview | null} */
@@ -27,7 +28,10 @@ const state = {
   /** @type {string | null} Why the daemon gives no overview, while it does not. */
   outage: null,
   needsToken: false,
-  endedRuns: ENDED_RUNS,
+  /** @type {{id: string} | null} The request for the chosen run, while it is under way. */
+  runRequest: null,
+  /** Whether the chosen run is still to be scrolled into view. */
+  isRunUnseen: true,
   /** The number of the latest refresh. The answer to an earlier one is dropped. */
   refreshes: 0,
   timer: 0,
@@ -53,60 +57,80 @@ function alerts() {
 }
 
 function draw() {
-  const { overview, run, runError, outage, needsToken } = state;
+  const { overview, outage, needsToken } = state;
   const { id, tab } = chosen();
   const isShown = overview !== null && !needsToken;
   document.title = [outage && "Not connected", id, "probbbc"].filter(Boolean).join(" · ");
   document.body.classList.toggle("offline", outage !== null);
-  document.body.classList.toggle("has-run", id !== "");
   find("#connection", HTMLElement).textContent = location.host;
   find("#sign-in", HTMLElement).hidden = !needsToken;
+  find("#sign-out", HTMLElement).hidden = !isShown || !overview.hasToken;
   find("main", HTMLElement).hidden = find("#new-run", HTMLElement).hidden = !isShown;
   update(find("#alerts", HTMLElement), ...alerts());
   if (!isShown) return;
 
-  update(find("#targets", HTMLElement), ...targetCards(overview));
-  update(find("#runs", HTMLElement), ...runList(overview, id));
-  const pane = find("#run", HTMLElement);
-  const placeholder = id
-    ? runError || "Loading…"
-    : overview.runs.length > 0 && "Choose a run to see it here.";
-  update(
-    pane,
-    html("a", { href: "#", class: "back" }, "← All targets and runs"),
-    run?.row.id === id ? runView(run, tab, pane.clientWidth) : html("p", { class: "muted" }, placeholder),
-  );
+  keepPlace(id !== "", () => {
+    document.body.classList.toggle("has-run", id !== "");
+    update(find("#targets", HTMLElement), ...targetCards(overview));
+    drawFilter(overview.targets);
+    update(find("#rows", HTMLElement), ...runList(overview, id, isFiltered()));
+    drawRun(id, tab, overview.runs.length > 0);
+  });
   for (const element of document.querySelectorAll("main button, #new-run")) {
     element.toggleAttribute("disabled", outage !== null);
   }
 }
 
 /**
- * The daemon reads the whole journal for the curve of a run that has ended, so that run is fetched only once.
  * @param {string} id
+ * @param {string} tab
+ * @param {boolean} hasChoice Whether any run is listed.
  */
-function isUpToDate(id) {
-  const { run, overview } = state;
-  if (run?.row.id !== id || !run.row.ended) return false;
-  const listed = overview?.runs.find((row) => row.id === id);
-  return listed ? listed.ended === run.row.ended : (overview?.olderRuns ?? 0) > 0;
+function drawRun(id, tab, hasChoice) {
+  const { run, runError } = state;
+  const pane = find("#run", HTMLElement);
+  const placeholder = id ? runError || "Loading…" : hasChoice && "Choose a run to see it here.";
+  update(
+    pane,
+    html("a", { href: "#", class: "back" }, "← All targets and runs"),
+    run?.row.id === id ? runView(run, tab, pane.clientWidth) : html("p", { class: "muted" }, placeholder),
+  );
+  // It may lie above a click far down the list, or below many targets.
+  const { top } = pane.getBoundingClientRect();
+  if (id && state.isRunUnseen && (top < 0 || top > LOWEST_HEADING * innerHeight)) pane.scrollIntoView();
+  state.isRunUnseen = false;
+}
+
+/**
+ * Nothing waits for this, as it may take long: the daemon reads the whole journal for the curve of a run that
+ * has ended. For the same reason such a run is fetched only once.
+ * @param {string} id
+ * @param {Overview} overview
+ */
+async function fetchRun(id, { chosen }) {
+  const shown = state.run?.row;
+  if (state.runRequest?.id === id || (shown?.id === id && shown.ended && shown.ended === chosen?.ended))
+    return;
+  const request = (state.runRequest = { id });
+  try {
+    const run = await getRun(id);
+    if (state.runRequest === request) state.run = run;
+  } catch (error) {
+    if (state.runRequest === request) state.runError = messageOf(error);
+    if (state.runRequest === request && error instanceof CallError && error.status === NOT_FOUND)
+      state.run = null;
+  }
+  if (state.runRequest === request) state.runRequest = null;
+  draw();
 }
 
 /** @param {() => boolean} isLatest */
 async function fetchState(isLatest) {
-  const overview = await getOverview(state.endedRuns);
+  const { id } = chosen();
+  const overview = await getOverview(listing.endedRuns, { ...listing.filter, chosen: id });
   if (!isLatest()) return;
   Object.assign(state, { overview, updated: new Date(), outage: null, needsToken: false });
-  draw();
-  const { id } = chosen();
-  if (!id || isUpToDate(id)) return;
-  try {
-    const run = await getRun(id);
-    if (isLatest()) state.run = run;
-  } catch (error) {
-    if (!(error instanceof CallError && error.status === NOT_FOUND)) throw error;
-    if (isLatest()) Object.assign(state, { run: null, runError: error.message });
-  }
+  if (id) fetchRun(id, overview);
 }
 
 async function refresh() {
@@ -121,6 +145,7 @@ async function refresh() {
     state.outage = state.needsToken ? null : messageOf(error);
   }
   if (!isLatest()) return;
+  if (state.needsToken) closeDialogs();
   // A tab in the background asks nothing, and catches up when it is shown again.
   if (!document.hidden && !state.needsToken) state.timer = setTimeout(refresh, REFRESH_MILLISECONDS);
   draw();
@@ -138,14 +163,15 @@ const ACTIONS = {
   replay: (id) => askToReplay(id, state.overview?.targets ?? [], showOutcome),
   cancel: (id) => askToCancel(id, showOutcome),
   hold: (name) => askToHold(name, showOutcome),
-  close: () => find("dialog[open]", HTMLDialogElement).close(),
+  close: closeDialogs,
+  signOut: () => signOut().then(() => location.reload()),
   pause: (id) => controlRun(id, "pause").then(refresh),
   resume: (id) => controlRun(id, "resume").then(refresh),
   release: (name) => controlTarget(name, "release").then(refresh),
   probe: (name) => startRun({ target: name, is_probe: true }).then(showOutcome),
   dismiss: draw,
   older: () => {
-    state.endedRuns += ENDED_RUNS;
+    listOlderRuns();
     refresh();
   },
 };
@@ -163,14 +189,12 @@ document.addEventListener("click", async (event) => {
   }
 });
 addEventListener("hashchange", () => {
-  state.runError = "";
+  Object.assign(state, { runError: "", isRunUnseen: true });
   draw();
-  // The run's heading may be out of sight, after a click far down the list.
-  const pane = find("#run", HTMLElement);
-  if (pane.getBoundingClientRect().top < 0) pane.scrollIntoView();
   refresh();
 });
 addEventListener("resize", draw);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
+prepareListing(refresh);
 prepareSignIn(showOutcome);
 refresh();

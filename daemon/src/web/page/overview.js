@@ -12,9 +12,10 @@ const TONES = {
   pass: "good",
   down: "bad",
   fail: "bad",
-  failed: "bad",
+  error: "bad",
   degraded: "open",
   undecided: "open",
+  pausing: "active",
   paused: "open",
   held: "open",
   running: "active",
@@ -25,13 +26,9 @@ function badge(word, style = "") {
   return html("span", { class: `badge ${style} ${TONES[word] ?? ""}` }, word);
 }
 
-/**
- * A run's verdict if it went to its end with one, and else its state.
- * @param {RunRow} run
- */
-export function runBadge(run) {
-  if (run.state === "finished" && run.verdict) return badge(run.verdict, "verdict");
-  return badge(run.state);
+/** @param {RunRow} run */
+export function runBadge({ outcome }) {
+  return badge(outcome, ["pass", "fail", "undecided"].includes(outcome) ? "verdict" : "");
 }
 
 /** @param {string} id */
@@ -129,17 +126,14 @@ function runItem(run, chosenId) {
 /**
  * @param {Overview} overview
  * @param {string} chosenId
+ * @param {boolean} isFiltered
  */
-export function runList({ runs, olderRuns }, chosenId) {
+export function runList({ runs, olderRuns }, chosenId, isFiltered) {
+  const none = isFiltered ? "No run fits the filter." : "There is no run yet. Start one with “New run”.";
   return [
-    html("h2", {}, "Runs"),
     runs.length > 0
       ? html("ul", { class: "card" }, ...runs.map((run) => runItem(run, chosenId)))
-      : html(
-          "p",
-          { class: "muted" },
-          "There is no run yet. Start one with “New run”, or with probbbc submit.",
-        ),
+      : html("p", { class: "muted" }, none),
     olderRuns > 0 && button(`Show older runs (${olderRuns})`, "older"),
   ];
 }

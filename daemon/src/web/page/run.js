@@ -53,14 +53,17 @@ function progress(run, width) {
   const tile = ({ title, figure, note }) =>
     html("div", {}, html("dt", {}, title), html("dd", {}, html("b", {}, figure), note));
   return [
-    run.error && callout("bad", "The run failed:", run.error),
+    run.error && callout("bad", "The run could not go on:", run.error),
     run.row.wait && callout("plain", "It waits:", run.row.wait),
+    run.row.outcome === "pausing" &&
+      callout("open", "Still driven:", "a step or a reset is under way. The pause begins once that is over."),
+    ...run.remarks.map((remark) => callout("open", "Note:", remark)),
+    run.summary && html("pre", { tabindex: 0, "aria-label": "Summary" }, run.summary),
     run.tiles.length > 0 && html("dl", { class: "tiles" }, ...run.tiles.map(tile)),
     progressBar(run.row),
     ...curves(run, width),
     run.coverage && callout("plain", "Coverage:", run.coverage),
     ...run.warnings.map((warning) => callout("open", "Warning:", warning)),
-    run.summary && html("pre", { tabindex: 0, "aria-label": "Summary" }, run.summary),
   ];
 }
 
