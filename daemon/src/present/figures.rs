@@ -24,12 +24,21 @@ pub(crate) fn interval([low, high]: [f64; 2]) -> String {
     format!("{} to {}", rounded(low, f64::floor), rounded(high, f64::ceil))
 }
 
-/// A measurement for large type. An estimate with a wide interval would look more exact than it is, so it gives
-/// way to the interval.
-pub(crate) fn large_figure(estimate: f64, [low, high]: [f64; 2]) -> String {
-    match high - low > WIDEST_FOR_ESTIMATE {
-        true => format!("{:.2} to {:.2}", (low * 100.0).floor() / 100.0, (high * 100.0).ceil() / 100.0),
-        false => probability(estimate),
+/// A measurement as a figure for large type, and a note with its interval, which is called `name`.
+///
+/// An estimate with a wide interval would look more exact than it is. It gives way to the count of its `traces`,
+/// or to the interval if that is not known.
+pub(crate) fn in_large_type(
+    estimate: f64,
+    range: [f64; 2],
+    traces: Option<u64>,
+    name: &str,
+) -> (String, String) {
+    let note = format!("{name}: {}", interval(range));
+    match traces {
+        _ if range[1] - range[0] <= WIDEST_FOR_ESTIMATE => (probability(estimate), note),
+        Some(traces) => (out_of(estimate, traces), note),
+        None => (interval(range), "too few traces for one figure".into()),
     }
 }
 

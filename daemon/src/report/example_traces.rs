@@ -54,6 +54,7 @@ pub(super) fn examples(
             (false, false) => format!("The strategy misses: {share}"),
         };
         match examples.iter_mut().find(|example| example.steps == steps) {
+            Some(same) if seen.is_cut => same.title += &format!(" ({title}.)"),
             Some(same) => same.title += &format!(" (Also {share}.)"),
             None => examples.push(Example { title, is_success: seen.is_success, steps }),
         }

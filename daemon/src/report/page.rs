@@ -149,8 +149,8 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     let result = findings.result;
     let tile = |title, figure: Option<String>, note: String| Some(Tile { title, figure: figure?, note });
     let measured = |title, estimate, interval, traces, name: &str| {
-        let note = format!("{}; {name}: {}", figures::out_of(estimate, traces), figures::interval(interval));
-        tile(title, Some(figures::large_figure(estimate, interval)), note)
+        let (figure, note) = figures::in_large_type(estimate, interval, Some(traces), name);
+        tile(title, Some(figure), note)
     };
     let before = (result.baseline.as_ref())
         .and_then(|it| measured("In its own run", it.estimate, it.interval, it.traces, "interval"));

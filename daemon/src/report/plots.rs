@@ -1,6 +1,7 @@
 //! The plots: over the run's steps, and over the steps of a trace.
 
 use plotters::prelude::*;
+use probbbc_engine::TraceSummary;
 
 use crate::present::figures;
 use crate::present::findings::Findings;
@@ -9,6 +10,11 @@ use crate::store::Point;
 const SIZE: (u32, u32) = (460, 270);
 /// More points than pixels would show nothing more.
 const MOST_POINTS: usize = 400;
+/// Each point of a measurement judges all traces before it again.
+const MEASUREMENT_POINTS: usize = 50;
+/// A curve with fewer points shows no course.
+const FEWEST_POINTS: usize = 8;
+const ONLY_THE_END: &str = "Only the interval at the end is a claim.";
 /// The vertical axis ends at the highest value times this factor.
 const HEADROOM: f64 = 1.12;
 
@@ -61,12 +67,18 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
     let first_measured = history.len();
     history.extend(after.iter().filter(is_own).take_while(|point| point.is_validating).cloned());
     let (estimate, interval) = (result.estimate, result.interval);
+    // The history follows one of several properties at a time, and may have next to nothing of this one.
+    if findings.name.is_some() && history.iter().filter(|it| it.estimate.is_some()).count() < FEWEST_POINTS {
+        return over_measurement(findings);
+    }
+    // One of several may have been done with long before the end.
+    let steps = history[first_measured..]
+        .last()
+        .filter(|_| findings.name.is_some())
+        .map_or(result.steps, |it| it.steps);
     // The result's own figures end the curve, in place of any provisional ones at that step.
-    let is_too_late = |point: &Point| point.steps >= result.steps;
-    history.truncate(
-        first_measured + history[first_measured..].iter().take_while(|it| !is_too_late(it)).count(),
-    );
-    history.push(Point { steps: result.steps, estimate, interval, ..Point::default() });
+    history.truncate(first_measured + history[first_measured..].partition_point(|it| it.steps < steps));
+    history.push(Point { steps, estimate, interval, ..Point::default() });
     let (learning, measuring) = history.split_at(first_measured);
     let line = |points: &[Point], value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
         points.iter().filter_map(|point| Some((point.steps as f64, value(point)?))).collect()
@@ -83,17 +95,27 @@ pub(super) fn over_steps(findings: &Findings) -> Option<Plot> {
         (Role::Provisional, "provisional estimate", line(learning, &|point| point.estimate)),
         (Role::Measured, "measured", line(measuring, &|point| point.estimate)),
     ];
-    // The history follows one property at a time, and may have nothing of this one.
-    lines
-        .iter()
-        .find(|(role, _, points)| !matches!(role, Role::Interval | Role::Model) && points.len() > 1)?;
     let caption = match findings.is_replay() {
-        true => "Only the interval at the end is a claim.",
+        true => ONLY_THE_END.into(),
         false => {
-            "Provisional figures come from traces that also helped to learn. Only the interval at the end is a claim."
+            format!("Provisional figures come from traces that also helped to learn. {ONLY_THE_END}")
         }
     };
-    plot("Over the run", "device steps", result.steps as f64, lines, findings, caption.into())
+    plot("Over the run", "device steps", steps as f64, lines, findings, caption)
+}
+
+/// The estimate after each number of the fresh traces behind the result.
+fn over_measurement(findings: &Findings) -> Option<Plot> {
+    let (traces, outputs) = (findings.measured_traces(), &findings.archive.outputs);
+    let rate = |count: usize| {
+        let summary = TraceSummary::new(&findings.property, outputs, &traces[..count], findings.max_length());
+        Some((count as f64, *summary.ok()?.course.last()?))
+    };
+    let counts = (1..traces.len()).step_by(traces.len().div_ceil(MEASUREMENT_POINTS).max(1));
+    let last = findings.result.validation_traces as f64;
+    let points = counts.filter_map(rate).chain([(last, findings.result.estimate?)]).collect();
+    let (lines, caption) = (vec![(Role::Measured, "measured", points)], ONLY_THE_END.into());
+    plot("Over the measurement", "fresh traces", last, lines, findings, caption)
 }
 
 pub(super) fn over_horizon(findings: &Findings, curves: &Curves) -> Option<Plot> {

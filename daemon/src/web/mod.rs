@@ -49,6 +49,7 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("/page/main.js", SCRIPT, include_str!("page/main.js")),
     ("/page/overview.js", SCRIPT, include_str!("page/overview.js")),
     ("/page/run.js", SCRIPT, include_str!("page/run.js")),
+    ("/page/summary.js", SCRIPT, include_str!("page/summary.js")),
 ];
 
 /// Each response gets those of these headers that it has not set itself.

@@ -1,6 +1,6 @@
 //! Runs and targets as the page shows them. Figures are put into words here, as for the terminal.
 
-use probbbc_proto::v1::{self, RunKind, RunState, Verdict};
+use probbbc_proto::v1::{self, RunKind, RunState};
 use serde_json::{Value, json};
 
 use super::filter::{Filter, outcome};
@@ -69,8 +69,11 @@ pub(super) fn run_details(
     curve: Result<Vec<v1::CurvePoint>, tonic::Status>,
 ) -> Value {
     let status = Status::from(run);
-    let mut warnings = run.result.as_ref().map_or(&status.warnings, |result| &result.warnings).clone();
-    warnings.extend(status.last_fault.iter().map(|fault| format!("The last discarded trace: {fault}")));
+    // The summary of a run that has ended has its warnings, its last fault and its coverage.
+    let is_summed_up = run.result.is_some();
+    let last_fault = status.last_fault.iter().map(|fault| format!("The last discarded trace: {fault}"));
+    let mut warnings: Vec<_> =
+        status.warnings.iter().cloned().chain(last_fault).filter(|_| !is_summed_up).collect();
     warnings.extend(
         [files.as_ref().err(), curve.as_ref().err()].into_iter().flatten().map(|it| it.message().into()),
     );
@@ -78,8 +81,7 @@ pub(super) fn run_details(
     let result: Option<Outcome> = run.result.as_ref().and_then(|it| serde_json::from_str(&it.json).ok());
     let has_several_properties = curve.iter().any(|point| point.property_index > 0)
         || result.as_ref().is_some_and(|it| it.results.len() > 1);
-    let has_failed_threshold = run.result.as_ref().is_some_and(|result| result.verdict() == Verdict::Fail);
-    let coverage = status.point.coverage.filter(|_| !has_failed_threshold);
+    let coverage = status.point.coverage.filter(|_| !is_summed_up);
     let file = |file: &v1::File| json!({ "name": file.name, "size": indicatif::HumanBytes(file.size_bytes).to_string() });
     let point = |point: &v1::CurvePoint| {
         json!({
@@ -103,16 +105,18 @@ pub(super) fn run_details(
     "error": Remedy::for_page(&run.error),
         "summary": run.result.as_ref().map_or("", |result| &result.summary),
         "files": files.iter().map(file).collect::<Vec<_>>(),
-        "curve": curve.iter().chain(&result.iter().flat_map(final_points).collect::<Vec<_>>()).map(point).collect::<Vec<_>>(),
+        "curve": curve.iter().chain(&result.iter().flat_map(|it| final_points(it, &curve)).collect::<Vec<_>>()).map(point).collect::<Vec<_>>(),
     })
 }
 
 /// Where each property's curve ends. The run's own points are thinned out, and their intervals are provisional.
-fn final_points(result: &Outcome) -> Vec<v1::CurvePoint> {
+fn final_points(result: &Outcome, curve: &[v1::CurvePoint]) -> Vec<v1::CurvePoint> {
     let each = if result.results.is_empty() { vec![result] } else { result.results.values().collect() };
     let point = |(own, property_index): (&Outcome, u32)| {
+        // One of several properties may have been done with long before the end.
+        let last = curve.iter().rfind(|it| it.property_index == property_index && !result.results.is_empty());
         Some(v1::CurvePoint {
-            steps: result.steps,
+            steps: last.map_or(result.steps, |point| point.steps),
             property_index,
             is_validating: true,
             estimate: Some(own.estimate?),
@@ -128,22 +132,27 @@ fn tiles(run: &v1::Run, status: &Status, has_several_properties: bool) -> Vec<Va
     let tile =
         |title: &str, figure: String, note: String| json!({ "title": title, "figure": figure, "note": note });
     let (point, is_running) = (&status.point, run.state() == RunState::Running);
-    let interval = point.interval.map(figures::interval).unwrap_or_default();
-    let (title, note) = match &run.result {
+    let (title, traces, name) = match &run.result {
         Some(result) => {
-            ("Measured probability", format!("{} interval: {interval}", figures::percent(result.confidence)))
+            let name = format!("{} interval", figures::percent(result.confidence));
+            ("Measured probability", Some(result.validation_traces), name)
         }
-        None if point.is_validating => ("Estimate so far", interval),
-        None => ("Provisional estimate", interval),
+        None if point.is_validating => ("Estimate so far", None, "interval".into()),
+        None => ("Provisional estimate", None, "interval".into()),
     };
-    let mut tiles = Vec::from_iter(
-        point
-            .estimate
-            .zip(point.interval)
-            .map(|(estimate, interval)| tile(title, figures::large_figure(estimate, interval), note)),
-    );
+    let measured = point.estimate.zip(point.interval).map(|(estimate, interval)| {
+        let (figure, note) = figures::in_large_type(estimate, interval, traces, &name);
+        tile(title, figure, note)
+    });
+    let mut tiles = Vec::from_iter(measured);
     let states = format!("{} learned", counted(point.model_states as u64, "state"));
-    tiles.extend(point.model_value.map(|value| tile("Best by the model", probability(value), states)));
+    // At the end the summary has the model's value, unless the target has refuted it.
+    tiles.extend(
+        point
+            .model_value
+            .filter(|_| run.result.is_none())
+            .map(|value| tile("Best by the model", probability(value), states)),
+    );
     if has_several_properties {
         // The status does not say which property its figures are of. Each has its own curve instead.
         tiles.clear();

@@ -21,18 +21,18 @@ fn an_estimate_from_few_traces_is_not_set_in_large_type() {
     let (traces, tile) =
         (&result["validation_traces"], part(&page, "Measured probability</dt><dd><b>", "</dd>"));
     assert_eq!(result["estimate"], 1.0);
-    assert!(
-        tile.starts_with("0.") && tile.contains(&format!(" to 1.00</b>{traces} of {traces} traces")),
-        "{tile}"
-    );
+    assert!(tile.starts_with(&format!("{traces} of {traces} traces</b>95% interval: 0.")), "{tile}");
 }
 
 #[test]
 fn the_drawn_nodes_are_not_counted_as_states() {
-    // Two answers lead to one state.
-    let model = r#"digraph { __start0 -> idle; idle -> heads [label="toss:0.5"]; idle -> tails [label="toss:0.5"]
-        heads -> crash [label="toss:1"]; tails -> crash [label="toss:1"] }"#;
-    let (sandbox, _) = run_on(model, &[]);
+    // Four answers lead to one state.
+    let edges = |from| {
+        ["a", "b", "c", "d"]
+            .map(|to| format!("{from} -> {to} [label=\"{to}:0.9\"]; {from} -> crash [label=\"{to}:0.1\"]\n"))
+    };
+    let model = format!("digraph {{ __start0 -> a\n{} }}", ["a", "b", "c", "d"].map(edges).concat().concat());
+    let (sandbox, _) = run_on(&model, &[]);
     let (result, page) = (sandbox.result(), sandbox.read("out/report.html"));
     let (states, nodes) = (&result["learned_states"], &result["model_states"]);
     assert!(states.as_u64() < nodes.as_u64(), "{result}");

@@ -54,7 +54,9 @@ def workflow(page, daemon):
 
     gate = submit(page, "rack", SPEC.replace("Pmax=?", "P<=0.1") + "max_steps = 3000")
     expect(state).to_have_text("fail")
-    expect(run.locator(".tiles")).to_contain_text(f"{daemon.ask('status', gate)['estimate']:.3f}")
+    result = daemon.ask("status", gate)["result"]
+    failures = round(result["estimate"] * result["validation_traces"])
+    expect(run.locator(".tiles")).to_contain_text(f"{failures} of {result['validation_traces']} traces")
     expect(fast.locator(".badge")).to_have_text("good")
     assert_legible(page)
     open_tab(page, "Report")
@@ -109,7 +111,7 @@ def hostile_text(page, daemon):
 
     spec = SPEC.replace('"crash"', f'("crash" | "{markup}")') + "max_steps = 200"
     run = submit(page, "loud", spec)
-    assert_only_text(page, page.locator("#run pre"))
+    assert_only_text(page, page.locator("#run .summary"))
     assert_legible(page)
     open_tab(page, "Report")
     report = page.frame_locator("iframe")

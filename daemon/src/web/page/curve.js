@@ -9,6 +9,7 @@ const MARGIN = { left: 48, right: 22, top: 12, bottom: 40 };
 const TICK_SPACING = 100;
 /** The vertical axis ends at the highest value times this factor. */
 const HEADROOM = 1.12;
+const FEWEST_POINTS = 8;
 
 /**
  * Round numbers from 0 to `end`, at most about `count` of them.
@@ -129,6 +130,8 @@ export function curves({ curve, property }, width) {
   const threshold = Number.isFinite(written) ? written : null;
   return indices.map((index) => {
     const points = drawable.filter((point) => point.property === index);
+    // The daemon follows one of several properties at a time, and may have next to nothing of this one.
+    if (names.length > 0 && points.length < FEWEST_POINTS) return null;
     const title = names[index] && html("h3", {}, names[index]);
     return html(
       "figure",

@@ -117,7 +117,7 @@ export function askToSubmit(targets, done) {
   const draft = spec.value || FIRST_SPEC;
   const form = open("submit");
   spec.value = draft;
-  const target = offerTargets(form, targets, "none: the spec has its own robot or model");
+  const target = offerTargets(form, targets, "none: the spec's robot or model");
   const warnOfReplacement = () => {
     find("#replaced", HTMLElement).hidden = !target.value || !HAS_TARGET.test(spec.value);
   };

@@ -5,6 +5,7 @@ import { fileAddress } from "./api.js";
 import { curves } from "./curve.js";
 import { button, callout, html } from "./dom.js";
 import { progressBar, runAddress, runBadge, runLink, time } from "./overview.js";
+import { summaryView } from "./summary.js";
 
 const REPORT = "report.html";
 
@@ -52,13 +53,17 @@ function progress(run, width) {
   /** @param {Run["tiles"][number]} tile */
   const tile = ({ title, figure, note }) =>
     html("div", {}, html("dt", {}, title), html("dd", {}, html("b", {}, figure), note));
+  const isProbe = run.row.kind === "probe";
   return [
     run.error && callout("bad", "The run could not go on:", run.error),
     run.row.wait && callout("plain", "It waits:", run.row.wait),
     run.row.outcome === "pausing" &&
       callout("open", "Still driven:", "a step or a reset is under way. The pause begins once that is over."),
     ...run.remarks.map((remark) => callout("open", "Note:", remark)),
-    run.summary && html("pre", { tabindex: 0, "aria-label": "Summary" }, run.summary),
+    run.summary &&
+      (isProbe
+        ? html("pre", { tabindex: 0, "aria-label": "Findings" }, run.summary)
+        : summaryView(run.summary)),
     run.tiles.length > 0 && html("dl", { class: "tiles" }, ...run.tiles.map(tile)),
     progressBar(run.row),
     ...curves(run, width),
