@@ -38,7 +38,7 @@ fn failures(coverage: &Coverage) -> Option<String> {
             format!("after {steps} particular transitions in order (with any steps between them)")
         }),
         (coverage.accumulation.filter(|&times| times > 1)).map(|times| {
-            format!("once any one transition has been taken {} times in a trace", count(times.into()))
+            format!("once any one transition has been taken {} times in a trace (unless chance nearly always ends its cycle before)", count(times.into()))
         }),
         (coverage.first_inputs.filter(|&inputs| inputs > 0)).map(|inputs| {
             format!("on {} as the first after reset", counted(inputs.into(), "particular input"))

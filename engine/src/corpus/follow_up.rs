@@ -37,7 +37,7 @@ pub(super) struct FollowUp {
     tries: u32,
     /// How often the guesses have been tried, because the failure would not recur.
     passes: u32,
-    /// Whether this is the last sweep, which tries each detour at the run's confidence.
+    /// Whether this is the last sweep, which tries each detour and each step at the run's confidence.
     is_verifying: bool,
     /// The steps since it last made progress.
     vain_steps: u64,
@@ -153,9 +153,7 @@ impl FollowUp {
                             1 + self.passes * (failure.inputs.len() / length) as u32
                         }
                         Cut::Guess => u32::from(self.passes == 0 || self.passes.is_power_of_two()),
-                        _ => {
-                            tries_for(if self.is_verifying && cut == Cut::Detour { means.risk } else { MISS })
-                        }
+                        _ => tries_for(if self.is_verifying { means.risk } else { MISS }),
                     };
                     for place in (0..place.min(path.places(cut))).rev() {
                         let Some(inputs) = path.cut(cut, place) else { continue };
@@ -214,7 +212,8 @@ impl FollowUp {
                         .checked_sub(1)
                         .is_none_or(|it| path.cut(Cut::Guess, it).is_none());
                     if is_shortest_way || self.interest != Interest::Shortest {
-                        return self.close(corpus, &lineage, is_shortest_way);
+                        // That it is the shortest way is only the model's word.
+                        return self.close(corpus, &lineage, failure.inputs.len() <= 1);
                     }
                     self.passes += 1;
                     Task::Sweep(Cut::Guess, usize::MAX)

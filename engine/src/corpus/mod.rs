@@ -249,7 +249,6 @@ impl Corpus {
             _ if shortest.contains(&index) && !self.sites.contains(&failure.site()) => {
                 Some(Interest::EachSite)
             }
-            Kind::Fault(TraceEnd::Garbled) => None,
             _ => Some(Interest::All),
         };
         let all = self.failures.iter().enumerate().rev();

@@ -138,7 +138,9 @@ impl Search {
             let step = |(&(_, output), step): (&(_, u32), _)| (name(step), outputs[output as usize].clone());
             (outputs[trace.start as usize].clone(), trace.steps.iter().zip(inputs).map(step).collect())
         };
-        let shortest = task.corpus.shortest(Kind::Success);
+        // An earlier run's failure that this target does not repeat is no example.
+        let is_gone = |it: &Failure| !it.is_own && it.tally.wins == 0 && it.tally.trials > 0;
+        let shortest = task.corpus.shortest(Kind::Success).filter(|it| !is_gone(it));
         let late = task.late_success();
         let recurred = |it: &Failure| (it.tally.trials > 0).then_some([it.tally.wins, it.tally.trials]);
         let change = task.baseline.zip(reported).and_then(|(baseline, it)| baseline.change(it, property));

@@ -15,6 +15,8 @@ const GROWTH: u32 = 4;
 pub(super) struct Accumulation {
     /// The repeatable cells that no trace is under way for, each with the count that is covered.
     cells: Vec<(Cell, u32)>,
+    /// The time of the first aim since the count. A dearer aim waits until that one is known to be met.
+    time: Option<u64>,
 }
 
 impl Stage for Accumulation {
@@ -29,6 +31,7 @@ impl Stage for Accumulation {
         }
         let repeatable = survey.cells().filter(|&cell| survey.map.is_repeatable[cell]);
         self.cells = repeatable.map(|cell| (cell, highest[cell].covered(tries))).collect();
+        self.time = None;
         let fewest = self.cells.iter().map(|&(_, covered)| covered).min().unwrap_or(wanted);
         let covered = if survey.is_complete() { fewest } else { 0 };
         coverage.accumulation = Some(covered);
@@ -49,7 +52,9 @@ impl Stage for Accumulation {
         // The next aim that takes the least time goes first, so a slow input holds up no quick one.
         let open = self.cells.iter().filter(|it| it.1 < wanted);
         let aims = open.map(|&(cell, covered)| (aim_after(covered), map.cost(cell) as u64));
-        let (aim, cost) = aims.min_by_key(|&(aim, cost)| u64::from(aim) * cost)?;
+        let time = |&(aim, cost): &(u32, u64)| u64::from(aim) * cost;
+        let (aim, cost) =
+            aims.min_by_key(time).filter(|it| time(it) <= *self.time.get_or_insert(time(it)))?;
         let is_due = |it: &&(Cell, u32)| it.1 < aim && map.cost(it.0) as u64 <= cost;
         let mut due: Vec<Cell> = self.cells.iter().filter(is_due).map(|it| it.0).collect();
         let first = *survey.draw(&due, |&cell| cell, random)?;

@@ -17,17 +17,18 @@ use crate::coverage::{Coverage, Survey};
 use crate::policy::Play;
 use crate::pool::Pool;
 
-/// Every stage, with the name by which a benchmark can leave it out.
-fn all() -> Vec<(&'static str, Box<dyn Stage>)> {
+/// Every stage, with the name by which a benchmark can leave it out, and the weight of its share of the time. One
+/// that is soon done weighs more, as it hardly delays the others.
+fn all() -> Vec<(&'static str, f64, Box<dyn Stage>)> {
     vec![
-        ("sequences", Box::<sequences::Sequences>::default()),
-        ("chance", Box::<chance::Chance>::default()),
-        ("ordered", Box::<ordered::Ordered>::default()),
-        ("first_inputs", Box::<first_inputs::FirstInputs>::default()),
-        ("pump", Box::<pump::Pump>::default()),
-        ("accumulation", Box::<accumulation::Accumulation>::default()),
-        ("swarm", Box::new(swarm::Swarm)),
-        ("repetitions", Box::<repetitions::Repetitions>::default()),
+        ("sequences", 0.6, Box::<sequences::Sequences>::default()),
+        ("chance", 1.0, Box::<chance::Chance>::default()),
+        ("ordered", 1.0, Box::<ordered::Ordered>::default()),
+        ("first_inputs", 3.0, Box::<first_inputs::FirstInputs>::default()),
+        ("pump", 1.0, Box::<pump::Pump>::default()),
+        ("accumulation", 1.0, Box::<accumulation::Accumulation>::default()),
+        ("swarm", 0.3, Box::new(swarm::Swarm)),
+        ("repetitions", 1.0, Box::<repetitions::Repetitions>::default()),
     ]
 }
 

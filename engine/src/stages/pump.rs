@@ -1,7 +1,7 @@
-//! For a backlog that other inputs would drain, and that trips a later step: takes one transition again and again
-//! by its shortest cycle, goes to a next state, and tries each input there. It claims nothing.
+//! For a backlog that other inputs would drain, and that trips a later step: takes a transition again and again by
+//! its shortest cycle, and then tries the steps that can follow. It claims nothing.
 
-use rand::seq::SliceRandom;
+use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::{Need, Room, Stage};
 use crate::Random;
@@ -10,63 +10,68 @@ use crate::planner::{Cell, Itinerary};
 use crate::policy::Play;
 use crate::pool::Pool;
 
-/// How often a transition is taken. Every second trace for it takes it twice as often, every fourth four times.
+/// How often a transition is taken. Every second time it is taken twice as often, every fourth four times.
 const TAKES: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Pump {
-    /// How many traces each cell has had. States seldom change their numbers, and no claim rests on this.
-    traces: Vec<u32>,
-    /// The cells to pump, the next one last.
-    queue: Vec<Cell>,
+    /// How often each cell has been pumped. States seldom change their numbers, and no claim rests on this.
+    times: Vec<u32>,
+    /// How far the traces through whole components are ahead of their three quarters of the steps.
+    lead: i64,
+}
+
+impl Pump {
+    /// The repetitions of one of the `cells`: the one that has had the least time.
+    fn pump(&mut self, survey: &Survey, mut cells: Vec<Cell>, random: &mut Random) -> Vec<Cell> {
+        let map = &survey.map;
+        let back = |cell: Cell| map.target(cell).map_or(0.0, |it| map.distance(it, map.state(cell)));
+        let time = |&cell: &Cell| f64::from(self.times[cell] + 1) * (map.cost(cell) + f64::from(back(cell)));
+        cells.shuffle(random);
+        let Some(cell) = cells.into_iter().min_by_key(|cell| time(cell) as u64) else { return Vec::new() };
+        self.times[cell] += 1;
+        vec![cell; TAKES << self.times[cell].div_ceil(2).trailing_zeros()]
+    }
 }
 
 impl Stage for Pump {
     fn count(&mut self, survey: &Survey, _: &Pool, _: &mut Coverage) -> Need {
-        self.traces.resize(self.traces.len().max(survey.map.cells().len()), 0);
-        self.queue.clear();
+        self.times.resize(self.times.len().max(survey.map.cells().len()), 0);
         // One trace tries only some of the steps that can follow.
-        let passes = cells(survey).map(|cell| (self.traces[cell] / 2, u32::MAX >> 1));
+        let passes = cells(survey).map(|cell| (self.times[cell] / 3, u32::MAX >> 1));
         Need { missing: None, ..Need::of_tries(passes) }
     }
 
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {
         let map = &survey.map;
-        if self.queue.is_empty() {
-            self.queue.extend(cells(survey));
-            self.queue.shuffle(random);
-            let back = |cell: Cell| map.target(cell).map_or(0.0, |it| map.distance(it, map.state(cell)));
-            let time =
-                |cell| u64::from(self.traces[cell] + 1) * (map.cost(cell) + f64::from(back(cell))) as u64;
-            let least = self.queue.iter().map(|&cell| time(cell)).min()?;
-            self.queue.retain(|&cell| time(cell) == least);
-        }
-        let cell = self.queue.pop()?;
-        self.traces[cell] += 1;
-        let (home, takes) = (map.state(cell), TAKES << (self.traces[cell].div_ceil(2)).trailing_zeros());
-        let mut legs = vec![vec![cell; takes.min(room.longest as usize)]];
-        let mut neighbours: Vec<_> = map.cells_of(home).filter_map(|cell| map.target(cell)).collect();
-        neighbours.sort_unstable();
-        neighbours.dedup();
-        neighbours.retain(|&state| state != home);
-        neighbours.shuffle(random);
-        // The steps from which there is a way back come first, and those at home, which may drain it, last.
-        neighbours.sort_by_key(|&state| map.component(state) != map.component(home));
-        let last = neighbours.iter().position(|&state| map.component(state) != map.component(home));
-        let mut states = neighbours[..last.unwrap_or(neighbours.len())].to_vec();
-        states.extend(
-            last.filter(|_| rand::RngExt::random_ratio(random, 3, 4))
-                .map_or(Some(home), |it| Some(neighbours[it])),
-        );
-        for &state in &states {
-            let (staying, leaving): (Vec<_>, Vec<_>) =
-                map.cells_of(state).partition(|&it| map.target(it) == Some(state));
-            let (returning, exits): (Vec<_>, Vec<_>) =
-                leaving.into_iter().partition(|&it| map.is_repeatable[it]);
-            legs.extend([staying, returning].map(|cells| survey.round(cells, room.longest, random)));
-            legs.extend((Some(&state) == states.last()).then_some(exits));
-        }
-        Some(Itinerary::play(map, legs, room.longest))
+        let is_loop = |cell: &Cell| map.target(*cell) == Some(map.state(*cell));
+        let mut legs = vec![self.pump(survey, cells(survey).collect(), random)];
+        let home = map.state(*legs[0].first()?);
+        let around = survey.cells_around(home, true);
+        let is_wide = self.lead <= 0 && !around.iter().all(is_loop);
+        let tried = if is_wide {
+            // What drains a backlog is mostly an input in its own state, so each state can hold one at once.
+            let round = survey.round(around, room.longest / 2, random);
+            for cells in round.chunk_by(|&a, &b| map.state(a) == map.state(b)) {
+                let loops = cells.iter().copied().filter(is_loop).filter(|&it| map.state(it) != home);
+                let takes = self.pump(survey, loops.collect(), random);
+                legs[0].extend(takes);
+            }
+            round
+        } else {
+            let mut next: Vec<_> = map.cells_of(home).filter_map(|cell| map.target(cell)).collect();
+            next.sort_unstable();
+            next.dedup();
+            survey.round(map.cells_of(*next.choose(random)?).collect(), room.longest, random)
+        };
+        // The steps that could drain a backlog go after those that pass through its state, and an exit goes last.
+        let (inner, exits): (Vec<_>, Vec<_>) = tried.into_iter().partition(|&it| map.is_repeatable[it]);
+        let (loops, edges): (Vec<_>, Vec<_>) = inner.into_iter().partition(is_loop);
+        let is_away = loops.iter().all(|&it| map.state(it) != home);
+        legs.extend(if is_away { [loops, edges, exits] } else { [edges, loops, exits] });
+        let play = Itinerary::play(map, legs, room.longest);
+        self.lead += i64::from(play.max_length) * if is_wide { 1 } else { -3 };
+        Some(play)
     }
 }
 

@@ -20,7 +20,11 @@ const PATIENCE: u64 = 5_000;
 /// A stage, and what it has taken.
 struct Account {
     stage: Box<dyn Stage>,
+    weight: f64,
     is_skipped: bool,
+    /// How often each of its traces is played, and the copies that are waiting.
+    copies: usize,
+    again: Vec<Play>,
     need: Need,
     share: f64,
     /// Whether it has to make way for a stage that a pass depends on.
@@ -60,8 +64,11 @@ pub(crate) struct Scheduler {
 impl Scheduler {
     /// A scheduler in which the `skipped` stages only count, and never play.
     pub(crate) fn new(skipped: &[String]) -> Self {
-        let account = |(name, stage)| Account {
+        let account = |(name, weight, stage)| Account {
             stage,
+            weight,
+            copies: 1,
+            again: Vec::new(),
             is_skipped: skipped.iter().any(|it| it == name),
             need: Need::default(),
             share: 1.0,
@@ -84,18 +91,23 @@ impl Scheduler {
             let before = account.need.missing;
             account.need = account.stage.count(&survey, pool, &mut coverage);
             // It would ask again for the traces that are still under way.
-            account.is_exhausted &= account.reserved > 0;
+            let has_played_all = account.is_exhausted && account.reserved == 0;
+            account.is_exhausted &= !has_played_all;
+            account.again.clear();
             let missing = account.need.missing.unwrap_or(0);
             let is_new_goal = states > self.most_states || before == Some(0);
             if is_new_goal || account.progress.is_none_or(|(fewest, _)| missing < fewest) {
-                account.progress = Some((missing, account.steps));
+                (account.progress, account.copies) = (Some((missing, account.steps)), 1);
+            } else if has_played_all && account.is_due() {
+                // Chance may end its few traces early. One try in each round would take most of the run to tell.
+                account.copies = (2 * account.copies).min(PATIENCE as usize);
             }
         }
         // A stage without a goal must not hold up the end, so its share falls with those of the others.
         let share = |it: &Account| it.need.unseen.max(LEAST_UNSEEN);
         let scale = self.accounts.iter().filter(|it| it.is_due()).map(share).fold(LEAST_UNSEEN, f64::max);
         for it in &mut self.accounts {
-            it.share = share(it) * if it.need.missing.is_none() { scale } else { 1.0 };
+            it.share = it.weight * share(it) * if it.need.missing.is_none() { scale } else { 1.0 };
         }
         (self.survey, self.most_states) = (Some(survey), states.max(self.most_states));
         *self.coverage.insert(coverage)
@@ -132,7 +144,12 @@ impl Scheduler {
             let spare = room.usual.max((f64::from(room.longest) * SPARE_SHARE) as u32);
             let room =
                 if account.is_spare { Room { longest: room.longest.min(spare), ..room } } else { room };
-            let Some(play) = account.stage.next(&survey, room, random) else {
+            if account.again.is_empty() {
+                let play = account.stage.next(&survey, room, random);
+                let most = play.as_ref().map_or(0, |it| (PATIENCE / u64::from(it.max_length.max(1))).max(1));
+                account.again = play.into_iter().cycle().take(account.copies.min(most as usize)).collect();
+            }
+            let Some(play) = account.again.pop() else {
                 account.is_exhausted = true;
                 continue;
             };

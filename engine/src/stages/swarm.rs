@@ -15,9 +15,6 @@ use crate::policy::{Cursor, Play, Policy};
 use crate::pool::Pool;
 use crate::trace::{InputId, Trace};
 
-/// Stands for how likely a failure of this kind is to be unseen, which nothing counts.
-const UNSEEN: f64 = 0.3;
-
 pub(super) struct Swarm;
 
 /// Sends random inputs by their weights, but seldom one that leaves the component.
@@ -30,7 +27,7 @@ struct WeightedInputs {
 
 impl Stage for Swarm {
     fn count(&mut self, _: &Survey, _: &Pool, _: &mut Coverage) -> Need {
-        Need { unseen: UNSEEN, ..Need::default() }
+        Need { unseen: 1.0, ..Need::default() }
     }
 
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {

@@ -104,3 +104,13 @@ fn a_failure_beyond_the_horizon() {
     assert_eq!((conclusion.beyond_horizon, conclusion.shortest_trace), (Some(19), None));
     assert!(conclusion.late_recurred.is_some_and(|[failures, tries]| failures == tries && tries > 0));
 }
+
+#[test]
+fn a_reply_that_is_always_garbled_beside_a_noisy_line() {
+    let mut random = Pcg64Mcg::seed_from_u64(1);
+    let noisy = |keys: &str| match is_nth(keys, 'a', 100) || random.random_bool(0.001) {
+        true => Reply::Garbled,
+        false => says("ok"),
+    };
+    check(NEVER, &[], noisy, StoppedBy(ObstacleKind::Faults, ""));
+}

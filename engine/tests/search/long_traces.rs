@@ -96,3 +96,22 @@ fn a_slow_input_hides_no_failure() {
     check(NEVER, &timed(200_000), 1_000, wraps, Verdict::Fail);
     check(NEVER, &timed(200_000), 1_000, |keys| crash_if(keys.ends_with("ac")), Verdict::Fail);
 }
+
+#[test]
+fn a_cap_that_keeps_a_plain_gate_from_its_coverage_is_named_early() {
+    let mut settings = capped(20);
+    settings.max_steps = 1_000_000;
+    let run = check(NEVER, &settings, 1, |_| says("ok"), Verdict::Inconclusive);
+    assert!(run.conclusions[0].obstacles[0].text.contains("`max_trace_length`"));
+    assert!(run.steps < 100_000, "{} steps", run.steps);
+}
+
+#[test]
+fn a_replay_that_is_cut_before_its_failure_does_not_pass() {
+    let run = check(NEVER, &settings(1, 300_000), 1, wraps, Verdict::Fail);
+    let (properties, inputs, settings) = ([property(NEVER)], letters(3), capped(50));
+    let replay =
+        Driver::new(&properties, &inputs, &settings).replay(&run.conclusions[0].strategy, scripted(wraps));
+    assert_eq!(replay.conclusions[0].verdict, Some(Verdict::Inconclusive));
+    assert!(replay.conclusions[0].obstacles[0].text.contains("`max_trace_length`"));
+}

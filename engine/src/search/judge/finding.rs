@@ -50,8 +50,10 @@ pub(in crate::search) enum Finding {
     UntriedValues { count: usize, first: String },
     /// This input was never sent, as a name in it never had a value.
     AlwaysUnset { input: String },
-    /// The coverage that the spec asks for was not reached.
-    ShortOfCoverage { missed: CoverageGoal, reached: Coverage },
+    /// The coverage that the spec asks for was not reached. `cap` is the most steps that the user allows a trace.
+    ShortOfCoverage { missed: CoverageGoal, reached: Coverage, cap: Option<u32> },
+    /// A replay of a plain gate may send only `cap` of the `steps` of its strategy.
+    StrategyIsCut { steps: u32, cap: u32 },
     /// The spec asks that the bound meet the threshold, and it does not.
     BoundMissed { bound: f64 },
     /// No trace of the run showed this name of `must_reach`.
@@ -121,6 +123,7 @@ impl Finding {
             | Self::ShortOfCoverage { .. }
             | Self::BoundMissed { .. }
             | Self::UnshortenedFailure { .. } => obstacle(Kind::Unexplored, Cure::Budget),
+            Self::StrategyIsCut { .. } => obstacle(Kind::Unexplored, Cure::User),
             Self::NeverReached { .. } | Self::AlwaysUnset { .. } => obstacle(Kind::Vacuous, Cure::Budget),
             Self::UnrefutedStrategy { .. } => obstacle(Kind::ModelDisagrees, Cure::Budget),
             Self::BreaksBeyondCut { .. } => obstacle(Kind::ModelDisagrees, Cure::User),

@@ -92,6 +92,7 @@ impl Case<'_> {
             return Ruling { verdict: Some(Verdict::Fail), findings, remedies };
         }
         findings.extend(self.gaps());
+        findings.extend(self.cut_strategy());
         findings.extend(self.model_findings().into_iter().chain(self.untried_values()));
         findings.extend(self.values.always_unset().map(|input| Finding::AlwaysUnset { input }));
         findings.extend(self.evidence.has_run_failed.then_some(Finding::RunFailed));
@@ -301,6 +302,13 @@ impl Case<'_> {
         matters.then_some(Finding::LeftStrategy { traces: Tally { wins: left, ..tally }, output })
     }
 
+    fn cut_strategy(&self) -> Option<Finding> {
+        let (task, cap) = (self.task, self.task.goal.longest_trace);
+        let is_unbounded = task.property.is_plain_gate() && task.property.horizon().is_none();
+        let steps = task.frozen.as_ref().filter(|_| self.is_replay && is_unbounded)?.depth();
+        (steps > cap).then_some(Finding::StrategyIsCut { steps, cap })
+    }
+
     fn ever_new_outputs(&self) -> Option<Finding> {
         let outputs = self.task.objective.outputs();
         let examples = assumptions::ever_new_outputs(&self.evidence.pool, outputs)?;
@@ -316,7 +324,11 @@ impl Case<'_> {
         let missed = Some(task.goal.required.missed_by(&reached))
             .filter(|it| !self.is_replay && *it != CoverageGoal::default());
         let findings = [
-            missed.map(|missed| Finding::ShortOfCoverage { missed, reached }),
+            missed.map(|missed| Finding::ShortOfCoverage {
+                missed,
+                reached,
+                cap: self.settings.trace_length_cap,
+            }),
             model_review
                 .suspect
                 .as_ref()

@@ -31,7 +31,15 @@ impl Finding {
             Self::AlwaysUnset { input } => format!(
                 "The input \"{input:.60}\" always gave `unset`, and so was never sent. See with `probbbc probe` whether the rule that should remember its value fits the reply. {raise} if that reply is only far from reset."
             ),
-            Self::ShortOfCoverage { missed, reached } => {
+            Self::StrategyIsCut { steps, cap } => format!(
+                "The strategy takes {steps} steps, and `max_trace_length` ended each trace after {cap}. Raise or remove that key."
+            ),
+            Self::ShortOfCoverage { missed, reached, cap } => {
+                let needs_long_traces = missed.accumulation.or(missed.ordered).or(missed.repetitions).is_some();
+                let raise = match cap.filter(|_| needs_long_traces) {
+                    Some(cap) => format!("Raise or remove `max_trace_length`, which ends each trace after {cap} steps. {raise}"),
+                    None => raise.to_string(),
+                };
                 let chance = reached.chance.map_or("none".into(), |chance| format!("{chance:.4}"));
                 let figure = |key, wanted: Option<u32>, reached: Option<u32>| {
                     Some(format!("`{key} = {}` (reached: {})", wanted?, reached.unwrap_or(0)))
