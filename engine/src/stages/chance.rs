@@ -8,6 +8,7 @@ use crate::Random;
 use crate::coverage::{Coverage, Survey, Tour, Words, tries_for_bound};
 use crate::policy::Play;
 use crate::pool::Pool;
+use crate::statistics::FEWEST_SAMPLES;
 
 #[derive(Default)]
 pub(super) struct Chance(Option<Arc<Tour>>);
@@ -30,6 +31,10 @@ impl Stage for Chance {
         // Every order of magnitude of the chance is taken to be equally likely.
         let unseen = |(tries, wanted)| 1.0 - (f64::from(tries).ln_1p() / f64::from(wanted).ln_1p()).min(1.0);
         let unseen = level.counts().map(unseen).fold(0.0, f64::max);
+        // Behind a random answer there may be whole states that only more tries will show.
+        let random_cells = survey.cells().filter(|&cell| survey.map.onwards(cell).count() > 1).count();
+        let unseen = unseen
+            * (1.0 + (FEWEST_SAMPLES as usize * random_cells) as f64 / level.tries.len().max(1) as f64);
         let need = Need { unseen, is_required, ..Need::of_tries(level.counts()) };
         self.0 = Some(Arc::new(Tour::new(survey, words)));
         need

@@ -46,7 +46,7 @@ trait Stage: Send {
 struct Need {
     /// The tries that its goal still lacks. A stage that claims nothing has no goal, and plays beside the others.
     missing: Option<u64>,
-    /// The probability that a failure of its kind would still be unseen. Its share of the time follows this.
+    /// How likely a failure of its kind is to be still unseen, usually from 0 to 1. Its share of the time follows this.
     unseen: f64,
     /// Whether a pass depends on it.
     is_required: bool,

@@ -32,15 +32,14 @@ impl Stage for Swarm {
 
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {
         let (map, left_out) = (survey.map.clone(), random.random::<f64>().powi(2));
-        let weight = |(input, cost): (InputId, &f64)| {
-            (
-                input,
-                if random.random_bool(left_out) { f64::MIN_POSITIVE } else { random.random::<f64>() / cost },
-            )
-        };
-        let weights = (0..).zip(&map.input_costs).map(weight).collect();
+        let mut weight =
+            |cost: &f64| if random.random_bool(left_out) { f64::EPSILON } else { random.random() } / cost;
+        let weights: Vec<_> = (0..).zip(map.input_costs.iter().map(&mut weight)).collect();
+        // If only slow inputs are left, the trace has fewer steps.
+        let time: f64 = weights.iter().zip(&map.input_costs).map(|(it, cost)| it.1 * cost).sum();
+        let usual = f64::from(room.usual) * weights.iter().map(|it| it.1).sum::<f64>() / time;
         // One length in n is about n times the usual one, so each order of magnitude gets the same steps.
-        let length = room.longest.min((f64::from(room.usual) / random.random::<f64>()) as u32);
+        let length = room.longest.min((usual / random.random::<f64>()) as u32).max(1);
         let leaving = (map.input_costs.len() as f64 / f64::from(length)).min(1.0);
         Some(Play::exploring(Arc::new(WeightedInputs { map, weights, leaving }), length))
     }

@@ -120,10 +120,11 @@ fn untried_inputs_stand_in_the_way() {
 #[test]
 fn a_long_horizon_is_not_passed_on_a_few_traces() {
     let (model, gate) = (random_protocol(3, 30, 4), property("P<=0.5 [ F<=1500 crash ]"));
-    for seed in 1..=6 {
-        let conclusion = search(&model, &gate, &settings(seed, 50_000)).conclusion;
-        assert_eq!(conclusion.verdict, Some(Verdict::Fail), "seed {seed}");
-    }
+    // The budget holds only 33 whole traces, so a run can end undecided.
+    let verdicts =
+        [1, 2, 3, 4, 5, 6].map(|seed| search(&model, &gate, &settings(seed, 50_000)).conclusion.verdict);
+    let count = |verdict| verdicts.iter().filter(|&&it| it == Some(verdict)).count();
+    assert!(count(Verdict::Pass) == 0 && count(Verdict::Fail) >= 5, "{verdicts:?}");
 }
 
 #[test]

@@ -87,7 +87,8 @@ fn a_slow_input_gets_its_share_by_time() {
     let run = check(NEVER, &timed(100_000), 1_000, |_| says("ok"), Verdict::Inconclusive);
     let steps = run.traces().flat_map(|played| &played.attempt.trace.steps);
     let slow = steps.filter(|&&(input, _)| input == 2).count() as u64;
-    assert!(slow >= 10 && run.steps >= 20 * slow, "{slow} slow steps of {}", run.steps);
+    // Once the quick inputs are covered, the rest of the time rightly goes to the slow one.
+    assert!(slow >= 10 && run.steps >= 10 * slow, "{slow} slow steps of {}", run.steps);
 }
 
 #[test]
