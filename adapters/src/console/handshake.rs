@@ -45,9 +45,19 @@ pub(super) struct Handshake {
     pub(super) usual_answers: Vec<Output>,
     /// How long the latest handshake had to wait.
     reset_time: Duration,
-    /// Whether input during a boot holds the boot loader. Unknown until a reset has been answered, or tried after
-    /// a long quiet.
-    holds_boot_loader: Option<bool>,
+    boot_loader: BootLoader,
+}
+
+/// Whether input during a boot holds the board's boot loader.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum BootLoader {
+    #[default]
+    Unknown,
+    DoesNotHold,
+    /// A long quiet has helped once, but the board may just have been slow to start.
+    MayHold,
+    /// It has helped twice.
+    Holds,
 }
 
 impl Handshake {
@@ -111,7 +121,7 @@ impl Handshake {
     }
 
     /// The boot loader of an Arduino Mega stays for as long as bytes keep coming, and for some 7 s more. So a board
-    /// that has never said a word is left alone once for `reset_timeout`.
+    /// that has never said a word is left alone for `reset_timeout`, and again later if that has helped.
     async fn ask_past_boot_loader(
         &mut self,
         session: &mut Session,
@@ -119,21 +129,27 @@ impl Handshake {
         state: LineState,
     ) -> Result<(Answer, bool), Fault> {
         let (limit, short_limit) = (session.shared.reset_timeout, session.shared.step_timeout);
-        if self.holds_boot_loader == Some(true) && state != LineState::ReplyPending {
+        if self.boot_loader == BootLoader::Holds && state != LineState::ReplyPending {
             await_text(session, BOOT_LOADER_TIME.min(limit)).await?;
         }
         let asked = self.ask_until_answered(session, request, session.patience()).await;
         let is_mute = matches!(&asked, Err(fault) if fault.kind == FaultKind::Timeout)
             && session.connection.received.is_empty()
             && session.connection.endpoint.facts().has_baud;
-        if self.holds_boot_loader.is_some() || !is_mute {
-            self.holds_boot_loader = self.holds_boot_loader.or(asked.is_ok().then_some(false));
+        if asked.is_ok() && self.boot_loader == BootLoader::Unknown {
+            self.boot_loader = BootLoader::DoesNotHold;
+        }
+        if !is_mute || self.boot_loader == BootLoader::DoesNotHold {
             return asked;
         }
-        self.holds_boot_loader = Some(false);
         await_text(session, limit).await?;
         let asked = self.ask_until_answered(session, request, short_limit.min(limit)).await.or(asked);
-        (self.holds_boot_loader, self.reset_time) = (Some(asked.is_ok()), Duration::ZERO);
+        self.reset_time = Duration::ZERO;
+        self.boot_loader = match self.boot_loader {
+            _ if asked.is_err() => BootLoader::DoesNotHold,
+            BootLoader::Unknown => BootLoader::MayHold,
+            _ => BootLoader::Holds,
+        };
         asked
     }
 

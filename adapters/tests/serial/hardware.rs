@@ -23,6 +23,28 @@ async fn a_boot_loader_that_input_holds_is_left_alone() {
     assert_eq!(fixture.counter("reset_timeout = '3s'\nretries = 0").await.resets(), 1);
 }
 
+#[tokio::test]
+async fn a_board_that_was_only_slow_to_start_gets_no_pause_after_its_reboots() {
+    let (sender, waits) = std::sync::mpsc::channel();
+    let fixture = Fixture::with(move |port| {
+        port.await_host();
+        port.discard_input_for(ms(4000));
+        Counter::serve(port, |port, request, answer| match request {
+            "step odd" => {
+                port.say("fw 1\n");
+                sender.send(port.is_quiet_for(ms(1900))).unwrap();
+            }
+            _ => port.say(format!("{answer}\n")),
+        });
+    });
+    let mut device = fixture.counter("reset_timeout = '3s'\nbanner = '^fw'\non_reboot = 'reboot'").await;
+    for _ in 0..3 {
+        assert!(device.step(ODD).await.unwrap().is_final());
+        counts_from_reset(&mut device).await;
+    }
+    assert!(waits.try_iter().any(|was_quiet| !was_quiet));
+}
+
 /// pico-sdk's `stdio_usb`: the port goes away in a reboot, and what is printed before it is open again is lost.
 fn native_usb(farewell: &'static str, prompt: &'static str) -> Fixture {
     Fixture::with(move |port| {
