@@ -122,7 +122,15 @@ impl FollowUp {
                 continue;
             }
             let path = Path::new(failure, means.map);
+            let guess = |place: usize| path.cut(Cut::Guess, place);
+            let is_shortest_way = path.places(Cut::Guess).checked_sub(1).and_then(guess).is_none();
+            // Each cut of a rare failure takes hundreds of tries, and the model knows no shorter way.
+            let is_settled = is_shortest_way
+                && self.interest == Interest::Shortest
+                && failure.kind == Kind::Success
+                && FRESH_TRIES * failure.tally.wins < failure.tally.trials;
             self.task = match self.task {
+                Task::Screen | Task::Sweep(..) if is_settled => Task::Measure,
                 Task::Screen if failure.tally.wins > 0 && self.interest == Interest::Shortest => {
                     Task::Sweep(path.after(Cut::Guess)?, usize::MAX)
                 }
@@ -190,13 +198,14 @@ impl FollowUp {
                 // "0 of 20" says little, and hides a failure that follows a count of steps.
                 Task::Measure
                     if failure.tally.wins < 3
+                        && means.is_plain
                         && self.interest == Interest::Shortest
-                        && 8 * self.vain_steps < means.patience =>
+                        && 16 * self.vain_steps < means.patience =>
                 {
                     return Some((self.send(failure.inputs.clone()), FRESH_TRIES));
                 }
                 Task::Measure if self.vain_steps > patience => return self.close(corpus, &lineage, false),
-                Task::Measure if corpus.recurs(failure) => {
+                Task::Measure if corpus.recurs(failure) && !is_settled => {
                     self.is_verifying = true;
                     Task::Sweep(Cut::Detour, usize::MAX)
                 }
@@ -207,10 +216,6 @@ impl FollowUp {
                     Task::Sweep(Cut::Guess, usize::MAX)
                 }
                 Task::Measure => {
-                    let is_shortest_way = path
-                        .places(Cut::Guess)
-                        .checked_sub(1)
-                        .is_none_or(|it| path.cut(Cut::Guess, it).is_none());
                     if is_shortest_way || self.interest != Interest::Shortest {
                         // That it is the shortest way is only the model's word.
                         return self.close(corpus, &lineage, failure.inputs.len() <= 1);

@@ -123,6 +123,8 @@ pub(crate) struct Means<'a> {
     pub(crate) risk: f64,
     /// How many steps a follow-up may take without progress, unless its failure is very long.
     pub(crate) patience: u64,
+    /// Whether one failure decides the gate, so that no measurement of many traces will follow.
+    pub(crate) is_plain: bool,
 }
 
 #[derive(Default)]

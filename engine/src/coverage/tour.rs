@@ -46,6 +46,8 @@ struct Scoring {
     map: Arc<Map>,
     /// For each state, the weight of the words that begin there.
     weights: Vec<f32>,
+    /// The most tries that any single input is to have.
+    most_wanted: u32,
 }
 
 /// The counts and the ratings, which change with each step of each trace.
@@ -63,6 +65,7 @@ impl Tour {
     pub(crate) fn new(survey: &Survey, words: Words) -> Self {
         let (tracker, reset_cost) = (&survey.map.tracker, survey.reset_cost);
         let states = 0..tracker.mdp.states() as StateId;
+        let most_wanted = words.levels[0].wanted.iter().copied().max().unwrap_or(1);
         let mut progress = Progress {
             gains: words.levels.iter().map(|level| vec![0.0; level.tries.len()]).collect(),
             words,
@@ -72,6 +75,7 @@ impl Tour {
         let scoring = Scoring {
             weights: states.map(|state| if tracker.is_trap(state) { TRAP_WEIGHT } else { 1.0 }).collect(),
             map: survey.map.clone(),
+            most_wanted,
         };
         for level in (0..progress.gains.len()).rev() {
             (0..progress.gains[level].len())
@@ -106,8 +110,8 @@ impl Scoring {
     fn chance_of_failure(&self, level: usize, tries: u32, wanted: u32, words_per_cell: usize) -> f32 {
         let chance = match level {
             // A failure on one input may have any chance, and each try without it makes a high one less
-            // likely.
-            0 => 0.5 / (tries + 1) as f32,
+            // likely. It matters more on an input that can be retried, which is why that is to have more tries.
+            0 => 0.5 / (tries + 1) as f32 * wanted as f32 / self.most_wanted as f32,
             _ => {
                 0.5_f32.powi(1 + tries.min(wanted) as i32)
                     / (1 + tries.saturating_sub(wanted)) as f32

@@ -60,9 +60,10 @@ impl Search {
             }
         }
         let (patience, task) = (self.patience(), &mut self.tasks[index]);
+        let is_plain = task.property.is_plain_gate();
         let is_final = |output| task.objective.is_final(output);
         let (pool, map) = (&self.evidence.pool, task.learner.map());
-        let means = Means { pool, map, is_final: &is_final, risk: task.goal.risk, patience };
+        let means = Means { pool, map, is_final: &is_final, risk: task.goal.risk, patience, is_plain };
         let Some((inputs, traces)) = task.corpus.next(interest, &means) else { return Ok(None) };
         let length = inputs.len() as u32;
         let play = Play {

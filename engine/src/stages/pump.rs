@@ -38,7 +38,7 @@ impl Stage for Pump {
     fn count(&mut self, survey: &Survey, _: &Pool, _: &mut Coverage) -> Need {
         self.times.resize(self.times.len().max(survey.map.cells().len()), 0);
         // One trace tries only some of the steps that can follow.
-        let passes = cells(survey).map(|cell| (self.times[cell] / 3, u32::MAX >> 1));
+        let passes = cells(survey).map(|cell| (self.times[cell] / 4, u32::MAX >> 1));
         Need { missing: None, ..Need::of_tries(passes) }
     }
 

@@ -116,7 +116,7 @@ impl<'a> Sampler<'a> {
             },
             // A large target has queries for a long time, and a gate's strategy can be improved for ever. The
             // search for other failures must not wait for either.
-            steps_for_stages: if has_to_cover { steps / 3 } else { 0 },
+            steps_for_stages: if has_to_cover { steps / 2 } else { 0 },
             optimistic: None,
         })
     }
