@@ -22,6 +22,7 @@ use crate::log::{Log, escape};
 use crate::spec_error::SpecError;
 use crate::target::{Fault, FaultKind};
 use crate::text::values::fill;
+use crate::traffic::Channel;
 
 pub(crate) const PORT_PLACEHOLDER: &str = "{port}";
 /// Enough for a backtrace.
@@ -143,7 +144,7 @@ impl Program {
     /// Starts the program with all its output going to the log.
     pub(crate) fn start(&self, log: &Log) -> Result<Running, Fault> {
         let (mut running, _, stdout) = self.start_piped(log)?;
-        running.log_output(stdout, "stdout", log);
+        running.log_output(stdout, Channel::Stdout, log);
         Ok(running)
     }
 
@@ -161,7 +162,7 @@ impl Program {
         else {
             unreachable!("a child that was just spawned has its three pipes");
         };
-        running.log_output(stderr, "stderr", log);
+        running.log_output(stderr, Channel::Stderr, log);
         Ok((running, stdin, stdout))
     }
 
@@ -286,7 +287,7 @@ pub(crate) struct Running {
 
 impl Running {
     /// Copies the lines from `pipe` to the log, and keeps the last of them.
-    fn log_output(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, source: &'static str, log: &Log) {
+    fn log_output(&mut self, pipe: impl AsyncRead + Unpin + Send + 'static, channel: Channel, log: &Log) {
         let (log, last_lines, secret) = (log.clone(), self.last_lines.clone(), self.secret.clone());
         let awaited = self.awaited.clone();
         self.output_loggers.push(tokio::spawn(async move {
@@ -299,7 +300,7 @@ impl Running {
                 if let Some(secret) = &secret {
                     line = secret.replace_all(&line, b"***").into_owned();
                 }
-                log.line(source, line.trim_ascii_end());
+                log.transcribe(channel, line.trim_ascii_end());
                 let mut last_lines = last_lines.lock().unwrap_or_else(PoisonError::into_inner);
                 if last_lines.len() == KEPT_LINES {
                     last_lines.pop_front();
@@ -377,6 +378,10 @@ impl Running {
 
     async fn drain(&mut self) {
         let _ = timeout(DRAIN_TIME, futures_util::future::join_all(self.output_loggers.drain(..))).await;
+    }
+
+    pub(crate) fn has_logged(&self) -> bool {
+        !self.last_lines.lock().unwrap_or_else(PoisonError::into_inner).is_empty()
     }
 
     /// The last lines that the program logged, escaped.

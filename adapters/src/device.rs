@@ -15,6 +15,7 @@ use crate::step_timer::StepTimer;
 use crate::target::deafness::Deafness;
 use crate::target::shortcuts::{Ending, Shortcuts};
 use crate::target::{Extended, Fault, FaultKind, Recall, Unattributed, Violation};
+use crate::traffic::TrafficLine;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -242,6 +243,7 @@ impl Device {
 
     async fn try_reset(&mut self, attempt: u32) -> Result<Output, Fault> {
         self.target.acquire().await?;
+        self.log.traffic().clear();
         let limit = self.policy.reset_timeout;
         // The flag is set before the first await, so that it stays set if the caller drops the future.
         if std::mem::replace(&mut self.needs_recovery, true) {
@@ -274,6 +276,7 @@ impl Device {
     /// The same with these `values`. Without them, an input that takes values gets the first of each name.
     pub async fn step_with_values(&mut self, input: usize, values: Option<&Values>) -> Result<Output, Fault> {
         self.steps += 1;
+        self.log.traffic().step += 1;
         self.needs_recovery = true;
         let limit = self.policy.step_timeout;
         let after = self.ending.take().flatten();
@@ -330,6 +333,7 @@ impl Device {
         };
         let Some(observation) = observation else { return Err(fault) };
         self.target.check_harness().await?;
+        self.log.note(fault.message.split("; ").next().unwrap_or_default());
         let before_fault = self.target.take_output_before_fault();
         Ok(Output::from_names(before_fault.iter().chain([observation]).map(Output::text)).into_final())
     }
@@ -370,6 +374,18 @@ impl Device {
     /// What came in for the latest output, as one printable line. Simulated targets have none.
     pub fn raw_reply(&self) -> Option<String> {
         self.target.raw_reply()
+    }
+
+    /// Whether anything has passed since the latest reset began. Simulated targets have no traffic.
+    #[doc(hidden)]
+    pub fn has_traffic(&self) -> bool {
+        !self.log.traffic().is_empty()
+    }
+
+    /// What has passed since then.
+    #[doc(hidden)]
+    pub fn traffic(&self) -> Vec<TrafficLine> {
+        self.log.traffic().lines()
     }
 
     /// What the target left behind with a final output or a fault, such as its last log lines.

@@ -77,6 +77,7 @@ impl TargetFactory {
         (0..self.adapter.instances)
             .map(|index| {
                 let log = if self.adapter.instances > 1 { log.for_instance(index) } else { log.clone() };
+                let log = log.for_device();
                 let seed = seed.wrapping_add((index as u64) << 32);
                 let target = (self.adapter.build)(Instance { index, seed, log: log.clone() });
                 Device::new(target, self.policy.clone(), log)

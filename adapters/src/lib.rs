@@ -92,6 +92,7 @@ mod step_timer;
 mod target;
 mod text;
 mod text_file;
+mod traffic;
 
 mod model;
 mod mqtt;
@@ -117,6 +118,8 @@ pub use serial::{ConsoleEcho, SerialConsole};
 pub use spec_error::SpecError;
 pub use target::{Conformance, Fault, FaultKind, Recall, Target, Unattributed, Violation};
 pub use text_file::{TextError, read_text};
+#[doc(hidden)]
+pub use traffic::{Channel, TrafficLine};
 
 /// The former name of [`TargetFactory`].
 #[deprecated(note = "renamed to `TargetFactory`")]

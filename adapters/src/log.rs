@@ -2,10 +2,12 @@
 
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use probbbc_engine::printable;
+
+use crate::traffic::{Channel, Traffic};
 
 /// A shared handle to a log of bounded size. Whatever is written stays one printable line.
 #[derive(Clone, Default)]
@@ -13,6 +15,7 @@ pub struct Log {
     sink: Option<Sink>,
     instance: Option<usize>,
     show_notice: Option<fn(&str)>,
+    traffic: Arc<Mutex<Traffic>>,
 }
 
 #[derive(Clone)]
@@ -38,6 +41,26 @@ impl Log {
 
     pub(crate) fn for_instance(&self, index: usize) -> Self {
         Self { instance: Some(index), ..self.clone() }
+    }
+
+    /// A handle for one device, which has its own traffic.
+    pub(crate) fn for_device(self) -> Self {
+        Self { traffic: Arc::default(), ..self }
+    }
+
+    pub(crate) fn traffic(&self) -> MutexGuard<'_, Traffic> {
+        self.traffic.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Adds `bytes` to the traffic, and to the log.
+    pub(crate) fn transcribe(&self, channel: Channel, bytes: &[u8]) {
+        self.traffic().add(channel, bytes);
+        self.line(channel.name(), bytes);
+    }
+
+    /// Adds a remark to the traffic alone.
+    pub(crate) fn note(&self, text: &str) {
+        self.traffic().add(Channel::Note, text.as_bytes());
     }
 
     /// A handle for bulky lines. They count only against `max_bytes`, and not against the limit of the whole

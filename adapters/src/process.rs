@@ -19,6 +19,7 @@ use crate::lines::{MAX_LINE_BYTES, read_line};
 use crate::log::{Log, escape};
 use crate::spec_error::{SpecError, check_proposition};
 use crate::target::{Deadlines, Diagnostics, Fault, FaultKind, Harness, Listening, Target};
+use crate::traffic::Channel;
 
 /// How long the program gets to clean up after its input is closed.
 const EXIT_GRACE: Duration = Duration::from_millis(500);
@@ -99,8 +100,16 @@ impl Process {
         let Some(session) = &mut self.session else {
             return Err(Fault::new(FaultKind::Gone, "the program is not running"));
         };
+        self.log.traffic().add(Channel::Sent, request.as_bytes());
         let sent = session.stdin.write_all(request.as_bytes()).await;
         let read = if sent.is_ok() { read_line(&mut session.stdout, &mut self.reply).await } else { sent };
+        if session.running.has_logged() {
+            // Another task reads standard error, and what it has waiting belongs to this step.
+            tokio::task::yield_now().await;
+        }
+        if read.is_ok() {
+            self.log.traffic().add(Channel::Received, &self.reply);
+        }
         let garbled = |message: String| Err(Fault::new(FaultKind::Garbled, message));
         if read.is_err() || !self.reply.ends_with(b"\n") {
             if read.is_ok() && self.reply.len() == MAX_LINE_BYTES {

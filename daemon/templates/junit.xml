@@ -10,7 +10,7 @@
     </properties>
     {%- endif %}
     {%- for case in cases %}
-    <testcase classname="probbbc" name="{{ case.name }}" time="{{ self.seconds_of_each() }}">
+    <testcase classname="{{ class }}" name="{{ case.name }}" time="{{ self.seconds_of_each() }}">
       {%- if let Some(message) = case.failure %}
       <failure type="threshold" message="{{ message }}">{{ case.summary }}</failure>
       {%- else if let Some((kind, message)) = case.error %}

@@ -24,6 +24,8 @@ pub(crate) struct Controller {
     pub(crate) fallbacks: Vec<Table>,
     /// The values that the nodes send, as far as the last one that has any.
     pub(crate) choices: Vec<Option<Choice>>,
+    /// Whether it goes through its nodes in order, whatever the outputs. Its traces end with the last.
+    pub(crate) is_sequence: bool,
 }
 
 impl Controller {
@@ -35,6 +37,7 @@ impl Controller {
             nodes: Vec::new(),
             fallbacks: Vec::new(),
             choices: Vec::new(),
+            is_sequence: false,
         }
     }
 
@@ -73,10 +76,13 @@ impl Controller {
     }
 
     pub(crate) fn first(&self, output: OutputId) -> Option<NodeId> {
-        look_up(&self.start, output)
+        if self.is_sequence { (!self.nodes.is_empty()).then_some(0) } else { look_up(&self.start, output) }
     }
 
     pub(crate) fn next(&self, node: NodeId, output: OutputId) -> Option<NodeId> {
+        if self.is_sequence {
+            return Some(node + 1).filter(|&next| (next as usize) < self.nodes.len());
+        }
         let node = &self.nodes[node as usize];
         look_up(&node.next, output).or_else(|| look_up(&self.fallbacks[node.fallback? as usize], output))
     }

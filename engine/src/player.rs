@@ -96,6 +96,19 @@ impl Player {
         Ok(active.sent.map(usize::from))
     }
 
+    /// For each property that `trace` succeeds for: its index, whether that came only after the horizon, and after
+    /// how many steps.
+    #[doc(hidden)]
+    pub fn successes(&mut self, trace: &Trace) -> Vec<(usize, bool, usize)> {
+        let success =
+            |(index, objective): (usize, &mut Objective)| match objective.judge(trace, u32::MAX).ok()? {
+                judgement if judgement.is_won => Some((index, false, judgement.length)),
+                judgement if judgement.is_cut => None,
+                _ => Some((index, true, objective.late_win(trace)?)),
+            };
+        self.objectives.iter_mut().enumerate().filter_map(success).collect()
+    }
+
     fn number(&mut self, mut output: Output) -> OutputId {
         let known = self.objectives[0].outputs();
         if let Some(number) = known.get_index_of(&output) {

@@ -55,6 +55,17 @@ impl Tally {
         [lowest(wins, losses), 1.0 - lowest(losses, wins)]
     }
 
+    /// Whether the two have different rates, under any rule for stopping either. The product of their mixture
+    /// martingales must rule out even the common rate that fits best.
+    pub(crate) fn differs_anytime(self, other: Self, confidence: f64) -> bool {
+        let counts = |it: Self| [it.wins as f64, (it.trials - it.wins) as f64];
+        let mixture = |[wins, losses]: [f64; 2]| ln_beta(wins + 0.5, losses + 0.5) - ln_beta(0.5, 0.5);
+        let both = self + other;
+        let fit = |count: f64| if count > 0.0 { count * (count / both.trials as f64).ln() } else { 0.0 };
+        let common: f64 = counts(both).into_iter().map(fit).sum();
+        mixture(counts(self)) + mixture(counts(other)) - common > -(1.0 - confidence).ln()
+    }
+
     /// The probability of this many wins or more, if each trial wins at `rate`.
     pub(crate) fn tail(self, rate: f64) -> f64 {
         let (wins, losses) = (self.wins as f64, (self.trials - self.wins) as f64);

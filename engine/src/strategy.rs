@@ -22,6 +22,8 @@ pub struct Strategy {
     pub(crate) nodes: Vec<Node>,
     #[serde(default)]
     fallbacks: Vec<NamedTable>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_sequence: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +55,18 @@ impl Strategy {
         Self::export(&Controller::uniform(inputs.len()), inputs, &Outputs::default())
     }
 
+    /// The strategy that sends `sequence` whatever the answers, on a target with these `inputs`, and then ends its
+    /// trace. Values are written as [`crate::Values::spell`] does.
+    pub fn sequence(inputs: &[String], sequence: &[String]) -> Self {
+        let node = |input: &String| Node { input: input.clone(), next: NamedTable::new(), fallback: None };
+        Self { nodes: sequence.iter().map(node).collect(), is_sequence: true, ..Self::uniform(inputs) }
+    }
+
+    /// Whether it is a [`Strategy::sequence`].
+    pub fn is_sequence(&self) -> bool {
+        self.is_sequence
+    }
+
     pub(crate) fn export(controller: &Controller, inputs: &[String], outputs: &Outputs) -> Self {
         let named = |table: &Table| -> NamedTable {
             table.iter().map(|&(output, node)| (outputs[output as usize].text().into(), node)).collect()
@@ -68,6 +82,7 @@ impl Strategy {
             start: named(&controller.start),
             nodes: controller.nodes.iter().map(node).collect(),
             fallbacks: controller.fallbacks.iter().map(named).collect(),
+            is_sequence: controller.is_sequence,
         }
     }
 
@@ -112,6 +127,7 @@ impl Strategy {
         let mut controller = Controller {
             random_inputs: self.inputs.iter().map(input).collect::<Result<_, _>>()?,
             start: table(&self.start, &|| "`start`".into())?,
+            is_sequence: self.is_sequence,
             ..Controller::uniform(0)
         };
         for (index, named) in self.fallbacks.iter().enumerate() {

@@ -13,6 +13,7 @@ use crate::target::{Fault, FaultKind};
 use crate::text::framer::{Event, Framer};
 use crate::text::protocol::{Protocol, Request};
 use crate::text::secret::{BLANK, Blanker};
+use crate::traffic::{Channel, Framing};
 
 /// How often an absent port is looked for: soon enough to catch a banner, and no load on the host.
 const PORT_POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -63,6 +64,7 @@ impl Connection {
         protocol: Arc<Protocol>,
         raw_log: Log,
     ) -> Self {
+        raw_log.traffic().framing = if protocol.is_binary { Framing::Binary } else { Framing::Text };
         Self {
             framer: Framer::new(protocol, endpoint.facts().marks_parity_errors),
             endpoint,
@@ -182,7 +184,7 @@ impl Connection {
         self.received.clear();
         self.framer.note_sent(request);
         (self.has_sent, self.blanker) = (true, request.is_secret.then(|| Blanker::new(&request.bytes)));
-        self.raw_log.line("sent", if request.is_secret { BLANK } else { &request.bytes });
+        self.raw_log.transcribe(Channel::Sent, if request.is_secret { BLANK } else { &request.bytes });
         let delay = self.settings.char_delay;
         if delay.is_zero() {
             return self.write(&request.bytes).await;
@@ -307,7 +309,7 @@ impl Connection {
 
     fn process_log_read(&mut self, read: io::Result<usize>) -> Result<(), Fault> {
         if let Some(line) = &mut self.log_line {
-            self.raw_log.line("log", line.process(read, &mut self.framer)?);
+            self.raw_log.transcribe(Channel::Log, line.process(read, &mut self.framer)?);
         }
         Ok(())
     }
@@ -367,7 +369,7 @@ impl Connection {
         self.framer.push(bytes);
         let blanked = self.blanker.as_mut().map(|blanker| blanker.push(bytes));
         let bytes = blanked.as_deref().unwrap_or(bytes);
-        self.raw_log.line("received", bytes);
+        self.raw_log.transcribe(Channel::Received, bytes);
         self.received.extend_from_slice(bytes);
         self.received.drain(..self.received.len().saturating_sub(KEPT_BYTES));
         Ok(())

@@ -45,6 +45,14 @@ impl Restart {
         limit: Duration,
         log: &Log,
     ) -> Result<(), Fault> {
+        match self {
+            Self::Pulse { line, .. } => log.note(&format!("pulses {line}")),
+            Self::Command(_) => {}
+            Self::Reconnect => log.note("opens a new connection"),
+            Self::Program(signal) => {
+                log.note(&format!("ends the program with {signal}, and starts it again"))
+            }
+        }
         match *self {
             Self::Pulse { line, hold, is_inverted } => {
                 connection.open(limit).await?;
@@ -104,6 +112,7 @@ pub(super) async fn run_command(
 ) -> Result<(), Fault> {
     connection.endpoint.check_held()?;
     let program = connection.endpoint.fill_in(program.clone())?;
+    log.note(&format!("runs {}", program.name()));
     let place = connection.endpoint.place();
     let run = async {
         match place {

@@ -151,8 +151,11 @@ impl Session {
             && match self.config.protocol.is_binary {
                 // Modbus answers a write with a copy of it, so a copy is an echo only if more bytes follow.
                 true => received.len() > request.bytes.len() && received.starts_with(&request.bytes),
+                // An answer may begin like its request, as `connected` does, but an echo ends with it.
                 false => Some(request.bytes.trim_ascii_end())
-                    .is_some_and(|it| !it.is_empty() && received.starts_with(it)),
+                    .filter(|it| !it.is_empty())
+                    .and_then(|it| received.strip_prefix(it))
+                    .is_some_and(|rest| rest.iter().find(|&&it| it != b' ').is_none_or(u8::is_ascii_control)),
             };
     }
 

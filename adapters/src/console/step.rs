@@ -202,9 +202,10 @@ impl Step {
             }
             Ending::Prompt(_) if has_line => Some("or make `prompt` fit the last line".into()),
             _ if !self.text.is_empty() => None,
-            _ => {
-                input.without_reply.as_ref().map(|line| format!("or write `{line}` if this input draws none"))
-            }
+            _ => input
+                .without_reply
+                .as_ref()
+                .map(|line| format!("or write `{line}` if this input never draws one")),
         };
         if let Some(hint) = hint {
             fault = Fault::new(fault.kind, format!("{fault}, {hint}"));

@@ -128,7 +128,7 @@ impl Clients {
                 _ => {}
             }
             self.model.observe(client, &event);
-            self.recorder.event(client, event);
+            self.recorder.event(client, event, plan, &self.names);
         }
     }
 

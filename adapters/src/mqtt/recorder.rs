@@ -9,7 +9,9 @@ use super::packet::{Event, Packet, Version};
 use super::plan::Plan;
 use super::propositions::along_with;
 use super::run_names::RunNames;
+use crate::log::Log;
 use crate::target::{Unattributed, Violation};
+use crate::traffic::{Channel, Framing};
 
 /// The most packets that are kept for a report. Each keeps its payload in memory.
 const KEPT_PACKETS: usize = 120;
@@ -17,6 +19,8 @@ const KEPT_PACKETS: usize = 120;
 const MAX_UNATTRIBUTED: usize = 16;
 /// The most warnings of refusals in a run.
 const MAX_WARNINGS: usize = 5;
+
+const CLOSED: &str = "(the broker closes the connection)";
 
 enum Entry {
     Input(usize),
@@ -26,6 +30,7 @@ enum Entry {
 
 pub(super) struct Recorder {
     version: Version,
+    log: Log,
     entries: VecDeque<Entry>,
     inputs: Vec<usize>,
     /// For each rule that was broken, the fewest inputs that did it.
@@ -36,12 +41,14 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
-    pub(super) fn new(version: Version) -> Self {
+    pub(super) fn new(version: Version, log: Log) -> Self {
+        log.traffic().framing = Framing::Packets;
         let (entries, inputs, shortest, violations, remarks, unattributed) = Default::default();
-        Self { version, entries, inputs, shortest, violations, remarks, unattributed }
+        Self { version, log, entries, inputs, shortest, violations, remarks, unattributed }
     }
 
     pub(super) fn begin_trace(&mut self) {
+        self.log.traffic().clear();
         self.entries.clear();
         self.inputs.clear();
     }
@@ -51,13 +58,17 @@ impl Recorder {
         self.push(Entry::Input(input));
     }
 
-    pub(super) fn event(&mut self, client: usize, event: Event) {
+    pub(super) fn event(&mut self, client: usize, event: Event, plan: &Plan, names: &RunNames) {
         if !matches!(event, Event::Received(Packet::PingResp)) {
+            let (channel, text) = described(&event);
+            let line = format!("{}: {text}", plan.clients[client]).replace(&names.topic(""), "");
+            self.log.traffic().add(channel, line.as_bytes());
             self.push(Entry::Event(client, event));
         }
     }
 
-    pub(super) fn closed(&mut self, client: usize) {
+    pub(super) fn closed(&mut self, client: usize, plan: &Plan) {
+        self.log.traffic().add(Channel::Received, format!("{}: {CLOSED}", plan.clients[client]).as_bytes());
         self.push(Entry::Closed(client));
     }
 
@@ -84,22 +95,22 @@ impl Recorder {
 
     /// Keeps the trace so far as the example of `rule`, if there is no shorter one.
     pub(super) fn violation(&mut self, rule: &'static Rule, detail: &str, plan: &Plan, names: &RunNames) {
+        self.log.note(&format!("breaks {}: {}", self.clause(rule), shown(detail, names)));
         if self.shortest.get(rule).is_some_and(|fewest| *fewest <= self.inputs.len()) {
             return;
         }
         self.shortest.insert(rule, self.inputs.len());
         let line = |entry: &Entry| match entry {
             Entry::Input(input) => format!("{}:", plan.inputs[*input].name),
-            Entry::Event(client, Event::Sent(packet)) => format!("  {} > {packet}", plan.clients[*client]),
-            Entry::Event(client, Event::Received(packet)) => {
-                format!("  {} < {packet}", plan.clients[*client])
+            Entry::Event(client, event) => {
+                let (channel, text) = described(event);
+                format!(
+                    "  {} {} {text}",
+                    plan.clients[*client],
+                    if channel == Channel::Sent { '>' } else { '<' }
+                )
             }
-            Entry::Event(client, Event::Dropped) => {
-                format!("  {} > (closes the connection)", plan.clients[*client])
-            }
-            Entry::Closed(client) => {
-                format!("  {} < (the broker closes the connection)", plan.clients[*client])
-            }
+            Entry::Closed(client) => format!("  {} < {CLOSED}", plan.clients[*client]),
         };
         let is_cut = self.entries.len() == KEPT_PACKETS;
         let lines = self.entries.iter().map(|entry| shown(&line(entry), names));
@@ -160,6 +171,14 @@ impl Recorder {
 
     pub(super) fn take_violations(&mut self) -> Vec<Violation> {
         std::mem::take(&mut self.violations)
+    }
+}
+
+fn described(event: &Event) -> (Channel, String) {
+    match event {
+        Event::Sent(packet) => (Channel::Sent, packet.to_string()),
+        Event::Received(packet) => (Channel::Received, packet.to_string()),
+        Event::Dropped => (Channel::Sent, "(closes the connection)".into()),
     }
 }
 

@@ -121,7 +121,7 @@ impl Kind for Spec {
                     plan.clone(),
                     RunNames::new(&topic_prefix, &id_prefix),
                     model,
-                    Recorder::new(version),
+                    Recorder::new(version, instance.log.clone()),
                 );
                 Box::new(BrokerTarget::new(clients, connector, broker, timing, instance.log))
             },

@@ -239,7 +239,7 @@ impl Step<'_> {
             Some(Ok(())) if model.is_accepted(client) => true,
             Some(Ok(())) => !model.closed(client),
             Some(Err(end)) => {
-                recorder.closed(client);
+                recorder.closed(client, plan);
                 if matches!(end, ConnectionError::Garbled(_))
                     || connection.has_missed_keep_alive()
                     || !model.closed(client)

@@ -25,8 +25,15 @@ pub(crate) fn replay(path: &Path, document: &Document) -> Result<v1::Replay> {
     let folder = if path.is_dir() { path } else { path.parent().unwrap_or(Path::new("")) };
     let result = read_text(&folder.join(RESULT)).ok();
     let mut replay = v1::Replay::default();
-    if let Some(several) = several.as_ref().filter(|_| path.is_dir()) {
-        for name in several.iter().map(|name| file_for(STRATEGY, name)) {
+    if path.is_dir() {
+        // For a single property, the daemon picks the strategy that was found for its formula.
+        let mut names = strategy_files(result.as_deref());
+        if let Some(several) = &several {
+            names = several.iter().map(|name| file_for(STRATEGY, name)).collect();
+        } else if names.len() > 1 {
+            names.remove(0);
+        }
+        for name in names {
             replay.files.push(TextFile { text: compact(&read_strategy(&path.join(&name))?)?, name });
         }
     } else {

@@ -32,6 +32,8 @@ pub(super) struct Destination {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    detail: summary::Detail,
+    #[command(flatten)]
     junit: Junit,
 }
 
@@ -61,7 +63,7 @@ impl Destination {
             result.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
             terminal::show_json(result)?;
         } else {
-            terminal::show(&summary::with_files(archive, folder.path()))?;
+            terminal::show(&summary::with_files(archive, self.detail))?;
         }
         hint_at_resuming(result.exit(), folder);
         result.failure.as_ref().map_or(Ok(result.exit()), |failure| Err(Error::failure(failure)))

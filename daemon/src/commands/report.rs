@@ -22,6 +22,8 @@ pub(super) struct Arguments {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     #[command(flatten)]
+    detail: summary::Detail,
+    #[command(flatten)]
     junit: Junit,
 }
 
@@ -30,7 +32,7 @@ impl Arguments {
         self.junit.record_outcome_of(|recorder| {
             let archive = self.rebuild()?;
             recorder.record_archive(&archive);
-            terminal::show(&summary::with_files(&archive, &self.folder))?;
+            terminal::show(&summary::with_files(&archive, self.detail))?;
             Ok(Exit::Success)
         })
     }
@@ -43,7 +45,7 @@ impl Arguments {
             let command = terminal::resume_command(&self.folder);
             terminal::note(&format!("This run did not come to its end. To go on: {command}"));
         }
-        archive.write_result_files(&folder)?;
+        run::write_result_files(&archive, &folder)?;
         report::write(&archive, &folder)?;
         Ok(archive)
     }

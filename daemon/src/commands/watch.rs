@@ -44,7 +44,12 @@ fn watch(OneRun { id, connection }: OneRun, recorder: &mut JunitRecorder) -> Res
             return Ok(Exit::Interrupted);
         };
         if let (Some(result), Ok(outcome)) = (&run.result, serde_json::from_value(views::result_json(&run))) {
-            recorder.record(&outcome, crate::run::Status::from(&run).totals.seconds, result.summary.clone());
+            recorder.record(
+                &outcome,
+                &run.target,
+                crate::run::Status::from(&run).totals.seconds,
+                result.summary.clone(),
+            );
         }
         let text = match &run.result {
             Some(result) => format!("{}\nTo get its files: probbbc fetch {id} --out DIR", result.summary),

@@ -1,12 +1,17 @@
 //! What a run found, in the sentences that the summary, the report and JUnit share.
 
 use probbbc_engine::{
-    Change, CoverageGoal, Explanation, Limit, Method, Model, Property, Stopped, Trace, Verdict,
+    Change, CoverageGoal, Explanation, Limit, Method, Model, Property, Stopped, Trace, TraceEnd, Verdict,
 };
 
 use crate::present::coverage;
 use crate::present::figures::{self, counted, probability};
-use crate::store::{Archive, Ending, LOG, Measured, NamedTrace, Outcome, file_for};
+use crate::present::trace;
+use crate::present::verdict::success_rate;
+use crate::store::{Archive, Ending, LOG, Measured, NamedTrace, Outcome, end_by_fault, file_for};
+
+/// The model's value may lie outside the measured interval by this factor.
+const MODEL_TOLERANCE: f64 = 0.9;
 
 /// One property of a run that has ended.
 pub(crate) struct Findings<'a> {
@@ -75,6 +80,7 @@ impl<'a> Findings<'a> {
 
     pub(crate) fn strategy(&self) -> &'static str {
         match (self.is_replay(), self.result.verdict) {
+            (true, _) if self.ending.strategy.is_sequence() => "the given sequence",
             (true, _) => "the replayed strategy",
             (false, Some(_)) => "the most harmful strategy found",
             (false, None) => "the best strategy found",
@@ -87,15 +93,26 @@ impl<'a> Findings<'a> {
     }
 
     pub(crate) fn headline(&self) -> String {
-        match self.result.estimate {
+        let event = self.property.success_in_words();
+        match self.successes() {
             _ if self.is_unbroken_plain_gate() => format!("No trace {}.", self.breach()),
-            _ if self.property.is_plain_gate() => format!("A trace {}.", self.breach()),
-            Some(estimate) => {
-                let (clause, share) = (self.property.in_words(), figures::share(estimate));
-                format!("Under {}, {clause} in {share} of traces.", self.strategy())
-            }
+            _ if self.property.is_plain_gate() => format!("In a trace on the target, {event}."),
+            Some(count) => format!("Under {}, {event} in {count}.", self.strategy()),
             None => "The run ended before its strategy was measured.".into(),
         }
+    }
+
+    /// What the model expects of the best strategy and of random inputs, unless the target has refuted that. A
+    /// plain gate asks whether a failure can happen at all, and not how likely the model makes it.
+    pub(crate) fn model_values(&self) -> Option<(f64, Option<f64>)> {
+        let (result, rate) = (self.result, |value| success_rate(&self.property, value));
+        let best = result.model_value.filter(|_| !self.property.is_plain_gate())?;
+        let [one, other] = result.interval.unwrap_or([0.0, 1.0]).map(rate);
+        let (least, most) = (one.min(other), one.max(other));
+        // An interval misses by a little now and then, and so does a good model.
+        let is_refuted = !(least * MODEL_TOLERANCE..=most / MODEL_TOLERANCE).contains(&rate(best))
+            || (rate(best) == 0.0 && result.shortest_trace.is_some());
+        (!is_refuted).then_some((best, result.random_value))
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -109,9 +126,9 @@ impl<'a> Findings<'a> {
 
     /// The result's shortest trace, with the sentences that introduce it.
     pub(crate) fn example(&self) -> Option<(String, &'a NamedTrace)> {
-        let (trace, verb) = (self.result.shortest_trace.as_ref()?, self.success_verb());
+        let (trace, event) = (self.result.shortest_trace.as_ref()?, self.property.success_in_words());
         let (brief, remarks) = (trace.in_brief(), trace.remarks());
-        Some((format!("The shortest trace seen that {verb} the formula takes {brief}.{remarks}"), trace))
+        Some((format!("The shortest trace seen in which {event} takes {brief}.{remarks}"), trace))
     }
 
     /// The same for what came only after the formula's bound.
@@ -154,11 +171,15 @@ impl<'a> Findings<'a> {
         result.warnings.iter().filter(|&warning| result.obstacles().iter().all(|it| it.text != *warning))
     }
 
+    /// The properties share one budget, so each is told the most that any of them needs.
     fn sufficient_budget(&self, goal: &str) -> Option<String> {
-        let by_steps = self.result.sufficient_steps.map(|steps| format!("max_steps = {steps}"));
-        let setting = by_steps
-            .or(self.result.sufficient_seconds.map(|seconds| format!("max_time = \"{seconds}s\"")))?;
-        Some(format!("The budget was too small for {goal}; {setting} would be enough."))
+        let most = |of: fn(&Outcome) -> Option<u64>| {
+            let all = self.archive.ending.iter().flat_map(|it| &it.each).map(|it| &it.result);
+            Some(all.filter_map(of).fold(of(self.result)?, u64::max))
+        };
+        let by_steps = most(|it| it.sufficient_steps).map(|steps| format!("max_steps = {steps}"));
+        let by_time = most(|it| it.sufficient_seconds).map(|seconds| format!("max_time = \"{seconds}s\""));
+        Some(format!("The budget was too small for {goal}; {} would be enough.", by_steps.or(by_time)?))
     }
 
     pub(super) fn coverage_goal(&self) -> CoverageGoal {
@@ -218,7 +239,7 @@ impl<'a> Findings<'a> {
         if let Some(worst) = result.worst_case_interval.map(figures::interval) {
             caveats.push(format!("However the discarded traces would have ended, it is within {worst}."));
         }
-        if result.cut_traces > 0 {
+        if result.cut_traces > 0 && !self.ending.strategy.is_sequence() {
             caveats.push(format!(
                 "{} of the traces were still undecided after {}, and were judged as they stood. \
                  Raise `max_trace_length` to follow them further.",
@@ -281,13 +302,30 @@ impl<'a> Findings<'a> {
         )
     }
 
+    /// If most faults were hangs or departures: the shortest trace that met one, and the remedy.
+    fn repeated_fault(&self) -> Option<String> {
+        let result = self.result;
+        let (kind, _) =
+            result.faults.iter().find(|&(_, &count)| count > 1 && 2 * count > result.discarded_traces)?;
+        let end = Some(end_by_fault(kind)).filter(|&end| end != TraceEnd::Garbled)?;
+        let inputs = trace::line_of(self.archive.shortest_faults.get(&end)?.iter().map(String::as_str));
+        let mut said = result.warnings.iter().chain(result.obstacles().iter().map(|it| &it.text));
+        let remedy = if said.any(|it| it.contains(end.remedy())) { "" } else { end.remedy() };
+        Some(format!(" The shortest trace with such a fault: {inputs}. {remedy}").trim_end().into())
+    }
+
     pub(crate) fn faults(&self) -> Option<String> {
         let result = self.result;
         let kinds: Vec<_> = result.faults.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
         let last = result.last_fault.as_ref().map(|fault| format!(" The last: {fault}.")).unwrap_or_default();
         let traces = counted(result.discarded_traces, "trace");
-        let in_steps = (result.discarded_traces > 0)
-            .then(|| format!("{traces} discarded ({}); see {LOG}.{last}", kinds.join(", ")));
+        let in_steps = (result.discarded_traces > 0).then(|| {
+            format!(
+                "{traces} discarded ({}); see {LOG}.{last}{}",
+                kinds.join(", "),
+                self.repeated_fault().unwrap_or_default()
+            )
+        });
         let in_resets = self.archive.last_failed_reset.as_ref().map(|last| {
             format!("{} failed. The last: {}.", counted(self.archive.failed_resets, "reset"), last.message)
         });

@@ -1,15 +1,17 @@
 //! The verdict as JUnit XML, which CI servers show.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use askama::Template;
 use clap::Args;
 
 use crate::error::{Error, Exit, Result};
-use crate::present::{findings, summary};
-use crate::store::{Archive, Outcome};
+use crate::present::{findings, summary, verdict};
+use crate::run::Redaction;
+use crate::store::{Archive, Outcome, REPLAY, SPEC};
 use crate::terminal;
+use crate::text_file::read_text;
 
 /// The fields of the result that become the suite's properties.
 const FIELDS: [&str; 7] = ["estimate", "interval", "bound", "confidence", "method", "seed", "steps"];
@@ -31,6 +33,8 @@ pub(crate) struct JunitRecorder {
 #[derive(Default, Template)]
 #[template(path = "junit.xml")]
 struct Suite {
+    /// CI servers merge the cases that have the same class and name.
+    class: String,
     seconds: f64,
     properties: Vec<(String, String)>,
     /// One for each of the run's properties.
@@ -80,16 +84,21 @@ impl Junit {
 impl JunitRecorder {
     pub(crate) fn record_archive(&mut self, archive: &Archive) {
         if let Some(ending) = archive.ending.as_ref().filter(|_| self.is_wanted) {
-            self.record(&ending.result, archive.totals.seconds, summary::render(archive));
+            let target = archive.daemon_run.as_ref().and_then(|run| run.target.clone());
+            let target = target.or_else(|| own_target(&archive.folder)).unwrap_or_default();
+            self.record(&ending.result, &target, archive.totals.seconds, summary::render(archive));
         }
     }
 
-    pub(crate) fn record(&mut self, result: &Outcome, seconds: f64, summary: String) {
+    pub(crate) fn record(&mut self, result: &Outcome, target: &str, seconds: f64, summary: String) {
         let fields = |prefix: &str, result: &Outcome| {
             let values = serde_json::to_value(result).unwrap_or_default();
             FIELDS.map(|name| (format!("{prefix}{name}"), values[name].to_string().replace('"', "")))
         };
-        let mut suite = Suite { seconds, ..Suite::default() };
+        let command = if result.method == REPLAY { REPLAY } else { "run" };
+        let target = target.replace(|it: char| !it.is_alphanumeric() && it != '-', "_");
+        let class = format!("probbbc.{command}.{target}").trim_end_matches('.').into();
+        let mut suite = Suite { class, seconds, ..Suite::default() };
         for (name, result) in &result.results {
             suite.properties.extend(fields(&format!("{name}."), result));
             suite.cases.push(Case::new(
@@ -106,10 +115,32 @@ impl JunitRecorder {
     }
 }
 
+/// What tells the target of the run in `folder` from others, and stays the same from one checkout to the next.
+fn own_target(folder: &Path) -> Option<String> {
+    let spec: toml::Table = read_text(&folder.join(SPEC)).ok()?.parse().ok()?;
+    let keys = spec.get("target")?.as_table()?;
+    let texts = |key: &str| -> Vec<&str> {
+        let one_or_more = |it| toml::Value::as_array(it).map_or(std::slice::from_ref(it), Vec::as_slice);
+        keys.get(key).into_iter().flat_map(one_or_more).filter_map(toml::Value::as_str).collect()
+    };
+    // Only the end of a path or a URL: folders differ between checkouts, and a login is no one's business.
+    let end =
+        |text: &str| text.trim_end_matches('/').rsplit(['/', '@']).next().unwrap_or_default().to_owned();
+    let mut parts =
+        Vec::from_iter(["kind", "port", "address", "url", "path"].into_iter().flat_map(texts).map(end));
+    // An argument may be a secret, and a table of boards is long.
+    let commands = ["command", "broker_command"].into_iter().flat_map(texts).map(end);
+    let rest: String = commands
+        .chain(["boards", "labgrid"].iter().filter_map(|&key| Some(keys.get(key)?.to_string())))
+        .collect();
+    parts.extend((!rest.is_empty()).then(|| format!("{:04x}", crc32fast::hash(rest.as_bytes()) as u16)));
+    Some(Redaction::of_secrets(keys).text(&parts.join("-")).into())
+}
+
 impl Suite {
     fn without_result(kind: &'static str, reason: String) -> Self {
         let case = Case { name: "probbbc".into(), error: Some((kind, reason)), ..Case::default() };
-        Self { cases: vec![case], ..Self::default() }
+        Self { class: "probbbc".into(), cases: vec![case], ..Self::default() }
     }
 
     /// The numbers of tests, failures and errors.
@@ -129,10 +160,6 @@ impl Case {
         let measured =
             result.estimate.map(|_| format!(". The probability is {}", findings::measurement(result)));
         let measured = measured.unwrap_or_default();
-        let example =
-            result.shortest_trace.as_ref().map(|it| format!(". It takes {}.{}", it.in_brief(), it.remarks()));
-        let failure =
-            format!("The threshold failed{}{measured}", example.unwrap_or_default().trim_end_matches('.'));
         let obstacles: String = result
             .obstacles()
             .iter()
@@ -140,7 +167,7 @@ impl Case {
             .collect();
         Self {
             name,
-            failure: (result.exit() == Exit::ThresholdFailed).then_some(failure),
+            failure: verdict::failure_line(result).filter(|_| result.exit() == Exit::ThresholdFailed),
             error: match result.exit() {
                 Exit::Success | Exit::ThresholdFailed => None,
                 Exit::Undecided => {

@@ -3,6 +3,7 @@
 pub(crate) mod comparison;
 pub(crate) mod coverage;
 mod daemon_commands;
+mod failure;
 pub(crate) mod figures;
 pub(crate) mod findings;
 pub(crate) mod junit;
@@ -10,4 +11,5 @@ pub(crate) mod recipe;
 pub(crate) mod summary;
 pub(crate) mod table;
 pub(crate) mod trace;
-mod verdict;
+pub(crate) mod transcript;
+pub(crate) mod verdict;

@@ -1,7 +1,6 @@
 //! The closing summary of a run, for someone who has not read the method.
 
-use std::path::Path;
-
+use clap::Args;
 use indexmap::IndexSet;
 use probbbc_adapters::Violation;
 use probbbc_engine::{Output, printable};
@@ -10,8 +9,8 @@ use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
 use crate::present::table::Layout;
-use crate::present::trace;
-use crate::store::{Archive, EVIDENCE, NamedTrace, REPORT, RESULT};
+use crate::present::{failure, trace};
+use crate::store::{Archive, EVIDENCE, NamedTrace, REPORT, RESULT, TRANSCRIPT};
 
 const LABEL_WIDTH: usize = 12;
 /// With its label, a line fits a terminal of 80 columns.
@@ -27,10 +26,25 @@ const TABLE: Layout = Layout { widest_column: 72, ..Layout::PLAIN };
 /// A longer cell is cut.
 const LONGEST_CELL: usize = 176;
 
+/// The flag that asks for the long form.
+#[derive(Args, Clone, Copy, Default)]
+pub(crate) struct Detail {
+    /// If a gate fails, also show the probability, the model, the recipe and the cost
+    #[arg(long)]
+    details: bool,
+}
+
 /// The summary, or nothing if the run has not ended.
 pub(crate) fn render(archive: &Archive) -> String {
+    render_in(archive, Detail::default())
+}
+
+fn render_in(archive: &Archive, Detail { details }: Detail) -> String {
     let Some(findings) = Findings::of(archive) else { return String::new() };
     let (mut output, each) = (LabelledText::default(), Findings::of_each(archive));
+    if findings.has_failed() && !details {
+        return failure::render(&findings, &each).0;
+    }
     if each.is_empty() {
         output.property(&findings);
         output.run(&findings, findings.warnings());
@@ -57,14 +71,12 @@ pub(crate) fn part_of<'a>(summary: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// The summary, followed by where the run's files are.
-pub(crate) fn with_files(archive: &Archive, folder: &Path) -> String {
-    let mut output = LabelledText(render(archive) + "\n");
-    output.lines("Files", [folder.display().to_string()]);
+pub(crate) fn with_files(archive: &Archive, detail: Detail) -> String {
+    let (mut output, folder) = (LabelledText(render_in(archive, detail) + "\n"), &archive.folder);
+    let wire = folder.join(TRANSCRIPT).exists().then(|| format!(" ({TRANSCRIPT} has the example in full)"));
+    output.lines("Files", [format!("{}{}", folder.display(), wire.unwrap_or_default())]);
     if folder.join(EVIDENCE).exists() {
-        output.paragraph(
-            "",
-            &format!("{EVIDENCE} has what the target left behind, with the traces that led there."),
-        );
+        output.paragraph("", &format!("{EVIDENCE} has what the target left behind at each crash."));
     }
     if folder.join(REPORT).exists() {
         output.lines("Report", [folder.join(REPORT).display().to_string()]);
@@ -172,7 +184,7 @@ impl LabelledText {
         self.lines("", has_more.then(|| format!("The packets of each are in {REPORT}.")));
     }
 
-    fn judgement(&mut self, label: &str, judgement: Option<(&str, String)>) {
+    pub(super) fn judgement(&mut self, label: &str, judgement: Option<(&str, String)>) {
         judgement
             .into_iter()
             .for_each(|(word, meaning)| self.paragraph(label, &format!("{word}: {meaning}")));
@@ -180,16 +192,15 @@ impl LabelledText {
 
     fn model(&mut self, findings: &Findings) {
         let result = findings.result;
-        let Some(value) = result.model_value.map(probability) else { return };
-        let states = counted(result.learned_states() as u64, "state");
-        if findings.property.is_plain_gate() {
-            return self.paragraph("Model", &format!("{states} learned."));
+        if result.model_value.is_none() {
+            return;
         }
-        let random = result.random_value.map(|value| format!(", and random testing {}", probability(value)));
-        let text = format!(
-            "{states} learned. By it, the best strategy gives {value}{}.",
-            random.unwrap_or_default()
-        );
+        let mut text = format!("{} learned.", counted(result.learned_states() as u64, "state"));
+        if let Some((best, random)) = findings.model_values() {
+            let random = random.map(|value| format!(", and random testing {}", probability(value)));
+            let (best, random) = (probability(best), random.unwrap_or_default());
+            text += &format!(" By it, the best strategy gives {best}{random}.");
+        }
         self.paragraph("Model", &text);
     }
 
@@ -212,11 +223,10 @@ impl LabelledText {
         let Some(inputs) = findings.result.counterexample.as_ref().filter(|it| !it.is_empty()) else {
             return;
         };
-        let (verb, inputs) = (findings.success_verb(), trace::line_of(inputs.iter().map(String::as_str)));
-        self.paragraph(
-            "Inputs",
-            &format!("This sequence {verb} the formula in every measured trace: {inputs}"),
-        );
+        let (event, inputs) =
+            (findings.property.success_in_words(), trace::line_of(inputs.iter().map(String::as_str)));
+        let count = findings.successes().unwrap_or_default();
+        self.paragraph("Inputs", &format!("With this sequence, {event} in {count}: {inputs}"));
     }
 
     fn trace(&mut self, label: &str, example: Option<(String, &NamedTrace)>) {

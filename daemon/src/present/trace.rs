@@ -12,6 +12,7 @@ const LONGEST_CYCLE: usize = 12;
 /// The folds between these are left out of a line of inputs.
 const FOLDS_AT_EACH_END: usize = 15;
 const LONGEST_NAME: usize = 200;
+const GAP: &str = "…";
 
 /// A step or a cycle of steps, and how often it comes in a row. Its texts are safe to print.
 #[derive(Debug, PartialEq)]
@@ -25,6 +26,11 @@ pub(crate) struct Fold {
 }
 
 impl Fold {
+    /// Whether it stands for steps that are left out.
+    pub(crate) fn is_gap(&self) -> bool {
+        self.inputs == GAP
+    }
+
     /// `send`, `send ×256`, `(open, close) ×13`.
     pub(crate) fn label(&self) -> String {
         match self.times {
@@ -62,7 +68,7 @@ pub(crate) fn leave_out_middle(folds: &mut Vec<Fold>, kept: usize) {
     if middle.len() > 1 {
         let steps = folds[middle.clone()].iter().map(|fold| fold.steps).sum();
         let outputs = format!("{} more", count(steps as u64));
-        folds.splice(middle, [Fold { inputs: "…".into(), outputs, times: 1, steps }]);
+        folds.splice(middle, [Fold { inputs: GAP.into(), outputs, times: 1, steps }]);
     }
 }
 

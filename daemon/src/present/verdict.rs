@@ -1,16 +1,61 @@
 //! What a verdict means, in words.
 
-use probbbc_engine::Verdict;
+use probbbc_engine::{Property, Verdict};
 
 use crate::present::coverage::odds;
 use crate::present::figures::{self, counted};
 use crate::present::findings::{Findings, verdict_word};
+use crate::store::Outcome;
+
+/// The share of traces that did what the search looks for, if the formula held in the share `estimate`.
+pub(super) fn success_rate(property: &Property, estimate: f64) -> f64 {
+    if property.seeks_maximum() { estimate } else { 1.0 - estimate }
+}
+
+/// How many measured traces did so: `17 of 20 traces`.
+fn successes(result: &Outcome, property: &Property) -> Option<String> {
+    Some(figures::out_of(success_rate(property, result.estimate?), result.validation_traces))
+}
+
+/// How a gate failed, in the words of its property.
+fn failure(result: &Outcome, property: &Property) -> String {
+    let event = property.success_in_words();
+    match successes(result, property).zip(result.interval).zip(property.threshold()) {
+        Some(((count, interval), threshold)) if !property.is_plain_gate() => {
+            let [one, other] = interval.map(|end| success_rate(property, end));
+            let least = figures::rounded(one.min(other), f64::floor);
+            let allowed = (success_rate(property, threshold) * 1e12).round() / 1e12;
+            let confidence = figures::percent(result.confidence);
+            format!(
+                "{event} in {count}. Its chance is at least {least}, with {confidence} confidence, and the limit is {allowed}."
+            )
+        }
+        _ => format!("{event}. That was seen on the target, and one trace is proof."),
+    }
+}
+
+/// For a failed gate: the failure and its example, on one line.
+pub(crate) fn failure_line(result: &Outcome) -> Option<String> {
+    let property =
+        Property::parse(&result.property).ok().filter(|_| result.verdict == Some(Verdict::Fail))?;
+    let example =
+        result.shortest_trace.as_ref().map(|it| format!(" It takes {}.{}", it.in_brief(), it.remarks()));
+    let failure = failure(result, &property);
+    // A CI server shows only the beginning, so the example comes before the statistics.
+    let event = failure.rsplit_once(". ").map_or(&*failure, |(event, _)| event);
+    Some(format!("FAIL: {event}.{}", example.unwrap_or_default()))
+}
 
 impl Findings<'_> {
+    pub(crate) fn successes(&self) -> Option<String> {
+        successes(self.result, &self.property)
+    }
+
     /// The verdict in a word, and what it means.
     pub(crate) fn verdict(&self) -> Option<(&'static str, String)> {
         let (threshold, verdict) = (self.property.threshold()?, self.result.verdict?);
         let meaning = match self.property.is_plain_gate() {
+            _ if verdict == Verdict::Fail => failure(self.result, &self.property),
             true => self.of_plain_gate(verdict),
             false => self.of_threshold(threshold, verdict),
         };
@@ -21,7 +66,7 @@ impl Findings<'_> {
     pub(crate) fn breach(&self) -> String {
         match (self.property.forbidden_proposition(), self.property.seeks_maximum()) {
             (Some(name), _) => format!("showed \"{}\"", figures::shortened(name, 60)),
-            (None, true) => "satisfied the formula".into(),
+            (None, true) => "did what the property forbids".into(),
             (None, false) => "violated the formula".into(),
         }
     }
@@ -29,9 +74,6 @@ impl Findings<'_> {
     fn of_plain_gate(&self, verdict: Verdict) -> String {
         let (breach, result) = (self.breach(), self.result);
         match verdict {
-            Verdict::Fail => {
-                format!("a trace {breach}. That was seen on the target, and one trace is proof.")
-            }
             Verdict::Pass if self.is_replay() => {
                 let confidence = figures::percent(result.confidence);
                 let rules_out = self.coverage_goal().chance.map(|chance| {
@@ -53,7 +95,7 @@ impl Findings<'_> {
 
     fn of_threshold(&self, threshold: f64, verdict: Verdict) -> String {
         let (strategy, bound) = (self.strategy(), self.bound(threshold));
-        let (good, bad) = if self.property.seeks_maximum() { ("below", "above") } else { ("above", "below") };
+        let good = if self.property.seeks_maximum() { "below" } else { "above" };
         let confidence = figures::percent(self.result.confidence);
         match verdict {
             Verdict::Pass if self.is_replay() => {
@@ -64,10 +106,6 @@ impl Findings<'_> {
             Verdict::Pass => format!(
                 "{strategy} stays {good} {threshold}{bound}. That is evidence, not proof: a more harmful one may \
                  exist that this search did not find."
-            ),
-            Verdict::Fail => format!(
-                "{strategy} drives the probability {bad} {threshold}. That was measured on the target, and holds \
-                 with {confidence} confidence, whether or not any model is right."
             ),
             _ if self.result.obstacles().is_empty() => {
                 format!("the traces do not show on which side of {threshold} the probability lies{bound}.")

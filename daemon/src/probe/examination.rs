@@ -5,7 +5,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::reset_check::{self, Verdict};
-use super::survey::Survey;
+use super::survey::{Answers, Survey};
 use crate::run::Device;
 
 pub(super) struct Examination {
@@ -40,5 +40,6 @@ impl Examination {
         let sound_resets = self.survey.resets.count() as u64 + 1 + u64::from(was_interrupted);
         self.failed_resets = device.resets().saturating_sub(sound_resets);
         self.advice = device.advice();
+        self.survey.steps.iter_mut().for_each(Answers::name_hangs);
     }
 }

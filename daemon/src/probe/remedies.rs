@@ -16,7 +16,10 @@ pub(super) fn render(examination: &Examination) -> Vec<String> {
     let by_key: IndexMap<_, _> = messages.filter_map(|message| recommended_line(message)).collect();
     let title = "\nTry these lines under [target], each in place of any with the same key:".to_owned();
     let lines = by_key.values().map(|line| format!("  {line}"));
-    (!by_key.is_empty()).then_some(title).into_iter().chain(lines).collect()
+    let names_failure = by_key.keys().any(|key| ["on_timeout", "on_reboot"].contains(key));
+    let gate =
+        names_failure.then(|| "Also add each new name to `never`, or a run will not fail on it.".to_owned());
+    (!by_key.is_empty()).then_some(title).into_iter().chain(lines).chain(gate).collect()
 }
 
 /// The key and the whole line that a `message` recommends. It must follow one of the adapters' verbs, outside

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Fault, TargetFactory, Unattributed};
-use probbbc_engine::{Output, ValueSets, Values};
+use probbbc_adapters::{Fault, FaultKind, TargetFactory, Unattributed};
+use probbbc_engine::{Output, TraceEnd, ValueSets, Values};
 use rand::seq::IndexedRandom;
 
 use crate::run::Device;
@@ -46,6 +46,20 @@ impl Answers {
             None => {
                 let (outcome, values) = (outcome.clone(), values.clone());
                 self.0.push(Answer { outcome, raw: device.raw_reply(), values, times: vec![time] })
+            }
+        }
+    }
+
+    /// An input that is answered at other times does draw a reply, whatever the message of its timeout suggests.
+    pub(super) fn name_hangs(&mut self) {
+        let (tries, is_answered) = (self.count(), self.faults() < self.count());
+        for Answer { outcome, times, .. } in self.0.iter_mut().filter(|_| is_answered) {
+            let Err(fault) = outcome else { continue };
+            let Some((cause, hint)) = fault.message.split_once("; ") else { continue };
+            let has_other_cause = hint.contains(", or ") && !hint.contains("reply = false");
+            if fault.kind == FaultKind::Timeout && !has_other_cause {
+                fault.message =
+                    format!("{cause}, in {} of {tries} tries. {}", times.len(), TraceEnd::Timeout.remedy());
             }
         }
     }

@@ -15,9 +15,11 @@ use super::robot_map::Map;
 use crate::present::figures::{self, counted, probability};
 use crate::present::findings::{Findings, measurement, question, verdict_word};
 use crate::present::recipe::Recipe;
+use crate::present::transcript;
 use crate::run::Redaction;
 use crate::spec::secrets::SOURCE_KEY;
 use crate::store::{EVIDENCE, REPORT, SPEC};
+use crate::terminal::shell_word;
 use crate::text_file::read_text;
 
 /// The proposition that holds beside that of any broken rule.
@@ -39,6 +41,9 @@ pub(super) struct Page<'a> {
     judgements: Vec<(&'static str, &'static str, String)>,
     /// The trace that breaks a gate, which comes before all figures.
     failure: Option<Example>,
+    transcript: Vec<transcript::Step>,
+    /// The command that sends the inputs of the example.
+    typed_replay: Option<String>,
     late_example: Option<Example>,
     tiles: Vec<Tile>,
     violations: Vec<&'a Violation>,
@@ -97,6 +102,8 @@ impl<'a> Page<'a> {
         let has_failure = findings.has_failed() && findings.result.shortest_trace.is_some();
         Self {
             failure: has_failure.then(|| examples.remove(0)),
+            transcript: findings.transcript().map(transcript::steps).unwrap_or_default(),
+            typed_replay: typed_replay(findings),
             late_example: findings.late_example().map(Example::of_result),
             findings,
             question: question(findings.result),
@@ -135,6 +142,13 @@ fn violations<'a>(findings: &Findings<'a>, each: &[Findings]) -> Vec<&'a Violati
     findings.archive.violations.iter().filter(is_shown).collect()
 }
 
+fn typed_replay(findings: &Findings) -> Option<String> {
+    let steps = &findings.result.shortest_trace.as_ref().filter(|it| !it.steps.is_empty())?.steps;
+    let inputs = shell_word(&Vec::from_iter(steps.iter().map(|step| step.input.as_str())).join(","));
+    let property = findings.name.map(|name| format!(" --property={name}")).unwrap_or_default();
+    Some(format!("probbbc replay {SPEC} --inputs={inputs}{property}"))
+}
+
 /// The class that gives a judgement its colour.
 fn class_of(word: &str) -> &'static str {
     match word {
@@ -155,18 +169,22 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     let before = (result.baseline.as_ref())
         .and_then(|it| measured("In its own run", it.estimate, it.interval, it.traces, "interval"));
     let time = figures::time(findings.archive.totals.elapsed());
-    // A plain gate asks whether a failure can happen at all, and not how likely the model makes it.
-    let by_model = |value: Option<f64>| value.filter(|_| !findings.property.is_plain_gate()).map(probability);
+    let (best, random) = findings.model_values().unzip();
     let tiles = [
         result.estimate.zip(result.interval).and_then(|(estimate, interval)| {
             let name = format!("{} interval", figures::percent(result.confidence));
-            measured("Measured probability", estimate, interval, result.validation_traces, &name)
+            let title = if findings.property.seeks_maximum() {
+                "Measured probability"
+            } else {
+                "Measured probability that the formula holds"
+            };
+            measured(title, estimate, interval, result.validation_traces, &name)
         }),
         before,
-        tile("Random testing", by_model(result.random_value), "by the learned model".into()),
+        tile("Random testing", random.flatten().map(probability), "by the learned model".into()),
         tile(
             "Best by the model",
-            by_model(result.model_value),
+            best.map(probability),
             format!("{} learned", counted(result.learned_states() as u64, "state")),
         ),
         tile(

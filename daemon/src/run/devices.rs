@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use probbbc_adapters::{Fault, Log, Recall, ResetFailure, Unattributed, Violation};
+use probbbc_adapters::{Fault, Log, Recall, ResetFailure, TrafficLine, Unattributed, Violation};
 use probbbc_engine::{Output, Property, Values};
 
 use super::redaction::Redaction;
@@ -167,6 +167,16 @@ impl Device {
 
     pub(crate) fn raw_reply(&self) -> Option<String> {
         self.device.raw_reply().map(|text| self.redacted(&text))
+    }
+
+    pub(crate) fn has_traffic(&self) -> bool {
+        self.device.has_traffic()
+    }
+
+    pub(crate) fn traffic(&self) -> Vec<TrafficLine> {
+        let mut lines = self.device.traffic();
+        lines.iter_mut().for_each(|line| line.text = self.redacted(&line.text));
+        lines
     }
 
     pub(crate) fn take_evidence(&mut self) -> Option<String> {

@@ -4,6 +4,7 @@ use probbbc_engine::{Conclusion, Stopped, Verdict};
 
 use super::status::Status;
 use crate::error::Error;
+use crate::present::verdict::failure_line;
 use crate::store::{Archive, Ending, LOG, Outcome};
 
 /// `conclusions` has one for each property. With several, the top-level fields repeat the worst verdict's.
@@ -21,6 +22,7 @@ pub(super) fn ending(
         if let Some(failure) = failure {
             (result.stopped, result.failure) = (Stopped::Failed, Some(failure.to_string()));
         }
+        result.headline = failure_line(&result);
         let model = conclusion.model.map(|model| model.to_dot());
         Ending {
             result,

@@ -13,6 +13,7 @@ mod restore;
 mod search_thread;
 mod status;
 mod step_times;
+mod transcripts;
 mod unfinished;
 
 use self::device_pool::DevicePool;
@@ -26,6 +27,7 @@ use self::search_thread::SearchThread;
 pub(crate) use self::status::{Command, Controls, DeviceCount, Phase, Status};
 pub(crate) use self::unfinished::conclude_unfinished;
 use crate::error::{Error, Exit, Result};
+use crate::present::transcript;
 use crate::spec::Spec;
 use crate::store::{Archive, Header, Journal, Replay, RunFolder, SPEC, is_disk_trouble};
 use crate::{report, terminal};
@@ -114,9 +116,14 @@ pub(crate) fn cancel_unfinished(folder: &RunFolder, mut archive: Archive) -> Res
     write_results(&archive, folder).map(|()| archive)
 }
 
+/// Writes the transcripts, and then the files that the archive itself makes.
+pub(crate) fn write_result_files(archive: &Archive, folder: &RunFolder) -> Result<()> {
+    transcript::write(archive, folder).and_then(|()| archive.write_result_files(folder))
+}
+
 /// Writes the result files and then the report, if the run has ended. A failed report is only a warning.
 pub(crate) fn write_results(archive: &Archive, folder: &RunFolder) -> Result<()> {
-    archive.write_result_files(folder)?;
+    write_result_files(archive, folder)?;
     if let Err(error) = report::write(archive, folder) {
         terminal::note(&format!("warning: {error}. The result is saved, and `probbbc report` tries again."));
     }
@@ -179,8 +186,7 @@ async fn run_from_journal(
     }
     let failure = failure.or(dead);
     let ending = ending(conclusions, &recorder.archive, &status, &advice, failure.as_ref());
-    recorder.journal.end(&ending);
-    recorder.archive.ending = Some(ending);
+    recorder.end(ending);
     // A journal that has failed is no reason to hold back the result files.
     let journalled = recorder.journal.sync();
     let written = write_results(&recorder.archive, folder);

@@ -4,12 +4,13 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use probbbc_adapters::{Fault, Recall, ResetFailure, Unattributed, Violation};
+use probbbc_adapters::{Fault, Recall, ResetFailure, TrafficLine, Unattributed, Violation};
 use probbbc_engine::{ActiveTrace, Attempt, Output, Play, PlayedTrace, Player, TooLarge, TraceEnd, Values};
 
 use super::devices::Device;
 use super::reset_cost::ResetCost;
 use super::step_times::StepTimes;
+use super::transcripts::{Candidate, Fewest};
 use crate::store::end_by_fault;
 
 /// A simulated target never waits, so a long trace yields this often to let timers and commands through.
@@ -37,6 +38,9 @@ pub(super) struct Played {
     pub(super) fault: Option<Fault>,
     /// What the target left behind with a final output.
     pub(super) evidence: Option<String>,
+    /// The beginnings of it that may become an example. Only if there are any is its traffic kept.
+    pub(super) candidates: Vec<Candidate>,
+    pub(super) traffic: Vec<TrafficLine>,
 }
 
 /// A trace that has begun, and not ended.
@@ -66,6 +70,7 @@ pub(super) struct SharedState {
     pub(super) under_way: Vec<Option<UnderWay>>,
     /// What the driver has not heard of yet, oldest first.
     pub(super) events: VecDeque<Event>,
+    fewest: Fewest,
 }
 
 impl SharedState {
@@ -82,6 +87,7 @@ impl SharedState {
             resetting: BTreeMap::new(),
             under_way: (0..devices).map(|_| None).collect(),
             events: VecDeque::new(),
+            fewest: Fewest::default(),
         }
     }
 
@@ -111,8 +117,8 @@ impl SharedState {
         Ok(input.filter(|_| !self.is_paused).map(|input| (input, trace.active.next_values().cloned())))
     }
 
-    /// Reports the device's trace, if it has one.
-    pub(super) fn end_trace(&mut self, index: usize, fault: Option<Fault>, evidence: Option<String>) {
+    /// Reports the device's trace, if it has one. A `device` whose step was given up is not at hand.
+    pub(super) fn end_trace(&mut self, index: usize, fault: Option<Fault>, mut device: Option<&mut Device>) {
         let Some(UnderWay { number, active, is_over, .. }) = self.under_way[index].take() else { return };
         let (values, attempt) = (active.values().clone(), active.end());
         let mut trace = match &fault {
@@ -121,7 +127,12 @@ impl SharedState {
             None => PlayedTrace::new(Attempt { faulty_input: None, ..attempt }, TraceEnd::Interrupted),
         };
         trace.values = values;
-        self.events.push_back(Event::Played(Played { number, trace, fault, evidence }));
+        let evidence = device.as_mut().and_then(|device| device.take_evidence());
+        let device = device.filter(|device| device.has_traffic());
+        let successes = device.as_ref().map(|_| self.player.successes(&trace.attempt.trace));
+        let candidates = self.fewest.candidates(successes.unwrap_or_default());
+        let traffic = device.filter(|_| !candidates.is_empty()).map(|it| it.traffic()).unwrap_or_default();
+        self.events.push_back(Event::Played(Played { number, trace, fault, evidence, candidates, traffic }));
     }
 
     fn report_unattributed(&mut self, device: &mut Device) {
@@ -167,7 +178,7 @@ pub(super) async fn play_trace(
     let shared = &mut *shared.borrow_mut();
     let violations = Some(device.take_violations()).filter(|all| !all.is_empty());
     shared.events.extend(violations.map(Event::Violations));
-    shared.end_trace(index, fault, device.take_evidence());
+    shared.end_trace(index, fault, Some(device));
     Ok(None)
 }
 

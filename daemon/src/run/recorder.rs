@@ -9,8 +9,12 @@ use probbbc_engine::{Incident, Output, PlayedTrace, Player};
 use rustc_hash::FxHashSet;
 
 use super::playing::{Played, SharedState};
+use super::transcripts::Latest;
 use crate::error::Result;
-use crate::store::{Archive, EVIDENCE, FailedReset, InOrder, Journal, Point, RunFolder, Totals};
+use crate::store::{
+    Archive, EVIDENCE, Ending, FailedReset, InOrder, Journal, NamedTrace, Point, RunFolder, Totals,
+    Transcript,
+};
 
 /// How often the journal is synced. With the time that a sync takes, a power cut loses under a second of it.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
@@ -23,6 +27,7 @@ pub(super) struct Recorder {
     pub(super) archive: Archive,
     pub(super) journal: Journal,
     evidence: Log,
+    transcripts: Latest,
     /// The unattributed outputs whose message is in the journal, each with whether it is a doubt.
     explained: FxHashSet<(Output, bool)>,
     last_sync: Instant,
@@ -40,6 +45,7 @@ impl Recorder {
             archive,
             journal,
             evidence: folder.log(EVIDENCE, MAX_EVIDENCE_BYTES),
+            transcripts: Latest::default(),
             explained: FxHashSet::default(),
             last_sync: Instant::now(),
             traces: InOrder::default(),
@@ -51,6 +57,7 @@ impl Recorder {
     /// Writes down a trace that has ended. [`Self::next_in_order`] gives it back in its turn.
     pub(super) fn played(&mut self, played: Played, player: &Player) {
         self.outputs(player);
+        self.transcribe(&played);
         let fault = played.fault.as_ref().map(|fault| fault.kind.name());
         self.journal.played(played.number, &played.trace, fault);
         if let Some(fault) = fault {
@@ -61,6 +68,39 @@ impl Recorder {
             evidence.lines().for_each(|line| self.evidence.line("  target", line.as_bytes()));
         }
         self.traces.insert(played.number, played.trace);
+    }
+
+    /// The first success of each length goes into the journal at once, so that a run that is killed has one.
+    fn transcribe(&mut self, played: &Played) {
+        for candidate in &played.candidates {
+            let trace = &played.trace.attempt.trace;
+            let output = |output: u32| self.archive.outputs[output as usize].clone();
+            let outputs = trace.steps[..candidate.steps].iter().map(|step| output(step.1));
+            let named = (output(trace.start), self.archive.inputs_of(&played.trace).zip(outputs).collect());
+            let lines = played.traffic.iter().filter(|line| line.step <= candidate.steps).cloned().collect();
+            let transcript = Transcript { trace: NamedTrace::new(&named, None, None), lines };
+            if candidate.is_shortest {
+                self.save(transcript.clone());
+            }
+            self.transcripts.keep(transcript);
+        }
+    }
+
+    fn save(&mut self, transcript: Transcript) {
+        if self.archive.transcript_of(&transcript.trace) != Some(&transcript) {
+            self.journal.transcript(&transcript);
+            self.archive.transcripts.push(transcript);
+        }
+    }
+
+    /// Writes down the `ending`, after the transcripts of its examples.
+    pub(super) fn end(&mut self, ending: Ending) {
+        let results = ending.each.iter().chain([&ending]).map(|it| &it.result);
+        for trace in results.flat_map(|it| it.shortest_trace.iter().chain(&it.late_trace)) {
+            self.transcripts.take(trace).into_iter().for_each(|transcript| self.save(transcript));
+        }
+        self.journal.end(&ending);
+        self.archive.ending = Some(ending);
     }
 
     /// The next trace for the search, with the outputs that it has not heard of, unless that is still under way.

@@ -60,11 +60,12 @@ impl Uploaded<'_> {
 }
 
 impl Files for Uploaded<'_> {
-    fn strategy_path(&self, _: &Property, name: Option<&String>) -> PathBuf {
+    fn strategy_path(&self, property: &Property, name: Option<&String>) -> Result<PathBuf> {
+        let has_several = self.0.files.iter().any(|file| file.name.starts_with("strategy-"));
         match name {
-            _ if !self.0.strategy.is_empty() => GIVEN_STRATEGY.into(),
-            Some(name) => file_for(STRATEGY, name).into(),
-            None => STRATEGY.into(),
+            _ if !self.0.strategy.is_empty() => Ok(GIVEN_STRATEGY.into()),
+            None if !has_several || self.find(Path::new(STRATEGY)).is_some() => Ok(STRATEGY.into()),
+            _ => replay::in_folder(self, Path::new(""), property, name),
         }
     }
 
@@ -88,13 +89,13 @@ struct OfRun<'a> {
 
 impl Files for OfRun<'_> {
     /// Of a run with several properties, each gets the strategy that was found for its formula or its name.
-    fn strategy_path(&self, property: &Property, name: Option<&String>) -> PathBuf {
+    fn strategy_path(&self, property: &Property, name: Option<&String>) -> Result<PathBuf> {
         let results = &self.result.results;
         let has_formula =
             |it: &Outcome| Property::parse(&it.property).is_ok_and(|it| it.has_formula_of(property));
         let by_formula = || results.iter().find(|(_, result)| has_formula(result)).map(|(name, _)| name);
         let own = name.filter(|&name| results.contains_key(name)).or_else(by_formula);
-        self.folder.0.join(own.map_or(STRATEGY.into(), |name| file_for(STRATEGY, name)))
+        Ok(self.folder.0.join(own.map_or(STRATEGY.into(), |name| file_for(STRATEGY, name))))
     }
 
     fn strategy(&self, path: &Path) -> Result<Strategy> {

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use probbbc_adapters::Violation;
 use probbbc_engine::{Announcement, Output, PlayedTrace, Stopped, Trace, TraceEnd, TraceValues};
 
 use super::{
-    DaemonRun, Ending, Entry, FailedReset, Header, JOURNAL, MODEL, Point, RESULT, RunFolder, STRATEGY,
-    Totals, file_for, reader,
+    DaemonRun, Ending, Entry, FailedReset, Header, JOURNAL, MODEL, NamedTrace, Point, RESULT, RunFolder,
+    STRATEGY, Totals, Transcript, file_for, reader,
 };
 use crate::error::{Error, Result};
 
@@ -33,6 +33,8 @@ pub(crate) struct Measured {
 #[derive(Clone, Debug)]
 pub(crate) struct Archive {
     pub(crate) header: Header,
+    /// Where it was read from.
+    pub(crate) folder: PathBuf,
     /// Set if a daemon made the run.
     pub(crate) daemon_run: Option<DaemonRun>,
     /// The outputs, indexed by the numbers that the traces hold.
@@ -51,6 +53,10 @@ pub(crate) struct Archive {
     pub(crate) was_alive: bool,
     /// For each rule of its standard that the target broke, the shortest example. The shortest come first.
     pub(crate) violations: Vec<Violation>,
+    /// Those of the traces that were the shortest success in their time.
+    pub(crate) transcripts: Vec<Transcript>,
+    /// For each way in which a fault has ended traces, the inputs of the shortest such trace.
+    pub(crate) shortest_faults: BTreeMap<TraceEnd, Vec<String>>,
     pub(crate) inherited_traces: u64,
     /// Missing while the run goes on, and after it was killed.
     pub(crate) ending: Option<Ending>,
@@ -65,6 +71,7 @@ impl Archive {
     pub(super) fn new(header: Header, whole_bytes: u64) -> Self {
         Self {
             header,
+            folder: PathBuf::new(),
             daemon_run: None,
             outputs: Vec::new(),
             history: Vec::new(),
@@ -75,6 +82,8 @@ impl Archive {
             last_failed_reset: None,
             was_alive: false,
             violations: Vec::new(),
+            transcripts: Vec::new(),
+            shortest_faults: BTreeMap::new(),
             inherited_traces: 0,
             ending: None,
             restorable_steps: 0,
@@ -99,7 +108,7 @@ impl Archive {
             _ => Error::disk("read", &path, cause),
         })?;
         let archive = reader::read(BufReader::new(file), &path, visit)?;
-        Ok(Self { daemon_run: DaemonRun::read(folder), ..archive })
+        Ok(Self { folder: folder.into(), daemon_run: DaemonRun::read(folder), ..archive })
     }
 
     /// Whether the run went to its end, so that there is nothing to resume.
@@ -130,11 +139,28 @@ impl Archive {
         self.violations.retain(|it| rules.insert((it.clause.clone(), it.text.clone())));
     }
 
+    pub(crate) fn transcript_of(&self, trace: &NamedTrace) -> Option<&Transcript> {
+        self.transcripts.iter().rfind(|it| it.is_of(trace))
+    }
+
+    /// The inputs that `played` sent, with their values.
+    pub(crate) fn inputs_of<'a>(&'a self, played: &'a PlayedTrace) -> impl Iterator<Item = String> + 'a {
+        let sent = played.attempt.trace.steps.iter().map(|step| step.0).chain(played.attempt.faulty_input);
+        sent.enumerate()
+            .map(|(step, input)| played.values.spell(step, &self.header.inputs[usize::from(input)]))
+    }
+
     /// Takes in the next trace in order, and keeps it for the report if it is among the first of a measurement.
     pub(crate) fn keep(&mut self, played: &PlayedTrace) {
         let (trace, is_complete) = (&played.attempt.trace, played.end == TraceEnd::Complete);
         self.was_alive |=
             !trace.steps.is_empty() || (is_complete && !self.outputs[trace.start as usize].is_final());
+        let is_shorter = |known: &Vec<String>| played.attempt.steps() < known.len() as u64;
+        if played.attempt.faulty_input.is_some()
+            && self.shortest_faults.get(&played.end).is_none_or(is_shorter)
+        {
+            self.shortest_faults.insert(played.end, self.inputs_of(played).collect());
+        }
         for measured in self.measured.iter_mut().filter(|it| it.wanted > 0 && is_complete) {
             measured.traces.push(trace.clone());
             measured.values.push(played.values.clone());

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use probbbc_adapters::Log;
 use serde::Serialize;
 
-use super::{JOURNAL, MODEL, PRISM_MODEL, REPORT, RESULT, SPEC, STRATEGY, file_for};
+use super::{JOURNAL, MODEL, PRISM_MODEL, REPORT, RESULT, SPEC, STRATEGY, TRANSCRIPT, file_for};
 use crate::error::{Error, Result};
 use crate::terminal::resume_command;
 
@@ -29,7 +29,7 @@ impl RunFolder {
         })?;
         let folder = Self::lock(path)?;
         let shown = path.display();
-        match [JOURNAL, SPEC, RESULT, STRATEGY, MODEL, PRISM_MODEL, REPORT]
+        match [JOURNAL, SPEC, RESULT, STRATEGY, MODEL, PRISM_MODEL, REPORT, TRANSCRIPT]
             .iter()
             .find(|name| path.join(name).exists())
         {
@@ -44,7 +44,8 @@ impl RunFolder {
 
     /// Refuses to go on if a run with these `properties` would overwrite a file.
     pub(crate) fn check_room_for(&self, properties: &[String]) -> Result<()> {
-        let files = |name| [STRATEGY, MODEL, PRISM_MODEL, REPORT].map(|file| file_for(file, name));
+        let files =
+            |name| [STRATEGY, MODEL, PRISM_MODEL, REPORT, TRANSCRIPT].map(|file| file_for(file, name));
         let existing =
             properties.iter().flat_map(|name| files(name)).find(|file| self.path.join(file).exists());
         existing.map_or(Ok(()), |name| Err(overwriting(&self.path, &name)))

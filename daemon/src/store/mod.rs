@@ -9,6 +9,7 @@ mod in_order;
 mod outcome;
 mod reader;
 mod record;
+mod transcript;
 mod writer;
 
 use probbbc_adapters::FaultKind;
@@ -23,6 +24,7 @@ pub(crate) use self::in_order::InOrder;
 pub(crate) use self::outcome::{Baseline, NamedTrace, Outcome, REPLAY};
 pub(crate) use self::reader::Entry;
 pub(crate) use self::record::{Ending, FailedReset, Pauses, Point, Totals};
+pub(crate) use self::transcript::Transcript;
 pub(crate) use self::writer::Journal;
 
 pub(crate) const JOURNAL: &str = "journal";
@@ -32,6 +34,7 @@ pub(crate) const STRATEGY: &str = "strategy.json";
 pub(crate) const MODEL: &str = "model.dot";
 pub(crate) const PRISM_MODEL: &str = "model.prism";
 pub(crate) const REPORT: &str = "report.html";
+pub(crate) const TRANSCRIPT: &str = "transcript.txt";
 pub(crate) const LOG: &str = "run.log";
 pub(crate) const EVIDENCE: &str = "evidence.log";
 

@@ -29,6 +29,9 @@ pub(crate) struct Outcome {
     pub(crate) confidence: f64,
     pub(crate) validation_traces: u64,
     pub(crate) verdict: Option<Verdict>,
+    /// For a failed gate: the failure and its example, on one line.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) headline: Option<String>,
     /// Older results lack this field and others like it. They are left out again when such a result is rewritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     obstacles: Option<Vec<Obstacle>>,
@@ -108,7 +111,12 @@ pub(crate) struct NamedTrace {
 }
 
 impl NamedTrace {
-    fn new(
+    /// Whether both sent the same and got the same.
+    pub(crate) fn has_steps_of(&self, other: &Self) -> bool {
+        (&self.start, &self.steps) == (&other.start, &other.steps)
+    }
+
+    pub(crate) fn new(
         (start, steps): &(Output, Vec<(String, Output)>),
         recurred: Option<[u64; 2]>,
         is_shrunk: Option<bool>,
@@ -150,6 +158,7 @@ impl Outcome {
             confidence: header.settings.confidence,
             validation_traces: conclusion.validation_traces,
             verdict: conclusion.verdict,
+            headline: None,
             obstacles: Some(conclusion.obstacles.clone()),
             bound: conclusion.bound,
             model_value: conclusion.model_value,

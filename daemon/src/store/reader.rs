@@ -160,6 +160,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
             | Record::FailedReset(_)
             | Record::Budget(_)
             | Record::Violation(_)
+            | Record::Transcript(_)
             | Record::Progress(_)
             | Record::Totals(_)
             | Record::End(_) => true,
@@ -218,6 +219,7 @@ impl<Visit: FnMut(Entry) -> Result<()>> ReaderState<Visit> {
                 self.archive.ending = None;
             }
             Record::Violation(violation) => self.archive.keep_violation(violation),
+            Record::Transcript(transcript) => self.archive.transcripts.push(transcript),
             Record::Start => {
                 self.end_session()?;
                 self.archive.ending = None;

@@ -8,7 +8,7 @@ use probbbc_adapters::Violation;
 use probbbc_engine::{Announcement, Attempt, Coverage, Incident, Output, Strategy, Trace, TraceValues};
 use serde::{Deserialize, Serialize};
 
-use super::{Header, Outcome};
+use super::{Header, Outcome, Transcript};
 
 /// Each format only adds to the one before, so one reader serves all.
 pub(super) const FORMAT: u32 = 3;
@@ -148,6 +148,7 @@ pub(super) enum Record {
     FailedReset(FailedReset),
     Budget(Budget),
     Violation(Violation),
+    Transcript(Transcript),
     Progress(Point),
     Totals(Totals),
     End(Box<Ending>),
@@ -259,6 +260,7 @@ impl Record {
             "failed-reset" => json(body).map(Self::FailedReset),
             "budget" => json(body).map(Self::Budget),
             "violation" => json(body).map(Self::Violation),
+            "transcript" => json(body).map(Self::Transcript),
             "progress" => json(body).map(Self::Progress),
             "totals" => json(body).map(Self::Totals),
             "end" => json(body).map(Self::End),

@@ -11,7 +11,7 @@ use probbbc_adapters::Violation;
 use probbbc_engine::{Announcement, Incident, Output, PlayedTrace, Trace, TraceEnd, TraceValues};
 
 use super::record::{FORMAT, Lines};
-use super::{Archive, Ending, FailedReset, Header, JOURNAL, Point, RunFolder, Totals};
+use super::{Archive, Ending, FailedReset, Header, JOURNAL, Point, RunFolder, Totals, Transcript};
 use crate::error::{Error, Result};
 
 pub(crate) struct Journal {
@@ -95,6 +95,10 @@ impl Journal {
 
     pub(crate) fn violation(&mut self, violation: &Violation) {
         self.lines.json("violation", violation);
+    }
+
+    pub(crate) fn transcript(&mut self, transcript: &Transcript) {
+        self.lines.json("transcript", transcript);
     }
 
     pub(crate) fn progress(&mut self, point: &Point) {

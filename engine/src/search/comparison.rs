@@ -29,17 +29,22 @@ impl Baseline {
         low.min(1.0 - high)
     }
 
-    /// Whether `replay` has passed its threshold, and needs only a few times as many traces to show that the
+    /// Whether `replay`, which has decided its threshold, needs only a few times as many traces to show that the
     /// probability has fallen since the baseline.
     pub(super) fn will_soon_show_fall(self, replay: &Measurement, property: &Property) -> bool {
-        /// The replay goes on only while its upper bound is below this multiple of the baseline's lower
-        /// bound. It then takes at most about this many times the traces.
+        /// A replay that has passed goes on only while its upper bound is below this multiple of the baseline's
+        /// lower bound. It then takes at most about this many times the traces, and so does one that has failed.
         const MOST_EXTRA_FACTOR: f64 = 4.0;
-        let least_before = property.orient_interval(self.interval(1.0 - replay.risk / 2.0))[0];
-        replay.passes_with(replay.sample.tally, property)
-            && replay.sample.at_worst(replay.sample.left_strategy).rate() < least_before / 2.0
-            && replay.interval(replay.sample.tally)[1] < MOST_EXTRA_FACTOR * least_before
-            && self.change(replay, property) == Some(Change::None)
+        let sample = &replay.sample;
+        let rate = sample.at_worst(sample.left_strategy).rate();
+        let is_promising = if replay.passes_with(sample.tally, property) {
+            let least_before = property.orient_interval(self.interval(1.0 - replay.risk / 2.0))[0];
+            rate < least_before / 2.0 && replay.interval(sample.tally)[1] < MOST_EXTRA_FACTOR * least_before
+        } else {
+            rate < property.orient(self.tally.rate()) / 2.0
+                && (sample.attempts() as f64) < MOST_EXTRA_FACTOR * replay.plan.least as f64
+        };
+        is_promising && self.change(replay, property) == Some(Change::None)
     }
 
     /// The baseline's interval. Whether it was cut short may have depended on its traces, so the intervals
@@ -94,7 +99,7 @@ pub enum Change {
 }
 
 /// Compares the tally `now` with `baseline`. If both numbers of traces `are_fixed` beforehand, it uses
-/// Fisher's exact test. Otherwise two intervals share the risk, and must not overlap.
+/// Fisher's exact test. Otherwise it uses a test that holds wherever either has stopped.
 fn compare(baseline: Baseline, now: Tally, are_fixed: bool, confidence: f64) -> Change {
     let (before, half_risk) = (baseline.tally, (1.0 - confidence) / 2.0);
     let shuffled = Hypergeometric::new(before.trials + now.trials, before.wins + now.wins, now.trials);
@@ -103,8 +108,8 @@ fn compare(baseline: Baseline, now: Tally, are_fixed: bool, confidence: f64) -> 
             (shuffled.cdf(now.wins) < half_risk, now.wins > 0 && shuffled.sf(now.wins - 1) < half_risk)
         }
         _ => {
-            let (before, now) = (baseline.interval(1.0 - half_risk), now.anytime_interval(1.0 - half_risk));
-            (now[1] < before[0], now[0] > before[1])
+            let differs = before.differs_anytime(now, confidence);
+            (differs && now.rate() < before.rate(), differs && now.rate() > before.rate())
         }
     };
     match (is_lower, is_higher) {
@@ -117,6 +122,35 @@ fn compare(baseline: Baseline, now: Tally, are_fixed: bool, confidence: f64) -> 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_clear_fall_shows_even_from_few_traces() {
+        for (before, now, expected) in [
+            ([2, 2], [0, 223], Change::Lower),
+            ([15, 20], [5, 40], Change::Lower),
+            ([2, 20], [17, 20], Change::Higher),
+            ([2, 2], [10, 20], Change::None),
+            ([0, 20], [0, 500], Change::None),
+        ] {
+            let [tally, now] = [before, now].map(|[wins, trials]| Tally { wins, trials });
+            assert_eq!(compare(Baseline { tally, was_cut_short: true }, now, false, 0.95), expected);
+        }
+    }
+
+    #[test]
+    fn looking_after_every_trace_seldom_finds_a_change_where_there_is_none() {
+        use rand::{Rng, SeedableRng};
+        let mut random = crate::Random::seed_from_u64(1);
+        let raises_alarm = |&rate: &f64| {
+            let (mut tally, mut now) = (Tally::default(), Tally::default());
+            (0..20).for_each(|_| tally.add(random.random_bool(rate)));
+            (0..200).any(|_| {
+                now.add(random.random_bool(rate));
+                compare(Baseline { tally, was_cut_short: true }, now, false, 0.95) != Change::None
+            })
+        };
+        assert!([0.1, 0.5, 0.8].into_iter().cycle().take(600).filter(raises_alarm).count() <= 30);
+    }
 
     #[test]
     fn fixed_numbers_get_fishers_exact_test() {

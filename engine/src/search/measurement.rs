@@ -37,7 +37,8 @@ pub(super) enum Design {
     /// Goes on until the threshold is decided, for a strategy that stands in the way of a pass.
     Refutation,
     /// Goes on until the threshold is decided, for a strategy that the user gave. Before it passes in spite
-    /// of discarded traces, it plays enough traces to show whether their faults cluster.
+    /// of discarded traces, it plays enough traces to show whether their faults cluster. Several properties
+    /// take turns, and each turn carries on the sample of the one before.
     Replay,
 }
 
@@ -235,6 +236,11 @@ impl Measurement {
             return tally.wins == 0 && tally.trials >= self.clean_traces;
         }
         property.threshold().is_some() && tally.trials > 0 && !property.is_broken_by(self.interval(tally)[1])
+    }
+
+    /// Whether it is a replay that has to let other properties have their turn.
+    pub(super) fn has_ended_its_turn(&self) -> bool {
+        self.plan.design == Design::Replay && self.sample.attempts() >= self.plan.traces
     }
 
     /// Whether its plan allows no further trace.

@@ -259,9 +259,11 @@ impl Search {
         alphabet.import(strategy, |plain, inputs| plain.import(inputs, |output| Some(self.number(&output))))
     }
 
-    /// The first of the properties that are in the earliest phase.
+    /// The first of the properties that are in the earliest phase. In a replay, the one with the fewest traces.
     fn least_advanced_task(&self) -> Option<usize> {
-        (0..self.tasks.len()).min_by_key(|&index| self.tasks[index].phase)
+        (0..self.tasks.len()).min_by_key(|&index| {
+            (self.tasks[index].phase, self.tasks[index].replayed().map(|it| it.attempts()))
+        })
     }
 
     /// Seeds `plays`, reserves their cost, and makes them a batch for the property with the index `task`.

@@ -184,6 +184,10 @@ impl PropertyTask {
 
     /// The most steps of a measured trace. Without a horizon, they suffice to reach the end of `controller`.
     pub(super) fn length_for(&self, controller: &Controller) -> u32 {
+        if controller.is_sequence {
+            return (controller.nodes.len() as u32)
+                .min(self.property.horizon().unwrap_or(self.goal.longest_trace));
+        }
         let is_open = self.property.horizon().is_none() && !self.objective.monitor.is_safety();
         self.goal.horizon.max(if is_open { controller.depth().min(self.goal.longest_trace) } else { 0 })
     }
@@ -209,6 +213,11 @@ impl PropertyTask {
             })
         };
         known.into_iter().flatten().filter_map(candidate).collect()
+    }
+
+    /// What the earlier turns of a replay have measured.
+    pub(super) fn replayed(&self) -> Option<&Sample> {
+        self.reported.as_ref().filter(|it| it.plan.design == Design::Replay).map(|it| &it.sample)
     }
 
     pub(super) fn is_validating(&self) -> bool {
@@ -279,6 +288,9 @@ impl PropertyTask {
         let is_whole = *end == TraceEnd::Complete || !judgement.is_cut || judgement.length == length as usize;
         let won_after = success.as_ref().map(|it| it.inputs.len());
         self.faults.add(attempt, won_after, attempt.faulty_input.is_some() && !is_whole);
+        if let Some(input) = attempt.faulty_input {
+            *self.faults.kinds.entry((input, *end)).or_default() += 1;
+        }
         self.faults.harmless_departures += u64::from(*end == TraceEnd::Departure && success.is_some());
         self.periods.add(attempt.steps(), won_after);
         if success.is_none() && self.objective.is_cut_short(trace)? {
@@ -313,10 +325,13 @@ impl PropertyTask {
             measurement.sample.add(attempt, is_whole.then_some(judgement), &measurement.controller);
             let is_comparing =
                 || self.baseline.is_some_and(|it| it.will_soon_show_fall(measurement, &self.property));
-            if measurement.is_spent()
-                || (measurement.has_decided(&self.property, settings) && !is_comparing())
-            {
+            let is_done = measurement.has_decided(&self.property, settings) && !is_comparing();
+            let needs_another_turn = !is_done && measurement.has_ended_its_turn();
+            if is_done || measurement.is_spent() {
                 self.end_measurement();
+            }
+            if needs_another_turn {
+                self.phase = Phase::Validating;
             }
         }
         Ok(())

@@ -142,8 +142,8 @@ impl Search {
         // Properties with the same strategy share its traces: they are fresh for each of them.
         let mut group = vec![index];
         let waiting: Vec<usize> =
-            (index..self.tasks.len()).filter(|&it| self.tasks[it].phase == Phase::Validating).collect();
-        for &other in &waiting[1..] {
+            (0..self.tasks.len()).filter(|&it| self.tasks[it].phase == Phase::Validating).collect();
+        for &other in waiting.iter().filter(|&&it| it != index) {
             if self.needs_no_pilot(index) && self.needs_no_pilot(other) && self.freeze(other)? == controller {
                 group.push(other);
             }
@@ -153,7 +153,10 @@ impl Search {
         let length =
             group.iter().map(|&member| self.tasks[member].length_for(&controller)).max().unwrap_or_default();
         for member in group {
-            let plan = self.plan_validation(member, left.scaled(share), length, share < 1.0);
+            let plan = match self.is_open_ended(member) {
+                true => self.plan_turn(member, share < 1.0),
+                false => self.plan_validation(member, left.scaled(share), length),
+            };
             self.begin(member, controller.clone(), plan);
         }
         Ok(())
@@ -209,24 +212,17 @@ impl Search {
         }
     }
 
-    /// Plans the next measurement of the frozen strategy: a pilot if one is still needed, and else the
-    /// validation. `has_successors` says whether other properties wait for theirs.
-    fn plan_validation(
-        &self,
-        index: usize,
-        mut allowance: Allowance,
-        max_length: u32,
-        has_successors: bool,
-    ) -> MeasurementPlan {
+    /// Plans the next turn of an open-ended replay. While others wait, each turn doubles its traces, so a failure
+    /// that is quick to show does not wait behind a pass that is slow to earn.
+    fn plan_turn(&self, index: usize, do_others_wait: bool) -> MeasurementPlan {
+        let (traces, steps) = self.tasks[index].replayed().map_or((0, 0), |it| (it.attempts(), it.steps));
+        let traces = if do_others_wait { FRESH_TRIES.max(2 * traces) } else { u64::MAX };
+        MeasurementPlan::new(Design::Replay, traces, steps.saturating_add(self.budget.steps_left()))
+    }
+
+    /// Plans the next measurement of the frozen strategy: a pilot if one is still needed, and else the validation.
+    fn plan_validation(&self, index: usize, mut allowance: Allowance, max_length: u32) -> MeasurementPlan {
         let (task, steps) = (&self.tasks[index], allowance.steps as u64);
-        if self.is_open_ended(index) {
-            let by_time = allowance.traces(max_length.into()) * u64::from(max_length.max(1));
-            return MeasurementPlan::new(
-                Design::Replay,
-                u64::MAX,
-                if has_successors { by_time } else { steps },
-            );
-        }
         if !self.settings.stop_early && !self.is_replay && task.threshold().is_some() {
             // It would take all steps, and leave none to clear the obstacles to a pass.
             allowance = allowance.scaled(1.0 - VALIDATION_SHARE);
@@ -264,7 +260,9 @@ impl Search {
         let number = (plan.design != Design::Pilot).then_some(self.announced);
         self.announced += usize::from(number.is_some());
         // A pilot that is lengthened keeps its traces.
-        let sample = task.pilot.take_if(|_| plan.design == Design::Pilot).unwrap_or_default();
+        let sample = task.pilot.take_if(|_| plan.design == Design::Pilot);
+        let sample = sample.or_else(|| task.replayed().filter(|_| plan.design == Design::Replay).cloned());
+        let sample = sample.unwrap_or_default();
         let risk = task.risks.take(plan.design);
         let (length, clean_traces) = (task.length_for(&controller), task.goal.tries_for_chance().into());
         task.measuring = Some(Measurement { controller, plan, risk, length, clean_traces, number, sample });
@@ -280,7 +278,8 @@ impl Search {
         let (index, plan, controller) = (announcement.property, announcement.plan, Arc::new(controller));
         // Only measurements that began together go on side by side.
         for (other, task) in self.tasks.iter_mut().enumerate() {
-            if task.measuring.as_ref().is_some_and(|it| other == index || it.sample.attempts() > 0) {
+            let taken_over = task.replayed().map_or(0, Sample::attempts);
+            if task.measuring.as_ref().is_some_and(|it| other == index || it.sample.attempts() > taken_over) {
                 task.end_measurement();
             }
         }

@@ -13,7 +13,7 @@ import grpc
 
 from ._connection import LOST, Connection
 from ._request import replay_of_file, start_request
-from ._result import BAD_INPUT, FAILURE, FINISHED_EXIT_CODES, Error, Result
+from ._result import BAD_INPUT, FAILURE, FINISHED_EXIT_CODES, Error, Result, announced
 from ._spec import FilePath, Spec
 from .v1 import probbbc_pb2 as api
 
@@ -142,7 +142,8 @@ class Run:
         run = self._latest
         if run.state == api.RUN_STATE_FINISHED and run.exit_code in FINISHED_EXIT_CODES:
             files = f"To get its files: probbbc fetch {run.id} --out DIR"
-            return Result(json.loads(run.result.json), "\n".join([run.result.summary, *self._remarks, files]))
+            summary = "\n".join([run.result.summary, *self._remarks, files])
+            return announced(Result(json.loads(run.result.json), summary))
         raise Error(f"{self._describe()}\n\n{run.result.summary}".rstrip(), run.exit_code or FAILURE)
 
     def cancel(self) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -14,7 +15,7 @@ from typing import Any
 
 from ._bridge import Bridge
 from ._object import Responder, Sul, Target, Values, ValueSets, named_inputs
-from ._result import BAD_INPUT, FAILURE, FINISHED_EXIT_CODES, Error, Result
+from ._result import BAD_INPUT, FAILURE, FINISHED_EXIT_CODES, Error, Result, announced
 from ._spec import FilePath, Spec, override_text, read_text, spec_path, target_keys, to_toml
 
 __tracebackhide__ = True
@@ -45,7 +46,7 @@ def run(
             `{"dump": {"n": range(1, 201)}}`.
         on_exception: The proposition that holds once `step` has raised. Without it, the run stops.
         overrides: Values for dotted keys, such as `{"search.seed": 7}`.
-        strategy: A `strategy.json` to replay, in place of a search.
+        strategy: A `strategy.json`, or the folder of a run, to replay, in place of a search.
         from_run: The folder of an earlier run, whose traces the search builds on.
         out: The folder for the run's files. By default a new temporary one, which is kept.
     """
@@ -63,7 +64,7 @@ def run(
         scratch = Path(scratch_name)
         path = _write_spec(spec, scratch) if isinstance(spec, Mapping) else spec_path(spec)
         if target is None:
-            return _execute(command, path, overrides, out, scratch, bridge=None)
+            return announced(_execute(command, path, overrides, out, scratch, bridge=None))
 
         named = {} if inputs is None else named_inputs(inputs)
         sets = Values(values or {}, named)
@@ -82,10 +83,13 @@ def run(
         all_overrides = {**overrides, **{f"target.{key}": value for key, value in keys.items()}}
         with contextlib.closing(responder), bridge.listening():
             result = _execute(command, path, all_overrides, out, scratch, bridge)
-    if not responder.first_exception:
-        return result
-    traceback = textwrap.indent(responder.first_exception, " " * 12).strip()
-    return replace(result, summary=f"{result.summary}\nException   {traceback}")
+    # The command line cannot reach the object.
+    again = f"Repeat      give probbbc.run the same arguments, and strategy={str(result.folder)!r}"
+    summary = re.sub(r"(?m)^Repeat {6}\S+ replay .*", lambda _: again, result.summary)
+    summary = re.sub(r"(?m)^Repeat {6}\S+ run .*\n", "", summary)
+    if responder.first_exception:
+        summary += f"\nException   {textwrap.indent(responder.first_exception, ' ' * 12).strip()}"
+    return announced(replace(result, summary=summary))
 
 
 def _program() -> str:

@@ -1,5 +1,6 @@
 """How a run ends: with a result, or with an error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -12,6 +13,9 @@ __tracebackhide__ = True
 FINISHED_EXIT_CODES = (0, 1, 4)
 BAD_INPUT = 2
 FAILURE = 3
+
+# Each is told of every result that is handed to the user.
+observers: list[Callable[["Result"], None]] = []
 
 
 class Error(Exception):
@@ -71,7 +75,7 @@ class Result:
     json: dict[str, Any]
     """All of `result.json`."""
     summary: str
-    """The text that `probbbc run` prints, with the recipe."""
+    """The text that `probbbc run` prints."""
     folder: Path | None = None
     """The files of a local run. For a daemon's run, call `Run.fetch`."""
 
@@ -85,6 +89,12 @@ class Result:
     def passed(self) -> bool:
         """False for a failed threshold, an undecided one, and a property without one."""
         return self.verdict is Verdict.PASS
+
+    @property
+    def headline(self) -> str | None:
+        """For a failed gate: the failure and its example, on one line."""
+        headline: str | None = self.json.get("headline")
+        return headline
 
     @property
     def estimate(self) -> float | None:
@@ -118,7 +128,7 @@ class Result:
         """Raises an AssertionError with the summary, unless the run has passed."""
         if not self.passed:
             reason = {
-                Verdict.FAIL: "the threshold failed",
+                Verdict.FAIL: self.headline or "the threshold failed",
                 Verdict.INCONCLUSIVE: "the threshold is undecided",
                 None: "the property has no threshold to pass; write P<=0.01 [ ... ], or use `never`",
             }[self.verdict]
@@ -129,3 +139,9 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result(verdict={self.json['verdict']!r}, estimate={self.estimate}, interval={self.interval})"
+
+
+def announced(result: Result) -> Result:
+    for observer in observers:
+        observer(result)
+    return result

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::statistics::{SIGNIFICANCE, Tally};
-use crate::trace::{Attempt, InputId, OutputId};
+use crate::trace::{Attempt, InputId, OutputId, TraceEnd};
 
 /// A place stands out only if its rate of faults is this many times that of the others. Longer replies are
 /// garbled more often, and with enough faults even that would be significant.
@@ -17,6 +17,8 @@ pub(in crate::search) type Place = (Option<OutputId>, InputId);
 pub(in crate::search) struct Faults {
     /// The faults at each input, by the output before it.
     places: FxHashMap<(OutputId, InputId), Tally>,
+    /// How many faults of each kind each input has met.
+    pub(in crate::search) kinds: std::collections::BTreeMap<(InputId, TraceEnd), u64>,
     /// The faults among all steps.
     pub(in crate::search) steps: Tally,
     /// The traces that met a fault before they had decided the property, among all traces.
@@ -37,6 +39,17 @@ impl Faults {
             self.steps.add(is_fault);
         }
         self.discards.add(is_discarded);
+    }
+
+    /// The commonest kind of fault, at one `input` or at all.
+    pub(in crate::search) fn commonest(&self, input: Option<InputId>) -> TraceEnd {
+        let count = |kind: &TraceEnd| -> u64 {
+            let alike =
+                self.kinds.iter().filter(|((at, it), _)| it == kind && input.is_none_or(|it| it == *at));
+            alike.map(|(_, count)| count).sum()
+        };
+        let kinds = [TraceEnd::Garbled, TraceEnd::Departure, TraceEnd::Timeout];
+        kinds.into_iter().max_by_key(count).unwrap_or(TraceEnd::Timeout)
     }
 
     /// The place at which faults cluster most clearly, with its tally, if they cluster anywhere.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::assumptions::Unsteadiness;
 use crate::search::evidence::Unattributed;
 use crate::statistics::Tally;
-use crate::{Coverage, CoverageGoal, Output};
+use crate::{Coverage, CoverageGoal, Output, TraceEnd};
 
 /// The kinds of thing that stand in the way of a pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,7 +68,7 @@ pub(in crate::search) enum Finding {
     /// A trace failed after the horizon, in this many `steps`, and no shorter form did.
     LateFailure { steps: usize, horizon: u32 },
     /// The target exited or hung after these inputs, and the budget left no room to see whether that recurs.
-    FaultNotFollowedUp { inputs: Vec<String> },
+    FaultNotFollowedUp { inputs: Vec<String>, kind: TraceEnd },
     /// The target went away this often, on no inputs in particular. A plain gate cannot put that down to chance.
     RepeatedDepartures { departures: u64 },
     /// A final output that no property names has ended traces before they had decided this one. It is a doubt:
@@ -87,11 +87,11 @@ pub(in crate::search) enum Finding {
     /// The target never showed the proposition `name`, but did show one that is spelt much like it.
     Misspelt { name: String, seen: String },
     /// Faults cluster at one input, perhaps only `after` a certain output.
-    FaultsCluster { input: String, after: Option<Output>, here: Tally, all: u64 },
+    FaultsCluster { input: String, after: Option<Output>, here: Tally, all: u64, kind: TraceEnd },
     /// Inputs that led to a fault did so again when they were repeated.
-    FaultRecurs { inputs: Vec<String>, tally: Tally },
+    FaultRecurs { inputs: Vec<String>, tally: Tally, kind: TraceEnd },
     /// The discarded traces could break the threshold, and cannot be put down to the line.
-    DiscardsMayHideFailures { discards: Tally, departures: u64 },
+    DiscardsMayHideFailures { discards: Tally, departures: u64, kind: TraceEnd },
     /// The target or the disk failed for good.
     RunFailed,
     /// The target said or did something outside every step.

@@ -23,7 +23,7 @@ use crate::player::MAX_OUTPUTS;
 use crate::statistics::Tally;
 use crate::text::likely_misspelling;
 use crate::values::ValueSearch;
-use crate::{CoverageGoal, Output, Settings, position_of_name};
+use crate::{CoverageGoal, Output, Settings, TraceEnd, position_of_name};
 
 /// The line is trusted to lose traces at random unless it loses more than this share of them, and so often that it
 /// would lose as many even if none were longer than [`SHORT_TRACE`] steps.
@@ -189,7 +189,9 @@ impl Case<'_> {
             (Some(open), _) if open.kind == Kind::Late => {
                 Some(Finding::UnshortenedFailure { steps: open.inputs.len() })
             }
-            (Some(open), _) => Some(Finding::FaultNotFollowedUp { inputs: self.names_of(open) }),
+            (Some(open), _) => {
+                Some(Finding::FaultNotFollowedUp { inputs: self.names_of(open), kind: end_of(open) })
+            }
             (None, late) => {
                 late.map(|it| Finding::LateFailure { steps: it.inputs.len(), horizon: task.goal.horizon })
             }
@@ -263,9 +265,14 @@ impl Case<'_> {
                 after,
                 here,
                 all: task.faults.steps.wins,
+                kind: task.faults.commonest(Some(input)),
             });
         } else if let Some(fault) = task.corpus.recurring_fault() {
-            findings.push(Finding::FaultRecurs { inputs: self.names_of(fault), tally: fault.tally });
+            findings.push(Finding::FaultRecurs {
+                inputs: self.names_of(fault),
+                tally: fault.tally,
+                kind: end_of(fault),
+            });
         } else if task.property.is_plain_gate() && self.departures() > 1 {
             findings.push(Finding::RepeatedDepartures { departures: self.departures() });
         }
@@ -281,7 +288,11 @@ impl Case<'_> {
             && task.reported.iter().chain(refutations).any(depends_on_discards)
         {
             let (discards, departures) = (task.faults.discards, self.departures());
-            findings.push(Finding::DiscardsMayHideFailures { discards, departures });
+            findings.push(Finding::DiscardsMayHideFailures {
+                discards,
+                departures,
+                kind: task.faults.commonest(None),
+            });
         }
         findings
     }
@@ -342,4 +353,8 @@ impl Case<'_> {
         ];
         findings.into_iter().flatten().collect()
     }
+}
+
+fn end_of(failure: &Failure) -> TraceEnd {
+    if let Kind::Fault(end) = failure.kind { end } else { TraceEnd::Complete }
 }

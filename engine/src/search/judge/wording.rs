@@ -2,13 +2,29 @@
 
 use super::assumptions::Unsteadiness;
 use super::finding::Finding;
-use crate::printable;
 use crate::search::budget::Limit;
+use crate::{TraceEnd, printable};
 
 /// A sentence shows at most this many inputs of a sequence, the last ones.
 const MOST_INPUTS_SHOWN: usize = 20;
-/// The remedy for faults that are the target's own behaviour.
-const OBSERVE_FAULTS: &str = "Make them an observation with `on_timeout = \"hang\"`, or with `on_exit`, `on_disconnect` or `on_reboot`";
+
+impl TraceEnd {
+    /// What to do about a fault of this kind that is the target's own behaviour, in sentences.
+    #[doc(hidden)]
+    pub fn remedy(self) -> &'static str {
+        match self {
+            Self::Garbled => {
+                "The replies were not understood, and run.log quotes them. Cover them with a rule under `replies`, or in `propositions`, and add that name to `never` if it is a failure."
+            }
+            Self::Departure => {
+                "If that is the target's doing, give it a name with `on_exit`, `on_disconnect` or `on_reboot`, and add that name to `never`."
+            }
+            _ => {
+                "If the target hangs, write `on_timeout = \"hang\"`, and add \"hang\" to `never`. If it is only slow, raise `step_timeout`."
+            }
+        }
+    }
+}
 
 impl Finding {
     /// The finding in sentences that are safe to print. Where a larger budget would help, they name `limit`.
@@ -67,12 +83,14 @@ impl Finding {
             Self::LateFailure { steps, horizon } => format!(
                 "The failure came after {steps} steps, beyond the horizon of {horizon}, and no shorter trace showed it. If it matters there too, raise the horizon or leave it out."
             ),
-            Self::FaultNotFollowedUp { inputs } => format!(
-                "The target exited or stopped answering on the inputs {}, and the budget ended before they could be sent again. {raise}. Such faults may be its own behaviour. {OBSERVE_FAULTS} if so.",
+            Self::FaultNotFollowedUp { inputs, kind } => format!(
+                "The target exited or stopped answering on the inputs {}, and the budget ended before they could be sent again. {raise}. {}",
                 listed(inputs),
+                kind.remedy(),
             ),
             Self::RepeatedDepartures { departures } => format!(
-                "The target exited, rebooted or went away {departures} times, and that may be its own behaviour. {OBSERVE_FAULTS}, and name that in the gate. If the cable is to blame, mend it."
+                "The target exited, rebooted or went away {departures} times. {} If the cable is to blame, mend it.",
+                TraceEnd::Departure.remedy(),
             ),
             Self::CutShort { output, .. } => format!(
                 "The final output \"{output:.60}\" ended traces before they had decided the property, so what could follow was not tested. If it is a failure, add it to `never`. If it is meant to happen, add it to `must_reach`."
@@ -104,24 +122,27 @@ impl Finding {
             Self::Misspelt { name, seen } => format!(
                 "The target never showed \"{name:.60}\", and the nearest name seen is \"{seen:.60}\". Correct the property if that was meant. If both names are real, list them in the target's `propositions`."
             ),
-            Self::FaultsCluster { input, after, here, all } => format!(
-                "Faults gather at the input \"{input}\"{}: {} of all {all} came there, in {} tries. They are probably the target's own behaviour, which the estimate leaves out, so no threshold can pass. {OBSERVE_FAULTS}.",
+            Self::FaultsCluster { input, after, here, all, kind } => format!(
+                "Faults gather at the input \"{input}\"{}: {} of all {all} came there, in {} tries. They are probably the target's own behaviour, which the estimate leaves out, so no threshold can pass. {}",
                 after.as_ref().map(|output| format!(" after the output \"{output:.60}\"")).unwrap_or_default(),
                 here.wins,
                 here.trials,
+                kind.remedy(),
             ),
-            Self::FaultRecurs { inputs, tally } => format!(
-                "The inputs {} led to a fault, and did so again in {} of {} tries. Such faults are the target's own behaviour, which the estimate leaves out, so no threshold can pass. {OBSERVE_FAULTS}.",
+            Self::FaultRecurs { inputs, tally, kind } => format!(
+                "The inputs {} led to a fault, and did so again in {} of {} tries. Such faults are the target's own behaviour, which the estimate leaves out, so no threshold can pass. {}",
                 listed(inputs),
                 tally.wins,
                 tally.trials,
+                kind.remedy(),
             ),
-            Self::DiscardsMayHideFailures { discards, departures: 0 } => format!(
-                "{} of {} traces were discarded, and the threshold would not pass if those had failed. Mend the faults that run.log shows. They may also be the target's own. {OBSERVE_FAULTS} if so.",
-                discards.wins, discards.trials,
+            Self::DiscardsMayHideFailures { discards, departures: 0, kind } => format!(
+                "{} of {} traces were discarded, and the threshold would not pass if those had failed. {} If the line is to blame, mend it.",
+                discards.wins, discards.trials, kind.remedy(),
             ),
             Self::DiscardsMayHideFailures { departures, .. } => format!(
-                "The target exited, rebooted or went away in {departures} of the traces, and the threshold would not pass if those that were discarded had failed. {OBSERVE_FAULTS}, and name that in the property. If the cable is to blame, mend it."
+                "The target exited, rebooted or went away in {departures} of the traces, and the threshold would not pass if those that were discarded had failed. {} If the cable is to blame, mend it.",
+                TraceEnd::Departure.remedy(),
             ),
             Self::RunFailed => "The run could not go on, and the target may have been the cause. Mend what the failure names, and resume the run.".into(),
             Self::NotListened { .. } => format!(
