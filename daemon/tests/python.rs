@@ -67,7 +67,7 @@ fn the_examples_in_the_readme_do_what_it_says() {
         .exits(1)
         .shows("1 failed, 3 passed")
         .shows("FAILED examples/test_gateway.py::test_the_old_gateway_never_crashes")
-        .shows("Recipe")
+        .shows("Example")
         .shows("RuntimeError: the backlog was sent before the handshake");
 }
 

@@ -30,7 +30,7 @@ def test_a_pass_is_true(run):
 @pytest.mark.parametrize(
     ("property", "steps", "verdict", "message"),
     [
-        (FAILS, 10_000, "fail", r"(?s)threshold failed.*Recipe.*connect.*send +crash"),
+        (FAILS, 10_000, "fail", r"(?s)^FAIL: .crash. came.*Example.*connect.*send +-> crash"),
         (PASSES, 5, "inconclusive", r"(?s)undecided.*To do"),
         (MEASURES, 10_000, None, "no threshold"),
     ],
@@ -83,18 +83,20 @@ def test_a_mistake_is_an_error(run, given, message):
     assert caught.value.exit_code == 2
 
 
-def test_pytest_shows_the_recipe_for_any_assertion():
+def test_pytest_shows_the_example_for_any_assertion():
     Path("test_user.py").write_text(
         "import probbbc\n"
         f"def test_unnamed(): assert probbbc.run({spec(FAILS, **MODEL)}).verdict == 'pass'\n"
         f"def test_figure():\n  result = probbbc.run({spec(MEASURES, **MODEL)})\n"
         "  assert result.estimate < 0.1\n"
         f"def test_method(): probbbc.run({spec(FAILS, **MODEL)}).assert_passed()\n"
+        f"def test_all(): assert all(probbbc.run(it).passed for it in [{spec(FAILS, **MODEL)}])\n"
     )
-    command = [sys.executable, "-m", "pytest", "-rN", "test_user.py"]
+    command = [sys.executable, "-m", "pytest", "-rf", "test_user.py"]
     report = subprocess.run(command, capture_output=True, text=True).stdout
-    assert "3 failed" in report
-    assert report.count("Recipe  ") == 3, report
+    assert "4 failed" in report
+    assert report.partition("short test summary")[0].count("Example  ") == 4, report
+    assert 'test_user.py::test_all - FAIL: "crash" came' in report
 
 
 def test_the_package_is_typed_and_has_the_version_of_the_program():

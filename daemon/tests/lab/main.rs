@@ -1,9 +1,11 @@
 //! The real binary against real firmware on an emulated board, scripted boards on ptys, and real brokers.
 
+mod advice;
 mod boards;
 mod brokers;
 mod consoles;
 mod emulated_board;
+mod evidence;
 mod labgrid;
 mod late_failures;
 mod learned;

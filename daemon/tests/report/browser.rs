@@ -146,7 +146,7 @@ fn a_model_of_200_states_is_legible() {
 fn a_failed_threshold_says_so_in_plain_words() {
     let (sandbox, ended) = run_on(&broker(0.5), &["--property", "P<=0.1 [ F<=3 crash ]"]);
     ended.exits(1);
-    let texts = ["FAIL: the most harmful strategy found drives the probability above 0.1", "threshold"];
+    let texts = ["FAIL: \"crash\" came within 3 steps in ", "the limit is 0.1"];
     assert_says(measure_report(&sandbox, DARK)["text"].as_str().unwrap(), &texts);
 }
 

@@ -17,13 +17,14 @@ pub(crate) const JUNIT: [&str; 2] = ["--junit", "ci/verdict.xml"];
 fn only_a_pass_is_green() {
     for (threshold, exit, counts, problem) in [
         (0.9, 0, [1, 0, 0], ""),
-        (0.1, 1, [1, 1, 0], "failure threshold: The threshold failed. It takes 2 steps: connect, publish."),
+        (0.1, 1, [1, 1, 0], "failure threshold: FAIL: \"crash\" came within 3 steps in "),
         (0.75, 4, [1, 0, 1], "error inconclusive: The threshold is undecided"),
     ] {
         let property = format!("P<={threshold} [ F<=3 \"crash\" ]");
         let flags = ["--property", &property, "--confidence", "0.9999", JUNIT[0], JUNIT[1]];
         let (sandbox, ended) = run_on(&broker(0.5), &flags);
         let (ended, found) = (ended.exits(exit), junit(&sandbox));
+        assert_eq!(found["problem"].to_string().contains("It takes 2 steps: connect, publish."), exit == 1);
         assert_eq!((&found["counts"], &found["name"]), (&json!(counts), &json!(property)));
         assert!(found["problem"][0].as_str().unwrap_or_default().starts_with(problem), "{found}");
         assert_eq!(found["properties"]["estimate"], sandbox.result()["estimate"].to_string());
@@ -54,7 +55,7 @@ fn a_bad_path_costs_no_steps() {
 #[test]
 fn hostile_names_stay_text_there_and_on_the_terminal() {
     let (sandbox, ended) = run_on(&hostile(), &["--property", "P<0.01 [ F<=9 crash ]", JUNIT[0], JUNIT[1]]);
-    let ended = ended.exits(1).shows("Recipe").shows("\\u{1b}[2J\\u{202e}");
+    let ended = ended.exits(1).shows("Example").shows("\\u{1b}[2J\\u{202e}");
     assert!(!(ended.stdout + &ended.stderr).contains(['\u{1b}', '\u{202e}']));
     let found = junit(&sandbox);
     assert!(HOSTILE_INPUTS.iter().all(|input| found["summary"].as_str().unwrap().contains(input)), "{found}");
@@ -67,7 +68,7 @@ fn watch_writes_the_verdict_of_a_daemons_run() {
     let ended = daemon.ask(&["watch", &id, JUNIT[0], JUNIT[1]]).exits(1);
     let found = junit(&daemon.sandbox);
     assert_eq!((&found["counts"], &found["name"]), (&json!([1, 1, 0]), &json!("P<=0.1 [ F<=3 crash ]")));
-    ended.shows("Recipe").shows(found["summary"].as_str().unwrap());
+    ended.shows("Example").shows(found["summary"].as_str().unwrap());
     daemon.ask(&["fetch", &id, "--out", "out"]).exits(0);
     assert!(daemon.sandbox.read("out/report.html").contains("FAIL"));
 }

@@ -100,7 +100,7 @@ fn a_folder_without_a_run_is_refused() {
 fn odd_runs_have_reports_too() {
     let cases: [(&[&str], &str); 7] = [
         (&["--max-steps", "1"], "The run ended before its strategy was measured"),
-        (&["--property", "F<=0 idle"], "in 100% of traces"),
+        (&["--property", "F<=0 idle"], "came within 0 steps in "),
         (&["--property", "F<=1 crash"], "No trace of this run satisfies the formula"),
         (&["--property", "G !crash", "--max-trace-length", "20"], "Cut before the formula was decided"),
         (&["--property", "Pmin=? [ G<=3 !crash ]"], "is not yet violated"),
@@ -137,6 +137,18 @@ fn the_verdict_says_when_the_bound_misses_the_threshold() {
     ] {
         let (sandbox, _) = run_on(&broker(0.5), &["--property", gate]);
         summary_with(&sandbox, json!({ "bound": bound })).exits(0).shows("PASS: ").shows(words);
+    }
+}
+
+#[test]
+fn a_value_of_the_model_that_the_target_has_refuted_is_left_out() {
+    let (sandbox, ended) = run_on(&broker(0.5), &[]);
+    ended.exits(0).shows("By it, the best strategy gives 0.7");
+    for value in [0.0, 1.0] {
+        let ended = summary_with(&sandbox, json!({ "model_value": value })).shows("states learned.");
+        assert!(
+            !ended.stdout.contains("By it") && !sandbox.read("out/report.html").contains("Best by the model")
+        );
     }
 }
 

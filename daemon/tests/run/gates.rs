@@ -40,7 +40,7 @@ fn program(answer: &str, rest: &str) -> String {
 fn each_property_has_its_result_strategy_report_and_test_case() {
     let sandbox = trap::sandbox();
     sandbox
-        .run(&spec(GATES), &["--junit", "gates.xml"])
+        .run(&spec(GATES), &["--junit", "gates.xml", "--details"])
         .exits(1)
         .shows("FAIL  no_crash")
         .shows("Property    how_armed: ");
@@ -56,7 +56,7 @@ fn each_property_has_its_result_strategy_report_and_test_case() {
         junit.contains("tests=\"3\" failures=\"1\" errors=\"0\"") && junit.contains("name=\"safe_at_once\""),
         "{junit}"
     );
-    assert_eq!(junit.matches("Property    how_armed").count(), 1);
+    assert_eq!(junit.matches("<failure ").count(), 1);
 }
 
 #[test]

@@ -139,11 +139,15 @@ fn a_failure_is_shown_shrunk_folded_and_first() {
         "40 steps: a ×40. No step can be left out. It recurred in {0} of {0} fresh traces",
         recurred[0]
     );
-    let summary = ended.exits(1).shows(r#"FAIL: a trace showed "crash""#).shows(&words).shows("a ×39").stdout;
+    let summary = ended.exits(1).shows(r#"FAIL: "crash" came"#).shows(&words).shows("a ×39").stdout;
     let labels: Vec<&str> =
         summary.lines().filter_map(|line| line.split(' ').next()).filter(|it| !it.is_empty()).collect();
-    assert_eq!(labels[..3], ["Property", "Verdict", "Example"]);
-    assert!(sandbox.read("junit.xml").contains(&format!("message=\"The threshold failed. It takes {words}")));
+    assert_eq!(labels[..3], ["Verdict", "Property", "Example"]);
+    assert!(
+        sandbox
+            .read("junit.xml")
+            .contains(&format!("message=\"FAIL: &#34;crash&#34; came. It takes {words}"))
+    );
     assert!(sandbox.read("out/report.html").split_once("class=\"tiles\"").unwrap().0.contains(&words));
 }
 
@@ -181,7 +185,7 @@ fn a_plain_replay_fails_until_the_bug_is_fixed() {
     let (sandbox, ended) = run(NEVER, CRASHES_ON_B, &[]);
     ended.exits(1);
     let replay = ["replay", "spec.toml", "--strategy", "out/strategy.json"];
-    sandbox.probbbc(&replay).exits(1).shows(r#"FAIL: a trace showed "crash""#);
+    sandbox.probbbc(&replay).exits(1).shows(r#"FAIL: "crash" came"#);
     sandbox.write("program.py", PROGRAM.replace("eval(rule)", HEALTHY));
     sandbox.probbbc(&replay).exits(0).shows(r#"PASS: no trace of the replayed strategy showed "crash""#);
 }
