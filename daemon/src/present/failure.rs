@@ -111,15 +111,20 @@ impl Findings<'_> {
     /// It replays the strategy, as the example's inputs alone may stay within a threshold. A failure that never
     /// recurred would pass any replay, and so needs a new search.
     pub(crate) fn repeat_command(&self, in_its_folder: bool) -> String {
-        let has_recurred = self.result.estimate.is_none_or(|it| success_rate(&self.property, it) > 0.0);
+        let rate = self.result.estimate.map_or(1.0, |it| success_rate(&self.property, it));
+        // The replay of a plain gate passes once it has ruled out `chance`, which must lie well below that rate.
+        let chance = figures::rounded(rate / 4.0, f64::floor);
+        let is_rare =
+            self.property.is_plain_gate() && self.coverage_goal().chance.is_some_and(|it| rate < 4.0 * it);
+        let flag = if is_rare { format!(" --set search.coverage.chance={chance}") } else { String::new() };
         let folder = if in_its_folder { ".".as_ref() } else { self.archive.folder.as_path() };
         let spec = if in_its_folder { SPEC.into() } else { shell_word(&folder.join(SPEC).to_string_lossy()) };
-        match (&self.archive.daemon_run, has_recurred) {
-            (Some(run), true) => run.replay_command(),
+        match (&self.archive.daemon_run, rate > 0.0) {
+            (Some(run), true) => run.replay_command() + &flag,
             (Some(run), false) => run.search_command(),
             (None, true) => {
                 format!(
-                    "{} replay {spec} --strategy {}",
+                    "{} replay {spec} --strategy {}{flag}",
                     program_name(),
                     shell_word(&folder.to_string_lossy())
                 )

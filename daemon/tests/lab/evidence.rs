@@ -55,6 +55,15 @@ fn a_failure_fits_a_screen_and_its_command_repeats_it() {
 }
 
 #[test]
+fn the_command_for_a_rare_failure_does_not_pass() {
+    let sandbox = Sandbox::new();
+    let rule = "'crash' if keys == 'a' and random.random() < 0.08 else 'ok'";
+    let ended = run(program(&sandbox, NEVER, rule), "out").exits(1);
+    assert!(!ended.stdout.contains("--strategy out\n"), "{}", ended.stdout);
+    repeat(&sandbox, &ended).exits(1);
+}
+
+#[test]
 fn the_transcript_has_standard_error_and_survives_a_kill() {
     let sandbox = Sandbox::new();
     run(program(&sandbox, NEVER, CRASHES), "out").exits(1);
