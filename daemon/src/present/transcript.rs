@@ -74,15 +74,16 @@ pub(super) fn in_brief(transcript: &Transcript, number: usize, most: usize) -> V
         };
         sent = (*channel == Channel::Sent).then_some(text);
         if is_shown && (!text.is_empty() || sent.is_some()) {
-            shown.push(shortened(&format!("{} {text}", mark(*channel)), LONGEST_BRIEF_LINE));
+            shown.push((*channel, shortened(&format!("{} {text}", mark(*channel)), LONGEST_BRIEF_LINE)));
         }
     }
-    if shown.len() > most + 1 {
-        let rest = counted((shown.len() - most) as u64, "more line");
-        shown.truncate(most);
-        shown.push(format!("  ({rest})"));
-    }
-    shown
+    shown.sort_by_key(|(channel, _)| *channel == Channel::Stderr);
+    let rest = if shown.len() > most + 1 { shown.split_off(most) } else { Vec::new() };
+    // The last remark says what went wrong, so it is never left out.
+    let remark = rest.iter().rfind(|(channel, _)| *channel == Channel::Note);
+    let left_out = counted((rest.len() - remark.iter().len()) as u64, "more line");
+    let left_out = (!rest.is_empty()).then(|| format!("  ({left_out})"));
+    shown.into_iter().map(|(_, line)| line).chain(left_out).chain(remark.map(|it| it.1.clone())).collect()
 }
 
 fn mark(channel: Channel) -> String {
