@@ -12,7 +12,7 @@ from ._result import Result, observers
 DEPTH = 2
 MOST_ITEMS = 1000
 
-# The results that the test under way has got. It may have kept none, as in `assert all(run(it) for it in ...)`.
+# The results of the test under way. It may have kept none, as in `assert all(run(it) for it in ...)`.
 _made: list[Result] = []
 
 
