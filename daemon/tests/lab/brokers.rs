@@ -152,7 +152,7 @@ fn amqtt_fails_the_gate_and_each_file_names_the_clause_beside_the_packets() {
     let inputs = "target.inputs=['c1_resume_and_subscribe', 'c1_publish']";
     let ended =
         run_example(&sandbox, "gate", &["--set", command, "--set", inputs, "--property", "right_qos"]);
-    ended.exits(1).shows("MQTT-3.8.4-6").shows("c1 < PUBLISH data");
+    ended.exits(1).shows("MQTT-3.8.4-6").shows("< c1: PUBLISH data");
     let result = sandbox.result();
     assert_eq!(result["violations"][0]["clause"], "MQTT-3.8.4-6");
     assert_eq!(
