@@ -58,7 +58,8 @@ fn a_failure_fits_a_screen_and_its_command_repeats_it() {
 fn the_command_for_a_rare_failure_does_not_pass() {
     let sandbox = Sandbox::new();
     let rule = "'crash' if keys == 'a' and random.random() < 0.08 else 'ok'";
-    let ended = run(program(&sandbox, NEVER, rule), "out").exits(1);
+    let spec = program(&sandbox, NEVER, rule).read("spec.toml");
+    let ended = sandbox.run(&spec, &["--set", "search.coverage.chance=0.1"]).exits(1);
     assert!(!ended.stdout.contains("--strategy out\n"), "{}", ended.stdout);
     repeat(&sandbox, &ended).exits(1);
 }

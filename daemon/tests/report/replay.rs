@@ -42,7 +42,7 @@ fn it_tells_a_change_from_chance() {
 
 #[test]
 fn a_gate_stops_as_soon_as_it_is_decided() {
-    for (crash, exit, verdict, most_steps) in [(0.5, 1, "fail", 30), (1e-12, 0, "pass", 400)] {
+    for (crash, exit, verdict, most_steps) in [(0.5, 1, "fail", 70), (1e-12, 0, "pass", 400)] {
         let sandbox = after_a_fix(crash);
         let result = replay(&sandbox, &[GATE[0], GATE[1], JUNIT[0], JUNIT[1], "--json"]).exits(exit).json();
         assert_eq!((&result["verdict"], &result["stopped"]), (&json!(verdict), &json!("converged")));

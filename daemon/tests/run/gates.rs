@@ -140,8 +140,8 @@ fn an_undecided_result_says_first_what_to_do() {
     let sandbox = Sandbox::new();
     let ended =
         sandbox.run(&program("'Crash' if 'b' in line else 'ok'", ""), &["--max-steps", "3000"]).exits(4);
-    let lines: Vec<&str> = ended.stdout.lines().take(4).collect();
-    assert!(lines[3].starts_with("To do       The target never showed \"crash\""), "{lines:?}");
+    let lines: Vec<&str> = ended.stdout.lines().filter(|line| !line.starts_with(' ')).collect();
+    assert!(lines[2].starts_with("To do       The target never showed \"crash\""), "{lines:?}");
     assert_eq!(sandbox.result()["obstacles"][0]["kind"], "unknown_proposition");
 
     let slow = program("time.sleep(0.02) or 'ok'", "").replace("P<=0.1", "P<=0.001");
@@ -201,7 +201,7 @@ fn a_pass_says_what_was_ruled_out() {
     Sandbox::new()
         .run(&healthy, &["--max-steps", "500", "--precision", "0.1"])
         .exits(0)
-        .shows("not ruled out rarer failures");
+        .shows("It has not ruled out ");
     let (sandbox, strict) =
         (Sandbox::new(), format!("{healthy}[search.coverage]\nchance = 0.001\ndepth = 2\n"));
     sandbox

@@ -139,7 +139,7 @@ mod tests {
 
     #[test]
     fn looking_after_every_trace_seldom_finds_a_change_where_there_is_none() {
-        use rand::{Rng, SeedableRng};
+        use rand::{RngExt, SeedableRng};
         let mut random = crate::Random::seed_from_u64(1);
         let raises_alarm = |&rate: &f64| {
             let (mut tally, mut now) = (Tally::default(), Tally::default());
