@@ -111,6 +111,7 @@ fn over_measurement(findings: &Findings) -> Option<Plot> {
         let summary = TraceSummary::new(&findings.property, outputs, &traces[..count], findings.max_length());
         Some((count as f64, *summary.ok()?.course.last()?))
     };
+    rate(traces.len()).filter(|&(_, end)| agrees(findings, end))?;
     let counts = (1..traces.len()).step_by(traces.len().div_ceil(MEASUREMENT_POINTS).max(1));
     let last = findings.result.validation_traces as f64;
     let points = counts.filter_map(rate).chain([(last, findings.result.estimate?)]).collect();
@@ -126,14 +127,9 @@ pub(super) fn over_horizon(findings: &Findings, curves: &Curves) -> Option<Plot>
         let steps = (0..last).step_by(last.div_ceil(MOST_POINTS)).chain([last]);
         steps.filter_map(|step| Some((step as f64, *course.get(step).or(course.last())?))).collect()
     };
-    // The archive keeps only the first traces of a long measurement. Those stand for all if they agree with it.
-    let result = findings.result;
-    let is_whole = findings.measured_traces().len() as u64 == result.validation_traces;
-    let agrees = |end: &f64| match result.estimate.zip(result.interval) {
-        Some((estimate, _)) if is_whole => (end - estimate).abs() < 1e-9,
-        measured => measured.is_some_and(|(_, [low, high])| (low..=high).contains(end)),
-    };
-    let measured = if curves.measured.last().is_some_and(agrees) { curves.measured } else { &[] };
+    let measured =
+        if curves.measured.last().is_some_and(|&end| agrees(findings, end)) { curves.measured } else { &[] };
+    let is_whole = has_all_traces(findings);
     let label = if is_whole { "the strategy, measured" } else { "the strategy's first measured traces" };
     let lines = vec![
         (Role::Random, "random testing, by the model", line(curves.random)),
@@ -145,6 +141,19 @@ pub(super) fn over_horizon(findings: &Findings, curves: &Curves) -> Option<Plot>
     plot("Over a trace", "steps since reset", last as f64, lines, findings, caption)
 }
 
+/// The archive keeps only the first traces of a long measurement.
+fn has_all_traces(findings: &Findings) -> bool {
+    findings.measured_traces().len() as u64 == findings.result.validation_traces
+}
+
+/// Whether the kept traces, which give this `rate`, can stand for those of the result.
+fn agrees(findings: &Findings, rate: f64) -> bool {
+    match findings.result.estimate.zip(findings.result.interval) {
+        Some((estimate, _)) if has_all_traces(findings) => (rate - estimate).abs() < 1e-9,
+        measured => measured.is_some_and(|(_, [low, high])| (low..=high).contains(&rate)),
+    }
+}
+
 /// Nothing if there is no line to draw.
 fn plot(
     title: &'static str,
@@ -154,7 +163,10 @@ fn plot(
     findings: &Findings,
     caption: String,
 ) -> Option<Plot> {
-    lines.retain(|(.., points)| !points.is_empty());
+    let is_model_shown = findings.model_values().is_some();
+    lines.retain(|(role, _, points)| {
+        !points.is_empty() && (is_model_shown || !matches!(role, Role::Model | Role::Random))
+    });
     let is_line = |(role, ..): &&Line| !matches!(role, Role::Interval);
     lines.iter().filter(is_line).find(|(.., points)| points.len() > 1)?;
     if let Some(threshold) = findings.property.threshold() {

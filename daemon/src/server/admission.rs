@@ -108,6 +108,10 @@ fn inline_target(document: &Document, config: &Config) -> Result<Target, Status>
     }
     let allowed = [own_keys, SIMULATION_KEYS, FaultPolicy::KEYS].concat();
     match keys.keys().find(|key| !allowed.contains(&key.as_str())) {
+        Some(key) if key == "path" && kind == "model" => {
+            let remedy = "a submitted spec cannot name a file or folder; send the DOT file along with it";
+            Err(Status::permission_denied(document.error("target.path", remedy).to_string()))
+        }
         Some(key) if FILE_KEYS.contains(&key.as_str()) => {
             Err(deny(key, "a submitted spec cannot name a file or folder"))
         }

@@ -98,7 +98,7 @@ fn the_robots_report_is_whole_in_light_in_dark_and_on_paper() {
         .exits(0);
     let estimate = format!("{:.3}", sandbox.result()["estimate"].as_f64().unwrap());
     let texts =
-        ["\"goal\" comes within", &estimate, "Random testing", "go on", "No trace was discarded", "seed = 1"];
+        ["\"goal\" came within", &estimate, "Random testing", "go on", "No trace was discarded", "seed = 1"];
     for scheme in [LIGHT, DARK] {
         let found = measure_report(&sandbox, scheme);
         assert_says(found["text"].as_str().unwrap(), &texts);

@@ -40,6 +40,17 @@ fn the_drawn_nodes_are_not_counted_as_states() {
     assert!(!page.contains(&format!(" {nodes} states")));
 }
 
+#[test]
+fn the_plots_show_the_models_guess_only_where_the_figures_do() {
+    for (property, code, is_shown) in [("Pmax=? [ F<=3 crash ]", 0, true), ("P<=0 [ F crash ]", 1, false)] {
+        let (sandbox, ended) = run_on(&broker(0.5), &["--property", property]);
+        ended.exits(code);
+        let page = sandbox.read("out/report.html");
+        assert_eq!(page.contains("Best by the model"), is_shown);
+        assert_eq!(part(&page, "<section id=\"plots\">", "</section>").contains("by the model"), is_shown);
+    }
+}
+
 /// The heights of the corners of each line that has this marker colour.
 fn lines(plot: &str, colour: &str) -> Vec<Vec<f64>> {
     let own = plot.split("<polyline").skip(1).filter(|line| part(line, "stroke=\"", "\"") == colour);

@@ -1,5 +1,6 @@
 """Uses the daemon's page as a person would."""
 
+import json
 from pathlib import Path
 
 from harness import MODEL, SPEC, assert_legible, open_tab, play, press, start_run, submit
@@ -54,9 +55,13 @@ def workflow(page, daemon):
 
     gate = submit(page, "rack", SPEC.replace("Pmax=?", "P<=0.1") + "max_steps = 3000")
     expect(state).to_have_text("fail")
+    # It leads with the summary, word for word.
+    summary = json.loads(Path(f"data/runs/{gate}/ticket.json").read_text())["end"]["summary"]
+    assert run.locator("nav + div").inner_text().split()[: len(summary.split())] == summary.split()
+    expect(run.locator(".summary dt")).to_contain_text(["Verdict", "Example", "Repeat"])
+    expect(run.locator(".summary code").last).to_have_text(f"probbbc submit --strategy-of {gate}")
     result = daemon.ask("status", gate)["result"]
-    failures = round(result["estimate"] * result["validation_traces"])
-    expect(run.locator(".tiles")).to_contain_text(f"{failures} of {result['validation_traces']} traces")
+    expect(run.locator(".tiles")).to_contain_text(f"interval: {int(result['interval'][0] * 1000) / 1000:.3f}")
     expect(fast.locator(".badge")).to_have_text("good")
     assert_legible(page)
     open_tab(page, "Report")
@@ -75,7 +80,7 @@ def workflow(page, daemon):
     replay = start_run(page, lambda: press(page, "Start replay"))
     expect(run).to_contain_text("It waits")
     press(fast, "Release")
-    expect(run).to_contain_text("the replayed strategy")
+    expect(run.locator(".summary")).to_contain_text("FAIL")
     assert daemon.ask("status", replay)["result"]["method"] == "replay"
 
     page.goto(f"http://{daemon.address}/#absent")

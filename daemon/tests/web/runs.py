@@ -14,10 +14,12 @@ GATE = "property = 'P>=1 [ G idle ]'\n[search]\nseed = 1\nmax_steps = 20000\n"
 SOUND = 'digraph { __start0 -> idle; idle -> idle [label="go:1"] }'
 BROKEN = SOUND.replace("idle -> idle", "idle -> crash")
 
-# The words that the layout has split over two lines, although they would fit on one.
+# The words that the layout has split over two lines, although they and what clings to them would fit on one.
 BROKEN_WORDS = r"""() => {
   const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), broken = [];
-  while (walker.nextNode()) for (const word of walker.currentNode.data.matchAll(/\w{2,30}/g)) {
+  while (walker.nextNode()) for (const word of walker.currentNode.data.matchAll(/\w{2,}/g)) {
+    const [before, after] = [word.input.slice(0, word.index), word.input.slice(word.index)];
+    if (before.split(/\s/).at(-1).length + after.split(/\s/)[0].length > 36) continue;
     const range = new Range();
     range.setStart(walker.currentNode, word.index);
     range.setEnd(walker.currentNode, word.index + word[0].length);
@@ -78,7 +80,11 @@ def new_run(page, daemon):
         expect(page.locator("[name=spec-file]")).to_have_value("")
 
     # A refusal names what the page has, and no flag.
-    for text, remedy in [(SPEC, "choose one of"), (SPEC + "[target]\nkind = 'serial'", "choose it under")]:
+    for text, remedy in [
+        (SPEC, "choose one of"),
+        (f"{SPEC}[target]\nkind = 'serial'", "choose it under"),
+        (f"{SPEC}[target]\n{MODEL}", "send the DOT file"),
+    ]:
         spec.fill(text)
         press(page, "Submit")
         expect(error).to_contain_text(remedy)
