@@ -131,9 +131,12 @@ impl Connection {
     /// Opens a port that was just lost. The pause prevents a busy loop if the port is lost again at once.
     pub(crate) async fn reopen_after_pause(&mut self, limit: Duration) -> Result<(), Fault> {
         sleep(PORT_POLL_INTERVAL).await;
-        // A program that ends at a request, as `ssh` does at `reboot`, has not crashed.
-        if self.has_sent {
-            self.allow_start();
+        // A program may end at a request, as `ssh` does at `reboot`.
+        let is_in_step = self.framer.watch.is_some();
+        match self.endpoint.program().filter(|_| self.has_sent) {
+            Some(program) if is_in_step => program.allow_start_unless_crashed(),
+            Some(program) => program.allow_start(),
+            None => {}
         }
         self.await_port(limit).await
     }

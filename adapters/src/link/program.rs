@@ -17,6 +17,9 @@ const DIR_PLACEHOLDER: &str = "{dir}";
 const EXIT_GRACE: Duration = Duration::from_secs(1);
 /// What a program prints at every start must not crowd the faults out of the run's log.
 const OUTPUT_LOG_BYTES: u64 = 1 << 20;
+/// No program ends by one of these on purpose.
+const CRASH_SIGNALS: [Signal; 5] =
+    [Signal::SIGABRT, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGSEGV];
 
 /// The instance's folder, which is made when a command first names it.
 #[derive(Default)]
@@ -55,6 +58,13 @@ fn unusable(error: &io::Error) -> Fault {
     Fault::new(FaultKind::Fatal, message)
 }
 
+/// Whether a program that has ended may be started again.
+enum MayStart {
+    No,
+    UnlessCrashed,
+    Yes,
+}
+
 /// A program that has ended is started again only when that was allowed, so that no crash goes unseen.
 pub(crate) struct OwnProgram {
     pub(super) program: Program,
@@ -62,19 +72,24 @@ pub(crate) struct OwnProgram {
     running: Option<Running>,
     /// How it ended, once that has been noticed.
     exit: Option<String>,
-    may_start: bool,
+    may_start: MayStart,
 }
 
 impl OwnProgram {
     pub(super) fn new(program: Program, instance: &Instance) -> Self {
         let (program, log) =
             (program.with_instance(instance.index), instance.log.with_own_limit(OUTPUT_LOG_BYTES));
-        Self { program, log, running: None, exit: None, may_start: true }
+        Self { program, log, running: None, exit: None, may_start: MayStart::Yes }
     }
 
     /// Lets the program be started again if it has ended, until a link has next been opened.
     pub(crate) fn allow_start(&mut self) {
-        self.may_start = true;
+        self.may_start = MayStart::Yes;
+    }
+
+    /// The same, for a program that was asked to end, which is no excuse for a crash.
+    pub(crate) fn allow_start_unless_crashed(&mut self) {
+        self.may_start = MayStart::UnlessCrashed;
     }
 
     /// Whether the program must be started before a link can open. It is a fault if it has ended for good.
@@ -84,10 +99,16 @@ impl OwnProgram {
         {
             self.exit = Some(running.describe_exit().await);
         }
+        let status = self.running.as_mut().and_then(Running::exit_status);
+        let signal = status.and_then(|status| status.signal());
+        let may_start = match self.may_start {
+            MayStart::No => false,
+            MayStart::UnlessCrashed => CRASH_SIGNALS.iter().all(|&crash| signal != Some(crash as i32)),
+            MayStart::Yes => true,
+        };
         match &self.exit {
-            Some(exit) if !self.may_start => {
-                let has_succeeded =
-                    self.running.as_mut().and_then(Running::exit_status).is_some_and(|it| it.success());
+            Some(exit) if !may_start => {
+                let has_succeeded = status.is_some_and(|it| it.success());
                 let remedy = if has_succeeded { "it must stay in the foreground" } else { "try it by hand" };
                 let message = format!("`command` {exit}; {remedy}");
                 Err(Fault::new(FaultKind::Gone, message))
@@ -97,11 +118,11 @@ impl OwnProgram {
     }
 
     pub(super) fn note_started(&mut self, running: Running) {
-        (self.running, self.exit, self.may_start) = (Some(running), None, false);
+        (self.running, self.exit, self.may_start) = (Some(running), None, MayStart::No);
     }
 
     pub(super) fn note_opened(&mut self) {
-        self.may_start = false;
+        self.may_start = MayStart::No;
     }
 
     pub(super) fn is_ready(&self) -> bool {

@@ -82,6 +82,22 @@ while connection := server.accept()[0]:
     }
 }
 
+#[test]
+fn a_program_may_end_at_a_request_to_reboot_but_not_crash() {
+    for (end, has_crashed) in [("exit 255", false), ("ulimit -c 0; kill -SEGV $$", true)] {
+        let spec = format!(
+            "never = ['crash']\n[target]\nkind = 'console'\nready = '^up$'\non_disconnect = 'crash'
+            command = ['sh', '-c', 'echo up; read -r _; {end}']\nlinger = '0s'
+            inputs.reboot = {{ send = 'reboot', reboots = true }}"
+        );
+        let sandbox = Sandbox::new();
+        let probe = sandbox.write("spec.toml", spec).probbbc(&["probe", "spec.toml", "--rounds", "2"]);
+        let shown = probe.exits(0).stdout;
+        let is_crash = |line: &str| line.contains("reboot ") && line.contains(" crash");
+        assert_eq!(shown.lines().any(is_crash), has_crashed, "{shown}");
+    }
+}
+
 fn login_target() -> String {
     format!(
         "kind = 'console'\nprompt = '> '\nraw_log_bytes = 99999\nlinger = '10ms'\ncommand = ['sh', 'login.sh']
