@@ -221,6 +221,7 @@ impl<'a> Script<'a> {
             || self.session.shared.rules.needs(&text)
         {
             append_line(&mut self.earlier.1, &text);
+            self.step.part_ends.push(self.earlier.1.len());
         }
     }
 

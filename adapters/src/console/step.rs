@@ -28,6 +28,8 @@ pub(super) struct Step {
     pub(super) request: Option<Request>,
     /// What the board has said in the step.
     pub(super) text: String,
+    /// Where in `text` the answers to its earlier actions end.
+    pub(super) part_ends: Vec<usize>,
     /// When the reply to the latest request ended, if it has.
     pub(super) replied_at: Option<Instant>,
     /// The longest that a reply of the step has taken, if rules ask for that.
@@ -39,6 +41,7 @@ pub(super) struct Step {
 
 impl Step {
     pub(super) async fn take(&mut self, session: &mut Session, input: Arc<Input>) -> Result<Output, Fault> {
+        self.part_ends.clear();
         if !session.connection.was_just_drained() {
             session.connection.read_available().inspect_err(|_| self.text.clear())?;
         }
@@ -56,6 +59,13 @@ impl Step {
             Outcome::Rebooted => self.rebooted(session, LineState::Booting),
             Outcome::Quiet => self.output(session).await,
         }
+    }
+
+    /// Its text, split into the answers to its actions.
+    pub(super) fn parts(&self) -> impl Iterator<Item = &str> {
+        let starts = [0].into_iter().chain(self.part_ends.iter().copied());
+        let ends = self.part_ends.iter().copied().chain([self.text.len()]);
+        starts.zip(ends).filter_map(|(start, end)| Some(self.text.get(start..end)?.trim_start_matches('\n')))
     }
 
     pub(super) fn latest_request(&self, shared: &SharedConfig) -> Option<&Request> {

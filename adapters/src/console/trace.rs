@@ -248,7 +248,7 @@ impl Trace {
 /// The `output` of `step`, once the rules that follow the trace have had their say.
 fn decided(session: &mut Session, step: &Step, output: Output) -> Output {
     match session.shared.follows_trace {
-        true => session.shared.rules.decide(&output, &step.text, step.slowest_reply, &mut session.memory),
+        true => session.shared.rules.decide(&output, step.parts(), step.slowest_reply, &mut session.memory),
         false => output,
     }
 }

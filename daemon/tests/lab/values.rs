@@ -23,6 +23,10 @@ fn board(port: &mut Port) {
                 level = rest.parse::<u32>().unwrap() % 256;
                 "ok".into()
             }
+            "store" => {
+                level = rest.parse::<u32>().unwrap() % 256;
+                format!("stored {rest}")
+            }
             "show" => format!("level {level:#x}"),
             "grow" => {
                 heap -= 100;
@@ -115,6 +119,15 @@ fn a_reply_in_the_middle_of_an_input_is_compared_too() {
 }
 
 #[test]
+fn a_reply_is_compared_with_what_an_earlier_one_of_its_input_has_confirmed() {
+    let keys = "inputs.try = { values.n = [1, 2], steps = [{ send = 'store {n}' }, { send = 'show' }] }\n\
+        replies.stored = '^stored (?<kept>\\d+)$'\n\
+        replies.bad = { match = '^level (\\S+)$', differs_from = 'kept' }";
+    run(keys).1.exits(0);
+    check_failure(&keys.replace("[1, 2]", "[300]"), &["try n=300"]);
+}
+
+#[test]
 fn a_slow_reply_is_told_from_a_wait() {
     let keys = "inputs.nap = { send = 'nap {ms}', values.ms = [0, 1500] }\ninputs.idle = { wait = '1200ms' }\n\
         replies.bad = { slower_than = '1s' }";
@@ -139,7 +152,12 @@ fn text_from_a_device_is_an_argument_and_never_code() {
         |command: &str| probe(&format!("{ID}inputs.log = {{ command = {command} }}\nreplies.bad = 'x'"));
     let (sandbox, _) = with(r#"["sh", "-c", 'printf %s "$1" > kept', "sh", "{id}"]"#);
     assert_eq!(sandbox.read("kept"), ODD_TEXT);
-    for command in [r#"["sh", "-c", "echo {id}"]"#, r#"["sh", "-ec", "{id}"]"#] {
+    for command in [
+        r#"["sh", "-c", "echo {id}"]"#,
+        r#"["sh", "-ec", "{id}"]"#,
+        r#"["sh", "-c", 'eval "$2"', "sh", "--eval", "{id}"]"#,
+        r#"["sh", "-c", 'eval "$2"', "adb", "shell", "{id}"]"#,
+    ] {
         let (sandbox, ended) = with(command);
         ended.shows("FAULT: garbled");
         assert!(!sandbox.path("ran").exists());

@@ -296,12 +296,15 @@ impl Template {
 
 /// Refuses to put a device's `text` in the place of `name`, where `command` might take it for code or an option.
 fn check_argument(key: &str, command: &[String], name: &str, text: &str) -> Result<(), SpecError> {
-    let (placeholder, is_remote) =
-        (format!("{{{name}}}"), command.iter().any(|it| it.rsplit('/').next() == Some("ssh")));
+    let (placeholder, is_remote) = (
+        format!("{{{name}}}"),
+        command.iter().any(|it| matches!(it.rsplit('/').next(), Some("ssh" | "adb"))),
+    );
     for (index, argument) in command.iter().enumerate().skip(1).filter(|(_, it)| it.contains(&placeholder)) {
         let (before, is_whole) = (&command[index - 1], *argument == placeholder);
-        // Shells and interpreters take their script after `-c` or `-e`, and ssh hands all its words to a shell.
+        // Shells and interpreters take their script after `-c` or `-e`, and ssh and adb hand all words to a shell.
         let is_script = is_remote
+            || ["--command", "--eval"].contains(&before.as_str())
             || (before.starts_with('-') && !before.starts_with("--") && before.ends_with(['c', 'e']));
         let is_option = text.starts_with('-')
             && text.parse::<f64>().is_err()

@@ -142,20 +142,28 @@ impl ReplyRules {
         if output.is_final() { decided.into_final() } else { decided }
     }
 
-    /// The true `output` of a step that had this `text`, and whose slowest reply took `time`. The text is
-    /// compared with `memory` first, and then joins it.
-    pub(crate) fn decide(&self, output: &Output, text: &str, time: Duration, memory: &mut Memory) -> Output {
-        // Noise may have cut a number short.
-        let text = Vec::from_iter(text.split('\n').filter(|line| !line.contains(NOISE))).join("\n");
-        let rules = self.all().enumerate().filter(|(_, rule)| rule.needs_trace());
-        let holding = rules.filter(|&(index, rule)| {
-            (rule.spec.only_times() || self.holds(index, rule, &text, memory))
-                && rule.spec.slower_than.is_none_or(|limit| time >= limit.0)
-        });
-        let output =
-            self.with_decided(output, &Vec::from_iter(holding.map(|(_, rule)| rule.proposition.as_str())));
-        self.remember(&text, memory);
-        output
+    /// The true `output` of a step whose text had these `parts`, and whose slowest reply took `time`. Each part
+    /// is compared with `memory` first, and then joins it.
+    pub(crate) fn decide<'a>(
+        &self,
+        output: &Output,
+        parts: impl Iterator<Item = &'a str>,
+        time: Duration,
+        memory: &mut Memory,
+    ) -> Output {
+        let mut names = Vec::new();
+        for part in parts {
+            // Noise may have cut a number short.
+            let text = Vec::from_iter(part.split('\n').filter(|line| !line.contains(NOISE))).join("\n");
+            let rules = self.all().enumerate().filter(|(_, rule)| rule.needs_trace());
+            let holding = rules.filter(|&(index, rule)| {
+                (rule.spec.only_times() || self.holds(index, rule, &text, memory))
+                    && rule.spec.slower_than.is_none_or(|limit| time >= limit.0)
+            });
+            names.extend(holding.map(|(_, rule)| rule.proposition.as_str()));
+            self.remember(&text, memory);
+        }
+        self.with_decided(output, &names)
     }
 
     /// Keeps the text of each named group that fits.
