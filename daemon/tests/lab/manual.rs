@@ -77,3 +77,24 @@ fn the_custom_mqtt_inputs_can_be_probed() {
     let url = format!("target.url=mqtt://127.0.0.1:{}", broker.port);
     sandbox.probbbc(&["probe", "spec.toml", "--set", &url]).exits(0).shows("No fault").shows("app_connack");
 }
+
+#[test]
+fn the_store_with_values_passes_unless_it_loses_one() {
+    let store = "import sys
+for line in sys.stdin:
+    match line.split():
+        case ['reset']: kept = {}; print('up')
+        case ['set', key, value]: kept[key] = 'missing' if value == sys.argv[1] else value; print('ok')
+        case ['get', key]: print(key, 'is', kept.get(key, 'missing'))";
+    let keys = spec_with(&page("values"), "get {k}").replace("1..20", "1..3").replace("0..255", "0..3");
+    for (lost, code) in [("none", 0), ("2", 1)] {
+        let spec = format!(
+            "never = ['wrong']\n[target]\nkind = 'console'\ncommand = ['python3', 'store.py', '{lost}']
+            reset.send = 'reset'\nready = '^up$'\nlinger = '0s'\nstep_timeout = '30s'\n{keys}
+            [search.coverage]\nchance = 0.1\naccumulation = 8"
+        );
+        let sandbox = Sandbox::new();
+        sandbox.write("store.py", store).write("spec.toml", spec);
+        sandbox.probbbc(&["run", "spec.toml", "--seed", "1", "--max-steps", "3000"]).exits(code);
+    }
+}
