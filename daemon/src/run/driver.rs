@@ -186,7 +186,7 @@ impl<'a> Driver<'a> {
                     self.status.faults += 1;
                     self.status.last_fault = Some(fault.message.clone());
                 }
-                self.recorder.played(played, &self.pool.shared().player);
+                self.recorder.played(*played, &self.pool.shared().player);
             }
             Event::Unattributed(unattributed) => self.recorder.unattributed(unattributed),
             Event::FailedReset(failure) => self.recorder.failed_reset(failure),

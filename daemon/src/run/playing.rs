@@ -20,7 +20,7 @@ const LISTENING_SLICE: Duration = Duration::from_millis(500);
 
 /// What the devices report to the driver.
 pub(super) enum Event {
-    Played(Played),
+    Played(Box<Played>),
     /// The target has said or done something outside every step.
     Unattributed(Unattributed),
     FailedReset(ResetFailure),
@@ -132,7 +132,8 @@ impl SharedState {
         let successes = device.as_ref().map(|_| self.player.successes(&trace.attempt.trace));
         let candidates = self.fewest.candidates(successes.unwrap_or_default());
         let traffic = device.filter(|_| !candidates.is_empty()).map(|it| it.traffic()).unwrap_or_default();
-        self.events.push_back(Event::Played(Played { number, trace, fault, evidence, candidates, traffic }));
+        let played = Played { number, trace, fault, evidence, candidates, traffic };
+        self.events.push_back(Event::Played(Box::new(played)));
     }
 
     fn report_unattributed(&mut self, device: &mut Device) {
