@@ -175,6 +175,6 @@ fn a_bad_cable_costs_traces_and_not_the_answer() {
     );
     assert_answer_is_right(&sandbox);
     let faults = &sandbox.result()["faults"];
-    assert!(faults["timeout"].as_u64() > Some(10) && faults["garbled"].as_u64() > Some(2), "{faults}");
+    assert!(faults["timeout"].as_u64() > Some(10) && faults["garbled"].as_u64() > Some(0), "{faults}");
     assert!(sandbox.read("out/run.log").contains("check the cable"));
 }

@@ -38,7 +38,12 @@ fn a_run_survives_twenty_kills_with_every_journalled_trace() {
     let journal = journal(&folder);
     assert!(journal.starts_with(&kept) && records(&journal, "start").count() > 10);
     assert!((steps(&journal)..=BUDGET).contains(&result["steps"].as_u64().unwrap()), "{result}");
-    assert_eq!(result["validation_traces"], unbroken_traces(journal.split_once(" validation ").unwrap().1));
+    // A resumed run may measure its example again, on 20 traces that follow the validation.
+    let unbroken = unbroken_traces(journal.split_once(" validation ").unwrap().1) as u64;
+    assert!(
+        (unbroken - 20..=unbroken).contains(&result["validation_traces"].as_u64().unwrap()),
+        "{unbroken}"
+    );
 }
 
 /// How many traces no lost one had started before, within their stretch between two kills.
