@@ -21,6 +21,8 @@ pub(super) struct Ordered {
     groups: Vec<Vec<Cell>>,
     /// The tuples that lack tries, as numbers whose digits are their groups.
     due: Vec<u32>,
+    /// The tries that they lack, less the traces since the count.
+    missing: u64,
 }
 
 /// The smallest groups of which the tuples of this `length` can be counted. There may be none.
@@ -151,7 +153,7 @@ impl Stage for Ordered {
                 break;
             }
         }
-        coverage.ordered = Some(covered);
+        (coverage.ordered, self.missing) = (Some(covered), need.missing.unwrap_or(0));
         need.required_below(survey.goal.required.ordered, covered)
     }
 
@@ -160,7 +162,10 @@ impl Stage for Ordered {
         let time =
             |number: &&u32| self.tuple(**number as usize).map(|it| map.cost(it[0])).sum::<f64>() as u64;
         let aim = (0..self.length).filter_map(|_| self.due.choose(random)).min_by_key(time);
-        let mut aims = aim.into_iter().flat_map(|&number| self.tuple(number as usize)).peekable();
+        let aim = aim.copied();
+        // Traces beyond those that the due tuples lack would be wasted.
+        self.missing = self.missing.checked_sub(aim.is_some().into())?;
+        let mut aims = aim.into_iter().flat_map(|number| self.tuple(number as usize)).peekable();
         // One round more than the tuples need shows the longer ones too.
         let rounds = if room.is_tight || random.random() { 1 } else { self.length.max(1) + 1 };
         let mut state = map.start();
@@ -198,7 +203,7 @@ impl Stage for Ordered {
             state = exit.and_then(|exit| Vec::from_iter(onwards(exit)).choose(random).copied());
         }
         legs.extend(aims.map(<[_]>::to_vec));
-        if rounds == 1 && (1..map.cells().len() * room.usual as usize).contains(&self.due.len()) {
+        if rounds == 1 && !self.due.is_empty() {
             self.keep_due(&mut legs, map);
         }
         legs.iter().any(|leg| !leg.is_empty()).then(|| Itinerary::play(map, legs, room.longest))

@@ -12,6 +12,7 @@ mod prior;
 mod refinement;
 mod rounds;
 mod sampling;
+mod shrinkage;
 mod skeleton;
 mod stopping;
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rand::RngExt;
 use rustc_hash::FxHashSet;
 
+use super::shrinkage::shrunk;
 use crate::controller::Controller;
 use crate::mdp::{Mdp, Transition};
 use crate::methods::hypothesis::{Edge, Hypothesis, samples};
@@ -83,7 +84,7 @@ impl<'a> Planner<'a> {
     /// because of a wrong merge.
     pub(super) fn cautious(&self, pool: &Pool) -> Controller {
         let (mut mdp, line_noise, proven) =
-            (self.tracker.mdp.clone(), &self.tracker.line_noise, self.proven_edges(pool));
+            (shrunk(self.hypothesis), &self.tracker.line_noise, self.proven_edges(pool));
         mdp.scale(|cell, output| if proven.contains(&(cell, output)) { 1.0 } else { UNPROVEN_EDGE_FACTOR });
         if line_noise.loss.is_none() {
             return self.tracker.controller(&self.cautious_on(&mdp));

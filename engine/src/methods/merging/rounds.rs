@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::planning::Planner;
+use super::shrinkage::shrunk;
 use crate::TooLarge;
 use crate::checker::cut_value_of;
 use crate::controller::Controller;
@@ -131,7 +132,13 @@ impl Rounds {
     }
 
     pub(super) fn ensemble(&self) -> Ensemble {
-        Ensemble(self.0.iter().take(ENSEMBLE_SIZE).map(|round| round.hypothesis.with_losses()).collect())
+        Ensemble(
+            self.0
+                .iter()
+                .take(ENSEMBLE_SIZE)
+                .map(|round| round.hypothesis.line_noise.with_losses(shrunk(&round.hypothesis)))
+                .collect(),
+        )
     }
 
     /// The round with the best strategy, and the value that is expected of that. There must be at least one
