@@ -144,7 +144,11 @@ impl Traffic {
             step,
             microseconds: time.as_micros() as u64,
             channel,
-            text: if self.is_binary(channel) { spaced_hex(&bytes) } else { escape(&bytes) },
+            text: if self.is_binary(channel) && bytes != crate::text::secret::BLANK {
+                spaced_hex(&bytes)
+            } else {
+                escape(&bytes)
+            },
         };
         lines.into_iter().map(line).collect()
     }

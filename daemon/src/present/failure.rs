@@ -32,7 +32,10 @@ pub(super) fn render(leading: &Findings, each: &[Findings]) -> LabelledText {
         let total = all.len();
         output.paragraph("Verdict", &format!("FAIL: {} of {total} properties failed.", failed.len()));
         let row = |it: &Findings| {
-            let measured = it.successes().filter(|_| it.has_failed()).map(|count| format!("in {count}"));
+            let recurred =
+                it.better_recurrence().map(|[failures, tries]| format!("{failures} of {tries} traces"));
+            let measured =
+                recurred.or(it.successes()).filter(|_| it.has_failed()).map(|count| format!("in {count}"));
             let name = it.name.unwrap_or_default().into();
             [verdict_word(it.result).into(), name, question(it.result), measured.unwrap_or_default()]
         };
@@ -106,17 +109,35 @@ fn rows(findings: &Findings, example: &NamedTrace) -> Vec<[String; 2]> {
 }
 
 impl Findings<'_> {
+    /// How often a plain gate's example recurred, if that says more than the measurement does.
+    pub(crate) fn better_recurrence(&self) -> Option<[u64; 2]> {
+        let [failures, tries] = self.result.shortest_trace.as_ref()?.recurred?;
+        let measured = self.result.estimate.map_or(0.0, |it| success_rate(&self.property, it));
+        (self.property.is_plain_gate() && failures > 0 && measured == 0.0).then_some([failures, tries])
+    }
+
+    fn failure_rate(&self) -> f64 {
+        let measured = self.result.estimate.map_or(1.0, |it| success_rate(&self.property, it));
+        self.better_recurrence().map_or(measured, |[failures, tries]| failures as f64 / tries as f64)
+    }
+
+    /// The replay of a plain gate passes once it has ruled out `chance`. This flag puts that well below the rate of
+    /// a rare failure, and is empty for any other.
+    pub(crate) fn chance_flag(&self) -> String {
+        let rate = self.failure_rate();
+        let is_rare = self.coverage_goal().chance.is_some_and(|it| 0.0 < rate && rate < 4.0 * it);
+        match self.property.is_plain_gate() && is_rare {
+            true => format!(" --set search.coverage.chance={}", figures::rounded(rate / 4.0, f64::floor)),
+            false => String::new(),
+        }
+    }
+
     /// The command that shows the failure again, from the working folder or else `in_its_folder`.
     ///
     /// It replays the strategy, as the example's inputs alone may stay within a threshold. A failure that never
     /// recurred would pass any replay, and so needs a new search.
     pub(crate) fn repeat_command(&self, in_its_folder: bool) -> String {
-        let rate = self.result.estimate.map_or(1.0, |it| success_rate(&self.property, it));
-        // The replay of a plain gate passes once it has ruled out `chance`, which must lie well below that rate.
-        let chance = figures::rounded(rate / 4.0, f64::floor);
-        let is_rare =
-            self.property.is_plain_gate() && self.coverage_goal().chance.is_some_and(|it| rate < 4.0 * it);
-        let flag = if is_rare { format!(" --set search.coverage.chance={chance}") } else { String::new() };
+        let (rate, flag) = (self.failure_rate(), self.chance_flag());
         let folder = if in_its_folder { ".".as_ref() } else { self.archive.folder.as_path() };
         let spec = if in_its_folder { SPEC.into() } else { shell_word(&folder.join(SPEC).to_string_lossy()) };
         match (&self.archive.daemon_run, rate > 0.0) {

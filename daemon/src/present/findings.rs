@@ -239,7 +239,8 @@ impl<'a> Findings<'a> {
         if let Some(worst) = result.worst_case_interval.map(figures::interval) {
             caveats.push(format!("However the discarded traces would have ended, it is within {worst}."));
         }
-        if result.cut_traces > 0 && !self.ending.strategy.is_sequence() {
+        let is_proven = self.has_failed() && self.property.is_plain_gate();
+        if result.cut_traces > 0 && !self.ending.strategy.is_sequence() && !is_proven {
             caveats.push(format!(
                 "{} of the traces were still undecided after {}, and were judged as they stood. \
                  Raise `max_trace_length` to follow them further.",

@@ -96,7 +96,10 @@ impl<'a> Page<'a> {
             question: question(other.result),
             class: class_of(verdict_word(other.result)),
             verdict: verdict_word(other.result),
-            measurement: measurement(other.result),
+            measurement: other.better_recurrence().map_or_else(
+                || measurement(other.result),
+                |[failures, tries]| format!("recurred in {failures} of {tries} traces"),
+            ),
         };
         let mut examples = example_traces::examples(findings, measured, &trace_summary);
         let has_failure = findings.has_failed() && findings.result.shortest_trace.is_some();
@@ -146,7 +149,10 @@ fn typed_replay(findings: &Findings) -> Option<String> {
     let steps = &findings.result.shortest_trace.as_ref().filter(|it| !it.steps.is_empty())?.steps;
     let inputs = shell_word(&Vec::from_iter(steps.iter().map(|step| step.input.as_str())).join(","));
     let property = findings.name.map(|name| format!(" --property={name}")).unwrap_or_default();
-    Some(format!("probbbc replay {SPEC} --inputs={inputs}{property}"))
+    // The example's inputs alone may stay within a threshold, and so pass.
+    let may_pass = findings.has_failed() && !findings.property.is_plain_gate();
+    let flag = findings.chance_flag();
+    (!may_pass).then(|| format!("probbbc replay {SPEC} --inputs={inputs}{property}{flag}"))
 }
 
 /// The class that gives a judgement its colour.
@@ -171,15 +177,17 @@ fn tiles(findings: &Findings) -> Vec<Tile> {
     let time = figures::time(findings.archive.totals.elapsed());
     let (best, random) = findings.model_values().unzip();
     let tiles = [
-        result.estimate.zip(result.interval).and_then(|(estimate, interval)| {
-            let name = format!("{} interval", figures::percent(result.confidence));
-            let title = if findings.property.seeks_maximum() {
-                "Measured probability"
-            } else {
-                "Measured probability that the formula holds"
-            };
-            measured(title, estimate, interval, result.validation_traces, &name)
-        }),
+        result.estimate.zip(result.interval).filter(|_| findings.better_recurrence().is_none()).and_then(
+            |(estimate, interval)| {
+                let name = format!("{} interval", figures::percent(result.confidence));
+                let title = if findings.property.seeks_maximum() {
+                    "Measured probability"
+                } else {
+                    "Measured probability that the formula holds"
+                };
+                measured(title, estimate, interval, result.validation_traces, &name)
+            },
+        ),
         before,
         tile("Random testing", random.flatten().map(probability), "by the learned model".into()),
         tile(

@@ -45,10 +45,21 @@ impl Redaction {
         let names = kind.map_or(&[][..], |kind| kind.secret_keys);
         let mut redaction = Self::default();
         keys.iter().for_each(|(key, value)| redaction.add_secrets_in(value, names.contains(&&**key), names));
-        for (_, text) in secrets::all(keys) {
-            // A device may repeat only the password of `login PASSWORD`.
-            let arguments = text.split_whitespace().skip(1);
-            arguments.chain([text.trim()]).for_each(|secret| redaction.add_value(secret, true));
+        let is_binary = keys.get("binary") == Some(&Value::Boolean(true));
+        for (path, text) in secrets::all(keys) {
+            let digits = text.replace("0x", "").replace(|it: char| !it.is_ascii_hexdigit(), "");
+            let decoded = path.ends_with(".hex").then(|| hex::decode(digits).ok()).flatten();
+            let bytes = decoded.as_deref().unwrap_or(text.as_bytes());
+            for text in [text.as_str(), &String::from_utf8_lossy(bytes)] {
+                // A device may repeat only the password of `login PASSWORD`.
+                let arguments = text.split_whitespace().skip(1);
+                arguments.chain([text.trim()]).for_each(|secret| redaction.add_value(secret, true));
+            }
+            // A binary reply shows as hex, and may repeat any part of the request.
+            for part in bytes.windows(SHORTEST_WORD).filter(|_| is_binary) {
+                redaction
+                    .add_value(&Vec::from_iter(part.iter().map(|it| format!("{it:02x}"))).join(" "), false);
+            }
         }
         redaction
     }
@@ -207,6 +218,8 @@ mod tests {
             ("command = ['cargo', 'Cargo.toml']", "cargo: Cargo.toml", "cargo: Cargo.toml"),
             ("power_cycle = ['openocd', '-c', 'reset; exit']", "did not reset", "did not reset"),
             ("inputs = ['open', 'close']", "close", "close"),
+            ("inputs.key = { hex = '68756e74657232320a', secret = true }", "key hunter22", "key ***"),
+            ("binary = true\ninputs.key = { hex = '01deadbeef', secret = true }", "07 de ad be ef", "07 ***"),
         ] {
             assert_eq!(redaction(keys).text(text), shown, "{keys}");
         }

@@ -88,7 +88,9 @@ fn assert_answer_is_right(sandbox: &Sandbox) {
 
     let (learned, possible) = (transitions(&sandbox.read("out/model.dot")), transitions(&truth));
     // In the true model these can be loops.
-    let impossible: Vec<_> = learned.difference(&possible).filter(|[from, _, to]| from != to).collect();
+    let impossible = learned.difference(&possible).filter(|[from, _, to]| from != to);
+    // No answer shows the hidden sequence, so the model may give its last step a small chance everywhere.
+    let impossible: Vec<_> = impossible.filter(|[_, input, to]| input != "sync" || to != "reboot").collect();
     assert!(learned.len() > 20 && impossible.is_empty(), "{impossible:?} of {learned:?}");
 }
 

@@ -62,6 +62,9 @@ fn the_command_for_a_rare_failure_does_not_pass() {
     let ended = sandbox.run(&spec, &["--set", "search.coverage.chance=0.1"]).exits(1);
     assert!(!ended.stdout.contains("--strategy out\n"), "{}", ended.stdout);
     repeat(&sandbox, &ended).exits(1);
+    let report = sandbox.read("out/report.html");
+    let mut replays = report.lines().filter(|line| line.starts_with("probbbc replay")).peekable();
+    assert!(replays.peek().is_some() && replays.all(|line| line.contains("search.coverage.chance=")));
 }
 
 #[test]
