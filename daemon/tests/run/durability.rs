@@ -73,10 +73,10 @@ fn a_torn_record_is_left_out_wherever_the_run_was() {
         assert_resumes(&sandbox).notes("cut off in mid-write");
         let journal = journal(&sandbox.path("out"));
         let measured = records(journal.split_once(" validation ").unwrap().1, "trace").count();
-        assert_eq!(
-            (records(&journal, "validation").count(), &sandbox.result()["validation_traces"]),
-            (1, &measured.into())
-        );
+        assert_eq!(records(&journal, "validation").count(), 1);
+        // A resumed run may measure its example again, on 20 traces that follow the validation.
+        let counted = sandbox.result()["validation_traces"].as_u64().unwrap() as usize;
+        assert!([counted, counted + 20].contains(&measured), "{counted} of {measured}");
     }
 }
 
