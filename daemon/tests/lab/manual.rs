@@ -33,7 +33,7 @@ fn the_oven_can_be_probed_and_run() {
     });
     let flags =
         ["--set", "target.port=port", "--seed", "1", "--max-steps", "4000", "--set", "target.linger=100ms"];
-    sandbox.run(&spec_with(&page("serial"), "oven"), &flags).exits(0);
+    sandbox.run(&spec_with(&page("serial"), "oven"), &flags).exits(1).shows("on, measure");
     assert_eq!(sandbox.result()["estimate"], 1.0);
     assert!(!sandbox.path("out/evidence.log").exists(), "a sound trace leaves no evidence");
     sandbox
