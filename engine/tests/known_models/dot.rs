@@ -141,12 +141,22 @@ fn each_refusal_names_its_line() {
         ("", "expected `digraph`"),
         ("digraph { a -> b -> a [label=\"go:1\"] }", "no initial state"),
         ("digraph { a -> b [label=\"go:1\"]; c -> d -> c [label=\"go:1\"] }", "no initial state"),
+        ("digraph { i [shape=point]; i -> a [label=start]; a -> a [label=go] }", "only pointed"),
+        ("digraph { \"\" -> a [label=1.0]; a -> a [label=1.0] }", "only pointed"),
+        ("digraph { i -> a; j -> b; a -> b [label=go] }", "several initial states"),
         ("digraph { __start0 -> a }", "no inputs"),
         ("digraph { __start0 -> a; __start0 -> b; a -> b [label=\"go:1\"] }", "several initial states"),
         ("digraph { __start0 -> a", "cut short"),
     ] {
         assert!(Model::from_dot(dot).unwrap_err().message.contains(words), "{dot}");
     }
+}
+
+#[test]
+fn any_node_with_only_an_unlabelled_edge_marks_the_start() {
+    let edges = r#"a -> b [label="go/x"]; b -> a [label="go/y"]"#;
+    let [marked, usual] = ["init", "__start0"].map(|it| format!("digraph {{ {edges}; {it} -> b }}"));
+    assert_eq!(Model::from_dot(&marked).unwrap().to_dot(), Model::from_dot(&usual).unwrap().to_dot());
 }
 
 #[test]

@@ -1,11 +1,25 @@
-//! The initial state of a graph that marks none.
+//! Finds the initial state of a graph.
 
-use super::parser::{Edge, Graph, is_start_marker};
+use super::parser::{Edge, Graph, Shape, is_start_marker};
 use crate::model::ModelError;
 use crate::nearest;
 
 const REMEDY: &str =
     "name it with `--initial STATE` for `check`, or `initial = \"STATE\"` in a spec's [target]";
+
+/// The edges that only point at an initial state, and the others. Without a `__start0`, they are those of a node
+/// that nothing leads to, and whose edges have no labels.
+pub(super) fn entries_and_edges<'a>(graph: &'a Graph) -> (Vec<&'a Edge<'a>>, Vec<&'a Edge<'a>>) {
+    let mut is_marker = Vec::from_iter(graph.nodes.keys().map(|name| is_start_marker(name)));
+    if !graph.edges.iter().any(|edge| is_marker[edge.source as usize]) {
+        is_marker.fill(true);
+        for edge in &graph.edges {
+            is_marker[edge.source as usize] &= edge.label.text.trim().is_empty();
+            is_marker[edge.target as usize] = false;
+        }
+    }
+    graph.edges.iter().partition(|edge| is_marker[edge.source as usize])
+}
 
 /// The state with this `name`, or else the only one with that label.
 pub(super) fn named(graph: &Graph, name: &str) -> Result<u32, ModelError> {
@@ -33,6 +47,14 @@ pub(super) fn only_possible(graph: &Graph, edges: &[&Edge]) -> Result<u32, Model
     let mut open = Vec::from_iter(root);
     while let Some(state) = open.pop() {
         open.append(&mut successors[state]);
+    }
+    // To take such a node for a state would add a step to every trace, and so tip a bounded formula.
+    if let Some((name, node)) = root.and_then(|it| graph.nodes.get_index(it))
+        && (node.shape == Shape::Blank || node.label.as_ref().map_or(name, |it| &it.text).trim().is_empty())
+    {
+        let cause =
+            format!("the node \"{name:.60}\" is drawn as if it only pointed at the initial state; {REMEDY}");
+        return Err(ModelError::new(1, cause));
     }
     root.filter(|_| successors.iter().all(Vec::is_empty)).map(|it| it as u32).ok_or_else(|| {
         let first = graph.name(edges[0].source);

@@ -35,6 +35,8 @@ pub(super) enum Shape {
     Other,
     Record,
     DoubleCircle,
+    /// A dot, or no outline at all.
+    Blank,
 }
 
 /// The attributes that matter to a model.
@@ -300,6 +302,7 @@ impl<'a> Parser<'a> {
                         attributes.shape = match value.text.to_ascii_lowercase().as_str() {
                             "record" | "mrecord" => Shape::Record,
                             "doublecircle" => Shape::DoubleCircle,
+                            "point" | "none" | "plain" | "plaintext" => Shape::Blank,
                             _ => Shape::Other,
                         }
                     }

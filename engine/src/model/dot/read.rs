@@ -10,7 +10,7 @@ use super::escapes::unescaped;
 use super::initial;
 use super::kind::{Drawing, Kind};
 use super::output_label::{OutputLabels, Separator};
-use super::parser::{self, Edge, Graph, Label, MAX_EDGES, MAX_NODES, Shape, is_start_marker};
+use super::parser::{self, Edge, Graph, Label, MAX_EDGES, MAX_NODES, Shape};
 use super::probability::{WrittenProbability, may_sum_to_one};
 use super::state_label::{Layout, State};
 use super::write::FORMAT_COMMENT;
@@ -55,8 +55,7 @@ pub(in crate::model) fn read(
     initial: Option<&str>,
 ) -> Result<Model, ModelError> {
     let graph = parser::parse(text)?;
-    let (entries, edges): (Vec<&Edge>, Vec<&Edge>) =
-        graph.edges.iter().partition(|edge| is_start_marker(graph.name(edge.source)));
+    let (entries, edges) = initial::entries_and_edges(&graph);
     if edges.is_empty() {
         return Err(ModelError::new(
             1,
