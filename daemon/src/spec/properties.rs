@@ -105,10 +105,14 @@ impl Document {
     pub(crate) fn read_property_file(&mut self, folder: &Path) -> Result<Option<Value>> {
         let Some(Value::String(path)) = self.table.get("properties") else { return Ok(None) };
         let chosen = self.table.get("property").and_then(Value::as_str);
-        if chosen.is_some_and(|it| !is_bare_key(it)) {
-            return Ok(None);
-        }
         let path = folder.join(path);
+        if let Some(formula) = chosen.filter(|it| !is_bare_key(it)) {
+            let entries = read_text(&path).ok().and_then(|text| Property::parse_each(&text, &[]).ok());
+            if !entries.into_iter().flatten().any(|(name, _)| name.as_deref() == Some(formula)) {
+                return Ok(None);
+            }
+        }
+        let chosen = chosen.map(plain_name);
         let text = read_text(&path).map_err(|cause| self.error("properties", cause))?;
         let pointing = |error: PropertyError| {
             let offset = text.char_indices().nth(error.character).map_or(text.len(), |(offset, _)| offset);
@@ -116,11 +120,16 @@ impl Document {
         };
         let mut table = Table::new();
         let entries = Property::parse_each(&text, &self.constants()?).map_err(pointing)?;
+        let count = entries.len();
         for ((name, property), number) in entries.into_iter().zip(1..) {
             let name = name.as_deref().map_or(format!("property_{number}"), plain_name);
             // A run that left out a gate could pass without it. So the user must choose another by name.
             let property = match property {
-                Err(_) if chosen.is_some_and(|chosen| chosen != name) => continue,
+                Err(_) if chosen.as_ref().is_some_and(|chosen| *chosen != name) => continue,
+                Err(mut error) if chosen.is_none() && count > 1 => {
+                    error.message += ". To leave it out, pick another with `--property NAME`";
+                    return Err(pointing(error));
+                }
                 property => property.map_err(pointing)?,
             };
             if table.insert(name.clone(), property.standalone_text().into()).is_some() {

@@ -45,8 +45,11 @@ impl Document {
         let mut never = self.never()?;
         let is_chosen = self.is_overridden("property");
         if let Some(name) = one.and_then(Value::as_str).filter(|_| is_chosen) {
-            if let Some(value) = several.and_then(|several| several.get(name)) {
-                return single(formula(name, format!("properties.{name}"), value));
+            // A property file's name may have spaces. A formula, such as `F crash`, is never taken for a name.
+            let is_formula = || probbbc_engine::Property::parse_exact(name).is_ok();
+            let key = if is_bare_key(name) || is_formula() { name.into() } else { plain_name(name) };
+            if let Some(value) = several.and_then(|several| several.get(&key)) {
+                return single(formula(&key, format!("properties.{key}"), value));
             }
             let is_meant =
                 |it: &Question| it.name == name || matches!(&it.form, Form::Never(it) if it == name);

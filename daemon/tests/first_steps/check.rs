@@ -153,14 +153,19 @@ fn a_property_file_is_answered_as_far_as_it_is_supported() {
     sandbox.write("chain.dot", chain).write("m.props", file);
     let check =
         |flags: &[&str]| sandbox.probbbc(&[&["check", "chain.dot", "m.props"], flags].concat()).exits(2);
-    check(&[]).notes("--const T=10").shows("pass: ").notes("3 of the 4");
+    check(&[]).notes("--const T=NUMBER").shows("pass: ").notes("3 of the 4");
     check(&["--const", "T=2"]).shows("is 0.75").shows("pass: ").notes("m.props:4").notes("2 of the 4");
     check(&["--const", "t=2"]).notes("the nearest is `T`");
     check(&["--const", "T=-1"]).notes("from 0 up");
+    sandbox.write("undeclared.props", "P=? [ F<=N down ]");
+    sandbox.probbbc(&["check", "chain.dot", "undeclared.props"]).exits(2).notes("--const");
+    sandbox.probbbc(&["check", "chain.dot", "undeclared.props", "--const", "N=2"]).exits(0).shows("is 0.75");
     sandbox.probbbc(&["check", "m.dot", "P=? [ F crash ]"]).exits(2).notes("Pmax=? or Pmin=?");
 
     let spec = "properties = 'm.props'\nconstants.T = 1\n[target]\nkind = 'model'\npath = 'chain.dot'";
-    sandbox.run(spec, &[]).exits(2).notes("rewards");
+    sandbox.run(spec, &[]).exits(2).notes("rewards").notes("--property NAME");
+    sandbox.probbbc(&["run", "spec.toml", "--property", "soon down", "--out", "spaced"]).exits(0);
+    assert_eq!(sandbox.json("spaced/result.json")["property"], r#"P=? [ F<=1 ( "down" ) ]"#);
     sandbox.run(spec, &["--property", "soon_down", "--set", "constants.T=3", "--seed", "1"]).exits(0);
     assert_eq!(sandbox.result()["property"], r#"P=? [ F<=3 ( "down" ) ]"#);
 }

@@ -2,6 +2,7 @@
 
 use super::Property;
 use crate::printable;
+use crate::text::is_combining_mark;
 
 impl Property {
     /// A warning, if the property names a part of one of the propositions that a target has `shown`, and not that
@@ -21,10 +22,11 @@ impl Property {
 
 /// The punctuation that sets `part` off within `whole`. An underscore stands for a space, which may surround it.
 fn sign_beside(part: &str, whole: &str) -> Option<char> {
+    let is_sign = |it: char| !it.is_alphanumeric() && !is_combining_mark(it);
     whole.match_indices(part).find_map(|(start, _)| {
         let before = whole[..start].trim_end_matches('_').chars().next_back();
         let after = whole[start + part.len()..].trim_start_matches('_').chars().next();
-        before.or(after).filter(|_| before.into_iter().chain(after).all(|it| it.is_ascii_punctuation()))
+        before.or(after).filter(|_| before.into_iter().chain(after).all(is_sign))
     })
 }
 
@@ -32,9 +34,19 @@ fn sign_beside(part: &str, whole: &str) -> Option<char> {
 mod tests {
     #[test]
     fn only_punctuation_sets_a_part_off() {
-        let wholes =
-            ["ACK+RST", "RST,ACK", "A_&_RST", "BURST+RST(0)", "RST", "BURST+A", "c1_RST", "RST_2+A", "_RST"];
+        let wholes = [
+            "ACK·RST",
+            "ACK+RST",
+            "RST,ACK",
+            "A_&_RST",
+            "BURST+RST(0)",
+            "RST",
+            "BURST+A",
+            "c1_RST",
+            "RST_2+A",
+            "_RST",
+        ];
         let signs = wholes.map(|whole| super::sign_beside("RST", whole).unwrap_or(' '));
-        assert_eq!(String::from_iter(signs), "+,&+     ");
+        assert_eq!(String::from_iter(signs), "·+,&+     ");
     }
 }

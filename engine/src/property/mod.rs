@@ -1,5 +1,6 @@
 //! The question that is asked of a target.
 
+mod definitions;
 mod description;
 mod file;
 mod joined;

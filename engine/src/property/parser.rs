@@ -63,6 +63,11 @@ pub(super) fn parse(tokens: &[Spanned]) -> Parsed<(Query, Formula)> {
     Ok((Query::Maximum, prism))
 }
 
+/// Whether the `word` is no proposition unless it is quoted.
+pub(super) fn is_keyword(word: &str) -> bool {
+    matches!(word, "X" | "F" | "G" | "U" | "W" | "R" | "P" | "Pmax" | "Pmin" | "true" | "false" | "steps")
+}
+
 struct Parser<'a> {
     tokens: &'a [Spanned],
     next: usize,
@@ -148,7 +153,7 @@ impl<'a> Parser<'a> {
                 0,
                 format!("a threshold must hold under every strategy; write P{sign}, or ask {word}=?"),
             ),
-            ("r" | "rmax" | "rmin" | "s", "=") => {
+            (name @ ("r" | "rmax" | "rmin" | "s"), _) if *sign == "=" || **word != *name => {
                 self.refuse(0, "rewards and steady states are not supported; ask for Pmax=? or Pmin=?")
             }
             _ => {
@@ -309,6 +314,10 @@ impl<'a> Parser<'a> {
                 self.next += 1;
                 Ok(number as u32)
             }
+            Token::Word(_) => self.unexpected(
+                "a whole number of steps",
+                "write a bound such as F<=10, or give a property file's constant with `--const` or `constants`",
+            ),
             _ => self.unexpected("a whole number of steps", "write a bound such as F<=10"),
         }
     }

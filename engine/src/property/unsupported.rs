@@ -37,7 +37,7 @@ pub(super) fn in_place_of_formula(tokens: &[Spanned]) -> Option<&'static str> {
             "a probability within a formula is not supported; a property has one `P`, at its start"
         }
         ("formula", Token::Word(name)) if is_operand(name) => {
-            "`formula` is not supported; in a property file, write label \"name\" = …; and use \"name\" in quotes"
+            "`formula` belongs in a property file, as in formula bad = \"a\" | \"b\";"
         }
         ("const", Token::Word(name)) if is_operand(name) => {
             "`const` belongs in a property file; give the path of one, or write the number itself"

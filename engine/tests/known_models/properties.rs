@@ -175,7 +175,7 @@ fn each_refusal_points_at_its_cause() {
         ("F c1‸-crash", "put that in double quotes"),
         ("‸filter(max, Pmax=? [ F a ], \"init\")", "filters are not supported"),
         ("Pmax=? [ F a ‸{\"init\"} ]", "filters are not supported"),
-        ("‸formula bad = a | b", "`formula` is not supported"),
+        ("‸formula bad = a | b", "belongs in a property file"),
         ("‸const int k = 3; F<=k a", "belongs in a property file"),
         ("‸E [ F a ]", "path quantifier `E`"),
         ("‸A [ G a ]", "path quantifier `A`"),
@@ -261,19 +261,42 @@ fn a_property_file_has_names_constants_and_labels() {
     assert_eq!(properties[0].text(), r#""soon": Pmax=? [ F<=k "either" & "c" ]"#);
     assert_eq!((properties[0].horizon(), properties[1].threshold()), (Some(2), Some(0.25)));
 
-    let doubling = "label \"a\" = \"a\" & \"a\"\n".repeat(60);
+    let doubling = "label \"a\" = \"a\" & \"a\"\n".repeat(60) + "F a";
     for (marked, words) in [
         ("‸// nothing", "holds no property"),
-        ("const int k;\nF<=‸k a", "--const k=10"),
+        ("const int k;\nF<=‸k a", "--const k=NUMBER"),
         ("F a\nPmax=? [ F<=‸k a ]", "whole number"),
         ("const int k = 2;\nPmax=? [ F<=k‸+1 a ]", "work it out"),
         ("const int k = 2;\nconst int m = k + 1;\nF<=‸m a", "no arithmetic"),
-        ("F a\n‸formula bad = a | b;\nF bad", "write label"),
+        ("label \"x\" ‸: a; F x", "write `=`"),
+        ("Pmax=? [ F a ]\n‸R<=5 [ F a ]", "rewards"),
+        ("const int k\n‸R=? [ C<=3 ]", "rewards"),
+        ("const int k =\n‸P<=0 [ F a ]\nF b", "the definition of `k`"),
+        ("const int k ‸P<=0 [ F a ]\nF b", "the definition of `k`"),
+        ("label \"x\" = (a\n‸P<=0 [ F a ];\nF b", "the definition of `x`"),
+        ("label \"x\" = \"y\"; label \"y\" = \"x\"; F \"x\"", "in a circle"),
+        ("const int k = m; const int m = k; F<=‸k a", "plain number"),
         ("F a\n\"n\": ‸filter(forall, P>=1 [ F a ])", "filters are not supported"),
         (&doubling, "labels filled in"),
         (&"a;".repeat(1_001), "limit of 1000 properties"),
     ] {
         assert_refused(Property::parse_file, marked, words);
+    }
+}
+
+#[test]
+fn a_definition_holds_above_its_place_and_without_quotes() {
+    for (file, meant) in [
+        (r#"F "bad"; label "bad" = "worse" | a; label "worse" = b;"#, "F (b | a)"),
+        (r#"label "worse" = b; F bad; label "bad" = worse | a;"#, "F (b | a)"),
+        (r#"formula bad = a | b; F "bad";"#, "F (a | b)"),
+        (r#"F a; label "a" = "a" | b; label "F" = c;"#, "F (a | b)"),
+        ("F<=m a; const int m = k; const k = 3;", "F<=3 a"),
+        ("const k = 2; const k = 3; F<=k a; const k = 4;", "F<=3 a"),
+    ] {
+        let read = &Property::parse_file(file).unwrap()[0];
+        assert!(read.has_formula_of(&property(meant)), "{file}: {}", read.standalone_text());
+        assert!(read.has_formula_of(&property(read.standalone_text())), "{file}");
     }
 }
 
