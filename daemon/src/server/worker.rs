@@ -7,11 +7,12 @@ mod child;
 
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Child, ExitStatus};
 use std::time::Duration;
 use std::{env, io};
 
+use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::time::{self, Instant};
@@ -27,6 +28,8 @@ use crate::store::Point;
 
 /// The first argument with which the daemon starts its own program as a worker. The second is the run's folder.
 const FLAG: &str = "--worker";
+/// The exit code of a Rust program whose main thread panics. A worker gives it for its run's thread too.
+const PANIC_CODE: i32 = 101;
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The time that a worker with too much memory has to close its targets, before it is killed.
 const TIME_TO_GIVE_WAY: Duration = Duration::from_secs(1);
@@ -77,9 +80,7 @@ pub(super) fn execute(job: &Job, config: &Config) -> Result<Option<End>> {
             )),
             (Ok(outcome), _) => return outcome,
             (Err(_), Some(Excess::Together)) if !job.record.borrow().is_cancelling => return Ok(None),
-            (Err(status), _) => Error::failure(format!(
-                "the run's process ended ({status}), as it does when the memory runs out; see the daemon's log"
-            )),
+            (Err(status), _) => cause_of(status),
         }
     };
     // Even the result files may be what ends the daemon.
@@ -90,6 +91,17 @@ pub(super) fn execute(job: &Job, config: &Config) -> Result<Option<End>> {
         }
     }
     Err(cause)
+}
+
+/// Why a worker ended with this `status` and without its last report.
+fn cause_of(status: ExitStatus) -> Error {
+    let hint = match status.signal().and_then(|it| Signal::try_from(it).ok()) {
+        // The system kills a process for its memory, and one that is refused memory aborts.
+        Some(Signal::SIGKILL | Signal::SIGABRT) => ", as it does when the memory runs out",
+        _ if status.code() == Some(PANIC_CODE) => return Error::panic(),
+        _ => "",
+    };
+    Error::failure(format!("the run's process ended ({status}){hint}; see the daemon's log"))
 }
 
 /// The status at the end of the run's journal, which may be too large for the daemon itself to read.
@@ -187,4 +199,23 @@ fn line(message: &impl Serialize) -> Vec<u8> {
     let mut line = serde_json::to_vec(message).unwrap_or_default();
     line.push(b'\n');
     line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_ends_that_a_lack_of_memory_gives_are_blamed_on_it() {
+        for (script, is_memory, is_bug) in [
+            ("exit 101", false, true),
+            ("exit 1", false, false),
+            ("kill -USR1 $$", false, false),
+            ("kill -KILL $$", true, false),
+        ] {
+            let status = process::Command::new("sh").args(["-c", script]).status().unwrap();
+            let cause = cause_of(status).to_string();
+            assert_eq!((cause.contains("memory"), cause.contains("a bug")), (is_memory, is_bug), "{cause}");
+        }
+    }
 }

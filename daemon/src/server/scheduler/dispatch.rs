@@ -90,6 +90,15 @@ impl Scheduler {
         Ok(())
     }
 
+    /// Whether the `job` would have its memory but for runs younger than itself. Then no further one may start,
+    /// or they could keep it out for ever.
+    fn is_kept_out_by_younger(&self, resources: &Resources, config: &Config, job: &Job) -> bool {
+        let (created, wanted) = (job.record.borrow().created, job.memory.borrow().wanted);
+        let older =
+            self.working_jobs(resources).into_iter().filter(|it| it.record.borrow().created < created);
+        older.map(|it| it.memory.borrow().claim()).sum::<u64>() + wanted <= config.limits.memory_bytes()
+    }
+
     /// Writes whatever the disk has refused so far.
     fn save_all(&self, resources: &mut Resources) {
         let (jobs, targets) = (self.registry.all(), resources.targets.save());
@@ -114,6 +123,7 @@ impl Scheduler {
         jobs.sort_by_key(|job| !job.record.borrow().has_lease);
         let requested = jobs.iter().filter_map(|job| job.record.borrow().target.clone()).collect();
         let (mut awaited, mut to_be_probed) = (HashSet::new(), HashSet::new());
+        let mut next_for_memory: Option<Arc<Job>> = None;
         for job in jobs {
             let record = job.record.borrow().clone();
             if record.is_cancelling {
@@ -123,6 +133,20 @@ impl Scheduler {
                 _ = resources.force_update(&job, |record| record.close(end));
             } else if record.state != State::Paused || record.has_lease {
                 let room = self.check_room(resources, &config, &job);
+                let room = match &next_for_memory {
+                    Some(first) if room.is_ok() && !record.has_lease && !record.is_probe() => Err(wait(
+                        WaitReason::Memory,
+                        format!("run {} waits for memory, and goes first", first.id),
+                    )),
+                    None if record.state != State::Paused
+                        && room.as_ref().is_err_and(|it| it.reason() == WaitReason::Memory)
+                        && self.is_kept_out_by_younger(resources, &config, &job) =>
+                    {
+                        next_for_memory = Some(job.clone());
+                        room
+                    }
+                    _ => room,
+                };
                 match room.and_then(|()| resources.place(&record, &config, &requested)) {
                     Ok(lease) => self.launch(resources, &config, job, lease),
                     Err(wait) => {

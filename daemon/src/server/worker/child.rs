@@ -13,7 +13,7 @@ use std::{env, panic, thread};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 
-use super::{FLAG, Order, Report, Task, line};
+use super::{FLAG, Order, PANIC_CODE, Report, Task, line};
 use crate::error::{Error, Exit, Result};
 use crate::run::{self, Command, Status};
 use crate::server::config::Config;
@@ -63,7 +63,7 @@ fn serve(folder: PathBuf) -> io::Result<()> {
     let reports = report(socket, &job, signals, outcome);
     thread::Builder::new().name("run".into()).spawn(move || {
         let work = panic::AssertUnwindSafe(|| perform(task, &own_job));
-        let _ = panic::catch_unwind(work).map(|outcome| drop(done.send(outcome)));
+        let _ = done.send(panic::catch_unwind(work).unwrap_or_else(|_| process::exit(PANIC_CODE)));
     })?;
     runtime.block_on(reports)
 }
