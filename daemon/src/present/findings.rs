@@ -266,6 +266,8 @@ impl<'a> Findings<'a> {
 
     pub(crate) fn effort(&self) -> String {
         let result = self.result;
+        let has_time_left =
+            self.archive.header.settings.max_time.is_some_and(|it| self.archive.totals.elapsed() < it);
         let reason = match result.stopped {
             Stopped::Converged if self.name.is_some() => "It stopped once it was done with each property.",
             Stopped::Converged if !result.obstacles().is_empty() => {
@@ -287,6 +289,9 @@ impl<'a> Findings<'a> {
             Stopped::Converged => "It stopped as little was left to gain.",
             Stopped::Cancelled => "It was interrupted.",
             Stopped::Failed => "It could not go on.",
+            _ if result.limit == Some(Limit::MaxTime) && has_time_left => {
+                "It stopped as the rest of `max_time` was too short to go on."
+            }
             _ => "It used its budget.",
         };
         let inherited = match result.inherited_traces {

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::{Ended, Sandbox};
+use crate::trap::{journal, records};
 
 /// Its argument is a Python expression for the answer, over the inputs since reset as the text `sent`.
 const PROGRAM: &str = "import sys
@@ -208,4 +209,31 @@ fn a_failure_beyond_the_horizon_is_shown_beside_the_pass() {
     ended.exits(0).shows(words).shows("WARNING");
     assert_eq!(inputs(&sandbox.result()["late_trace"]), "a".repeat(19));
     assert!(sandbox.read("out/report.html").contains(words));
+}
+
+#[test]
+fn a_gate_that_no_budget_can_pass_does_not_blame_the_budget() {
+    let (sandbox, ended) = run(NEVER, "'ok,crash'", &["--max-steps", "300"]);
+    assert!(!ended.exits(4).shows("more traces would not earn a pass").stderr.contains("larger budget"));
+    assert!(sandbox.result()["steps"].as_u64().unwrap() < 270);
+}
+
+#[test]
+fn a_run_claims_to_have_used_its_time_only_if_it_has() {
+    let (sandbox, ended) = run(NEVER, "__import__('time').sleep(0.02) or 'ok'", &["--max-time", "3s"]);
+    let journal = journal(&sandbox.path("out"));
+    let (_, totals) = records(&journal, "totals").last().unwrap().split_once(" totals ").unwrap();
+    let totals: Value = serde_json::from_str(totals).unwrap();
+    let has_time_left = totals["seconds"].as_f64().unwrap() < 3.0;
+    ended.exits(4).shows(if has_time_left { "too short to go on" } else { "used its budget" });
+}
+
+#[test]
+fn traces_from_before_a_fix_are_the_only_thing_to_mend() {
+    let (sandbox, ended) = run(NEVER, "'crash' if sent.endswith('aba') else 'ok'", &[]);
+    ended.exits(1);
+    let fixed = sandbox.read("spec.toml").replace("'aba'", "'never'");
+    let again = ["run", "fixed.toml", "--from", "out", "--max-steps", "5000", "--out", "again"];
+    let ended = sandbox.write("fixed.toml", fixed).probbbc(&again).exits(4).shows("without the old traces");
+    assert!(!ended.stdout.contains("max_steps") && !ended.stderr.contains("budget"), "{}", ended.stdout);
 }

@@ -154,7 +154,7 @@ impl Search {
             && findings.iter().any(|it| it.obstacle() == Some(ObstacleKind::Unattributed));
         let is_certain = sample.tally.wins == sample.tally.trials && sample.cut == 0;
         Ok(Conclusion {
-            stopped: self.why_it_stopped(index, interruption, verdict),
+            stopped: self.why_it_stopped(index, interruption, verdict, is_futile),
             strategy: controller.map_or(uniform.clone(), |it| alphabet.export(it, outputs)),
             estimate: measured.map(|_| property.orient(sample.tally.rate())),
             interval: measured.map(|it| property.orient_interval(it.interval(sample.tally))),
@@ -232,6 +232,9 @@ impl Search {
             findings.push(Finding::ModelKeepsGrowing);
         }
         findings.extend(self.misprediction(index).filter(|_| !has_failed));
+        if findings.iter().any(Finding::spoils_the_model) {
+            findings.retain(|it| !it.rests_on_the_model());
+        }
         Ok(ruling)
     }
 
@@ -241,6 +244,7 @@ impl Search {
         index: usize,
         interruption: Option<Stopped>,
         verdict: Option<Verdict>,
+        is_futile: bool,
     ) -> Stopped {
         let task = &self.tasks[index];
         match (interruption, &task.reported) {
@@ -255,6 +259,8 @@ impl Search {
                 };
                 if is_enough && self.settings.stop_early { Stopped::Converged } else { Stopped::Budget }
             }
+            // The part of the budget that is kept for clearing obstacles was not used, as it cannot clear this one.
+            (None, _) if is_futile && self.settings.stop_early => Stopped::Converged,
             (None, _) => task.stopped,
         }
     }

@@ -160,6 +160,25 @@ impl Finding {
         self.class().1
     }
 
+    /// Whether the model mixes two targets, the earlier run's and this one's.
+    pub(in crate::search) fn spoils_the_model(&self) -> bool {
+        matches!(self, Self::Unsteady(Unsteadiness::ChangedSinceEarlierRun))
+    }
+
+    /// Whether the finding and its advice are worth nothing if the model is spoilt.
+    pub(in crate::search) fn rests_on_the_model(&self) -> bool {
+        matches!(
+            self,
+            Self::UntriedInputs { .. }
+                | Self::ShortOfCoverage { .. }
+                | Self::BoundMissed { .. }
+                | Self::UnrefutedStrategy { .. }
+                | Self::BreaksBeyondCut { .. }
+                | Self::ModelKeepsGrowing
+                | Self::ModelMispredicts { .. }
+        )
+    }
+
     /// Whether the finding is an obstacle that no larger budget would clear, but only the user.
     pub(in crate::search) fn needs_the_user(&self) -> bool {
         self.class().0.is_some_and(|(_, cure)| cure == Cure::User)
