@@ -30,7 +30,7 @@ fn failures(coverage: &Coverage) -> Option<String> {
         (coverage.sequence_length > 1).then(|| format!("on {} inputs in a row", coverage.sequence_length)),
         (coverage.repetitions > 1).then(|| {
             format!(
-                "once a cycle of one or two inputs has been repeated {} times",
+                "once a cycle of one or two inputs has been repeated {} times in a row",
                 count(coverage.repetitions.into())
             )
         }),
@@ -38,7 +38,7 @@ fn failures(coverage: &Coverage) -> Option<String> {
             format!("after {steps} particular transitions in order (with any steps between them)")
         }),
         (coverage.accumulation.filter(|&times| times > 1)).map(|times| {
-            format!("once any one transition has been taken {} times in a trace (unless chance nearly always ends its cycle before)", count(times.into()))
+            format!("once any one transition has been taken {} times in a trace (unless other inputs undo its effect, or chance nearly always ends its cycle before)", count(times.into()))
         }),
         (coverage.first_inputs.filter(|&inputs| inputs > 0)).map(|inputs| {
             format!("on {} as the first after reset", counted(inputs.into(), "particular input"))
@@ -51,6 +51,19 @@ fn failures(coverage: &Coverage) -> Option<String> {
     Some(text)
 }
 
+/// A sentence on the counts that `accumulation` does not cover, as its traces send other inputs in between.
+fn lowered_counts(coverage: &Coverage) -> Option<String> {
+    coverage.accumulation.filter(|&times| times > 1)?;
+    let extent = match coverage.repetitions {
+        ..=1 => "not covered".into(),
+        times => format!(
+            "covered only up to {} (`repetitions`), and only if one or two inputs raise it",
+            count(times.into())
+        ),
+    };
+    Some(format!(" A count that other inputs lower, such as a queue's length, is {extent}."))
+}
+
 /// The coverage as a paragraph, for the summary and the report. It also names what is missing of the `goal`.
 pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Option<String> {
     if coverage.states == 0 {
@@ -61,6 +74,7 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
             "Some inputs were never tried in some of the learned states, so no failure is ruled out.".into(),
         );
     };
+    let limit = lowered_counts(coverage).unwrap_or_default();
     let missed = goal.unwrap_or_default().missed_by(coverage);
     let missed = [
         missed.chance.map(|_| "rarer failures".into()),
@@ -84,7 +98,7 @@ pub(crate) fn paragraph(coverage: &Coverage, goal: Option<CoverageGoal>) -> Opti
         .map(|seconds| format!(" After a last long trace it listened for {seconds:.1} s."))
         .unwrap_or_default();
     Some(format!(
-        "The run would have seen {failures}. That assumes that nothing but the learned state matters.{rest}{listened}"
+        "The run would have seen {failures}. That assumes that nothing but the learned state matters.{limit}{rest}{listened}"
     ))
 }
 

@@ -153,6 +153,20 @@ fn a_failure_is_shown_shrunk_folded_and_first() {
 }
 
 #[test]
+fn a_pass_claims_no_more_of_a_queue_than_its_repetitions() {
+    // `a` fills the queue, and `b` drains it.
+    let overflows = "'crash' if sent.endswith('a' * 280 + 'b') else 'ok'";
+    let (sandbox, ended) = run(NEVER, overflows, &DECLARED);
+    let coverage = &sandbox.result()["coverage"];
+    assert!(coverage["accumulation"].as_u64() > Some(280), "{coverage}");
+    assert!(coverage["repetitions"].as_u64() < Some(280), "{coverage}");
+    let limit = format!("such as a queue's length, is covered only up to {} ", coverage["repetitions"]);
+    ended.exits(0).shows("unless other inputs undo its effect").shows(&limit);
+    assert!(sandbox.read("out/report.html").contains("A count that other inputs lower"));
+    run(NEVER, overflows, &["--set", "search.coverage.repetitions=280"]).1.exits(1);
+}
+
+#[test]
 fn a_pass_says_what_it_has_ruled_out_and_has_no_probability() {
     let (sandbox, mut ended) = run("never = ['crash']\nmust_reach = ['ok']", HEALTHY, &[]);
     for words in [

@@ -31,14 +31,15 @@ pub struct Coverage {
     /// state.
     pub sequence_length: u32,
     /// It rules out a failure that strikes every second time once any cycle of one or two inputs has been
-    /// taken this many times in a trace.
+    /// taken this many times in a row.
     pub repetitions: u32,
     /// It rules out a failure that strikes every second time after this many particular transitions in order,
     /// with any steps between them. Results of earlier releases lack this figure and the next two.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ordered: Option<u32>,
     /// It rules out a failure that strikes every second time once any one transition, on a cycle of any length,
-    /// has been taken this many times in a trace.
+    /// has been taken this many times in a trace. Other inputs come in between, so a count that they lower is left
+    /// to `repetitions`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub accumulation: Option<u32>,
     /// It rules out a failure that strikes every second time on this many particular inputs as the first after
