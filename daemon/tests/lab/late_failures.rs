@@ -97,3 +97,31 @@ fn a_draft_resets_a_board_whose_port_goes_away_with_its_banner() {
     assert!(sandbox.read("serial.toml").contains("on_disconnect = \"reboot\""));
     sandbox.probbbc(&["probe", "serial.toml", "--rounds", "1"]).exits(0).shows("No fault").shows("pong");
 }
+
+#[test]
+fn a_draft_is_a_gate_that_a_mistyped_command_fails() {
+    let sandbox = Sandbox::new();
+    let _board = plug(&sandbox.path("port"), |port| {
+        let mut is_lit = false;
+        while let Some(line) = port.line() {
+            is_lit = line.trim() != "reboot" && is_lit != (line.trim() == "toggle");
+            port.say(match line.trim() {
+                "" | "reboot" => "> ",
+                "ping" => "pong\r\n> ",
+                "toggle" if is_lit => "lit\r\n> ",
+                "toggle" => "dark\r\n> ",
+                _ => "Unknown command\r\n> ",
+            });
+        }
+    });
+    let tries = ["ping", "toggle", "pnig"].map(|command| ["--try", command]).concat();
+    sandbox
+        .probbbc(&[&["init", "serial", "--port", "port", "--reset", "reboot"], &tries[..]].concat())
+        .exits(0);
+    let spec = sandbox.read("serial.toml");
+    assert!(spec.contains("\nnever = [\"error\", \"other\"]\nmust_reach = [\"pong\"] "), "{spec}");
+    sandbox.run(&spec, &["--max-steps", "300"]).exits(1);
+    assert_eq!(sandbox.result()["results"]["error"]["shortest_trace"]["steps"][0]["input"], "pnig");
+    let question = spec.replace("\nnever = ", "\n# ").replace("# property = ", "property = ");
+    sandbox.write("question.toml", question).probbbc(&["probe", "question.toml", "--rounds", "1"]).exits(0);
+}

@@ -68,8 +68,8 @@ impl Options {
         port_keys.extend(self.baud.map(|baud| format!("baud = {baud}")));
         port_keys.extend(self.framing.as_ref().map(|framing| format!("framing = {}", quoted(framing))));
         let next_step = match found.resets.is_empty() {
-            true => "Set `reset` and `property` there.",
-            false => "Set `property` there, and read over the draft of `replies`.",
+            true => "Set `reset` there, and add each of the `replies` that is a failure to `never`.",
+            false => "Read over the draft, and add each of its `replies` that is a failure to `never`.",
         };
         Ok((draft::render(&port_keys, &script, &found), next_step))
     }

@@ -9,7 +9,7 @@ use super::final_code;
 use super::patterns::{compile, name, quoted, quoted_pattern, rounded_up};
 use super::recording::Recording;
 use super::reset::Boot;
-use super::rules::{self, ERROR_RULE};
+use super::rules::{self, ERROR_RULE, Rule};
 use super::session::{Findings, Script};
 
 /// A timeout is this multiple of the longest time that was measured, and at least the default.
@@ -24,14 +24,9 @@ const COMMENT_COLUMN: usize = 36;
 /// `port_keys` are the lines that say where the board is.
 pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) -> String {
     let boot = Boot::new(found);
-    let reboot = if boot.banner().is_some() || loses_port(found) { r#" | "reboot""# } else { "" };
-    let mut lines = vec![
-        "# Drafted from what the board said. Put your own question in `property`. For a check that passes"
-            .into(),
-        r#"# or fails, the simplest is to write never = ["error", "other"] in its place."#.into(),
-        format!(r#"property = 'Pmax=? [ F<=6 ("error" | "other"{reboot}) ]'"#),
-        "\n[target]\nkind = \"serial\"".into(),
-    ];
+    let rules = rules::draft(found, &boot);
+    let mut lines = gate(&rules, boot.banner().is_some() || loses_port(found));
+    lines.push("\n[target]\nkind = \"serial\"".into());
     lines.extend_from_slice(port_keys);
     lines.extend(framing(found, &boot));
     lines.extend(reset(script, &boot));
@@ -49,12 +44,34 @@ pub(super) fn render(port_keys: &[String], script: &Script, found: &Findings) ->
         ERROR_RULE.0,
         quoted_pattern(ERROR_RULE.1)
     ));
-    for rule in rules::draft(found, &boot) {
+    for rule in rules {
         let example = format!("{:.50}", rule.example);
         lines.push(commented(&format!("{} = {}", rule.name, quoted_pattern(&rule.pattern)), &example));
     }
     lines.push("\n[search]\nmax_time = \"10m\"\n".into());
     lines.join("\n")
+}
+
+/// The keys that say what to check.
+fn gate(rules: &[Rule], sees_reboots: bool) -> Vec<String> {
+    let failures = [ERROR_RULE.0, "other"].into_iter().chain(sees_reboots.then_some("reboot"));
+    let failures = Vec::from_iter(failures.map(quoted));
+    let usual = Vec::from_iter(rules.iter().filter(|rule| rule.is_usual).map(|rule| quoted(&rule.name)));
+    let mut lines = vec![
+        "# Drafted from what the board said. One trace that shows a name in `never` fails the run.\n\
+         # Any other rule under `replies` counts as healthy, so add each that is a failure.\n\
+         # So does an unknown line beside a known one: put what your firmware prints on a failure into `error`.\n\
+         # If a healthy reply comes as \"other\", give it a rule. If it comes as \"error\", narrow that rule."
+            .into(),
+        format!("never = [{}]", failures.join(", ")),
+    ];
+    if !usual.is_empty() {
+        let line = format!("must_reach = [{}]", usual.join(", "));
+        lines.push(commented(&line, "no pass unless the board still gives these replies"));
+    }
+    lines.push("# In place of `never`, this asks how likely a failure is within 6 steps:".into());
+    lines.push(format!("# property = 'Pmax=? [ F<=6 ({}) ]'", failures.join(" | ")));
+    lines
 }
 
 fn loses_port(found: &Findings) -> bool {
