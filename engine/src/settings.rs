@@ -111,6 +111,13 @@ pub struct Settings {
     pub witness_significance: f64,
 }
 
+impl Settings {
+    /// The most steps that a trace may have in a search for `property`. A cap never cuts its horizon short.
+    pub fn longest_trace(&self, property: &crate::Property) -> u32 {
+        self.trace_length_cap.unwrap_or(u32::MAX).max(property.horizon().unwrap_or(0))
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {

@@ -94,6 +94,14 @@ impl Earlier {
                 "{source} has no input in common with this target; name a run or a baseline of the same device"
             )));
         }
+        let longest = spec.properties.list.iter().map(|it| spec.settings.longest_trace(it)).max();
+        let needed = reference.failures.iter().map(|it| it.inputs.len()).max().unwrap_or(0);
+        if let Some(longest) = longest.filter(|&it| (it as usize) < needed) {
+            return Err(Error::bad_input(format!(
+                "{source} has a known failure of {needed} steps, which could not be tried in traces of {longest}; \
+                 raise search.max_trace_length, or take the failure out of a baseline that `accept` writes"
+            )));
+        }
         Ok(Against {
             source: source.into(),
             sets_exit_code,

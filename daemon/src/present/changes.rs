@@ -160,7 +160,7 @@ impl<'a> Recheck<'a> {
             notes.push((
                 "Left out",
                 format!(
-                    "{} that only chance leads to, and that the earlier run hardly tried.",
+                    "{} that only chance leads to, and too seldom for a comparison.",
                     counted(against.seldom as u64, "pair")
                 ),
             ));
@@ -181,7 +181,8 @@ impl<'a> Recheck<'a> {
 
     fn next_step(&self) -> Option<String> {
         let (against, result) = (self.against, self.result);
-        let full_run = "Make a full run, and compare with that from then on.";
+        let full_run =
+            "Make a full run with more steps, best of a `never` gate, and compare with that from then on.";
         Some(match () {
             () if matches!(result.stopped, Stopped::Cancelled | Stopped::Failed) => return None,
             () if self.has_stopped() => "It stopped at the first change. Without --exit-code it finds them all, and learns what `accept` needs.".into(),
@@ -196,7 +197,7 @@ impl<'a> Recheck<'a> {
                 "More traces would not confirm the old model: it lacks many states, or the target is unsteady. {full_run}",
             ),
             () if against.is_complete && against.unproven > 0 => format!(
-                "In {} the answers differ, but the earlier run has too few tries there to rule out chance. {full_run}",
+                "In {} the answers differ, but the earlier run has too few tries there to rule out chance. If the target is as it should be, accept this run, and compare with that from then on.",
                 counted(against.unproven as u64, "place"),
             ),
             () if against.compared == 0 => format!("The earlier run tried none of these inputs. {full_run}"),

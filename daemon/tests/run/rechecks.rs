@@ -135,6 +135,45 @@ fn a_fixed_failure_that_comes_again_is_not_called_unchanged() {
 }
 
 #[test]
+fn a_new_answer_where_the_earlier_run_has_one_try_is_not_called_unchanged() {
+    let sandbox = Sandbox::new();
+    sandbox.write("door.dot", crashing(0.4)).write("bare.toml", TARGET);
+    sandbox.write("baseline.toml", sound_baseline(", seen = 1"));
+    against(&sandbox, "bare.toml", "baseline.toml", "a", &["--exit-code"]).exits(4).shows("accept this run");
+    sandbox.probbbc(&["accept", "a", "baseline.toml"]).exits(0);
+    against(&sandbox, "bare.toml", "baseline.toml", "b", &["--exit-code"]).exits(0);
+}
+
+/// A door that crashes at its 50th opening, or else stays at that count.
+fn wearing(last: &str) -> String {
+    let row = |it: u32| {
+        format!("s{it} -> s{} [label=\"open/opened\"]; s{it} -> s{it} [label=\"ping/pong\"]\n", it + 1)
+    };
+    let rows = String::from_iter((0..49).map(row));
+    format!(
+        "digraph {{ __start0 -> s0\n{rows}s49 -> s49 [label=\"open/{last}\"]; s49 -> s49 [label=\"ping/pong\"] }}"
+    )
+}
+
+#[test]
+fn a_known_failure_that_takes_a_count_is_no_change_and_its_fix_is_accepted() {
+    let sandbox = gated(&wearing("crash"), 1);
+    sandbox.probbbc(&["accept", "out", "baseline.toml"]).exits(0);
+    for (source, out) in [("out", "a"), ("baseline.toml", "b")] {
+        against(&sandbox, "bare.toml", source, out, &["--exit-code"]).exits(0).shows("came again");
+    }
+    against(&sandbox, "spec.toml", "out", "short", &["--set", "search.max_trace_length=20"])
+        .exits(2)
+        .notes("known failure of 50 steps");
+
+    sandbox.write("door.dot", wearing("opened"));
+    against(&sandbox, "bare.toml", "baseline.toml", "fixed", &["--accept"]).exits(0).shows("CHANGED");
+    against(&sandbox, "bare.toml", "baseline.toml", "same", &["--exit-code"]).exits(0);
+    sandbox.write("door.dot", wearing("crash"));
+    against(&sandbox, "bare.toml", "baseline.toml", "back", &["--exit-code"]).exits(1);
+}
+
+#[test]
 fn what_could_not_be_compared_is_named() {
     let sandbox = gated(&DOOR.replace("open/opened", "open/crash"), 1);
     sandbox.write("door.dot", DOOR.replace("badge/", "card/"));

@@ -95,7 +95,7 @@ fn the_commands_that_repeat_or_continue_a_run_on_a_named_target_work() {
     let daemon = Daemon::start_in(trap::sandbox(), &format!("[targets.board]\n{MODEL}step_latency = '1ms'"));
     let id =
         daemon.submit(&spec("", 1_000_000), &["--target", "board", "--property", "P<=0.99 [ F<=3 crash ]"]);
-    daemon.wait_for_more_steps(&id);
+    wait_until("the run has a strategy", || daemon.status(&id)["model_value"].is_number());
     daemon.ask(&["cancel", &id]).exits(0);
     daemon.ask(&["fetch", &id, "--out", "copy"]).exits(0);
     let report = daemon.sandbox.read("copy/report.html");

@@ -156,8 +156,7 @@ impl Goal {
     pub(crate) fn new(property: &Property, settings: &Settings) -> Self {
         let (given, is_plain) = (settings.coverage, property.is_plain_gate());
         let horizon = property.horizon().unwrap_or(settings.max_trace_length);
-        let longest_trace =
-            settings.trace_length_cap.unwrap_or(u32::MAX).max(property.horizon().unwrap_or(0));
+        let longest_trace = settings.longest_trace(property);
         let further = property.horizon().unwrap_or(ACCUMULATION_WITHOUT_HORIZON);
         let accumulation = given.accumulation.or(DEFAULTS.accumulation.max(Some(further)));
         let reach = if is_plain { property.horizon().unwrap_or(longest_trace) } else { horizon };

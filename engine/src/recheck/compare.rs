@@ -33,12 +33,14 @@ enum Cause {
 struct Suspect {
     place: Place,
     output: OutputId,
+    /// How often this run got it there.
+    own: Tally,
     /// The shortest history that leads there.
     history: Vec<Event>,
     causes: Vec<Cause>,
     /// Whether it is the only answer, and never came before.
     is_outright: bool,
-    /// Whether it never came before, and comes too often for a baseline to have missed it.
+    /// Whether it never came before, and comes too often for the earlier run to have missed it.
     is_unexpected: bool,
 }
 
@@ -88,12 +90,14 @@ impl Recheck {
     }
 
     /// Whether a new answer is too common to call the target unchanged, even if the old tries are too few for a proof.
-    /// An earlier run's traces are repeated instead.
-    fn is_unexpected(&self, old: Tally, own: Tally) -> bool {
-        self.earlier.is_none()
-            && old.wins == 0
+    /// Each cell that was random is one more place at which chance can hide an answer. An `output` that never came
+    /// anywhere has no such excuse.
+    fn is_unexpected(&self, output: OutputId, old: Tally, own: Tally) -> bool {
+        let by_chance = || p_value([0, own.wins], [old.trials, own.trials]) * self.random_cells as f64;
+        old.wins == 0
+            && own.wins > 1
             && own.rate() >= self.demands.chance
-            && p_value([0, own.wins], [old.trials, own.trials]) <= self.demands.risk
+            && (output >= self.old_outputs || by_chance() <= self.demands.risk)
     }
 
     /// The pair after a step with an `output` as the earlier run would have named it.
@@ -139,13 +143,14 @@ impl Recheck {
                     let (old, own) =
                         (self.old.tally((cell, output)), Tally { wins, trials: answers.values().sum() });
                     let is_outright = old.wins == 0 && wins == own.trials && wins >= FEWEST_SAMPLES.into();
-                    let is_unexpected = self.is_unexpected(old, own);
+                    let is_unexpected = self.is_unexpected(output, old, own);
                     if is_outright || is_unexpected || self.may_have_risen(old, own) {
                         let answer = Cause::Answer(input, usual.output, output);
                         let causes = culprit.map(Cause::Target).into_iter().chain([answer]).collect();
                         suspects.push(Suspect {
                             place: (pair, input),
                             output,
+                            own,
                             history: history.clone(),
                             causes,
                             is_outright,
@@ -242,8 +247,7 @@ impl Recheck {
     /// `seen` has the prefixes by which the earlier run got to the suspect's place.
     fn rule(&self, suspect: &Suspect, seen: &[Prefix]) -> Result<Ruling, Request> {
         let (([state, _], input), output) = (suspect.place, suspect.output);
-        let (event, pooled) = ((input, output), self.old.tally((self.old.cell(state, input), output)));
-        let is_new_answer = pooled.rate() < RARE;
+        let (event, mut pooled) = ((input, output), self.old.tally((self.old.cell(state, input), output)));
         // Each history with what the earlier run got there.
         let mut histories: Vec<(Vec<Event>, Tally)> = match &self.earlier {
             Some(earlier) => {
@@ -254,13 +258,18 @@ impl Recheck {
                 // Without traces, only the lines that rest on enough of them are taken at their word.
                 let history =
                     Vec::from_iter(suspect.history.iter().map(|it| (it.0, self.masked[it.1 as usize])));
-                let is_firm = |(&(input, output), state): (&Event, StateId)| {
-                    let cell = self.old.cell(state, input);
-                    self.old.tries(cell) >= self.demands.firm_tries
-                        && self.old.outcome((cell, output)).is_some_and(|it| it.is_told)
+                let is_firm = |edge: Edge| {
+                    self.old.tries(edge.0) >= self.demands.firm_tries
+                        && self.old.outcome(edge).is_some_and(|it| it.is_told)
                 };
+                let states = self.old.states_along(BEFORE_RESET, &history);
+                let mut way =
+                    history.iter().zip(&states).map(|(it, &from)| (self.old.cell(from, it.0), it.1));
+                // A state with a guess may stand for several, of which another always gave this answer.
+                let mut around = states.iter().flat_map(|&it| self.old.usual_edges(it));
                 if pooled.trials < self.demands.firm_tries
-                    || !history.iter().zip(self.old.states_along(BEFORE_RESET, &history)).all(is_firm)
+                    || !way.all(is_firm)
+                    || (output < self.old_outputs && !around.all(is_firm))
                 {
                     let differs = suspect.is_outright || suspect.is_unexpected;
                     return Ok(if differs { Ruling::Unproven } else { Ruling::Unchanged });
@@ -268,7 +277,20 @@ impl Recheck {
                 vec![(suspect.history.clone(), pooled)]
             }
         };
-        if histories.is_empty() {
+        // Where the old model is wrong, its traces have the answer that its state lacks.
+        let here = histories.iter().fold(Tally::default(), |sum, it| sum + it.1);
+        if here.rate() > pooled.rate() {
+            if !self.may_have_risen(here, suspect.own) {
+                return Ok(Ruling::Unchanged);
+            }
+            pooled = here;
+        }
+        let is_new_answer = pooled.rate() < RARE;
+        // One wrong edge makes suspects of all places behind it. Most have too few old traces to be worth repeating.
+        let is_behind =
+            suspect.place.0[0] != suspect.place.0[1] && !self.is_unexpected(output, here, suspect.own);
+        let misses = Tally { wins: here.trials - here.wins, ..here };
+        if histories.is_empty() || (is_behind && misses.tail(1.0 - suspect.own.rate()) > self.demands.risk) {
             return Ok(if is_new_answer { Ruling::Untried } else { Ruling::Unchanged });
         }
         histories.retain(|it| self.can_repeat(&it.0, RARE));
@@ -284,10 +306,11 @@ impl Recheck {
         let mut tries = u64::from(FEWEST_SAMPLES);
         loop {
             // `by_chance` is how likely the earlier run was to miss the answer after these very histories.
-            let (mut own, mut by_chance, mut best) = (Tally::default(), 1.0, None);
+            let (mut exact, mut own, mut by_chance, mut best) =
+                (Tally::default(), Tally::default(), 1.0, None);
             for (history, before) in &histories {
                 let now = self.repeat(history, event, tries)?;
-                own = own + now;
+                (exact, own) = (exact + *before, own + now);
                 if now.rate() > before.rate() {
                     best = best.or(Some(history));
                     by_chance *=
@@ -310,7 +333,7 @@ impl Recheck {
                     () if pooled.wins == 0 && (is_outright || (own.trials == 0 && suspect.is_outright)) => {
                         Ruling::Unproven
                     }
-                    () if self.is_unexpected(pooled, own) => Ruling::Unproven,
+                    () if pooled.wins == 0 && self.is_unexpected(output, exact, own) => Ruling::Unproven,
                     () if is_new_answer && (suspect.is_outright || self.is_proven(old, own)) => {
                         Ruling::Untried
                     }
@@ -324,13 +347,18 @@ impl Recheck {
     /// The change by its shortest history, if that shows it too, and else by the one that `proved` it.
     fn shortest_change(&self, suspect: &Suspect, proved: Vec<Event>) -> Result<Change, Request> {
         let (([state, _], input), output) = (suspect.place, suspect.output);
-        let is_shown = self.repeat(&suspect.history, (input, output), FEWEST_SAMPLES.into())?.wins > 0;
-        let history = if is_shown { suspect.history.clone() } else { proved };
-        let history = self.without_detours(&self.old, history, 0, (input, output))?;
+        let (cell, mut history) = (self.old.cell(state, input), proved);
+        // An answer that came before shows after other histories too, at its old rate.
+        if self.old.rules_out((cell, output)) {
+            if self.repeat(&suspect.history, (input, output), FEWEST_SAMPLES.into())?.wins > 0 {
+                history.clone_from(&suspect.history);
+            }
+            history = self.without_detours(&self.old, history, 0, (input, output))?;
+        }
         self.repeat(&history, (input, output), FEWEST_SAMPLES.into())?;
         let answers =
             self.own.answers(&history, input).into_iter().filter(|it| self.masked[it.0 as usize] == output);
         let event = (input, answers.max_by_key(|it| it.1).map_or(output, |it| it.0));
-        Ok(Change { history, event, cell: self.old.cell(state, input) })
+        Ok(Change { history, event, cell })
     }
 }

@@ -74,6 +74,18 @@ impl Machine {
         self.share(edge) >= NOTABLE_GAP
     }
 
+    pub(super) fn usual_edges(&self, state: StateId) -> impl Iterator<Item = Edge> {
+        let cells = self.inputs_of(state).map(move |input| self.cell(state, input));
+        cells
+            .flat_map(|cell| self.cells[cell].iter().map(move |it| (cell, it.output)))
+            .filter(|&it| self.is_usual(it))
+    }
+
+    /// Whether the cell has several usual answers.
+    pub(super) fn is_random(&self, cell: Cell) -> bool {
+        self.common(cell).filter(|it| it.1 >= NOTABLE_GAP).count() > 1
+    }
+
     /// Whether the cell was tried, and gave the answer hardly ever.
     pub(super) fn rules_out(&self, edge: Edge) -> bool {
         !self.cells[edge.0].is_empty() && self.share(edge) < RARE

@@ -28,6 +28,7 @@ use self::routes::Routes;
 use self::samples::{Request, Samples};
 use self::tour::Needs;
 use crate::controller::Controller;
+use crate::mdp::StateId;
 use crate::policy::Play;
 use crate::pool::ROOT;
 use crate::statistics::{ENOUGH_TRIALS, FEWEST_SAMPLES, NOTABLE_GAP, Tally, tries_to_show};
@@ -64,10 +65,12 @@ struct Demands {
     devices: u64,
     reset_cost: f64,
     input_costs: Vec<f64>,
+    /// The states that many tours in a row have headed for in vain.
+    given_up: BTreeSet<StateId>,
 }
 
 impl Demands {
-    fn new(settings: &Settings) -> Self {
+    fn new(settings: &Settings, longest_trace: u32) -> Self {
         let (risk, chance) =
             (1.0 - settings.confidence, settings.coverage.chance.unwrap_or(1.0).min(NOTABLE_GAP));
         Self {
@@ -77,11 +80,12 @@ impl Demands {
             firm_tries: tries_to_show(NOTABLE_GAP, 1.0 - Settings::default().confidence).into(),
             depth: settings.coverage.depth.unwrap_or(u32::MAX),
             usual_length: settings.max_trace_length,
-            longest_trace: settings.trace_length_cap.unwrap_or(u32::MAX),
+            longest_trace,
             max_steps: settings.max_steps,
             devices: settings.devices as u64,
             reset_cost: 0.0,
             input_costs: Vec::new(),
+            given_up: BTreeSet::new(),
         }
     }
 }
@@ -110,6 +114,10 @@ pub(crate) struct Recheck {
     earlier: Option<Samples>,
     /// How many comparisons share the risk: one for each old answer, and one for any other in each cell.
     comparisons: usize,
+    /// How many of the old cells are random.
+    random_cells: usize,
+    /// The outputs below this number came in the earlier run, somewhere.
+    old_outputs: OutputId,
     retries: Vec<Retry>,
     /// The known failures whose inputs or values the target no longer takes.
     untriable: Vec<KnownFailure>,
@@ -161,6 +169,7 @@ impl Recheck {
         options: RecheckOptions,
         alphabet: &Alphabet,
         settings: &Settings,
+        longest_trace: u32,
     ) -> Self {
         let (inputs, gone, mut outputs) =
             (alphabet.names(), &options.removed_propositions, Outputs::default());
@@ -184,7 +193,7 @@ impl Recheck {
         let edges =
             old.cells.iter().enumerate().flat_map(|(cell, all)| all.iter().map(move |it| (cell, it.output)));
         Self {
-            demands: Demands::new(settings),
+            demands: Demands::new(settings, longest_trace),
             takes_values: inputs.iter().map(|it| settings.values.contains_key(it)).collect(),
             masked: (0..outputs.len() as OutputId).collect(),
             was_known: inputs
@@ -194,6 +203,8 @@ impl Recheck {
             untriable,
             numbers: Vec::new(),
             noise: edges.clone().filter(|&it| !old.is_usual(it)).map(|it| it.1).collect(),
+            random_cells: (0..old.cells.len()).filter(|&it| old.is_random(it)).count(),
+            old_outputs: outputs.len() as OutputId,
             comparisons: edges.count()
                 + old.cells.iter().filter(|it| !it.is_empty()).count()
                 + retries.len()
@@ -329,6 +340,9 @@ impl Recheck {
         self.retry_failures()?;
         while !self.has_stopped() {
             let Some(surprise) = self.edits.open.take().or_else(|| self.surprise()) else {
+                if self.recount() {
+                    continue;
+                }
                 return self.compare(self.options.stops_at_change);
             };
             if self.edits.is_full
@@ -358,6 +372,11 @@ impl Recheck {
         }
         self.is_complete = needs.missing() == 0;
         self.is_stuck = !self.is_complete && traces - self.progress.1 > ENOUGH_TRIALS as usize;
+        if let Some(state) = self.is_stuck.then(|| needs.nearest_by_luck()).flatten() {
+            self.demands.given_up.insert(state);
+            self.progress.0 = u64::MAX;
+            return self.tours();
+        }
         // A trace that finds nothing left to do wastes a reset. A batch grows with the run, so that a change comes to
         // light early.
         let wanted = needs.missing().div_ceil(self.demands.usual_length.into()).min(traces as u64 + 1);

@@ -7,12 +7,13 @@ use indexmap::{IndexMap, IndexSet};
 use serde::{Deserialize, Serialize};
 
 use super::Demands;
-use super::machine::{BEFORE_RESET, Event, Machine, Outcome};
+use super::machine::{BEFORE_RESET, Edge, Event, Machine, Outcome};
 use super::routes::Routes;
 use super::samples::Samples;
 use super::tour::Needs;
 use crate::diff::Transitions;
 use crate::mdp::StateId;
+use crate::pool::Prefix;
 use crate::trace::{InputId, OutputId, Outputs, RESET};
 use crate::{Model, Output, PlayedTrace, Settings, position_of_name};
 
@@ -111,23 +112,32 @@ impl Reference {
             .for_each(|it| samples.add(it));
         let transitions = Transitions::new(&model, &names, &numbered);
         let mut machine = Machine::new(model.states() + 1, names.len());
-        let mut unexplained = Vec::new();
+        let mut unexplained = BTreeMap::<Edge, Vec<Prefix>>::new();
         samples.follow(BEFORE_RESET, |state, event @ (input, output), prefix| {
             let (cell, count) = (machine.cell(state, input), samples.pool[prefix].count.into());
             let is_final = numbered[output as usize].is_final();
             let target = transitions.next(state.checked_sub(1), event).map(|it| it + 1).filter(|_| !is_final);
             match target {
                 Some(_) => machine.add(cell, Outcome { output, count, target, is_told: true }),
-                None => unexplained.push((cell, output, count, is_final)),
+                None => unexplained.entry((cell, output)).or_default().push(prefix),
             }
             target
         });
-        for (cell, output, count, is_final) in unexplained {
-            machine.add(cell, machine.guess(cell, output, count, is_final));
+        for (&(cell, output), prefixes) in &unexplained {
+            let count = prefixes.iter().map(|&it| u64::from(samples.pool[it].count)).sum();
+            machine.add(cell, machine.guess(cell, output, count, numbered[output as usize].is_final()));
+        }
+        // A model ends where its property is decided, but the traces go on, and hint at the state.
+        for (edge, prefixes) in unexplained {
+            let Some(first) = machine.outcome(edge).and_then(|it| it.target) else { continue };
+            let fit =
+                |&state: &StateId| (samples.steps_explained(&prefixes, &machine, state), state == first);
+            let best = machine.states().skip(1).rev().max_by_key(fit);
+            machine.outcome_mut(edge).into_iter().for_each(|it| it.target = best);
         }
         let routes = Arc::new(Routes::new(renumbered(machine, &numbered), &[]));
         let (needs, mut machine) = (
-            Needs::after(&samples, &routes, &routes.machine, &Demands::new(&Settings::default())),
+            Needs::after(&samples, &routes, &routes.machine, &Demands::new(&Settings::default(), u32::MAX)),
             routes.machine.clone(),
         );
         for (cell, outcomes) in machine.cells.iter_mut().enumerate() {

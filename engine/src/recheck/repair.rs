@@ -42,7 +42,10 @@ impl Recheck {
         let (machine, mut found) = (&self.routes.machine, BTreeMap::<Edge, (u32, (u32, Prefix))>::new());
         self.own.follow((BEFORE_RESET, 0), |(state, length), event, prefix| {
             let edge = (machine.cell(state, event.0), event.1);
-            if machine.share(edge) < RARE && !self.edits.settled.contains(&edge) {
+            if machine.share(edge) < RARE
+                && !self.edits.settled.contains(&edge)
+                && !self.is_known_failure(event.1, length)
+            {
                 let (count, shortest) = found.entry(edge).or_insert((0, (length, prefix)));
                 (*count, *shortest) = (*count + self.own.pool[prefix].count, (length, prefix).min(*shortest));
             }
@@ -50,6 +53,49 @@ impl Recheck {
         });
         found.retain(|&edge, &mut (count, _)| !self.is_excused(edge, count));
         Some(self.own.history(found.into_values().map(|it| it.1).min()?.1))
+    }
+
+    /// The machine with this run's counts in place of its own, as far as it can follow the traces.
+    pub(super) fn counted(&self) -> Machine {
+        let machine = &self.routes.machine;
+        let mut counted = Machine::new(machine.states().len(), machine.inputs);
+        self.own.follow(BEFORE_RESET, |state, event, prefix| {
+            let (cell, count) = (machine.cell(state, event.0), self.own.pool[prefix].count.into());
+            counted.add(cell, Outcome { count, ..*machine.outcome((cell, event.1))? });
+            self.routes.next(state, event)
+        });
+        counted
+    }
+
+    /// Corrects the rates that this run contradicts, or tours would wait for answers that do not come. Says whether
+    /// there were any.
+    pub(super) fn recount(&mut self) -> bool {
+        let (counted, mut machine, mut is_edited) = (self.counted(), self.routes.machine.clone(), false);
+        for cell in 0..machine.cells.len() {
+            let is_off =
+                |(it, share): (&Outcome, f64)| counted.tally((cell, it.output)).falls_short_of(share);
+            if machine.common(cell).any(is_off) {
+                machine.cells[cell]
+                    .iter_mut()
+                    .for_each(|it| it.count = counted.tally((cell, it.output)).wins);
+                self.edits.settled.extend(counted.cells[cell].iter().map(|it| (cell, it.output)));
+                is_edited = true;
+            }
+        }
+        if is_edited {
+            self.adopt(machine);
+        }
+        is_edited
+    }
+
+    /// Whether the earlier run knew that so many `steps` can bring this answer, by a way that its model is too small
+    /// to hold, such as a count.
+    fn is_known_failure(&self, output: OutputId, steps: u32) -> bool {
+        let text = |output: OutputId| self.outputs[output as usize].text();
+        let lengths = self.old.states().len()..=steps as usize;
+        let mut known =
+            self.retries.iter().filter(|it| !it.known.is_fixed && lengths.contains(&it.steps.len()));
+        known.any(|it| text(it.output) == text(self.masked[output as usize]))
     }
 
     fn is_excused(&self, (cell, output): Edge, count: u32) -> bool {
@@ -115,11 +161,14 @@ impl Recheck {
             return Ok(());
         }
         if at_once.wins == 0 {
-            let seen = self.rate(history, event)?;
+            // A trace that took much luck cannot be repeated, but a shortcut to its end may.
+            let first =
+                (0..history.len()).find(|&it| self.can_repeat(&shortcut(it), NOTABLE_GAP)).unwrap_or(0);
+            let seen = self.rate(&shortcut(first), event)?;
             let tries = if seen.wins == seen.trials { FEWEST_SAMPLES.into() } else { self.demands.tries };
             let direct = self.measure(&access, event, tries)?;
-            if direct.rate() < seen.rate() && differ(seen, direct) {
-                let (mut shows, mut hides) = (0, history.len());
+            if seen.wins > 1 && direct.rate() < seen.rate() && differ(seen, direct) {
+                let (mut shows, mut hides) = (first, history.len());
                 while hides - shows > 1 {
                     let (middle, tried) = (shows.midpoint(hides), shortcut(shows.midpoint(hides)));
                     let is_shown = self.measure(&tried, event, 1)?.wins > 0

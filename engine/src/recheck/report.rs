@@ -35,7 +35,7 @@ pub struct Changes {
     pub uncompared: usize,
     /// How many pairs still lack tries, or a target that was told from the other states.
     pub unconfirmed: usize,
-    /// How many were not asked for, as only chance leads there, and the earlier run hardly got there either.
+    /// How many were not asked for, as only chance leads there, and too seldom.
     pub seldom: usize,
     /// The places at which the runs answer differently, but have too few traces to rule out chance.
     pub unproven: usize,
@@ -72,6 +72,8 @@ impl Recheck {
             false => it.known.clone(),
         };
         let returns = self.retries.iter().filter(|it| it.has_returned() && !has_changed(it)).count();
+        let too_long =
+            self.retries.iter().filter(|it| it.steps.len() > self.demands.longest_trace as usize).count();
         let (compared, uncompared) = self.pairs();
         let labels = (self.labels.iter().copied())
             .chain(self.labels.last().map_or(1, |it| it.saturating_add(1))..u32::MAX);
@@ -87,8 +89,8 @@ impl Recheck {
             compared,
             uncompared,
             unconfirmed: needs.open_cells(),
-            seldom: needs.seldom,
-            unproven: self.findings.unproven + returns,
+            seldom: needs.seldom + self.out_of_reach(),
+            unproven: self.findings.unproven + returns + too_long,
             untried: self.findings.untried,
             failures: self.retries.iter().map(now).chain(self.untriable.iter().cloned()).collect(),
             updated,
@@ -105,6 +107,13 @@ impl Recheck {
             }
         }
         pairs
+    }
+
+    /// How many cells lie behind answers that are too rare to plan with.
+    fn out_of_reach(&self) -> usize {
+        let states = reachable(&self.routes.machine, &self.outputs);
+        states.iter().filter(|&&it| self.routes.cost(BEFORE_RESET, it).is_infinite()).count()
+            * self.inputs.len()
     }
 
     fn of_change(
@@ -186,8 +195,7 @@ impl Recheck {
     /// The repaired machine. A cell keeps its old counts unless this run has contradicted them, or they were too few,
     /// so that a stored reference changes only where the target did.
     fn updated(&self, needs: &Needs) -> Machine {
-        let (routes, mut counted) =
-            (&self.routes, Machine::new(self.routes.machine.states().len(), self.old.inputs));
+        let (routes, mut counted) = (&self.routes, self.counted());
         let machine = &routes.machine;
         // A copy of a state that has come to differ from it in nothing.
         let is_alike = |a, b| routes.separator(a, b).or(routes.separator(b, a)).is_none();
@@ -195,12 +203,9 @@ impl Recheck {
             true => state,
             false => machine.states().skip(1).find(|&it| is_alike(it, state)).unwrap_or(state),
         };
-        self.own.follow(BEFORE_RESET, |state, event, prefix| {
-            let edge = (machine.cell(state, event.0), event.1);
-            let count = self.own.pool[prefix].count.into();
-            counted.add(edge.0, Outcome { count, is_told: needs.is_told(edge), ..*machine.outcome(edge)? });
-            routes.next(state, event)
-        });
+        for (cell, outcomes) in counted.cells.iter_mut().enumerate() {
+            outcomes.iter_mut().for_each(|it| it.is_told = needs.is_told((cell, it.output)));
+        }
         let mut updated = counted.clone();
         // A state that was added and seldom reached keeps what it was copied with.
         for (own, copied) in updated.cells.iter_mut().zip(&machine.cells).filter(|it| it.0.is_empty()) {

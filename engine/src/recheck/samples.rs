@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::machine::Event;
+use super::machine::{Event, Machine};
+use crate::mdp::StateId;
 use crate::policy::Play;
 use crate::pool::{Pool, Prefix, ROOT};
 use crate::statistics::{NOTABLE_GAP, Tally};
@@ -82,6 +83,19 @@ impl Samples {
                 traces: missing.min(left),
             }),
         }
+    }
+
+    /// How many of the steps after `prefixes` the machine can follow, if those lead to `state`.
+    pub(super) fn steps_explained(&self, prefixes: &[Prefix], machine: &Machine, state: StateId) -> u64 {
+        let (mut open, mut steps) = (Vec::from_iter(prefixes.iter().map(|&it| (it, state))), 0);
+        while let Some((prefix, state)) = open.pop() {
+            for (child, node) in self.pool.children(prefix).map(|it| (it, self.pool[it])) {
+                let outcome = machine.outcome((machine.cell(state, node.input), node.output));
+                steps += outcome.map_or(0, |_| u64::from(node.count));
+                open.extend(outcome.and_then(|it| Some((child, it.target?))));
+            }
+        }
+        steps
     }
 
     /// For each prefix, what `next` makes of its parent's value and its last step. The empty one has `first`.

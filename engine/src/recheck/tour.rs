@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use rand::RngExt;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::machine::{BEFORE_RESET, Cell, Edge, Event, Machine};
 use super::routes::Routes;
@@ -17,7 +17,7 @@ use crate::trace::{InputId, OutputId, Trace};
 /// The states from which the target of an edge has not been told yet.
 struct Rivals {
     states: Vec<StateId>,
-    /// How many more random answers may get in the way, before the states count as too alike to tell.
+    /// How many more attempts in a row may fail, before the states count as too alike to tell.
     patience: u64,
 }
 
@@ -27,9 +27,13 @@ pub(super) struct Needs {
     /// For each cell, the tries that are missing.
     tries: Vec<u64>,
     rivals: FxHashMap<Edge, Rivals>,
+    /// The edges whose targets stay in doubt: they are too seldom taken, or a rival is too alike.
+    left_out: FxHashSet<Edge>,
+    /// What the patience of each edge starts from.
+    patience: u64,
     /// The most steps from reset to a state that counts.
     deepest: u32,
-    /// The cells that are left out, as only chance leads there, and the earlier run has next to no tries of them.
+    /// The cells that are left out, as only chance leads there, and too seldom.
     pub(super) seldom: usize,
 }
 
@@ -50,6 +54,8 @@ impl Needs {
             routes: routes.clone(),
             tries: vec![0; machine.cells.len()],
             rivals: FxHashMap::default(),
+            left_out: FxHashSet::default(),
+            patience: demands.tries,
             deepest: 0,
             seldom: 0,
         };
@@ -58,27 +64,36 @@ impl Needs {
         for &state in &reached {
             // The history begins with reset, so this counts the step that is taken in the state too.
             let access = routes.access(state);
-            let (steps, is_seldom) = (access.len() as u32, machine.chance_of(&access) < NOTABLE_GAP);
+            let (steps, chance) = (access.len() as u32, machine.chance_of(&access));
             if steps > demands.depth.saturating_add(1).min(demands.longest_trace) {
                 continue;
             }
             needs.deepest = needs.deepest.max(steps);
             for cell in machine.inputs_of(state).map(|input| machine.cell(state, input)) {
-                if is_seldom && (cell >= old.cells.len() || old.tries(cell) < demands.firm_tries) {
+                // What takes luck to reach is worth its cost only where the earlier run has tries to compare with.
+                let is_known = cell < old.cells.len();
+                let is_worth = |chance: f64, count: u64| chance >= NOTABLE_GAP || count >= demands.firm_tries;
+                if demands.given_up.contains(&state)
+                    || !is_worth(chance, if is_known { old.tries(cell) } else { 0 })
+                {
                     needs.seldom += 1;
+                    needs.left_out.extend(machine.common(cell).map(|it| (cell, it.0.output)));
                     continue;
                 }
                 needs.tries[cell] = demands.tries;
-                for outcome in machine.cells[cell].iter().filter(|it| machine.is_usual((cell, it.output))) {
+                for (outcome, share) in machine.common(cell).filter(|it| it.1 >= NOTABLE_GAP) {
+                    let edge = (cell, outcome.output);
+                    if !is_worth(chance * share, if is_known { old.tally(edge).wins } else { 0 }) {
+                        needs.left_out.insert(edge);
+                        continue;
+                    }
                     let length = |rival| Some(u32::from(routes.separator(outcome.target?, rival)?.1));
                     let fits = |rival: &StateId| {
                         length(*rival).is_some_and(|it| steps + it <= demands.longest_trace)
                     };
                     let states: Vec<_> = reached.iter().copied().filter(fits).collect();
                     if !states.is_empty() {
-                        needs
-                            .rivals
-                            .insert((cell, outcome.output), Rivals { states, patience: demands.tries });
+                        needs.rivals.insert(edge, Rivals { states, patience: demands.tries });
                     }
                 }
             }
@@ -97,11 +112,12 @@ impl Needs {
 
     /// A count that falls whenever a trace has been of use.
     pub(super) fn outstanding(&self) -> u64 {
-        self.missing() + self.rivals.values().map(|it| it.states.len() as u64).sum::<u64>()
+        self.missing()
+            + self.rivals.values().map(|it| it.states.len() as u64 * self.patience + it.patience).sum::<u64>()
     }
 
     pub(super) fn is_told(&self, edge: Edge) -> bool {
-        !self.rivals.contains_key(&edge)
+        !self.rivals.contains_key(&edge) && !self.left_out.contains(&edge)
     }
 
     /// How many cells need something.
@@ -109,9 +125,24 @@ impl Needs {
         (0..self.tries.len()).filter(|&cell| self.urgency(cell) > 0).count()
     }
 
+    /// The state that tours head for first, if it takes luck to get there or to do what is left.
+    pub(super) fn nearest_by_luck(&self) -> Option<StateId> {
+        let (routes, machine) = (&self.routes, &self.routes.machine);
+        let open = |state| {
+            machine.inputs_of(state).map(move |it| machine.cell(state, it)).filter(|&it| self.urgency(it) > 0)
+        };
+        let cost = |state: &StateId| routes.cost(BEFORE_RESET, *state);
+        let state = machine
+            .states()
+            .filter(|&it| open(it).next().is_some())
+            .min_by(|a, b| cost(a).total_cmp(&cost(b)))?;
+        let is_sure = machine.chance_of(&routes.access(state)) > 1.0 - NOTABLE_GAP;
+        (!is_sure || open(state).all(|it| machine.is_random(it))).then_some(state)
+    }
+
     fn urgency(&self, cell: Cell) -> u64 {
         let outcomes = self.routes.machine.cells[cell].iter();
-        self.tries[cell] + outcomes.filter(|it| !self.is_told((cell, it.output))).count() as u64
+        self.tries[cell] + outcomes.filter(|it| self.rivals.contains_key(&(cell, it.output))).count() as u64
     }
 
     /// Counts a step. Gives nothing if the machine cannot follow the trace any further.
@@ -123,17 +154,26 @@ impl Needs {
         walk.state = next;
         walk.doubts.retain_mut(|(doubted, followed)| {
             let Some(rivals) = self.rivals.get_mut(doubted) else { return false };
+            let (mut was_attempt, mut is_closer) = (false, false);
             followed.retain_mut(|(rival, now)| {
                 if machine.is_usual(edge) && machine.rules_out((machine.cell(*now, input), output)) {
                     rivals.states.retain(|it| it != rival);
+                    (is_closer, rivals.patience) = (true, self.patience);
                     return false;
                 }
+                let before = routes.separator(state, *now);
                 let onwards = next.zip(machine.next(*now, event));
-                onwards.is_some_and(|(next, it)| (*now = it, routes.separator(next, it)).1.is_some())
+                let after = onwards.and_then(|(next, it)| (*now = it, routes.separator(next, it)).1);
+                if let Some((_, length)) = before.filter(|it| it.0 == input) {
+                    was_attempt = true;
+                    is_closer |= after.is_some_and(|it| it.1 < length);
+                }
+                after.is_some()
             });
-            let is_random =
-                machine.cells[edge.0].iter().filter(|it| machine.is_usual((edge.0, it.output))).count() > 1;
-            rivals.patience -= u64::from(is_random && followed.is_empty());
+            rivals.patience -= u64::from(was_attempt && !is_closer);
+            if rivals.patience == 0 {
+                self.left_out.insert(*doubted);
+            }
             if rivals.states.is_empty() || rivals.patience == 0 {
                 self.rivals.remove(doubted);
             }

@@ -10,8 +10,10 @@ impl Search {
     /// Has the search compare its target with `reference`. Call it before any trace comes in.
     pub fn recheck(&mut self, reference: &Reference, options: RecheckOptions) {
         let failures = reference.failures(&self.values.alphabet.plain.clone(), |it| self.import(it).ok());
+        let longest =
+            self.tasks.iter().map(|it| self.settings.longest_trace(&it.property)).max().unwrap_or(u32::MAX);
         self.recheck =
-            Some(Recheck::new(reference, failures, options, &self.values.alphabet, &self.settings));
+            Some(Recheck::new(reference, failures, options, &self.values.alphabet, &self.settings, longest));
     }
 
     pub(super) fn advance_with_recheck(&mut self) -> Result<Option<Batch>, TooLarge> {

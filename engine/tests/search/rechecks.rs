@@ -103,6 +103,31 @@ fn a_hang_is_a_change() {
     assert_eq!(recheck(healthy.inputs(), &reference, 1, hanging).answers, ["(timeout)"]);
 }
 
+/// The first run's model ends at the crash, and the target goes on.
+#[test]
+fn a_target_that_restarts_after_each_crash_is_confirmed_and_its_change_is_found() {
+    let restarting = |table: &[(usize, usize)]| {
+        let step = |(state, _): (usize, usize), input: usize| match (table[state * INPUTS + input], input) {
+            (next, 0) => vec![(next, 0.88), ((0, 99), 0.12)],
+            (next, _) => vec![(next, 1.0)],
+        };
+        let label = |(_, answer)| if answer == 99 { "crash".into() } else { format!("a{answer}") };
+        build_model((0, 0), INPUTS, label, step)
+    };
+    for seed in 0..3 {
+        let (mut table, model) = (table(seed), restarting(&table(seed)));
+        let reference = learn(&model, "Pmax=? [ F<=12 crash ]", seed, 20_000);
+        let same = recheck(model.inputs(), &reference, seed, target(&model, seed));
+        assert!(
+            same.is_complete && same.unproven == 0 && same.differences.is_empty(),
+            "seed {seed}: {same:?}"
+        );
+        table[2 * INPUTS + 1].1 = 9;
+        let found = recheck(model.inputs(), &reference, seed, target(&restarting(&table), seed));
+        assert_eq!(found.answers, ["a9"], "seed {seed}");
+    }
+}
+
 /// The first runs are short, so their models lack states and answers.
 #[test]
 fn unchanged_random_targets_raise_no_more_alarms_than_the_risk_allows() {
@@ -124,7 +149,7 @@ fn unchanged_random_targets_raise_no_more_alarms_than_the_risk_allows() {
     }
     println!("{} alarms, {complete} complete", alarms.len());
     assert!(
-        alarms.len() <= 10 && complete >= 100,
+        alarms.len() <= 10 && complete >= 150,
         "of 200, {complete} were complete, and these raised alarms: {alarms:?}"
     );
 }
