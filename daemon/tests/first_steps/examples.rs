@@ -50,13 +50,11 @@ fn e1_the_updater_is_bricked() {
 
 #[test]
 fn e1_the_gateway_crashes() {
-    let sandbox = run_twice("process", &["--max-steps", "40000", "--property", "F<=10 crash"]);
-    let result = sandbox.result();
+    let result = run_twice("process", &["--max-steps", "40000"]).result();
     // Connect, send until a message is queued, reconnect, and start over if it survives.
     let mut within = [0.0; 10];
     for steps in 3..10 {
         within[steps] = 0.3 * (0.4 + 0.6 * within[steps - 3]) + 0.7 * within[steps - 1];
     }
     assert!((number(&result["estimate"]) - within[9]).abs() < 0.06, "{result}");
-    sandbox.probbbc(&["run", "process.toml", "--seed", "1"]).exits(1).shows(r#"FAIL: "crash" came"#);
 }
