@@ -4,8 +4,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// Faster resets are those of a simulator or a local program.
-const SLOW_RESET: Duration = Duration::from_millis(2);
+/// Resets are free until they have taken this long together. A busy machine can delay the first few of a local
+/// program by some milliseconds each.
+const LEAST_TIME: Duration = Duration::from_millis(200);
 /// If a reset costs fewer steps than this, longer traces would save little.
 const LEAST_COST: f64 = 4.0;
 /// No cost is given before this many resets, as a busy machine can make one or two slow.
@@ -39,7 +40,7 @@ impl ResetCost {
         resets.sort_unstable();
         let typical = resets[(resets.len() - 1) / 2];
         let cost = typical.div_duration_f64(self.step_time) * self.steps as f64;
-        if typical >= SLOW_RESET && cost >= LEAST_COST { cost } else { 0.0 }
+        if typical * resets.len() as u32 >= LEAST_TIME && cost >= LEAST_COST { cost } else { 0.0 }
     }
 }
 
@@ -59,9 +60,11 @@ mod tests {
     #[test]
     fn only_clearly_costly_resets_count() {
         assert_eq!(cost(&[100_000; 5], 1_000), 100.0);
-        assert_eq!(cost(&[5_000; 5], 5_000), 0.0, "as costly as a step");
-        assert_eq!(cost(&[100; 5], 1), 0.0, "too short to measure");
+        assert_eq!(cost(&[5_000; 50], 5_000), 0.0, "as costly as a step");
+        assert_eq!(cost(&[1_000; 500], 1), 0.0, "too short to measure");
+        assert_eq!(cost(&[4_000, 8_000, 1], 100), 0.0, "a slow start");
+        assert_eq!(cost(&[4_000; 50], 100), 40.0);
         assert_eq!(cost(&[1, 1, 50_000, 1], 1), 0.0, "a busy machine");
-        assert_eq!(cost(&[3_000, 900_000, 3_000], 1_000), 0.0, "costly only after a crash");
+        assert_eq!(cost(&[3_000, 900_000, 3_000].repeat(30), 1_000), 0.0, "costly only after a crash");
     }
 }
