@@ -144,6 +144,74 @@ fn a_new_answer_where_the_earlier_run_has_one_try_is_not_called_unchanged() {
     against(&sandbox, "bare.toml", "baseline.toml", "b", &["--exit-code"]).exits(0);
 }
 
+#[test]
+fn accepting_takes_in_a_new_answer_that_was_not_proven() {
+    let sandbox = Sandbox::new();
+    sandbox.write("door.dot", crashing(0.12)).write("bare.toml", TARGET);
+    sandbox.write("baseline.toml", sound_baseline(", seen = 32, guess = true"));
+    against(&sandbox, "bare.toml", "baseline.toml", "a", &["--exit-code"]).exits(4).shows("accept this run");
+    sandbox.probbbc(&["accept", "a", "baseline.toml"]).exits(0);
+    against(&sandbox, "bare.toml", "baseline.toml", "b", &["--exit-code"]).exits(0);
+}
+
+#[test]
+fn an_answer_that_stops_coming_behind_a_guess_is_not_called_unchanged() {
+    let sandbox = Sandbox::new();
+    let baseline = sound_baseline("").replacen("next = 1 }", "next = 1, guess = true }", 1).replace(
+        "{ answer = 'opened', next = 2 }",
+        "[{ answer = 'opened', next = 2 }, { answer = 'denied', next = 2 }]",
+    );
+    sandbox.write("door.dot", crashing(0.0)).write("bare.toml", TARGET).write("baseline.toml", baseline);
+    against(&sandbox, "bare.toml", "baseline.toml", "a", &["--exit-code"]).exits(4).shows("accept this run");
+    sandbox.probbbc(&["accept", "a", "baseline.toml"]).exits(0);
+    against(&sandbox, "bare.toml", "baseline.toml", "b", &["--exit-code"]).exits(0);
+}
+
+/// A door that opens with this `chance` after three badges, each of which gets one of two answers.
+fn fickle(chance: f64) -> String {
+    let mut dot = String::from("digraph { __start0 -> ok0\n");
+    for (answer, count) in
+        ["ok", "pong", "opened", "denied"].iter().flat_map(|it| (0..4).map(move |n| (it, n)))
+    {
+        let (from, next, share) = (format!("{answer}{count}"), (count + 1) % 4, 1.0 - chance);
+        dot += &format!("{from} [label={answer}]\n");
+        dot += &format!(
+            "{from} -> ok{next} [label=\"badge:0.5\"]; {from} -> pong{next} [label=\"badge:0.5\"]\n"
+        );
+        dot += &match count {
+            3 => format!(
+                "{from} -> opened0 [label=\"open:{chance}\"]; {from} -> ok0 [label=\"open:{share}\"]\n"
+            ),
+            _ => format!("{from} -> denied{count} [label=\"open:1\"]\n"),
+        };
+    }
+    dot + "}"
+}
+
+#[test]
+fn a_rate_that_has_moved_is_found_where_no_single_history_has_many_tries() {
+    let sandbox = Sandbox::new();
+    sandbox.write("door.dot", fickle(0.25)).write("bare.toml", TARGET);
+    sandbox.run(&format!("never = ['crash']\n{TARGET}"), &["--seed", "1", "--max-steps", "4000"]).exits(4);
+    against(&sandbox, "bare.toml", "out", "same", &["--exit-code"]).exits(0);
+    sandbox.write("door.dot", fickle(0.75));
+    against(&sandbox, "bare.toml", "out", "moved", &["--exit-code"]).exits(1).shows("more often");
+}
+
+#[test]
+fn a_known_failure_does_not_excuse_the_same_answer_to_other_inputs() {
+    let sandbox = Sandbox::new();
+    let row =
+        |it: u32| format!("s{it} -> s{it} [label=\"open/ok\"]; s{it} -> s{} [label=\"ping/ok\"]\n", it + 1);
+    let rows = String::from_iter((0..8).map(row));
+    sandbox.write("door.dot", format!("digraph {{ __start0 -> s0\n{rows}s8 -> s0 [label=\"ping/crash\"]; s8 -> s8 [label=\"open/ok\"] }}"));
+    let baseline = "format = 1\ninputs = ['open', 'ping']\nreset = { answer = 'start', next = 1 }
+        \n[[failures]]\ninputs = ['open', 'open', 'open']\nanswer = 'crash'\nrecurred = [1, 50]
+        \n[states.1]\nopen = { answer = 'ok', next = 1 }\nping = { answer = 'ok', next = 1 }\n";
+    sandbox.write("bare.toml", TARGET).write("baseline.toml", baseline);
+    against(&sandbox, "bare.toml", "baseline.toml", "a", &["--exit-code"]).exits(1).shows("ping ×8");
+}
+
 /// A door that crashes at its 50th opening, or else stays at that count.
 fn wearing(last: &str) -> String {
     let row = |it: u32| {

@@ -8,6 +8,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Recheck;
 use super::machine::{BEFORE_RESET, Cell, Edge, Event, RARE};
+use super::repair::differ;
 use super::samples::{Request, Samples};
 use crate::diff::p_value;
 use crate::mdp::StateId;
@@ -96,8 +97,10 @@ impl Recheck {
         let by_chance = || p_value([0, own.wins], [old.trials, own.trials]) * self.random_cells as f64;
         old.wins == 0
             && own.wins > 1
-            && own.rate() >= self.demands.chance
-            && (output >= self.old_outputs || by_chance() <= self.demands.risk)
+            && match output < self.old_outputs {
+                true => own.rate() >= self.demands.chance && by_chance() <= self.demands.risk,
+                false => own.interval(1.0 - self.demands.risk)[1] >= self.demands.chance,
+            }
     }
 
     /// The pair after a step with an `output` as the earlier run would have named it.
@@ -271,7 +274,9 @@ impl Recheck {
                     || !way.all(is_firm)
                     || (output < self.old_outputs && !around.all(is_firm))
                 {
-                    let differs = suspect.is_outright || suspect.is_unexpected;
+                    let has_risen =
+                        is_firm((self.old.cell(state, input), output)) && self.is_proven(pooled, suspect.own);
+                    let differs = suspect.is_outright || suspect.is_unexpected || has_risen;
                     return Ok(if differs { Ruling::Unproven } else { Ruling::Unchanged });
                 }
                 vec![(suspect.history.clone(), pooled)]
@@ -294,12 +299,11 @@ impl Recheck {
             return Ok(if is_new_answer { Ruling::Untried } else { Ruling::Unchanged });
         }
         histories.retain(|it| self.can_repeat(&it.0, RARE));
-        if !is_new_answer {
-            // Runs draw values in other mixes, and a state of a model may stand for several with other rates.
-            let has_values = |it: InputId| self.takes_values.get(usize::from(it)) == Some(&true);
-            histories.retain(|it| !it.0.iter().map(|it| it.0).chain([input]).any(has_values));
-            histories.truncate(1);
-        }
+        // Runs draw values in other mixes, and a state of a model may stand for several with other rates.
+        let has_values = |it: InputId| self.takes_values.get(usize::from(it)) == Some(&true);
+        let plain = histories.iter().filter(|it| !it.0.iter().map(|it| it.0).chain([input]).any(has_values));
+        let plain = Vec::from_iter(plain.cloned());
+        let histories = if is_new_answer { &histories[..] } else { &plain[..plain.len().min(1)] };
         let Some(old) = histories.first().map(|it| if is_new_answer { pooled } else { it.1 }) else {
             return Ok(if suspect.is_outright { Ruling::Unproven } else { Ruling::Unchanged });
         };
@@ -308,7 +312,7 @@ impl Recheck {
             // `by_chance` is how likely the earlier run was to miss the answer after these very histories.
             let (mut exact, mut own, mut by_chance, mut best) =
                 (Tally::default(), Tally::default(), 1.0, None);
-            for (history, before) in &histories {
+            for (history, before) in histories {
                 let now = self.repeat(history, event, tries)?;
                 (exact, own) = (exact + *before, own + now);
                 if now.rate() > before.rate() {
@@ -329,6 +333,12 @@ impl Recheck {
             }
             let has_had_its_chance = own.trials >= self.demands.tries && !self.may_have_risen(old, own);
             if has_had_its_chance || own.trials == 0 || own.trials.max(tries) >= ENOUGH_TRIALS {
+                if plain.len() > 1
+                    && self.may_have_risen(pooled, own)
+                    && let Some(ruling) = self.rule_in_pairs(&plain, event, pooled)?
+                {
+                    return Ok(ruling);
+                }
                 return Ok(match () {
                     () if pooled.wins == 0 && (is_outright || (own.trials == 0 && suspect.is_outright)) => {
                         Ruling::Unproven
@@ -342,6 +352,47 @@ impl Recheck {
             }
             tries *= 2;
         }
+    }
+
+    /// Sets each old try against a new one after the same history, where no history has enough of them for a proof.
+    /// Both sums then have the same mix of histories, whatever states those lead to.
+    fn rule_in_pairs(
+        &self,
+        histories: &[(Vec<Event>, Tally)],
+        event: Event,
+        pooled: Tally,
+    ) -> Result<Option<Ruling>, Request> {
+        let cost = |history: &[Event]| history.len() as f64 / self.routes.machine.chance_of(history);
+        let mut histories = Vec::from_iter(histories.iter().map(|it| (cost(&it.0), it)));
+        histories.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut affordable = self.demands.max_steps as f64 / f64::from(FEWEST_SAMPLES);
+        let (mut wins, mut trials, mut best, mut sums) = ([0.0; 2], 0, None, [Tally::default(); 2]);
+        for (cost, (history, before)) in histories {
+            let tries = before.trials.min(self.demands.tries);
+            affordable -= cost * tries as f64;
+            if affordable < 0.0 || trials >= ENOUGH_TRIALS {
+                break;
+            }
+            let now = self.repeat(history, event, tries)?;
+            let pairs = before.trials.min(now.trials);
+            wins = [wins[0] + before.rate() * pairs as f64, wins[1] + now.rate() * pairs as f64];
+            trials += pairs;
+            sums = wins.map(|it| Tally { wins: it.round() as u64, trials });
+            best = best.or((now.rate() > before.rate()).then_some(history));
+            let [old, own] = sums;
+            if let Some(history) = best.filter(|_| own.wins > old.wins && self.is_proven(old, own)) {
+                return Ok(Some(Ruling::Changed(history.clone())));
+            }
+            // The old tries may side with the new ones, against a model that is wrong.
+            let is_futile =
+                2.0 * old.rate() >= pooled.rate() + own.rate() || !self.may_have_risen(pooled, own);
+            if trials >= self.demands.tries && is_futile {
+                return Ok(None);
+            }
+        }
+        let [old, own] = sums;
+        Ok((own.wins > old.wins && differ(old, own) && self.is_proven(pooled, own))
+            .then_some(Ruling::Unproven))
     }
 
     /// The change by its shortest history, if that shows it too, and else by the one that `proved` it.

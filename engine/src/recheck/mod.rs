@@ -339,15 +339,15 @@ impl Recheck {
     fn investigate(&mut self) -> Result<(), Request> {
         self.retry_failures()?;
         while !self.has_stopped() {
+            let may_edit = self.edits.count <= self.routes.machine.cells.len() * FEWEST_SAMPLES as usize;
             let Some(surprise) = self.edits.open.take().or_else(|| self.surprise()) else {
-                if self.recount() {
+                // New rates decide which traces are followed, and so may call for the old ones again.
+                if may_edit && self.recount() {
                     continue;
                 }
                 return self.compare(self.options.stops_at_change);
             };
-            if self.edits.is_full
-                || self.edits.count > self.routes.machine.cells.len() * FEWEST_SAMPLES as usize
-            {
+            if self.edits.is_full || !may_edit {
                 self.is_stuck = true;
                 return self.compare(self.options.stops_at_change);
             }

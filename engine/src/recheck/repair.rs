@@ -44,7 +44,7 @@ impl Recheck {
             let edge = (machine.cell(state, event.0), event.1);
             if machine.share(edge) < RARE
                 && !self.edits.settled.contains(&edge)
-                && !self.is_known_failure(event.1, length)
+                && !self.is_known_failure(prefix)
             {
                 let (count, shortest) = found.entry(edge).or_insert((0, (length, prefix)));
                 (*count, *shortest) = (*count + self.own.pool[prefix].count, (length, prefix).min(*shortest));
@@ -88,14 +88,20 @@ impl Recheck {
         is_edited
     }
 
-    /// Whether the earlier run knew that so many `steps` can bring this answer, by a way that its model is too small
-    /// to hold, such as a count.
-    fn is_known_failure(&self, output: OutputId, steps: u32) -> bool {
-        let text = |output: OutputId| self.outputs[output as usize].text();
-        let lengths = self.old.states().len()..=steps as usize;
-        let mut known =
-            self.retries.iter().filter(|it| !it.known.is_fixed && lengths.contains(&it.steps.len()));
-        known.any(|it| text(it.output) == text(self.masked[output as usize]))
+    /// Whether this trace ends in a known failure that the old model is too small to hold, such as one that takes a
+    /// count. It must have that failure's inputs in their order, or else the same answer may have another cause.
+    fn is_known_failure(&self, prefix: Prefix) -> bool {
+        let (last, text) = (self.own.pool[prefix], |output: OutputId| self.outputs[output as usize].text());
+        self.retries.iter().any(|known| {
+            !known.known.is_fixed
+                && known.steps.len() >= self.old.states().len()
+                && known.steps.last().is_some_and(|it| it.input == last.input)
+                && text(known.output) == text(self.masked[last.output as usize])
+                && {
+                    let mut sent = self.own.history(prefix).into_iter();
+                    known.steps.iter().all(|step| sent.any(|it| it.0 == step.input))
+                }
+        })
     }
 
     fn is_excused(&self, (cell, output): Edge, count: u32) -> bool {

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use super::Recheck;
 use super::compare::Change;
 use super::failures::Retry;
-use super::machine::{BEFORE_RESET, Event, Machine, Outcome};
+use super::machine::{BEFORE_RESET, Event, Machine, Outcome, RARE};
 use super::reference::{KnownFailure, Reference, reachable};
-use super::repair::differ;
 use super::tour::Needs;
 use crate::diff::{AnswerCount, Difference};
 use crate::statistics::Tally;
@@ -203,8 +202,17 @@ impl Recheck {
             true => state,
             false => machine.states().skip(1).find(|&it| is_alike(it, state)).unwrap_or(state),
         };
-        for (cell, outcomes) in counted.cells.iter_mut().enumerate() {
-            outcomes.iter_mut().for_each(|it| it.is_told = needs.is_told((cell, it.output)));
+        for state in machine.states() {
+            let access = routes.access(state);
+            for (input, cell) in machine.inputs_of(state).map(|it| (it, machine.cell(state, it))) {
+                // If the quickest way has other rates, the state stands for several, and its counts prove nothing.
+                let is_mixed = counted.cells[cell].iter().any(|it| {
+                    self.own.tally(&access, (input, it.output)).contradicts(counted.share((cell, it.output)))
+                });
+                for it in &mut counted.cells[cell] {
+                    it.is_told = !is_mixed && needs.is_told((cell, it.output));
+                }
+            }
         }
         let mut updated = counted.clone();
         // A state that was added and seldom reached keeps what it was copied with.
@@ -216,7 +224,8 @@ impl Recheck {
                 [&self.old, &counted].map(|own| own.tally((cell, it.output)))
             };
             let is_contradicted = old.iter().chain(&counted.cells[cell]).map(tallies).any(|[old, own]| {
-                self.is_proven(old, own) || (old.wins == 0 && own.wins == own.trials && differ(old, own))
+                // A new answer must get in even without a proof, or it would leave each later run undecided.
+                self.is_proven(old, own) || (old.wins == 0 && own.wins > 1 && own.rate() >= RARE)
             });
             let is_thin = self.old.tries(cell) < self.demands.tries.min(counted.tries(cell));
             if !is_contradicted && !is_thin {
