@@ -38,6 +38,10 @@ impl Tally {
         self.wins as f64 / self.trials.max(1) as f64
     }
 
+    pub(crate) fn misses(self) -> Self {
+        Self { wins: self.trials - self.wins, ..self }
+    }
+
     /// The Clopper–Pearson interval, for a number of trials that was fixed beforehand.
     pub(crate) fn interval(self, confidence: f64) -> [f64; 2] {
         exact_interval(self.wins as f64, self.trials as f64, confidence)
@@ -84,8 +88,7 @@ impl Tally {
 
     /// The two-sided p-value of the tally, if each trial wins at `rate`.
     pub(crate) fn p_value(self, rate: f64) -> f64 {
-        let losses = Self { wins: self.trials - self.wins, ..self };
-        (2.0 * self.tail(rate).min(losses.tail(1.0 - rate))).min(1.0)
+        (2.0 * self.tail(rate).min(self.misses().tail(1.0 - rate))).min(1.0)
     }
 }
 

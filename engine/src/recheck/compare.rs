@@ -294,8 +294,9 @@ impl Recheck {
         // One wrong edge makes suspects of all places behind it. Most have too few old traces to be worth repeating.
         let is_behind =
             suspect.place.0[0] != suspect.place.0[1] && !self.is_unexpected(output, here, suspect.own);
-        let misses = Tally { wins: here.trials - here.wins, ..here };
-        if histories.is_empty() || (is_behind && misses.tail(1.0 - suspect.own.rate()) > self.demands.risk) {
+        if histories.is_empty()
+            || (is_behind && here.misses().tail(1.0 - suspect.own.rate()) > self.demands.risk)
+        {
             return Ok(if is_new_answer { Ruling::Untried } else { Ruling::Unchanged });
         }
         histories.retain(|it| self.can_repeat(&it.0, RARE));
@@ -333,9 +334,9 @@ impl Recheck {
             }
             let has_had_its_chance = own.trials >= self.demands.tries && !self.may_have_risen(old, own);
             if has_had_its_chance || own.trials == 0 || own.trials.max(tries) >= ENOUGH_TRIALS {
-                if plain.len() > 1
+                if self.earlier.is_some()
                     && self.may_have_risen(pooled, own)
-                    && let Some(ruling) = self.rule_in_pairs(&plain, event, pooled)?
+                    && let Some(ruling) = self.rule_in_pairs(&plain, event, pooled, own)?
                 {
                     return Ok(ruling);
                 }
@@ -355,12 +356,14 @@ impl Recheck {
     }
 
     /// Sets each old try against a new one after the same history, where no history has enough of them for a proof.
-    /// Both sums then have the same mix of histories, whatever states those lead to.
+    /// Both sums then have the same mix of histories, whatever states those lead to. `pooled` is the old state's
+    /// tally, and `repeated` this run's so far.
     fn rule_in_pairs(
         &self,
         histories: &[(Vec<Event>, Tally)],
         event: Event,
         pooled: Tally,
+        repeated: Tally,
     ) -> Result<Option<Ruling>, Request> {
         let cost = |history: &[Event]| history.len() as f64 / self.routes.machine.chance_of(history);
         let mut histories = Vec::from_iter(histories.iter().map(|it| (cost(&it.0), it)));
@@ -391,8 +394,13 @@ impl Recheck {
             }
         }
         let [old, own] = sums;
-        Ok((own.wins > old.wins && differ(old, own) && self.is_proven(pooled, own))
-            .then_some(Ruling::Unproven))
+        // A new answer is often one that a state of the old model has merely hidden, so it takes more.
+        let is_hinted = match pooled.rate() < RARE {
+            true => own.wins > old.wins && differ(old, own),
+            false => old.misses().tail(1.0 - own.rate().min(repeated.rate())) <= self.demands.risk,
+        };
+        let has_risen = [own, repeated].into_iter().any(|it| self.is_proven(pooled, it));
+        Ok((is_hinted && has_risen).then_some(Ruling::Unproven))
     }
 
     /// The change by its shortest history, if that shows it too, and else by the one that `proved` it.

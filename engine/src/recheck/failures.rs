@@ -59,7 +59,6 @@ impl Recheck {
     pub(super) fn retry_failures(&self) -> Result<(), Request> {
         for retry in self.retries.iter().filter(|it| it.steps.len() <= self.demands.longest_trace as usize) {
             let (old, own) = (retry.before(), retry.tally);
-            let misses = |it: Tally| Tally { wins: it.trials - it.wins, ..it };
             let (least, may_have_changed) = match old.wins {
                 0 => (self.demands.tries, self.may_have_risen(old, own)),
                 _ if own.wins > 0 => continue,
@@ -67,7 +66,7 @@ impl Recheck {
                     let lowest = old.interval(1.0 - self.demands.risk)[0];
                     (
                         tries_to_show(lowest, self.demands.risk).into(),
-                        self.may_have_risen(misses(old), misses(own)),
+                        self.may_have_risen(old.misses(), own.misses()),
                     )
                 }
             };
