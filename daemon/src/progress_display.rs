@@ -4,6 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::kinds::program_name;
 use crate::present::{coverage, figures};
 use crate::run::{Phase, Status};
 use crate::terminal;
@@ -19,13 +20,25 @@ pub(crate) struct ProgressDisplay {
     last_line: Option<(Instant, &'static str)>,
     warnings_shown: usize,
     has_shown_fault: bool,
+    /// What the user does to end the run.
+    way_to_stop: String,
+    /// The failed gates, and the finished examples, that the last note on failures told of.
+    failures_shown: (usize, usize),
 }
 
 impl ProgressDisplay {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(way_to_stop: String) -> Self {
         let style = ProgressStyle::with_template(TEMPLATE).expect("the template is well formed");
         let bar = ProgressBar::new(0).with_style(style);
-        Self { bar, started: Instant::now(), last_line: None, warnings_shown: 0, has_shown_fault: false }
+        Self {
+            bar,
+            started: Instant::now(),
+            last_line: None,
+            warnings_shown: 0,
+            has_shown_fault: false,
+            way_to_stop,
+            failures_shown: (0, 0),
+        }
     }
 
     /// Shows `status`. For a run that is not at work, `idle_reason` is "queued" or "paused".
@@ -37,6 +50,11 @@ impl ProgressDisplay {
         if let Some(fault) = status.last_fault.as_ref().filter(|_| !self.has_shown_fault) {
             self.note(&format!("warning: a trace was discarded: {fault}"));
             self.has_shown_fault = true;
+        }
+        let failures = (status.failed_properties.len(), finished_examples(status));
+        if let Some(text) = failure(status, &self.way_to_stop).filter(|_| failures > self.failures_shown) {
+            self.note(&text);
+            self.failures_shown = failures;
         }
         let activity = idle_reason.unwrap_or(phase_name(status.phase));
         if self.bar.is_hidden() {
@@ -81,10 +99,37 @@ pub(crate) fn phase_name(phase: Phase) -> &'static str {
     }
 }
 
-/// The effort so far, the findings, and what they rule out.
+/// The way to stop the daemon's run with this `id`.
+pub(crate) fn cancel_command(id: &str) -> String {
+    format!("`{} cancel {}`", program_name(), terminal::shell_word(id))
+}
+
+/// How many of the failed gates have their example shrunk and measured.
+fn finished_examples(status: &Status) -> usize {
+    status.failed_properties.iter().filter(|name| !status.open_properties.contains(name)).count()
+}
+
+/// If a gate has failed and the run goes on: which one, what is left to do, and how to cut that short.
+pub(crate) fn failure(status: &Status, way_to_stop: &str) -> Option<String> {
+    let failed = &status.failed_properties;
+    if failed.is_empty() || status.open_properties.is_empty() || status.phase == Phase::Concluding {
+        return None;
+    }
+    let others = figures::names(status.open_properties.iter().filter(|name| !failed.contains(name)));
+    let rest = match (finished_examples(status) == failed.len(), others.as_str()) {
+        (false, "") => "The run is still working on the example.".into(),
+        (false, _) => format!("The run is still working on the example, and on {others}."),
+        (true, _) => format!("The run goes on for {others}. {way_to_stop} ends it, and gives the report."),
+    };
+    Some(format!("FAIL: {} failed. {rest}", figures::names(failed)))
+}
+
+/// The effort so far, the failed gates, the findings, and what they rule out.
 pub(crate) fn lines(status: &Status) -> Vec<String> {
-    [effort(status), findings(status)]
+    let failed = Some(figures::names(&status.failed_properties)).filter(|names| !names.is_empty());
+    [Some(effort(status)), failed.map(|names| format!("FAILED: {names}")), Some(findings(status))]
         .into_iter()
+        .flatten()
         .chain(status.point.coverage.as_ref().and_then(coverage::brief))
         .collect()
 }

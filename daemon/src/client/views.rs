@@ -120,6 +120,7 @@ pub(crate) fn details(run: &v1::Run) -> String {
             let is_running = run.state() == v1::RunState::Running;
             let activity = if is_running { phase_name(status.phase).into() } else { activity(run) };
             lines.push(format!("{activity}: {}", progress_display::lines(&status).join("; ")));
+            lines.extend(progress_display::failure(&status, &progress_display::cancel_command(&run.id)));
             lines.extend(status.warnings.iter().map(|warning| format!("warning: {warning}")));
         }
     }

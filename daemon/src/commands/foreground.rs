@@ -128,7 +128,7 @@ async fn follow(
     commands: &watch::Sender<Command>,
     mut signals: StopSignals,
 ) {
-    let mut display = ProgressDisplay::new();
+    let mut display = ProgressDisplay::new("Ctrl-C".into());
     let mut first_signal = None;
     loop {
         tokio::select! {

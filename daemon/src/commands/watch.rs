@@ -10,7 +10,7 @@ use super::control::OneRun;
 use crate::client::{Client, is_lost, views};
 use crate::error::{Error, Exit, Result};
 use crate::present::junit::{Junit, JunitRecorder};
-use crate::progress_display::ProgressDisplay;
+use crate::progress_display::{ProgressDisplay, cancel_command};
 use crate::signals::StopSignals;
 use crate::terminal;
 
@@ -68,8 +68,12 @@ pub(super) fn exit_of(run: &Run) -> Result<Exit> {
 
 /// The run once it has ended. A connection that was there and is lost is tried again.
 pub(super) async fn follow(client: &mut Client, id: &str) -> Result<Run, Status> {
-    let mut watcher =
-        Watcher { display: ProgressDisplay::new(), is_attached: false, lost_since: None, wait: None };
+    let mut watcher = Watcher {
+        display: ProgressDisplay::new(cancel_command(id)),
+        is_attached: false,
+        lost_since: None,
+        wait: None,
+    };
     loop {
         let status = match watcher.attach(client, id).await {
             Ok(run) => return Ok(run),

@@ -57,8 +57,9 @@ pub(super) fn render(leading: &Findings, each: &[Findings]) -> LabelledText {
             .inspect(|(word, meaning)| output.paragraph("Change", &format!("{word}{name}: {meaning}")));
     }
     output.lines("Repeat", [leading.repeat_command(false)]);
-    for step in all.iter().flat_map(Findings::next_steps).collect::<IndexSet<_>>() {
-        output.paragraph("To do", &step);
+    // How the other gates could pass matters only once the failure is fixed.
+    if all.iter().any(|it| !it.next_steps().is_empty()) {
+        output.paragraph("Undecided", "The report says what the undecided gates lack.");
     }
     leading.faults().inspect(|faults| output.paragraph("Faults", faults));
     for warning in all.iter().flat_map(Findings::warnings).collect::<IndexSet<_>>() {

@@ -86,6 +86,17 @@ pub(crate) fn shortened(text: &str, longest: usize) -> String {
     if text.chars().nth(longest).is_none() { text.into() } else { format!("{text:.*}…", longest - 1) }
 }
 
+/// `a, b, c`. The end of a long list is only counted.
+pub(crate) fn names(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    const MOST_SHOWN: usize = 10;
+    let mut names = names.into_iter();
+    let shown = Vec::from_iter(names.by_ref().take(MOST_SHOWN).map(|name| shortened(name.as_ref(), 60)));
+    match names.count() {
+        0 => shown.join(", "),
+        rest => format!("{} and {rest} more", shown.join(", ")),
+    }
+}
+
 /// `0.4s`, `12s`, `3m 20s`, `2h 5m`.
 pub(crate) fn time(duration: Duration) -> String {
     match duration.as_secs() {

@@ -33,6 +33,8 @@ impl From<&Status> for v1::Progress {
             devices: status.devices as u32,
             live_devices: status.live_devices as u32,
             warnings: status.warnings.clone(),
+            failed_properties: status.failed_properties.clone(),
+            open_properties: status.open_properties.clone(),
             coverage: status.point.coverage.map(|it| v1::Coverage {
                 chance: it.chance,
                 sequence_length: it.sequence_length,
@@ -99,6 +101,8 @@ impl From<&v1::Run> for Status {
             devices: progress.devices as usize,
             live_devices: progress.live_devices as usize,
             warnings: progress.warnings,
+            failed_properties: progress.failed_properties,
+            open_properties: progress.open_properties,
             ..Self::default()
         }
     }

@@ -169,7 +169,12 @@ impl<'a> Driver<'a> {
                 self.pool.queue(batch.plays);
                 self.has_asked_for_batch = false;
             }
-            SearchUpdate::Progress { point, steps_left } => {
+            SearchUpdate::Progress { point, steps_left, failed, open } => {
+                let header = &self.recorder.archive.header;
+                let name =
+                    |index| header.properties.get_index(index).map_or(&header.property, |it| it.0).clone();
+                self.status.failed_properties = failed.into_iter().map(name).collect();
+                self.status.open_properties = open.into_iter().map(name).collect();
                 self.recorder.progress(&point, false);
                 self.last_step = point.steps.saturating_add(steps_left);
                 self.status.phase = if point.is_validating { Phase::Validating } else { Phase::Learning };

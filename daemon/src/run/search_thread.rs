@@ -30,7 +30,13 @@ enum Message {
 
 pub(super) enum SearchUpdate {
     Batch(Batch),
-    Progress { point: Point, steps_left: u64 },
+    /// `failed` and `open` hold indices of properties.
+    Progress {
+        point: Point,
+        steps_left: u64,
+        failed: Vec<usize>,
+        open: Vec<usize>,
+    },
 }
 
 /// The driver's handle to the thread. Dropping it abandons the search.
@@ -133,5 +139,10 @@ fn progress(search: &Search, totals: Totals) -> SearchUpdate {
         interval: progress.interval,
         coverage: progress.coverage,
     };
-    SearchUpdate::Progress { point, steps_left: progress.steps_left }
+    SearchUpdate::Progress {
+        point,
+        steps_left: progress.steps_left,
+        failed: progress.failed,
+        open: progress.open,
+    }
 }

@@ -57,6 +57,12 @@ pub(crate) struct Status {
     pub(crate) history: Arc<[Point]>,
     /// All warnings so far.
     pub(crate) warnings: Vec<String>,
+    /// The gates that have failed so far, each by its name or else by its formula.
+    #[serde(default)]
+    pub(crate) failed_properties: Vec<String>,
+    /// The properties that still need traces. A failed gate does until its example is ready.
+    #[serde(default)]
+    pub(crate) open_properties: Vec<String>,
 }
 
 impl Status {

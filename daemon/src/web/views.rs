@@ -8,7 +8,7 @@ use super::snapshot::Snapshot;
 use crate::client::views::{health, kind, place, state};
 use crate::present::coverage;
 use crate::present::figures::{self, count, counted, probability};
-use crate::progress_display::phase_name;
+use crate::progress_display::{self, phase_name};
 use crate::rpc::Remedy;
 use crate::run::Status;
 use crate::store::{Outcome, STRATEGY};
@@ -72,8 +72,9 @@ pub(super) fn run_details(
     // The summary of a run that has ended has its warnings, its last fault and its coverage.
     let is_summed_up = run.result.is_some();
     let last_fault = status.last_fault.iter().map(|fault| format!("The last discarded trace: {fault}"));
+    let failure = progress_display::failure(&status, "\"Cancel\"").into_iter();
     let mut warnings: Vec<_> =
-        status.warnings.iter().cloned().chain(last_fault).filter(|_| !is_summed_up).collect();
+        failure.chain(status.warnings.iter().cloned()).chain(last_fault).filter(|_| !is_summed_up).collect();
     warnings.extend(
         [files.as_ref().err(), curve.as_ref().err()].into_iter().flatten().map(|it| it.message().into()),
     );

@@ -1,5 +1,8 @@
 //! `never`, `must_reach` and `input="…"`: the keys, and what their results say.
 
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
 use serde_json::{Value, json};
 
 use crate::support::{Ended, Sandbox};
@@ -164,6 +167,22 @@ fn a_pass_claims_no_more_of_a_queue_than_its_repetitions() {
     ended.exits(0).shows("unless other inputs undo its effect").shows(&limit);
     assert!(sandbox.read("out/report.html").contains("A count that other inputs lower"));
     run(NEVER, overflows, &["--set", "search.coverage.repetitions=280"]).1.exits(1);
+}
+
+#[test]
+fn a_failed_gate_is_announced_while_the_run_goes_on_for_the_others() {
+    let (sandbox, _) = run("never = ['lost', 'crash']", CRASHES_ON_B, &["--max-steps", "1"]);
+    let endless = ["--max-steps", "1000000000", "--set", "search.coverage.chance=0.000001"];
+    let mut command = sandbox.command(&[&["run", "spec.toml", "--out", "long"], &endless[..]].concat());
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut notes = BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+    let note = notes.find(|line| line.contains("goes on")).unwrap();
+    Command::new("kill").args(["-INT", &child.id().to_string()]).status().unwrap();
+    let ended = Ended::from(child.wait_with_output().unwrap());
+    assert_eq!(note, "FAIL: crash failed. The run goes on for lost. Ctrl-C ends it, and gives the report.");
+    let ended =
+        ended.shows("1 of 2 properties failed").shows("in 20 of 20 traces").shows("No step can be left out");
+    assert!(!ended.stdout.contains("Raise"), "{}", ended.stdout);
 }
 
 #[test]

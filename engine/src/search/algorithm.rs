@@ -26,11 +26,13 @@ impl Search {
                 }
             }
             // All properties learn before any is validated, so each profits from the traces of the others.
-            let Some(index) = self.least_advanced_task() else { return Ok(None) };
+            let Some(index) = self.next_task() else { return Ok(None) };
             match self.tasks[index].phase {
                 Phase::Learning => match self.learning_batch(index)? {
                     Some(batch) => return Ok(Some(batch)),
-                    None if self.tasks[index].phase == Phase::Learning => return Ok(None),
+                    None if self.tasks[index].phase == Phase::Learning && self.next_task() == Some(index) => {
+                        return Ok(None);
+                    }
                     None => {}
                 },
                 // A measurement counts every trace that comes in after its start, so all earlier batches must
@@ -71,6 +73,17 @@ impl Search {
             if let Some(candidate) = self.likely_to_break_threshold(index, candidate) {
                 self.tasks[index].begin_attempt(candidate);
                 return Ok(None);
+            }
+            // A failure that these traces have shown of another gate does not wait for that gate's turn. But
+            // the attempt draws on this property's share, which a threshold may need in full to pass.
+            let gives_way = self.tasks[index].property.is_plain_gate();
+            for other in (index + 1..self.tasks.len()).filter(|_| gives_way) {
+                if self.tasks[other].phase == Phase::Learning
+                    && let Some(candidate) = self.likely_to_break_threshold(other, None)
+                {
+                    self.tasks[other].begin_attempt(candidate);
+                    return Ok(None);
+                }
             }
         }
         Ok(match self.reason_to_stop(index) {

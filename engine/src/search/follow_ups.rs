@@ -54,7 +54,10 @@ impl Search {
             return Ok(None);
         };
         let is_last = self.tasks.iter().all(|task| task.phase >= Phase::Judging);
-        let allowance = if is_last { self.budget.left() } else { self.learning_allowance(index) };
+        // The measurement keeps the example that it is given, so that is shrunk first, whoever's share it takes.
+        let is_awaited = self.tasks[index].phase >= Phase::Judging && self.has_unmeasured_failure(index);
+        let allowance =
+            if is_last || is_awaited { self.budget.left() } else { self.learning_allowance(index) };
         // The routes of a new hypothesis may be shorter.
         if self.tasks[index].phase == Phase::Learning {
             let (learner, mut context) = self.learner(index);

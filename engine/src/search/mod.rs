@@ -33,8 +33,8 @@ use self::listening::Listening;
 pub use self::measurement::Announcement;
 use self::measurement::Design;
 pub use self::progress::Progress;
-use self::property_task::PropertyTask;
 pub use self::property_task::Stopped;
+use self::property_task::{Phase, PropertyTask};
 use self::sample_size::traces_for_precision;
 use crate::coverage::Goal;
 use crate::methods::LastMerge;
@@ -270,11 +270,20 @@ impl Search {
         alphabet.import(strategy, |plain, inputs| plain.import(inputs, |output| Some(self.number(&output))))
     }
 
-    /// The first of the properties that are in the earliest phase. In a replay, the one with the fewest traces.
-    fn least_advanced_task(&self) -> Option<usize> {
+    /// The property to work on: one whose failure is yet to be measured, or else the first of those in the earliest
+    /// phase. In a replay, the one with the fewest traces.
+    fn next_task(&self) -> Option<usize> {
         (0..self.tasks.len()).min_by_key(|&index| {
-            (self.tasks[index].phase, self.tasks[index].replayed().map(|it| it.attempts()))
+            let task = &self.tasks[index];
+            (!self.has_unmeasured_failure(index), task.phase, task.replayed().map(|it| it.attempts()))
         })
+    }
+
+    /// Whether a trace has broken this plain gate, and all that is left to do for it is to measure that failure.
+    fn has_unmeasured_failure(&self, index: usize) -> bool {
+        let task = &self.tasks[index];
+        let is_open = task.phase != Phase::Done || task.is_judged_before(self.budget.spent.steps);
+        self.settings.stop_early && !self.is_replay && task.has_failed() && task.reported.is_none() && is_open
     }
 
     /// Seeds `plays`, reserves their cost, and makes them a batch for the property with the index `task`.

@@ -3,6 +3,7 @@
 use super::Search;
 use super::measurement::Design;
 use super::property_task::Phase;
+use crate::corpus::Interest;
 use crate::statistics::Tally;
 
 /// How far a search has come.
@@ -25,13 +26,17 @@ pub struct Progress {
     pub coverage: Option<crate::Coverage>,
     /// The most steps that are still to come.
     pub steps_left: u64,
+    /// The indices of the gates that have failed so far.
+    pub failed: Vec<usize>,
+    /// The indices of the properties that still need traces. A failed gate does until its example is ready.
+    pub open: Vec<usize>,
 }
 
 impl Search {
     /// How far it has come.
     pub fn progress(&self) -> Progress {
         let measured = self.tasks.iter().position(|task| task.measuring.is_some());
-        let index = measured.or(self.least_advanced_task()).unwrap_or_default();
+        let index = measured.or(self.next_task()).unwrap_or_default();
         let task = &self.tasks[index];
         let wins = task.recent_trials.iter().filter(|&&is_won| is_won).count() as u64;
         let mut tally = Tally { wins, trials: task.recent_trials.len() as u64 };
@@ -49,7 +54,16 @@ impl Search {
             }
         }
         let (overview, property) = (task.learner.overview(), &task.property);
+        let is_open = |&index: &usize| {
+            let task = &self.tasks[index];
+            let is_shrinking = || !self.is_replay && task.corpus.has_work(Interest::Shortest);
+            task.phase != Phase::Done
+                || self.has_unmeasured_failure(index)
+                || (task.has_failed() && is_shrinking())
+        };
         Progress {
+            failed: (0..self.tasks.len()).filter(|&index| self.tasks[index].has_failed()).collect(),
+            open: (0..self.tasks.len()).filter(is_open).collect(),
             property: index,
             is_validating,
             model_states: overview.states,

@@ -6,10 +6,11 @@ use probbbc_engine::{Conclusion, Limit, Method, Model, ObstacleKind, Output, Set
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::driver::{Reply, drive, drive_each, search, simulated};
+use crate::driver::{Driver, Entry, Reply, drive, drive_each, search, simulated};
 use crate::generators::{build_model, flawed_protocol, random_protocol};
 use crate::random_gates::{SUFFICIENT_BUDGET, Truth, run_gate};
 use crate::{property, settings};
+use probbbc_engine_testing::scripts::{crash_if, keys_of, letters, scripted};
 
 const METHODS: [Method; 5] =
     [Method::Merging, Method::Lstar, Method::LstarUnguided, Method::Blackreach, Method::Random];
@@ -248,6 +249,24 @@ fn several_properties_get_their_own_verdicts_and_strategies() {
             (model.value_of(property, &conclusion.strategy).unwrap(), conclusion.estimate),
             (value, Some(value))
         );
+    }
+}
+
+#[test]
+fn a_failure_is_measured_early_whatever_its_place_and_the_others_still_pass() {
+    for gate in ["P<=0 [ F crash ]", "P<=0.01 [ F<=8 crash ]"] {
+        let properties = ["P<=0 [ F hang ]", "P<=0 [ F leak ]", gate].map(property);
+        let (inputs, settings) = (letters(3), settings(1, 200_000));
+        let run =
+            Driver::new(&properties, &inputs, &settings).run(scripted(|keys| crash_if(keys.ends_with("ab"))));
+        let verdicts = Vec::from_iter(run.conclusions.iter().map(|it| it.verdict.unwrap()));
+        assert_eq!(verdicts, [Verdict::Pass, Verdict::Pass, Verdict::Fail], "{gate}");
+        assert_eq!(keys_of(&run.conclusions[2].shortest_trace).unwrap(), "ab", "{gate}");
+        let measured = run.log.iter().position(|it| matches!(it, Entry::Measurement(it) if it.property == 2));
+        let steps =
+            |entry: &Entry| if let Entry::Trace(it) = entry { it.attempt.trace.steps.len() } else { 0 };
+        let before: usize = run.log[..measured.unwrap()].iter().map(steps).sum();
+        assert!(10 * before < run.steps as usize, "{gate}: after {before} of {} steps", run.steps);
     }
 }
 
