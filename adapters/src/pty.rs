@@ -21,7 +21,7 @@ impl Kind for Spec {
     const NAME: &str = "console";
     const ABOUT: &str = "A program on a terminal, such as QEMU, ssh or a native build";
     const TEMPLATE: &[(&str, &str)] = template!("console.toml");
-    const KEYS_TO_SET: &[&str] = &["command", "inputs", "replies"];
+    const KEYS_TO_SET: &[&str] = &["command", "prompt", "inputs", "replies"];
 
     fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let program = Program::new("command", &self.command, folder)?;

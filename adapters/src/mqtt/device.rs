@@ -43,7 +43,7 @@ impl Kind for Spec {
     const NAME: &str = "mqtt-device";
     const ABOUT: &str = "A device that takes commands through an MQTT broker";
     const TEMPLATE: &[(&str, &str)] = template!("mqtt-device.toml");
-    const KEYS_TO_SET: &[&str] = &["url", "subscribe", "inputs"];
+    const KEYS_TO_SET: &[&str] = &["url", "subscribe", "reset", "inputs", "replies"];
     const SECRET_KEYS: &[&str] = SECRET_KEYS;
 
     fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {

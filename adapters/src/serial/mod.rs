@@ -45,7 +45,7 @@ impl Kind for Spec {
     const NAME: &str = "serial";
     const ABOUT: &str = "A board on a serial port";
     const TEMPLATE: &[(&str, &str)] = template!("serial.toml");
-    const KEYS_TO_SET: &[&str] = &["port", "inputs"];
+    const KEYS_TO_SET: &[&str] = &["port", "inputs", "never"];
 
     fn prepare(&self, fault_policy: &FaultPolicy, folder: &Path) -> Result<Adapter, SpecError> {
         let settings = self.settings()?;

@@ -1,7 +1,9 @@
 //! What a run found, in the sentences that the summary, the report and JUnit share.
 
+use indexmap::IndexSet;
 use probbbc_engine::{
-    Change, CoverageGoal, Explanation, Limit, Method, Model, Property, Stopped, Trace, TraceEnd, Verdict,
+    Change, CoverageGoal, Explanation, Limit, Method, Model, Output, Property, Stopped, Trace, TraceEnd,
+    Verdict,
 };
 
 use crate::present::coverage;
@@ -204,6 +206,22 @@ impl<'a> Findings<'a> {
         Some(paragraph + &longest.unwrap_or_default() + &coverage::values(&result.values))
     }
 
+    /// What a search for forbidden propositions has seen, and the spec does not name. The latest find comes first,
+    /// as a failure is seldom among the first answers.
+    pub(crate) fn allowed(&self) -> Option<String> {
+        let (archive, each) = (self.archive, Self::of_each(self.archive));
+        let properties = || each.iter().chain([self]).map(|it| &it.property);
+        let is_named = |name: &str| {
+            properties().any(|it| it.names(name))
+                || archive.header.settings.must_reach.iter().any(|it| it == name)
+        };
+        let seen: IndexSet<&str> = archive.outputs.iter().flat_map(Output::propositions).collect();
+        let names = figures::names(seen.into_iter().rev().filter(|name| !is_named(name)));
+        let forbids = properties().any(|it| it.is_plain_gate() && it.forbidden_proposition().is_some());
+        (forbids && !self.is_replay() && !names.is_empty())
+            .then(|| format!("Seen, and not in `never`: {names}."))
+    }
+
     /// How a replay compares with the strategy's own run.
     pub(crate) fn change(&self) -> Option<(&'static str, String)> {
         let baseline = self.result.baseline.as_ref()?;
@@ -235,6 +253,13 @@ impl<'a> Findings<'a> {
                 (false, false) => " The lowest possible probability may be lower.",
             };
             caveats.push(format!("That is what {strategy} achieves on the target, over {traces}.{beyond}"));
+        }
+        if self.is_replay() && self.property.is_plain_gate() && result.verdict == Some(Verdict::Pass) {
+            caveats.push(
+                "The interval is wider than the verdict's limit, as it allows for stopping at any trace. \
+                 The verdict rests on a number of traces that was fixed beforehand."
+                    .into(),
+            );
         }
         if let Some(worst) = result.worst_case_interval.map(figures::interval) {
             caveats.push(format!("However the discarded traces would have ended, it is within {worst}."));

@@ -121,6 +121,7 @@ impl LabelledText {
 
     fn run<'a>(&mut self, findings: &Findings, warnings: impl IntoIterator<Item = &'a String>) {
         self.violations(&findings.archive.violations);
+        findings.allowed().iter().for_each(|allowed| self.paragraph("Allowed", allowed));
         self.paragraph("Run", &findings.effort());
         findings.faults().iter().for_each(|faults| self.paragraph("Faults", faults));
         findings.result.advice.iter().for_each(|advice| self.paragraph("Advice", advice));

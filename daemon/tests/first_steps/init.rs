@@ -53,6 +53,15 @@ fn the_mqtt_spec_needs_only_its_broker() {
 }
 
 #[test]
+fn it_names_the_prompt_and_says_where_a_failing_reply_belongs() {
+    let never = "add the replies that mean a failure to `never`";
+    Sandbox::new().probbbc(&["init", "console"]).exits(0).shows("`prompt`").shows(never);
+    for kind in ["tcp", "mqtt-device"] {
+        Sandbox::new().probbbc(&["init", kind]).exits(0).shows(never);
+    }
+}
+
+#[test]
 fn it_never_overwrites_and_then_writes_nothing() {
     let sandbox = Sandbox::new();
     sandbox.write("model.dot", "mine");

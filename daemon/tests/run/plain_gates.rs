@@ -207,6 +207,13 @@ fn a_pass_says_what_it_has_ruled_out_and_has_no_probability() {
 }
 
 #[test]
+fn a_pass_names_what_was_seen_and_is_not_forbidden() {
+    let rule = "'corrupt' if sent[-1] == 'b' else 'ok'";
+    let (_, ended) = run("never = ['crash', 'hang']\nmust_reach = ['ok']", rule, &[]);
+    ended.exits(0).shows("Seen, and not in `never`: corrupt.");
+}
+
+#[test]
 fn no_gate_passes_without_what_it_must_reach() {
     let (sandbox, ended) =
         run("never = ['crash']\nmust_reach = ['open']", HEALTHY, &["--max-steps", "50000"]);
@@ -221,7 +228,8 @@ fn a_plain_replay_fails_until_the_bug_is_fixed() {
     let replay = ["replay", "spec.toml", "--strategy", "out/strategy.json"];
     sandbox.probbbc(&replay).exits(1).shows(r#"FAIL: "crash" came"#);
     sandbox.write("program.py", PROGRAM.replace("eval(rule)", HEALTHY));
-    sandbox.probbbc(&replay).exits(0).shows(r#"PASS: no trace of the replayed strategy showed "crash""#);
+    let ended = sandbox.probbbc(&replay).exits(0).shows("The interval is wider than the verdict's limit");
+    ended.shows(r#"PASS: no trace of the replayed strategy showed "crash""#);
 }
 
 #[test]

@@ -108,6 +108,16 @@ fn a_run_that_is_cut_off_before_it_does_not_pass_until_it_is_resumed() {
 }
 
 #[test]
+fn what_no_step_records_is_told_with_the_gates_that_it_holds_up() {
+    let (properties, inputs, settings) = ([property(NEVER)], letters(2), settings(1, 100));
+    let incident = Incident::Unattributed { output: "crash reboot".into(), message: "it came late".into() };
+    let run =
+        Driver::new(&properties, &inputs, &settings).resume(&[Entry::Incident(incident)], scripted(lamp));
+    let words = r#"Seen once, but not counted as the answer to any input: it came late. While that happens, no gate on "crash" or "reboot" can pass."#;
+    assert_eq!(run.conclusions[0].warnings, [words]);
+}
+
+#[test]
 fn a_doubt_stops_only_a_plain_gate_that_it_is_about() {
     for (formula, output, verdict, is_told) in [
         (NEVER, "crash", Verdict::Inconclusive, true),

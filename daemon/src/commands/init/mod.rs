@@ -54,9 +54,13 @@ impl Arguments {
             )));
         }
         let keys: Vec<_> = self.kind.keys_to_set.iter().map(|key| format!("`{key}`")).collect();
+        let never = match self.kind.keys_to_set.contains(&"replies") {
+            true => ", and add the replies that mean a failure to `never`",
+            false => "",
+        };
         let mut to_do = keys.split_last().map(|(last, others)| match others {
-            [] => format!("Set {last} there."),
-            _ => format!("Set {} and {last} there.", others.join(", ")),
+            [] => format!("Set {last} there{never}."),
+            _ => format!("Set {} and {last} there{never}.", others.join(", ")),
         });
         if self.console.has_port() {
             if self.kind.name != "serial" {

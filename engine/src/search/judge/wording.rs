@@ -157,7 +157,10 @@ impl Finding {
                     "" if incidents.is_doubt => format!("Outside every trace: {message}."),
                     _ if incidents.is_doubt => format!("\"{:.80}\" may have been missed: {message}.", incidents.output),
                     "" => format!("Outside every trace, {times}: {message}."),
-                    _ => format!("\"{:.80}\" fell into no trace, {times}: {message}.", incidents.output),
+                    _ => format!(
+                        "Seen {times}, but not counted as the answer to any input: {message}. While that happens, no gate on {} can pass.",
+                        Vec::from_iter(incidents.output.propositions().take(MOST_INPUTS_SHOWN).map(|name| format!("\"{name:.60}\""))).join(" or "),
+                    ),
                 }
             }
             Self::Unsteady(unsteadiness) => unsteadiness.text().into(),
