@@ -68,6 +68,9 @@ pub struct Settings {
     pub max_time: Option<Duration>,
     /// Whether to stop once little is left to gain.
     pub stop_early: bool,
+    /// Whether the first failed gate ends the run, although other properties are still open.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub fail_fast: bool,
     /// Where the measured traces of an unbounded formula are cut. At least 1. Traces that explore, or that
     /// repeat a known failure, may be longer.
     pub max_trace_length: u32,
@@ -126,6 +129,7 @@ impl Default for Settings {
             max_steps: 1_000_000,
             max_time: None,
             stop_early: true,
+            fail_fast: false,
             max_trace_length: 100,
             trace_length_cap: None,
             must_reach: Vec::new(),

@@ -294,6 +294,9 @@ impl<'a> Findings<'a> {
         let has_time_left =
             self.archive.header.settings.max_time.is_some_and(|it| self.archive.totals.elapsed() < it);
         let reason = match result.stopped {
+            Stopped::Converged if self.archive.header.settings.fail_fast && self.has_failed() => {
+                "It stopped at the first failed gate."
+            }
             Stopped::Converged if self.name.is_some() => "It stopped once it was done with each property.",
             Stopped::Converged if !result.obstacles().is_empty() => {
                 "It stopped as more traces would not earn a pass."

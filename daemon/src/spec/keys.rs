@@ -76,6 +76,11 @@ const SETTINGS: &[Setting] = &[
         |it| Some(it.stop_early.into()),
     ),
     Setting(
+        "search.fail_fast",
+        |given, it| given.read().map(|b| it.fail_fast = b),
+        |it| it.fail_fast.then(|| true.into()),
+    ),
+    Setting(
         "search.max_trace_length",
         |given, it| {
             given

@@ -186,6 +186,22 @@ fn a_failed_gate_is_announced_while_the_run_goes_on_for_the_others() {
 }
 
 #[test]
+fn fail_fast_ends_the_run_at_the_first_failed_gate() {
+    let gates = "never = ['lost', 'crash']\nproperty = 'P<=0.01 [ F<=5 hang ]'";
+    let (sandbox, ended) = run(gates, CRASHES_ON_B, &["--set", "search.fail_fast=true"]);
+    assert!(!ended.exits(1).shows("in 20 of 20 traces").stderr.contains("budget"));
+    let result = sandbox.result();
+    assert!(result["steps"].as_u64() < Some(1000) && result["stopped"] == "converged", "{result}");
+    for name in ["property", "lost"] {
+        let (result, obstacle) = (&result["results"][name], &result["results"][name]["obstacles"][0]["text"]);
+        assert!(
+            result["verdict"] == "inconclusive" && obstacle.to_string().contains("`fail_fast`"),
+            "{result}"
+        );
+    }
+}
+
+#[test]
 fn a_pass_says_what_it_has_ruled_out_and_has_no_probability() {
     let (sandbox, mut ended) = run("never = ['crash']\nmust_reach = ['ok']", HEALTHY, &[]);
     for words in [

@@ -25,6 +25,9 @@ impl Search {
                     return Ok(Some(batch));
                 }
             }
+            if self.has_failed_fast() {
+                return Ok(None);
+            }
             // All properties learn before any is validated, so each profits from the traces of the others.
             let Some(index) = self.next_task() else { return Ok(None) };
             match self.tasks[index].phase {
@@ -76,7 +79,7 @@ impl Search {
             }
             // A failure that these traces have shown of another gate does not wait for that gate's turn. But
             // the attempt draws on this property's share, which a threshold may need in full to pass.
-            let gives_way = self.tasks[index].property.is_plain_gate();
+            let gives_way = self.tasks[index].property.is_plain_gate() || self.settings.fail_fast;
             for other in (index + 1..self.tasks.len()).filter(|_| gives_way) {
                 if self.tasks[other].phase == Phase::Learning
                     && let Some(candidate) = self.likely_to_break_threshold(other, None)

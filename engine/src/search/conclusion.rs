@@ -101,16 +101,30 @@ pub struct Conclusion {
 impl Search {
     /// Sums up the first property. A search that was ended from outside says so as its `interruption`.
     pub fn conclude(mut self, interruption: Option<Stopped>) -> Result<Conclusion, TooLarge> {
-        self.conclusion(0, interruption)
+        self.conclusion(0, interruption, self.has_failed_fast())
     }
 
     /// Sums up each of the properties.
     pub fn conclude_each(mut self, interruption: Option<Stopped>) -> Result<Vec<Conclusion>, TooLarge> {
-        (0..self.tasks.len()).map(|index| self.conclusion(index, interruption)).collect()
+        let has_failed_fast = self.has_failed_fast();
+        (0..self.tasks.len()).map(|index| self.conclusion(index, interruption, has_failed_fast)).collect()
     }
 
-    fn conclusion(&mut self, index: usize, interruption: Option<Stopped>) -> Result<Conclusion, TooLarge> {
-        let Ruling { verdict, findings, .. } = self.final_ruling(index, interruption)?;
+    fn conclusion(
+        &mut self,
+        index: usize,
+        interruption: Option<Stopped>,
+        has_failed_fast: bool,
+    ) -> Result<Conclusion, TooLarge> {
+        // The other gates are judged as if the user had stopped the run, and no budget is to blame for what they lack.
+        let Ruling { verdict, mut findings, .. } =
+            self.final_ruling(index, interruption.or(has_failed_fast.then_some(Stopped::Cancelled)))?;
+        if has_failed_fast && verdict == Some(Verdict::Inconclusive) {
+            findings.retain(|it| {
+                it.is_warning() && !it.rests_on_the_model() && !matches!(it, Finding::NotListened { .. })
+            });
+            findings.insert(0, Finding::AnotherGateFailed);
+        }
         let changes =
             self.recheck.as_mut().filter(|_| index == 0).map(|it| it.changes(&self.values.alphabet));
         let (coverage, bound, task) = (self.coverage(index)?, self.bound(index)?, &self.tasks[index]);
@@ -120,7 +134,8 @@ impl Search {
             |finding: &Finding| Some(Obstacle { kind: finding.obstacle()?, text: finding.text(limit) });
         let obstacles: Vec<Obstacle> =
             findings.iter().filter(|_| verdict == Some(Verdict::Inconclusive)).filter_map(obstacle).collect();
-        let is_unlimited = matches!(interruption, Some(Stopped::Cancelled | Stopped::Failed));
+        let is_unlimited =
+            has_failed_fast || matches!(interruption, Some(Stopped::Cancelled | Stopped::Failed));
         let is_futile = findings.iter().any(Finding::needs_the_user) && !obstacles.is_empty();
         let sufficient = self
             .sufficient_budget(index, verdict, limit)
@@ -154,7 +169,10 @@ impl Search {
             && findings.iter().any(|it| it.obstacle() == Some(ObstacleKind::Unattributed));
         let is_certain = sample.tally.wins == sample.tally.trials && sample.cut == 0;
         Ok(Conclusion {
-            stopped: self.why_it_stopped(index, interruption, verdict, is_futile),
+            stopped: match has_failed_fast && interruption.is_none() {
+                true => Stopped::Converged,
+                false => self.why_it_stopped(index, interruption, verdict, is_futile),
+            },
             strategy: controller.map_or(uniform.clone(), |it| alphabet.export(it, outputs)),
             estimate: measured.map(|_| property.orient(sample.tally.rate())),
             interval: measured.map(|it| property.orient_interval(it.interval(sample.tally))),

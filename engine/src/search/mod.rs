@@ -286,6 +286,13 @@ impl Search {
         self.settings.stop_early && !self.is_replay && task.has_failed() && task.reported.is_none() && is_open
     }
 
+    /// Whether `fail_fast` ends the search: a gate has failed, and no failure is left to measure.
+    fn has_failed_fast(&self) -> bool {
+        self.settings.fail_fast
+            && self.tasks.iter().any(|task| task.phase == Phase::Done && task.has_failed())
+            && !(0..self.tasks.len()).any(|index| self.has_unmeasured_failure(index))
+    }
+
     /// Seeds `plays`, reserves their cost, and makes them a batch for the property with the index `task`.
     fn issue(&mut self, task: usize, mut plays: Vec<Play>) -> Batch {
         let longest = self.tasks.iter().map(|task| task.goal.longest_trace).max().unwrap_or_default();

@@ -57,7 +57,7 @@ impl Search {
         let is_open = |&index: &usize| {
             let task = &self.tasks[index];
             let is_shrinking = || !self.is_replay && task.corpus.has_work(Interest::Shortest);
-            task.phase != Phase::Done
+            (task.phase != Phase::Done && !self.has_failed_fast())
                 || self.has_unmeasured_failure(index)
                 || (task.has_failed() && is_shrinking())
         };

@@ -94,6 +94,8 @@ pub(in crate::search) enum Finding {
     FaultRecurs { inputs: Vec<String>, tally: Tally, kind: TraceEnd },
     /// The discarded traces could break the threshold, and cannot be put down to the line.
     DiscardsMayHideFailures { discards: Tally, departures: u64, kind: TraceEnd },
+    /// `fail_fast` ended the run, as another gate had failed.
+    AnotherGateFailed,
     /// The target or the disk failed for good.
     RunFailed,
     /// The target said or did something outside every step.
@@ -125,7 +127,7 @@ impl Finding {
             | Self::ShortOfCoverage { .. }
             | Self::BoundMissed { .. }
             | Self::UnshortenedFailure { .. } => obstacle(Kind::Unexplored, Cure::Budget),
-            Self::StrategyIsCut { .. } => obstacle(Kind::Unexplored, Cure::User),
+            Self::StrategyIsCut { .. } | Self::AnotherGateFailed => obstacle(Kind::Unexplored, Cure::User),
             Self::NeverReached { .. } | Self::AlwaysUnset { .. } => obstacle(Kind::Vacuous, Cure::Budget),
             Self::UnrefutedStrategy { .. } => obstacle(Kind::ModelDisagrees, Cure::Budget),
             Self::BreaksBeyondCut { .. } => obstacle(Kind::ModelDisagrees, Cure::User),

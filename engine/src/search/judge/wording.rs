@@ -146,6 +146,7 @@ impl Finding {
                 "The target exited, rebooted or went away in {departures} of the traces, and the threshold would not pass if those that were discarded had failed. {} If the cable is to blame, mend it.",
                 TraceEnd::Departure.remedy(),
             ),
+            Self::AnotherGateFailed => "Another gate failed first, and `fail_fast` ended the run. Fix that failure, or run without that key.".into(),
             Self::RunFailed => "The run could not go on, and the target may have been the cause. Mend what the failure names, and resume the run.".into(),
             Self::NotListened { .. } => format!(
                 "The run ended before it had listened for a failure that comes late, such as a watchdog's. {raise}, or resume the run if it was stopped. If the target has no such failures, write `linger = \"0s\"`."
