@@ -57,7 +57,7 @@ fn lowered_counts(coverage: &Coverage) -> Option<String> {
     let extent = match coverage.repetitions {
         ..=1 => "not covered".into(),
         times => format!(
-            "covered only up to {} (`repetitions`), and only if one or two inputs raise it",
+            "tried only up to {} (`repetitions`), and only if one or two inputs raise it",
             count(times.into())
         ),
     };

@@ -163,7 +163,7 @@ fn a_pass_claims_no_more_of_a_queue_than_its_repetitions() {
     let coverage = &sandbox.result()["coverage"];
     assert!(coverage["accumulation"].as_u64() > Some(280), "{coverage}");
     assert!(coverage["repetitions"].as_u64() < Some(280), "{coverage}");
-    let limit = format!("such as a queue's length, is covered only up to {} ", coverage["repetitions"]);
+    let limit = format!("such as a queue's length, is tried only up to {} ", coverage["repetitions"]);
     ended.exits(0).shows("unless other inputs undo its effect").shows(&limit);
     assert!(sandbox.read("out/report.html").contains("A count that other inputs lower"));
     run(NEVER, overflows, &["--set", "search.coverage.repetitions=280"]).1.exits(1);

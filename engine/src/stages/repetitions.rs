@@ -38,8 +38,8 @@ fn cycles(survey: &Survey, takes: u32) -> impl Iterator<Item = Cycle> {
     })
 }
 
-/// Counts each stretch of `walk` that repeats a cycle of this `period`.
-fn count(counts: &mut Counts, walk: &Walk, period: usize, tries: u32) {
+/// Counts each stretch of `walk` that repeats a cycle of this `period`, and the last one only up to `most_at_end`.
+fn count(counts: &mut Counts, walk: &Walk, period: usize, tries: u32, most_at_end: u32) {
     let (cells, mut first) = (&walk.cells, 0);
     for end in period..=cells.len() {
         if cells.get(end) != Some(&cells[end - period]) {
@@ -49,7 +49,12 @@ fn count(counts: &mut Counts, walk: &Walk, period: usize, tries: u32) {
             let cycle = cycle.filter(|(one, other)| (one == other) == (period == 1));
             // A pair counts one repetition less, because a counter in the target may begin with its second step.
             if let Some(highest) = cycle.and_then(|cycle| counts.get_mut(&cycle)) {
-                highest.add(((end - first) / period + 1 - period) as u32, walk.count, tries);
+                let rounds = ((end - first) / period + 1 - period) as u32;
+                highest.add(
+                    if end == cells.len() { rounds.min(most_at_end) } else { rounds },
+                    walk.count,
+                    tries,
+                );
             }
             first = end + 1 - period;
         }
@@ -63,7 +68,11 @@ impl Stage for Repetitions {
         let all = cycles(survey, wanted.saturating_add(tries)).take(MOST_ENTRIES);
         let mut counts: Counts = all.map(|cycle| (cycle, Highest::default())).collect();
         for walk in survey.walks(pool) {
-            [1, 2].into_iter().for_each(|period| count(&mut counts, walk, period, tries));
+            // A trace that only repeats one input reads no queue, and so must not take the place of this stage's own.
+            let could_go_on =
+                survey.map.input_costs.len() > 1 && walk.cells.len() < survey.goal.longest_trace as usize;
+            count(&mut counts, walk, 1, tries, if could_go_on { wanted.saturating_sub(1) } else { u32::MAX });
+            count(&mut counts, walk, 2, tries, u32::MAX);
         }
         let covered = || counts.iter().map(|(&cycle, highest)| (cycle, highest.covered(tries)));
         let fewest = covered().map(|(_, covered)| covered).min().unwrap_or(wanted);
@@ -85,7 +94,12 @@ impl Stage for Repetitions {
         let steps = if first == second { rounds } else { 2 * rounds };
         let cells = [first, second].into_iter().cycle().take(steps.min(room.longest as usize));
         let mut legs: Vec<_> = cells.map(|cell| vec![cell]).collect();
-        legs.push(survey.round(map.cells_of(map.state(first)).collect(), room.longest, random));
+        let mut round = survey.round(map.cells_of(map.state(first)).collect(), room.longest, random);
+        if round.iter().all(|&it| it == first) {
+            let others = Vec::from_iter(map.cells_of(map.state(first)).filter(|&it| it != first));
+            round.extend(survey.draw(&others, |&it| it, random));
+        }
+        legs.push(round);
         Some(Itinerary::play(map, legs, room.longest))
     }
 }

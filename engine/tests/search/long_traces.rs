@@ -116,3 +116,17 @@ fn a_replay_that_is_cut_before_its_failure_does_not_pass() {
     assert_eq!(replay.conclusions[0].verdict, Some(Verdict::Inconclusive));
     assert!(replay.conclusions[0].obstacles[0].text.contains("`max_trace_length`"));
 }
+
+/// Where resets are slow, other stages play long traces of one input, which fill the queue and never read it.
+#[test]
+fn a_queue_that_the_repetitions_fill_is_also_read() {
+    let (properties, inputs, overflow) = ([property(NEVER)], letters(2), "a".repeat(150) + "b");
+    for seed in 0..6 {
+        let mut settings = settings(seed, 15_000);
+        settings.coverage.repetitions = Some(150);
+        let mut driver = Driver::new(&properties, &inputs, &settings);
+        driver.reset_cost = 200;
+        let run = driver.run(scripted(|sent: &str| crash_if(sent.ends_with(&overflow))));
+        assert_eq!(run.conclusions[0].verdict, Some(Verdict::Fail), "seed {seed}");
+    }
+}
