@@ -51,6 +51,7 @@ impl Search {
                     }
                     None => self.tasks[index].phase = Phase::Done,
                 },
+                Phase::Done if self.has_unmeasured_failure(index) => self.tasks[index].phase = Phase::Judging,
                 // The traces for one property may hold something against another that was judged before.
                 Phase::Done => {
                     match self.tasks.iter_mut().find(|task| task.is_judged_before(self.budget.spent.steps)) {

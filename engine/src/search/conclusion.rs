@@ -116,10 +116,11 @@ impl Search {
         interruption: Option<Stopped>,
         has_failed_fast: bool,
     ) -> Result<Conclusion, TooLarge> {
-        // The other gates are judged as if the user had stopped the run, and no budget is to blame for what they lack.
-        let Ruling { verdict, mut findings, .. } =
+        // The other gates were cut short, so none of them passes, and no budget is to blame for what they lack.
+        let Ruling { mut verdict, mut findings, .. } =
             self.final_ruling(index, interruption.or(has_failed_fast.then_some(Stopped::Cancelled)))?;
-        if has_failed_fast && verdict == Some(Verdict::Inconclusive) {
+        if has_failed_fast && verdict.is_some_and(|it| it != Verdict::Fail) {
+            verdict = Some(Verdict::Inconclusive);
             findings.retain(|it| {
                 it.is_warning() && !it.rests_on_the_model() && !matches!(it, Finding::NotListened { .. })
             });

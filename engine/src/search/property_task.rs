@@ -404,7 +404,8 @@ impl PropertyTask {
                 self.others.push(measurement);
             }
             Design::Fixed | Design::Replay => {
-                self.phase = if has_failed { Phase::Done } else { Phase::Judging };
+                // One trace has broken a plain gate, even if the failure does not recur.
+                self.phase = if has_failed || self.has_failed() { Phase::Done } else { Phase::Judging };
                 self.pilot = Some(measurement.sample.clone());
                 // A second validation that was cut short may say less than the first.
                 let says_more = |earlier: &Measurement| {

@@ -270,6 +270,43 @@ fn a_failure_is_measured_early_whatever_its_place_and_the_others_still_pass() {
     }
 }
 
+/// The verdicts and the steps of a search in which the target crashes at these steps of the whole run.
+fn crashing_at(steps: std::ops::Range<u64>, gates: &[&str], settings: &Settings) -> (Vec<Verdict>, u64) {
+    let (properties, inputs, mut step) = (Vec::from_iter(gates.iter().map(|it| property(it))), letters(2), 0);
+    let run = Driver::new(&properties, &inputs, settings).run(scripted(|keys| {
+        step += u64::from(!keys.is_empty());
+        crash_if(!keys.is_empty() && steps.contains(&step))
+    }));
+    (run.conclusions.iter().map(|it| it.verdict.unwrap()).collect(), run.steps)
+}
+
+#[test]
+fn a_gate_that_was_done_fails_by_a_trace_for_a_later_one() {
+    let mut settings = settings(1, 3_000);
+    settings.coverage.chance = Some(0.0001);
+    for first in (2_800..3_000).step_by(15) {
+        let gates = ["P<=0 [ F lost ]", "P<=0 [ F crash ]", "P<=0 [ F<=8 hang ]"];
+        let (verdicts, steps) = crashing_at(first..u64::MAX, &gates, &settings);
+        assert_eq!(verdicts[1] == Verdict::Fail, steps >= first, "from step {first}");
+    }
+}
+
+#[test]
+fn fail_fast_ends_at_a_failure_that_does_not_recur_and_passes_no_other_gate() {
+    let mut settings = settings(1, 1_000_000);
+    let coverage = &mut settings.coverage;
+    (coverage.chance, coverage.ordered, coverage.accumulation) = (Some(0.5), Some(0), Some(2));
+    (coverage.first_inputs, settings.fail_fast) = (Some(1), true);
+    for step in [50, 300] {
+        let (verdicts, steps) =
+            crashing_at(step..step + 1, &["P<=0 [ F lost ]", "P<=0 [ F crash ]"], &settings);
+        assert!(
+            verdicts == [Verdict::Inconclusive, Verdict::Fail] && steps < 100_000,
+            "{verdicts:?} in {steps}"
+        );
+    }
+}
+
 #[test]
 fn five_gates_that_pass_cost_under_half_of_five_runs() {
     let model = flawed_protocol(2, 6, 3, 0.0);
