@@ -15,7 +15,6 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use regex::bytes::Regex;
 use tokio::io::{AsyncRead, BufReader};
-use tokio::net::TcpListener;
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -237,17 +236,6 @@ impl Program {
 pub(crate) fn parse_signal(key: &str, name: &str) -> Result<Signal, SpecError> {
     format!("SIG{}", name.to_uppercase().trim_start_matches("SIG")).parse().map_err(|_| {
         SpecError::new(key, format!(r#"{name:?} is no signal; write one like "KILL" or "TERM""#))
-    })
-}
-
-/// A port of `host` on which a server can be told to listen.
-pub(crate) async fn free_port(host: &str) -> Result<u16, Fault> {
-    let address = TcpListener::bind((host, 0)).await.and_then(|listener| listener.local_addr());
-    address.map(|address| address.port()).map_err(|error| {
-        Fault::new(
-            FaultKind::Fatal,
-            format!("cannot pick a port ({error}); port 0 needs a host like 127.0.0.1"),
-        )
     })
 }
 

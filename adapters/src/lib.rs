@@ -86,6 +86,7 @@ mod labgrid;
 mod lines;
 mod link;
 mod log;
+mod port;
 mod redaction;
 mod simulated;
 mod spec_error;

@@ -10,7 +10,8 @@ use tokio::time::{Instant, sleep};
 use super::program::{Folder, OwnProgram};
 use super::{Endpoint, Facts, Link, tcp};
 use crate::adapter::Instance;
-use crate::child::{PORT_PLACEHOLDER, Program, free_port};
+use crate::child::{PORT_PLACEHOLDER, Program};
+use crate::port::FreePort;
 use crate::target::{Fault, FaultKind};
 
 /// How long the children of a killed server may keep its port.
@@ -21,6 +22,7 @@ pub(crate) struct Service {
     host: String,
     port: u16,
     picks_port: bool,
+    picked: Option<FreePort>,
     /// Found out at the first connection, as that takes a wait.
     speaks_telnet: Option<bool>,
     /// Whether the other end has closed the latest connection.
@@ -37,6 +39,7 @@ impl Service {
             host,
             port,
             picks_port: port == 0,
+            picked: None,
             speaks_telnet: None,
             was_closed: false,
             program,
@@ -55,7 +58,7 @@ impl Service {
 
     async fn start(&mut self, command: Program) -> Result<(), Fault> {
         if self.picks_port {
-            self.port = free_port(&self.host).await?;
+            self.port = self.picked.insert(FreePort::pick(&self.host).await?).number;
         }
         // The port must be free, or the run would test, and perhaps crash, a server that is not its own.
         let start = Instant::now();

@@ -13,9 +13,10 @@ use super::connection::Connection;
 use super::connector::{ConnectError, Connector};
 use super::packet::Connect;
 use crate::adapter::Instance;
-use crate::child::{Program, Running, free_port};
+use crate::child::{Program, Running};
 use crate::link::{CRASH_SIGNALS, DIR_PLACEHOLDER, Folder};
 use crate::log::Log;
+use crate::port::FreePort;
 use crate::target::{Fault, FaultKind};
 
 const SIGNAL_PLACEHOLDER: &str = "{signal}";
@@ -50,6 +51,7 @@ pub(super) struct Broker {
     /// Whether picked ports are kept for the whole run, because inputs restart the broker.
     pub(super) keeps_ports: bool,
     reserved_ports: Vec<TcpSocket>,
+    picked_ports: Vec<FreePort>,
     was_ever_up: bool,
 }
 
@@ -65,6 +67,7 @@ impl Broker {
             folder: Folder::default(),
             keeps_ports: false,
             reserved_ports: Vec::new(),
+            picked_ports: Vec::new(),
             was_ever_up: false,
         }
     }
@@ -219,9 +222,12 @@ impl Broker {
     /// Each port must be free, or the run would test, and perhaps crash, a broker that is not its own.
     async fn find_ports(&mut self, connectors: &mut [&mut Connector]) -> Result<(), Fault> {
         let (start, mut taken) = (Instant::now(), Vec::new());
+        self.picked_ports.clear();
         for connector in connectors {
             while connector.picks_port {
-                connector.address.port = free_port(&connector.address.host).await?;
+                let port = FreePort::pick(&connector.address.host).await?;
+                connector.address.port = port.number;
+                self.picked_ports.push(port);
                 if !taken.contains(&connector.address.port) {
                     break;
                 }
