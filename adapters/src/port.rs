@@ -7,7 +7,10 @@ use tokio::net::TcpListener;
 
 use crate::target::{Fault, FaultKind};
 
-/// A port on which a server can be told to listen. No other run on this machine picks it while this value lives.
+/// The system offers free ports at random, so this many are all claimed only if nearly all are.
+const MOST_OFFERS: usize = 100;
+
+/// A port on which a server can be told to listen. No other run on this machine is given it while this value lives.
 /// Else two servers that start at once could get one port, and the one that loses would seem to have crashed.
 pub(crate) struct FreePort {
     pub(crate) number: u16,
@@ -20,16 +23,18 @@ impl FreePort {
             let message = format!("cannot pick a port ({error}); port 0 needs a host like 127.0.0.1");
             Fault::new(FaultKind::Fatal, message)
         };
-        // These stay open, so that the system offers none of their ports again.
-        let mut offers = Vec::new();
-        loop {
-            let offer = TcpListener::bind((host, 0)).await.map_err(refusal)?;
-            let number = offer.local_addr().map_err(refusal)?.port();
+        for _ in 0..MOST_OFFERS {
+            // The listener is closed at once, as the port may be one that another run's server is about to bind.
+            let offer = TcpListener::bind((host, 0)).await.and_then(|it| it.local_addr());
+            let number = offer.map_err(refusal)?.port();
             match claim(number) {
-                Err(error) if error.kind() == io::ErrorKind::AddrInUse => offers.push(offer),
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                 claim => return Ok(Self { number, _claim: claim.ok() }),
             }
         }
+        let message =
+            "cannot pick a port, as other runs hold all that are free; name a port, or run fewer at once";
+        Err(Fault::new(FaultKind::Fatal, message))
     }
 }
 
