@@ -52,11 +52,10 @@ fn runs_queue_on_one_target_and_a_cancelled_one_frees_it() {
     assert_eq!(daemon.states(), ["running", "queued", "queued", "running"]);
     daemon.wait_for_more_steps(&first);
     daemon.wait_for_more_steps(&other);
+    // A run reports its target's health apart from its steps.
+    wait_until("the target is good", || daemon.target("left")["health"] == "good");
     let left = daemon.target("left");
-    assert_eq!(
-        [&left["holder"], &left["queued_runs"], &left["health"]],
-        [&json!(first), &json!(2), &json!("good")]
-    );
+    assert_eq!([&left["holder"], &left["queued_runs"]], [&json!(first), &json!(2)]);
     daemon.ask(&["delete", &first]).exits(2).notes("cancel it first");
 
     daemon.ask(&["status", &second]).exits(0).shows("queued: 0 of");

@@ -289,6 +289,7 @@ impl Search {
     /// Whether `fail_fast` ends the search: a gate has failed, and no failure is left to measure.
     fn has_failed_fast(&self) -> bool {
         self.settings.fail_fast
+            && self.settings.stop_early
             && self.tasks.iter().any(|task| task.phase == Phase::Done && task.has_failed())
             && !(0..self.tasks.len()).any(|index| self.has_unmeasured_failure(index))
     }

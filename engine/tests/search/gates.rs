@@ -284,11 +284,14 @@ fn crashing_at(steps: std::ops::Range<u64>, gates: &[&str], settings: &Settings)
 fn a_gate_that_was_done_fails_by_a_trace_for_a_later_one() {
     let mut settings = settings(1, 3_000);
     settings.coverage.chance = Some(0.0001);
+    let mut failures = 0;
     for first in (2_800..3_000).step_by(15) {
         let gates = ["P<=0 [ F lost ]", "P<=0 [ F crash ]", "P<=0 [ F<=8 hang ]"];
         let (verdicts, steps) = crashing_at(first..u64::MAX, &gates, &settings);
         assert_eq!(verdicts[1] == Verdict::Fail, steps >= first, "from step {first}");
+        failures += usize::from(steps >= first);
     }
+    assert!(failures > 0, "no run got as far as a crash");
 }
 
 #[test]
