@@ -1,5 +1,5 @@
 //! For a failure that needs one or two inputs over and over, with nothing between them: repeats each cycle of one
-//! or two steps, and then sends each input once, as a full queue may show only when it is read.
+//! or two steps, and then sends each input that is not too slow, as a full queue may show only when it is read.
 
 use indexmap::IndexMap;
 use rand::RngExt;
@@ -14,7 +14,14 @@ use crate::pool::{MOST_ENTRIES, Pool};
 
 /// Two cells in ascending order that lead to each other, or a self-loop twice.
 type Cycle = (Cell, Cell);
-type Counts = IndexMap<Cycle, Highest, FxBuildHasher>;
+type Counts = IndexMap<Cycle, Repeated, FxBuildHasher>;
+
+#[derive(Default)]
+struct Repeated {
+    highest: Highest,
+    /// Whether one trace has made all the repetitions, and then taken the state's other self-loops, or had no room to.
+    is_read: bool,
+}
 
 #[derive(Default)]
 pub(super) struct Repetitions {
@@ -38,9 +45,26 @@ fn cycles(survey: &Survey, takes: u32) -> impl Iterator<Item = Cycle> {
     })
 }
 
-/// Counts each stretch of `walk` that repeats a cycle of this `period`, and the last one only up to `most_at_end`.
-fn count(counts: &mut Counts, walk: &Walk, period: usize, tries: u32, most_at_end: u32) {
+/// The chance that `cell` is taken after the repetitions. Slow inputs are left out as far as they would take longer
+/// than those.
+fn chance_to_follow(survey: &Survey, (first, _): Cycle, cell: Cell) -> f64 {
+    let rounds = f64::from(survey.goal.wanted.repetitions.unwrap_or(0)) / survey.map.input_costs.len() as f64;
+    (rounds.max(1.0) * survey.map.cost(first) / survey.map.cost(cell)).min(1.0)
+}
+
+/// Whether the `later` cells include each self-loop that is sure to follow `cycle` in a trace of this stage.
+fn is_read_by(survey: &Survey, cycle @ (first, second): Cycle, later: &[Option<u32>]) -> bool {
+    let (map, state) = (&survey.map, survey.map.state(first));
+    let loops =
+        map.cells_of(state).filter(|&it| it != first && it != second && map.target(it) == Some(state));
+    loops.filter(|&it| chance_to_follow(survey, cycle, it) >= 1.0).all(|it| later.contains(&Some(it as u32)))
+}
+
+/// Counts each stretch of `walk` that repeats a cycle of this `period`.
+fn count(counts: &mut Counts, walk: &Walk, period: usize, survey: &Survey) {
     let (cells, mut first) = (&walk.cells, 0);
+    let (wanted, is_full) =
+        (survey.goal.wanted.repetitions, cells.len() >= survey.goal.longest_trace as usize);
     for end in period..=cells.len() {
         if cells.get(end) != Some(&cells[end - period]) {
             let cycle = cells[first]
@@ -48,13 +72,12 @@ fn count(counts: &mut Counts, walk: &Walk, period: usize, tries: u32, most_at_en
                 .map(|(a, b)| (a.min(b) as Cell, a.max(b) as Cell));
             let cycle = cycle.filter(|(one, other)| (one == other) == (period == 1));
             // A pair counts one repetition less, because a counter in the target may begin with its second step.
-            if let Some(highest) = cycle.and_then(|cycle| counts.get_mut(&cycle)) {
+            if let Some((cycle, repeated)) = cycle.and_then(|cycle| Some((cycle, counts.get_mut(&cycle)?))) {
                 let rounds = ((end - first) / period + 1 - period) as u32;
-                highest.add(
-                    if end == cells.len() { rounds.min(most_at_end) } else { rounds },
-                    walk.count,
-                    tries,
-                );
+                repeated.highest.add(rounds, walk.count, survey.goal.tries_for_half());
+                if !repeated.is_read && Some(rounds) >= wanted {
+                    repeated.is_read = is_full || is_read_by(survey, cycle, &cells[end..]);
+                }
             }
             first = end + 1 - period;
         }
@@ -66,20 +89,18 @@ impl Stage for Repetitions {
         let (wanted, tries) = (survey.goal.wanted.repetitions.unwrap_or(0), survey.goal.tries_for_half());
         // A target that ignores many inputs has more cycles than can be counted, and then no repetitions are claimed.
         let all = cycles(survey, wanted.saturating_add(tries)).take(MOST_ENTRIES);
-        let mut counts: Counts = all.map(|cycle| (cycle, Highest::default())).collect();
+        let mut counts: Counts = all.map(|cycle| (cycle, Repeated::default())).collect();
         for walk in survey.walks(pool) {
-            // A trace that only repeats one input reads no queue, and so must not take the place of this stage's own.
-            let could_go_on =
-                survey.map.input_costs.len() > 1 && walk.cells.len() < survey.goal.longest_trace as usize;
-            count(&mut counts, walk, 1, tries, if could_go_on { wanted.saturating_sub(1) } else { u32::MAX });
-            count(&mut counts, walk, 2, tries, u32::MAX);
+            [1, 2].into_iter().for_each(|period| count(&mut counts, walk, period, survey));
         }
-        let covered = || counts.iter().map(|(&cycle, highest)| (cycle, highest.covered(tries)));
-        let fewest = covered().map(|(_, covered)| covered).min().unwrap_or(wanted);
+        let fewest = counts.values().map(|it| it.highest.covered(tries)).min().unwrap_or(wanted);
         coverage.repetitions = if survey.is_complete() && counts.len() < MOST_ENTRIES { fewest } else { 0 };
-        self.due = covered().filter(|it| it.1 < wanted).map(|it| it.0).collect();
+        // Another stage's trace may fill a queue and never read it, so this one still plays its own. No pass depends on
+        // that, as a trace may have no room for it.
+        let done = |it: &Repeated| it.highest.covered(tries).min(wanted.saturating_sub((!it.is_read).into()));
+        self.due = counts.iter().filter(|it| done(it.1) < wanted).map(|it| *it.0).collect();
         // The other stages have seen most failures of this kind long before, so it gets the least share.
-        let need = Need { unseen: 0.0, ..Need::of_tries(covered().map(|(_, covered)| (covered, wanted))) };
+        let need = Need { unseen: 0.0, ..Need::of_tries(counts.values().map(|it| (done(it), wanted))) };
         need.required_below(survey.goal.required.repetitions, coverage.repetitions)
     }
 
@@ -94,12 +115,10 @@ impl Stage for Repetitions {
         let steps = if first == second { rounds } else { 2 * rounds };
         let cells = [first, second].into_iter().cycle().take(steps.min(room.longest as usize));
         let mut legs: Vec<_> = cells.map(|cell| vec![cell]).collect();
-        let mut round = survey.round(map.cells_of(map.state(first)).collect(), room.longest, random);
-        if round.iter().all(|&it| it == first) {
-            let others = Vec::from_iter(map.cells_of(map.state(first)).filter(|&it| it != first));
-            round.extend(survey.draw(&others, |&it| it, random));
-        }
-        legs.push(round);
+        let round = map.cells_of(map.state(first));
+        let round = round.filter(|&it| random.random_bool(chance_to_follow(survey, (first, second), it)));
+        // A step that cannot be undone ends the round, and so goes last.
+        legs.extend(<[_; 2]>::from(round.partition::<Vec<_>, _>(|&it| map.is_repeatable[it])));
         Some(Itinerary::play(map, legs, room.longest))
     }
 }

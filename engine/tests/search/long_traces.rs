@@ -130,3 +130,14 @@ fn a_queue_that_the_repetitions_fill_is_also_read() {
         assert_eq!(run.conclusions[0].verdict, Some(Verdict::Fail), "seed {seed}");
     }
 }
+
+#[test]
+fn a_full_queue_is_also_read_by_an_input_that_is_slow() {
+    for (seed, filling) in (0..6).zip(["a".repeat(150), "ab".repeat(150)].iter().cycle()) {
+        let mut settings = settings(seed, 100_000);
+        settings.coverage.repetitions = Some(150);
+        // Once the queue is full, it stays so.
+        let rule = |sent: &str| crash_if(sent.ends_with('c') && sent.contains(filling));
+        check(NEVER, &settings, 40, rule, Verdict::Fail);
+    }
+}
