@@ -79,7 +79,7 @@ impl ReadBacks {
 
     fn due(&self, survey: &Survey, means: &Means<'_>) -> Vec<Due> {
         let (map, Means { alphabet, history, orders, required }) = (&*survey.map, means);
-        let cells = Vec::from_iter(survey.cells().filter(|&it| !map.tracker.is_trap(map.state(it))));
+        let cells = Vec::from_iter(survey.cells());
         let ends = |&cell: &Cell| map.target(cell).is_none() && !map.transitions(cell).is_empty();
         let ending = BTreeSet::from_iter(cells.iter().copied().filter(ends).map(|cell| map.input(cell)));
         let followers = |&input| (input, followers(input, alphabet.plain.len(), &ending));

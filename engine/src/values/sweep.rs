@@ -146,11 +146,7 @@ impl Sweep {
         let (half, mut series) = (survey.goal.tries_for_half() as usize, Vec::new());
         let way = |cell| map.start().map_or(0.0, |start| f64::from(map.distance(start, map.state(cell))));
         for (&input, order) in *orders {
-            let is_live = |&cell: &Cell| {
-                way(cell).is_finite()
-                    && !map.tracker.is_trap(map.state(cell))
-                    && is_unset.get(&cell) != Some(&true)
-            };
+            let is_live = |&cell: &Cell| way(cell).is_finite() && is_unset.get(&cell) != Some(&true);
             let cells: Vec<Cell> =
                 survey.cells().filter(|&it| map.input(it) == input).filter(is_live).collect();
             let time = |&cell: &Cell| {
@@ -231,9 +227,7 @@ impl Sweep {
         let adding_up = survey.goal.required.or_defaults(0).accumulation.filter(|_| pass == 1);
         let (rounds, longest) = (half + adding_up.unwrap_or(0) as usize, survey.goal.longest_trace);
         let (mut legs, mut state, mut visited) = (Vec::new(), map.start(), Vec::new());
-        while let Some(here) =
-            state.filter(|&it| !visited.contains(&map.component(it)) && !map.tracker.is_trap(it))
-        {
+        while let Some(here) = state.filter(|&it| !visited.contains(&map.component(it))) {
             visited.push(map.component(here));
             // A value with an input of its own would take the place of the kept one.
             let mut cells = survey.cells_around(here, true);

@@ -256,6 +256,23 @@ fn no_budget_lets_a_value_pass_that_was_not_read_back() {
     assert_eq!(healthy.run(&|_| says("ok")).verdict, Some(Verdict::Pass));
 }
 
+/// No input leads back from the state after `login`, and it answers all alike, as a dead target does.
+#[test]
+fn values_are_also_tried_in_a_state_that_no_input_leaves() {
+    let inputs = [("login", Value::Null), ("get", Value::Null), ("set", json!({ "v": "0..255" }))];
+    let rule = |sent: &[Sent]| match sent {
+        _ if sent.iter().all(|it| it.0 != "login") => says("denied"),
+        [.., ("set", value), ("get", _)] => crash_if(*value == [200]),
+        _ => says("ok"),
+    };
+    for seed in 0..8 {
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = 12_000;
+        assert_ne!(case.run(&rule).verdict, Some(Verdict::Pass), "seed {seed}");
+    }
+    check_failure(&inputs, &rule, &["login", "set v=200", "get"]);
+}
+
 #[test]
 fn the_best_strategy_sends_the_value_that_matters_and_replays() {
     let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(1));
