@@ -147,14 +147,6 @@ impl FollowUp {
                     let has_guess = (0..path.places(Cut::Guess)).any(|it| path.cut(Cut::Guess, it).is_some());
                     if has_guess { Task::Sweep(Cut::Guess, usize::MAX) } else { Task::Measure }
                 }
-                Task::Screen if self.interest == Interest::EachEnding && !failure.inputs.is_empty() => {
-                    let ending = path.ending(means.goal.horizon as usize);
-                    if self.sent != ending {
-                        return Some((self.send(ending), 1));
-                    }
-                    corpus.failures[*lineage.last()?].status = Status::EndingTried;
-                    return None;
-                }
                 Task::Screen => {
                     let wanted =
                         if self.interest == Interest::All { 1 } else { tries_to_show(0.5, means.goal.risk) };

@@ -2,11 +2,13 @@
 //! them. A *failure* is a trace that meets the objective, or that ends in a fault.
 
 mod cuts;
+mod ending;
 mod follow_up;
 mod variation;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use self::ending::Ending;
 pub(crate) use self::follow_up::FRESH_TRIES;
 use self::follow_up::FollowUp;
 use crate::coverage::Goal;
@@ -41,7 +43,7 @@ enum Status {
     New,
     /// A shorter failure that may have another cause took its place in a follow-up, so it needs one of its own.
     Displaced,
-    /// Its last steps have been sent once, and have not failed.
+    /// Its last steps have been sent again.
     EndingTried,
     /// It has been replayed as often as its site deserves, and has not recurred.
     Screened,
@@ -145,13 +147,16 @@ pub(crate) struct Corpus {
     /// The oldest first.
     failures: Vec<Failure>,
     follow_up: Option<FollowUp>,
+    /// While there is one, the traces are its own, and the follow-up waits.
+    ending: Option<Ending>,
     /// The sites at which a failure has been followed up.
     sites: BTreeSet<(Kind, InputId)>,
     /// How many traces other than follow-ups have failed in each way, and the steps of all such traces.
     counts: BTreeMap<Kind, u64>,
     other_steps: u64,
-    /// The steps of the follow-ups.
+    /// The steps of the follow-ups and the endings, and of the endings alone.
     pub(crate) steps: u64,
+    ending_steps: u64,
     /// How many traces have met the objective.
     pub(crate) successes: u64,
 }
@@ -159,14 +164,16 @@ pub(crate) struct Corpus {
 impl Corpus {
     /// Takes in a trace that sent these `inputs`, and its failure if it had one.
     pub(crate) fn add(&mut self, inputs: &[Step], failure: Option<Failure>, source: Source) {
-        let sent = self.follow_up.as_ref().filter(|_| source == Source::FollowUp).map(FollowUp::sent);
+        let sent =
+            self.ending.as_ref().map(|it| &it.inputs[..]).or(self.follow_up.as_ref().map(FollowUp::sent));
+        let sent = sent.filter(|_| source == Source::FollowUp);
         for known in &mut self.failures {
             count_replay(known, inputs, sent, failure.as_ref(), source);
         }
         *(if source == Source::FollowUp { &mut self.steps } else { &mut self.other_steps }) +=
             inputs.len().max(1) as u64;
-        if let Some(follow_up) = self.follow_up.as_mut().filter(|_| source == Source::FollowUp) {
-            follow_up.observe(inputs.len(), failure.as_ref());
+        if source == Source::FollowUp {
+            self.observe(inputs.len(), failure.as_ref());
         }
         let Some(failure) = failure else { return };
         self.successes += u64::from(failure.kind == Kind::Success);
@@ -180,9 +187,22 @@ impl Corpus {
         }
     }
 
+    /// Shows a trace to the ending or the follow-up that has asked for it.
+    fn observe(&mut self, steps: usize, failure: Option<&Failure>) {
+        if let Some(mut ending) = self.ending.take() {
+            self.ending_steps += steps.max(1) as u64;
+            match ending.goes_on_after(steps, failure.is_some()) {
+                true => self.ending = Some(ending),
+                false => ending.close(self),
+            }
+        } else if let Some(follow_up) = &mut self.follow_up {
+            follow_up.observe(steps, failure);
+        }
+    }
+
     /// Replaces each step by its new name, once a value has become an input.
     pub(crate) fn rename(&mut self, name: impl Fn(Step) -> Step) {
-        self.follow_up = None;
+        (self.follow_up, self.ending) = (None, None);
         for Failure { inputs, trace, .. } in &mut self.failures {
             inputs.iter_mut().for_each(|step| *step = name(*step));
             trace.steps.iter_mut().zip(inputs).for_each(|(own, step)| own.0 = step.input);
@@ -253,7 +273,8 @@ impl Corpus {
         let has_recurring_fault = causes.iter().any(|it| matches!(it.kind, Kind::Fault(_)));
         // A success recurs if it strikes at any of its steps, so a rare failure that is retried looks frequent.
         let may_hide = |cause: &Failure, it: &Failure| {
-            let seems_surer = it.status == Status::Displaced && it.tally.rate() > cause.tally.rate();
+            let seems_surer = matches!(it.status, Status::Displaced | Status::EndingTried)
+                && it.tally.rate() > cause.tally.rate();
             cause.kind == Kind::Success && (it.status == Status::New || seems_surer)
         };
         let interest = |(index, failure): (usize, &Failure)| match failure.kind {
@@ -272,13 +293,15 @@ impl Corpus {
             _ if shortest.contains(&index) && !self.sites.contains(&failure.site()) => {
                 Some(Interest::EachSite)
             }
-            Kind::Success | Kind::Late if failure.status == Status::New => Some(Interest::EachEnding),
+            Kind::Success | Kind::Late if failure.status == Status::New || failure.tally.wins > 0 => {
+                Some(Interest::EachEnding)
+            }
             _ => Some(Interest::All),
         };
         let all = self.failures.iter().enumerate().rev();
         let mut open: Vec<_> = all.filter_map(|it| Some((interest(it)?, it.1))).collect();
         open.sort_by_key(|(interest, it)| {
-            (*interest as u8, (*interest <= Interest::EachSite).then(|| it.rank()))
+            (*interest as u8, (*interest <= Interest::EachSite).then(|| it.rank()), it.status != Status::New)
         });
         open
     }
@@ -289,12 +312,16 @@ impl Corpus {
         let is_unexplained = |(interest, failure): &(Interest, &Failure)| {
             let Failure { inputs, tally, .. } = failure;
             let without = |step: usize| [&inputs[..step], &inputs[step + 1..]].concat();
+            let is_as_long =
+                |it: &Failure| it.kind == Kind::Late && it.is_shrunk() && it.inputs.len() == inputs.len();
             match failure.kind {
                 Kind::Success | Kind::Fault(TraceEnd::Garbled) => false,
                 Kind::Fault(_) => {
                     let clean = (tally.trials - tally.wins).max(tries(pool, inputs, is_final).into());
                     *interest == Interest::EachSite && tally.wins >= clean
                 }
+                // A failure that follows a count of steps comes with any inputs, so there is always another.
+                Kind::Late if self.failures.iter().any(is_as_long) => false,
                 Kind::Late => {
                     (if *interest == Interest::Shortest { 4 * tally.wins + 3 } else { 2 * tally.wins })
                         > tally.trials
@@ -306,12 +333,22 @@ impl Corpus {
     }
 
     pub(crate) fn has_work(&self, interest: Interest) -> bool {
-        self.follow_up.is_some() || self.open().first().is_some_and(|(needed, _)| *needed <= interest)
+        self.follow_up.is_some()
+            || self.ending.is_some()
+            || self.open().first().is_some_and(|(needed, _)| *needed <= interest)
     }
 
     /// The inputs to send next for a follow-up, and how often. Their traces must be back before the next call.
     pub(crate) fn next(&mut self, interest: Interest, means: &Means<'_>) -> Option<(Vec<Step>, u64)> {
+        // Where failures are common, their endings must leave the follow-ups half of the steps.
+        let mut is_endings_turn = 2 * self.ending_steps <= self.steps;
         loop {
+            if self.ending.is_none() && is_endings_turn && interest >= Interest::EachEnding {
+                self.ending = self.untried_ending().map(|failure| Ending::new(failure, means));
+            }
+            if let Some(ending) = &self.ending {
+                return Some((ending.inputs.clone(), 1));
+            }
             if let Some(mut follow_up) = self.follow_up.take()
                 && let Some(request) = follow_up.next(self, means)
             {
@@ -319,8 +356,22 @@ impl Corpus {
                 return Some(request);
             }
             let (needed, failure) = *self.open().first().filter(|(needed, _)| *needed <= interest)?;
-            self.follow_up = Some(FollowUp::new(failure, needed));
+            is_endings_turn = needed == Interest::EachEnding && failure.status == Status::New;
+            self.follow_up = (!is_endings_turn).then(|| FollowUp::new(failure, needed));
         }
+    }
+
+    /// The most urgent success whose last steps have not been sent again, and that no follow-up takes care of.
+    fn untried_ending(&self) -> Option<&Failure> {
+        let is_followed_up = |it: &Failure| {
+            self.follow_up
+                .iter()
+                .flat_map(FollowUp::failures)
+                .any(|key| (key.0, &key.1) == (it.kind, &it.inputs))
+        };
+        let open = self.open().into_iter().filter(|it| it.0 > Interest::Shortest).map(|it| it.1);
+        open.filter(|it| it.kind.family() == Kind::Success)
+            .find(|it| it.status == Status::New && !is_followed_up(it))
     }
 }
 

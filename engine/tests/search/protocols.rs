@@ -259,8 +259,8 @@ fn a_rare_failure_on_any_input_hides_no_sure_one_that_was_met() {
 fn a_frequent_failure_within_the_threshold_hides_no_sure_one_that_was_met() {
     const LOCK: [usize; 6] = [0, 1, 0, 0, 1, 2];
     let (gate, inputs) = (property("P<=0.7 [ F<=8 crash ]"), ["a", "b", "c"].map(String::from));
-    let mut repeated = 0;
-    for seed in 0..12 {
+    let mut opened = 0;
+    for seed in 0..40 {
         let (mut random, mut sent, mut openings) = (Pcg64Mcg::seed_from_u64(seed), Vec::new(), 0);
         let lock = |input: Option<usize>| {
             match input {
@@ -273,24 +273,27 @@ fn a_frequent_failure_within_the_threshold_hides_no_sure_one_that_was_met() {
             Some(if crashes { Output::parse("crash").into_final() } else { Output::parse("ok") })
         };
         let verdict = drive(&gate, &inputs, &settings(seed, 20_000), (0, false), lock).conclusion.verdict;
-        assert!(openings < 2 || verdict != Some(Verdict::Pass), "seed {seed}");
-        repeated += u32::from(openings >= 2);
+        assert!(openings == 0 || verdict != Some(Verdict::Pass), "seed {seed}");
+        opened += u32::from(openings > 0);
     }
-    assert!(repeated >= 3, "{repeated}");
+    assert!(opened >= 3, "{opened}");
 }
 
 #[test]
 fn a_failure_beyond_the_horizon_allows_no_pass_until_it_has_resisted_shortening() {
-    let run = |max_steps| {
+    let run = |seed, max_steps| {
         let mut steps = 0;
         let crashes_on_the_twelfth = |input: Option<usize>| {
             steps = input.map_or(0, |_| steps + 1);
             Some(Output::parse(if steps >= 12 { "crash" } else { "ok" }))
         };
         let (gate, inputs) = (property("P<=0.5 [ F<=10 crash ]"), ["a", "b", "c"].map(String::from));
-        drive(&gate, &inputs, &settings(1, max_steps), (0, false), crashes_on_the_twelfth).conclusion
+        drive(&gate, &inputs, &settings(seed, max_steps), (0, false), crashes_on_the_twelfth).conclusion
     };
-    let obstacles = run(800).obstacles;
+    let obstacles = run(1, 800).obstacles;
     assert!(obstacles.iter().any(|it| it.text.contains("A trace of 12 steps")), "{obstacles:?}");
-    assert_eq!(run(30_000).verdict, Some(Verdict::Pass));
+    for seed in 1..=8 {
+        let ample = run(seed, 30_000);
+        assert_eq!(ample.verdict, Some(Verdict::Pass), "seed {seed}: {:?}", ample.obstacles);
+    }
 }
