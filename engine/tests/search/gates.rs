@@ -189,12 +189,20 @@ fn exits_count_against_the_target_and_a_noisy_line_does_not() {
 
 #[test]
 fn a_hidden_sequence_that_ends_in_a_fault_gets_no_pass() {
-    for (seed, fault) in [(1, Reply::Departure), (2, Reply::Timeout)] {
+    // It lies beyond the default coverage, so only some runs meet it.
+    let mut meetings = 0;
+    for (seed, fault) in (0..16).zip([Reply::Departure, Reply::Timeout].iter().cycle()) {
+        let mut was_met = false;
         let conclusion = gate("P<=0.3 [ F<=5 crash ]", &settings(seed, 2_000), |sent, _| {
+            was_met |= sent == [2, 0, 1, 1];
             if sent == [2, 0, 1, 1] { fault.clone() } else { says("ok") }
         });
-        assert_stopped_by(&conclusion, ObstacleKind::Faults, "own behaviour");
+        if was_met {
+            assert_stopped_by(&conclusion, ObstacleKind::Faults, "own behaviour");
+            meetings += 1;
+        }
     }
+    assert!(meetings >= 4, "{meetings}");
 }
 
 #[test]
