@@ -18,8 +18,8 @@ use crate::policy::{Cursor, Play, Policy};
 use crate::trace::{InputId, OutputId, Trace};
 
 /// An input with values, the inputs after it, and the usual answers to the first two. Of the states that agree in
-/// those answers, one stands for all.
-type Sequence = (InputId, Vec<InputId>, [Option<OutputId>; 2]);
+/// those answers, one stands for all. One that no input leaves may be dead, and so stands only for its like.
+type Sequence = (InputId, Vec<InputId>, ([Option<OutputId>; 2], bool));
 
 /// The values that a sequence has not been sent with.
 struct Due {
@@ -140,11 +140,12 @@ fn followers(input: InputId, inputs: usize, ending: &BTreeSet<InputId>) -> Vec<V
     BTreeSet::from_iter(all).into_iter().collect()
 }
 
-/// The likeliest answers to `cell`, and to the input `next` after it.
-fn answers(map: &Map, cell: Cell, next: InputId) -> [Option<OutputId>; 2] {
+/// The likeliest answers to `cell`, and to the input `next` after it. Also whether no input leaves its state.
+fn answers(map: &Map, cell: Cell, next: InputId) -> ([Option<OutputId>; 2], bool) {
     let likeliest =
         |cell| map.onwards(cell).max_by(|a, b| a.probability.total_cmp(&b.probability)).map(|it| it.output);
-    [likeliest(cell), map.target(cell).and_then(|state| likeliest(map.tracker.mdp.cell(state, next)))]
+    let later = map.target(cell).and_then(|state| likeliest(map.tracker.mdp.cell(state, next)));
+    ([likeliest(cell), later], map.tracker.is_trap(map.state(cell)))
 }
 
 /// `input`, with the values of this `rank` if it takes any. So inputs with equal sets get equal values.

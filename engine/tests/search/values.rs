@@ -273,6 +273,27 @@ fn values_are_also_tried_in_a_state_that_no_input_leaves() {
     check_failure(&inputs, &rule, &["login", "set v=200", "get"]);
 }
 
+/// After `halt` the target is dead, and reading back there takes fewer steps than where `get` locks it.
+#[test]
+fn a_dead_state_does_not_stand_for_a_live_one_with_the_same_answers() {
+    let inputs = [("halt", Value::Null), ("get", Value::Null), ("set", json!({ "v": "0..255" }))];
+    let rule = |sent: &[Sent]| {
+        let earlier = |input| sent[..sent.len() - 1].iter().any(|it| it.0 == input);
+        match sent {
+            _ if earlier("halt") => says("ok"),
+            _ if earlier("get") => says("locked"),
+            [.., ("set", value), ("get", _)] => crash_if(*value == [200]),
+            [.., ("halt", _)] => says("halted"),
+            _ => says("ok"),
+        }
+    };
+    for seed in 0..8 {
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = 12_000;
+        assert_ne!(case.run(&rule).verdict, Some(Verdict::Pass), "seed {seed}");
+    }
+}
+
 #[test]
 fn the_best_strategy_sends_the_value_that_matters_and_replays() {
     let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(1));
