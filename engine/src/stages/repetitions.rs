@@ -19,7 +19,7 @@ type Counts = IndexMap<Cycle, Repeated, FxBuildHasher>;
 #[derive(Default)]
 struct Repeated {
     highest: Highest,
-    /// Whether one trace has made all the repetitions, and then taken the state's other self-loops, or had no room to.
+    /// Whether one trace has made all the repetitions, and then taken the state's other self-loops, or no trace has room for that.
     is_read: bool,
 }
 
@@ -52,19 +52,27 @@ fn chance_to_follow(survey: &Survey, (first, _): Cycle, cell: Cell) -> f64 {
     (rounds.max(1.0) * survey.map.cost(first) / survey.map.cost(cell)).min(1.0)
 }
 
+/// The other cells of the state in which `cycle` begins.
+fn others(survey: &Survey, (first, second): Cycle) -> impl Iterator<Item = Cell> {
+    survey.map.cells_of(survey.map.state(first)).filter(move |&it| it != first && it != second)
+}
+
 /// Whether the `later` cells include each self-loop that is sure to follow `cycle` in a trace of this stage.
-fn is_read_by(survey: &Survey, cycle @ (first, second): Cycle, later: &[Option<u32>]) -> bool {
-    let (map, state) = (&survey.map, survey.map.state(first));
-    let loops =
-        map.cells_of(state).filter(|&it| it != first && it != second && map.target(it) == Some(state));
-    loops.filter(|&it| chance_to_follow(survey, cycle, it) >= 1.0).all(|it| later.contains(&Some(it as u32)))
+fn is_read_by(survey: &Survey, cycle: Cycle, later: &[Option<u32>]) -> bool {
+    let is_loop = |&cell: &Cell| survey.map.target(cell) == Some(survey.map.state(cell));
+    let mut sure =
+        others(survey, cycle).filter(is_loop).filter(|&it| chance_to_follow(survey, cycle, it) >= 1.0);
+    (!later.is_empty() || others(survey, cycle).next().is_none())
+        && sure.all(|it| later.contains(&Some(it as u32)))
 }
 
 /// Counts each stretch of `walk` that repeats a cycle of this `period`.
 fn count(counts: &mut Counts, walk: &Walk, period: usize, survey: &Survey) {
     let (cells, mut first) = (&walk.cells, 0);
-    let (wanted, is_full) =
-        (survey.goal.wanted.repetitions, cells.len() >= survey.goal.longest_trace as usize);
+    let wanted = survey.goal.wanted.repetitions.unwrap_or(0);
+    let own_steps =
+        (wanted as usize + survey.goal.tries_for_half() as usize) * period + survey.map.input_costs.len();
+    let has_room = own_steps <= survey.goal.longest_trace as usize;
     for end in period..=cells.len() {
         if cells.get(end) != Some(&cells[end - period]) {
             let cycle = cells[first]
@@ -75,8 +83,8 @@ fn count(counts: &mut Counts, walk: &Walk, period: usize, survey: &Survey) {
             if let Some((cycle, repeated)) = cycle.and_then(|cycle| Some((cycle, counts.get_mut(&cycle)?))) {
                 let rounds = ((end - first) / period + 1 - period) as u32;
                 repeated.highest.add(rounds, walk.count, survey.goal.tries_for_half());
-                if !repeated.is_read && Some(rounds) >= wanted {
-                    repeated.is_read = is_full || is_read_by(survey, cycle, &cells[end..]);
+                if !repeated.is_read && rounds >= wanted {
+                    repeated.is_read = !has_room || is_read_by(survey, cycle, &cells[end..]);
                 }
             }
             first = end + 1 - period;
@@ -115,10 +123,13 @@ impl Stage for Repetitions {
         let steps = if first == second { rounds } else { 2 * rounds };
         let cells = [first, second].into_iter().cycle().take(steps.min(room.longest as usize));
         let mut legs: Vec<_> = cells.map(|cell| vec![cell]).collect();
-        let round = map.cells_of(map.state(first));
-        let round = round.filter(|&it| random.random_bool(chance_to_follow(survey, (first, second), it)));
+        let mut round = Vec::from_iter(others(survey, (first, second)));
+        let at_least = survey.draw(&round, |&it| it, random).copied();
+        round.retain(|&it| {
+            Some(it) == at_least || random.random_bool(chance_to_follow(survey, (first, second), it))
+        });
         // A step that cannot be undone ends the round, and so goes last.
-        legs.extend(<[_; 2]>::from(round.partition::<Vec<_>, _>(|&it| map.is_repeatable[it])));
+        legs.extend(<[_; 2]>::from(round.into_iter().partition::<Vec<_>, _>(|&it| map.is_repeatable[it])));
         Some(Itinerary::play(map, legs, room.longest))
     }
 }
