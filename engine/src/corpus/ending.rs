@@ -1,5 +1,5 @@
-//! Sends the last steps of each success again, as a sure failure may strike at the same input as a rare one. That
-//! takes a trace or two, so it does not wait for a follow-up, which may take thousands of steps.
+//! Sends the last steps of each success again, in time or late, as a sure failure may strike at the same input as a
+//! rare one. That mostly takes one trace, so it does not wait for a follow-up, which may take thousands of steps.
 
 use super::cuts::Path;
 use super::{Corpus, FRESH_TRIES, Failure, Kind, Means, Status};

@@ -124,7 +124,7 @@ pub(crate) enum Interest {
     Shortest,
     /// The first at each site, as it may recur more often than the shortest.
     EachSite,
-    /// The last steps of each success, as a sure one may strike at the same site as a rare one.
+    /// The last steps of each success, in time or late, and a follow-up of those that recur.
     EachEnding,
     All,
 }
@@ -293,6 +293,10 @@ impl Corpus {
             _ if shortest.contains(&index) && !self.sites.contains(&failure.site()) => {
                 Some(Interest::EachSite)
             }
+            // It stands against a pass until it is shrunk.
+            Kind::Late if failure.status == Status::EndingTried && failure.tally.wins > 0 => {
+                Some(Interest::EachSite)
+            }
             Kind::Success | Kind::Late if failure.status == Status::New || failure.tally.wins > 0 => {
                 Some(Interest::EachEnding)
             }
@@ -313,7 +317,7 @@ impl Corpus {
             let Failure { inputs, tally, .. } = failure;
             let without = |step: usize| [&inputs[..step], &inputs[step + 1..]].concat();
             let is_as_long =
-                |it: &Failure| it.kind == Kind::Late && it.is_shrunk() && it.inputs.len() == inputs.len();
+                |it: &&Failure| it.kind == Kind::Late && it.is_shrunk() && it.inputs.len() == inputs.len();
             match failure.kind {
                 Kind::Success | Kind::Fault(TraceEnd::Garbled) => false,
                 Kind::Fault(_) => {
@@ -321,7 +325,7 @@ impl Corpus {
                     *interest == Interest::EachSite && tally.wins >= clean
                 }
                 // A failure that follows a count of steps comes with any inputs, so there is always another.
-                Kind::Late if self.failures.iter().any(is_as_long) => false,
+                Kind::Late if self.failures.iter().filter(is_as_long).count() > 1 => false,
                 Kind::Late => {
                     (if *interest == Interest::Shortest { 4 * tally.wins + 3 } else { 2 * tally.wins })
                         > tally.trials
@@ -340,6 +344,7 @@ impl Corpus {
 
     /// The inputs to send next for a follow-up, and how often. Their traces must be back before the next call.
     pub(crate) fn next(&mut self, interest: Interest, means: &Means<'_>) -> Option<(Vec<Step>, u64)> {
+        self.ending.take_if(|_| interest == Interest::Shortest);
         // Where failures are common, their endings must leave the follow-ups half of the steps.
         let mut is_endings_turn = 2 * self.ending_steps <= self.steps;
         loop {
@@ -361,7 +366,7 @@ impl Corpus {
         }
     }
 
-    /// The most urgent success whose last steps have not been sent again, and that no follow-up takes care of.
+    /// The most urgent success, in time or late, whose last steps have not been sent again, and that no follow-up takes care of.
     fn untried_ending(&self) -> Option<&Failure> {
         let is_followed_up = |it: &Failure| {
             self.follow_up
