@@ -1,7 +1,7 @@
 //! For a backlog that other inputs would drain, and that trips a later step: takes a transition again and again by
 //! its shortest cycle, and then tries the steps that can follow. It claims nothing.
 
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::SliceRandom;
 
 use super::{Need, Room, Stage};
 use crate::Random;
@@ -62,7 +62,14 @@ impl Stage for Pump {
             let mut next: Vec<_> = map.cells_of(home).filter_map(|cell| map.target(cell)).collect();
             next.sort_unstable();
             next.dedup();
-            survey.round(map.cells_of(*next.choose(random)?).collect(), room.longest, random)
+            // The `repetitions` try what follows in the same state. The others take turns, as chance would skip some.
+            next.retain(|&it| it != home);
+            let turn = self.times[legs[0][0]] as usize % next.len().max(1);
+            survey.round(
+                map.cells_of(next.get(turn).copied().unwrap_or(home)).collect(),
+                room.longest,
+                random,
+            )
         };
         // The steps that could drain a backlog go after those that pass through its state, and an exit goes last.
         let (inner, exits): (Vec<_>, Vec<_>) = tried.into_iter().partition(|&it| map.is_repeatable[it]);
