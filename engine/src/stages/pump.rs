@@ -71,11 +71,13 @@ impl Stage for Pump {
                 random,
             )
         };
-        // The steps that could drain a backlog go after those that pass through its state, and an exit goes last.
+        // The self-loops of a state may drain its backlog, so they go after the steps that pass through it, and those
+        // of the pumped state go last.
         let (inner, exits): (Vec<_>, Vec<_>) = tried.into_iter().partition(|&it| map.is_repeatable[it]);
         let (loops, edges): (Vec<_>, Vec<_>) = inner.into_iter().partition(is_loop);
-        let is_away = loops.iter().all(|&it| map.state(it) != home);
-        legs.extend(if is_away { [loops, edges, exits] } else { [edges, loops, exits] });
+        let (own, loops): (Vec<_>, Vec<_>) = loops.into_iter().partition(|&it| map.state(it) == home);
+        legs.extend(if is_wide { [edges, loops] } else { [loops, edges] });
+        legs.extend([exits, own]);
         let play = Itinerary::play(map, legs, room.longest);
         self.lead += i64::from(play.max_length) * if is_wide { 1 } else { -3 };
         Some(play)

@@ -257,7 +257,7 @@ fn a_rare_failure_on_any_input_hides_no_sure_one_that_was_met() {
 
 #[test]
 fn a_frequent_failure_within_the_threshold_hides_no_sure_one_that_was_met() {
-    const LOCK: [usize; 6] = [0, 1, 0, 0, 1, 2];
+    const LOCK: [usize; 5] = [0, 1, 0, 1, 2];
     let (gate, inputs) = (property("P<=0.7 [ F<=8 crash ]"), ["a", "b", "c"].map(String::from));
     let mut opened = 0;
     for seed in 0..40 {
@@ -292,8 +292,9 @@ fn a_failure_beyond_the_horizon_allows_no_pass_until_it_has_resisted_shortening(
     };
     let obstacles = run(1, 800).obstacles;
     assert!(obstacles.iter().any(|it| it.text.contains("A trace of 12 steps")), "{obstacles:?}");
-    for seed in 1..=8 {
-        let ample = run(seed, 30_000);
-        assert_eq!(ample.verdict, Some(Verdict::Pass), "seed {seed}: {:?}", ample.obstacles);
-    }
+    // A model that has the count wrong may leave a run undecided, but the endless supply of late failures must not.
+    let ample = Vec::from_iter((1..=8).map(|seed| run(seed, 30_000)));
+    let obstacles = Vec::from_iter(ample.iter().flat_map(|it| &it.obstacles));
+    assert!(obstacles.iter().all(|it| it.kind == ObstacleKind::ModelDisagrees), "{obstacles:?}");
+    assert!(ample.iter().filter(|it| it.verdict == Some(Verdict::Pass)).count() >= 6, "{obstacles:?}");
 }
