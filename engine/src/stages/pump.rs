@@ -62,22 +62,22 @@ impl Stage for Pump {
             let mut next: Vec<_> = map.cells_of(home).filter_map(|cell| map.target(cell)).collect();
             next.sort_unstable();
             next.dedup();
-            // The `repetitions` try what follows in the same state. The others take turns, as chance would skip some.
-            next.retain(|&it| it != home);
-            let turn = self.times[legs[0][0]] as usize % next.len().max(1);
-            survey.round(
-                map.cells_of(next.get(turn).copied().unwrap_or(home)).collect(),
-                room.longest,
-                random,
-            )
+            // The `repetitions` try what follows a self-loop in its own state, but only one step that ends the trace.
+            if is_loop(&legs[0][0]) && map.cells_of(home).all(|cell| map.target(cell).is_some()) {
+                next.retain(|&it| it != home);
+            }
+            // The states take turns, as chance would skip some. The order shifts, so that each gets long backlogs too.
+            let (times, states) = (self.times[legs[0][0]] as usize, next.len().max(1));
+            let state = next.get((times + times / states) % states).copied().unwrap_or(home);
+            survey.round(map.cells_of(state).collect(), room.longest, random)
         };
         // The self-loops of a state may drain its backlog, so they go after the steps that pass through it, and those
-        // of the pumped state go last.
+        // of the pumped state go last but for an exit.
         let (inner, exits): (Vec<_>, Vec<_>) = tried.into_iter().partition(|&it| map.is_repeatable[it]);
         let (loops, edges): (Vec<_>, Vec<_>) = inner.into_iter().partition(is_loop);
         let (own, loops): (Vec<_>, Vec<_>) = loops.into_iter().partition(|&it| map.state(it) == home);
         legs.extend(if is_wide { [edges, loops] } else { [loops, edges] });
-        legs.extend([exits, own]);
+        legs.extend([own, exits]);
         let play = Itinerary::play(map, legs, room.longest);
         self.lead += i64::from(play.max_length) * if is_wide { 1 } else { -3 };
         Some(play)

@@ -292,6 +292,7 @@ fn a_dead_state_does_not_stand_for_a_live_one_with_the_same_answers() {
         case.settings.max_steps = 12_000;
         assert_ne!(case.run(&rule).verdict, Some(Verdict::Pass), "seed {seed}");
     }
+    check_failure(&inputs, &rule, &["set v=200", "get"]);
 }
 
 #[test]
