@@ -115,7 +115,10 @@ fn a_formula_can_ask_which_input_led_to_an_output() {
     let (sandbox, ended) = run(&gate("b"), CRASHES_ON_B, &[]);
     ended.exits(1);
     assert_eq!(inputs(&sandbox.result()["shortest_trace"]), "b");
-    assert!(sandbox.read("out/report.html").contains("Also "), "the report judges the measured traces alike");
+    // The commonest success is folded into the example if it has the same steps.
+    let report = sandbox.read("out/report.html");
+    let has_success = ["(Also ", "The strategy succeeds: "].iter().any(|it| report.contains(it));
+    assert!(has_success, "the report judges the measured traces alike");
     run(&gate("a"), CRASHES_ON_B, &[]).1.exits(0);
     let check = ["check", "out/model.dot", r#"F (input="a" & crash)"#, "--json"];
     assert_eq!(sandbox.probbbc(&check).exits(0).json()["probability"], 0.0);

@@ -190,12 +190,22 @@ fn fickle(chance: f64) -> String {
 
 #[test]
 fn a_rate_that_has_moved_is_found_where_no_single_history_has_many_tries() {
-    let sandbox = Sandbox::new();
-    sandbox.write("door.dot", fickle(0.25)).write("bare.toml", TARGET);
-    sandbox.run(&format!("never = ['crash']\n{TARGET}"), &["--seed", "1", "--max-steps", "4000"]).exits(4);
-    against(&sandbox, "bare.toml", "out", "same", &["--exit-code"]).exits(0);
-    sandbox.write("door.dot", fickle(0.75));
-    against(&sandbox, "bare.toml", "out", "moved", &["--exit-code"]).exits(1).shows("more often");
+    let code_after_move = |seed: u32| {
+        let seed = &seed.to_string();
+        let sandbox = Sandbox::new();
+        sandbox.write("door.dot", fickle(0.25)).write("bare.toml", TARGET);
+        sandbox
+            .run(&format!("never = ['crash']\n{TARGET}"), &["--seed", seed, "--max-steps", "16000"])
+            .exits(4);
+        against(&sandbox, "bare.toml", "out", "same", &["--exit-code"]).exits(0);
+        sandbox.write("door.dot", fickle(0.75));
+        let moved = against(&sandbox, "bare.toml", "out", "moved", &["--exit-code"]);
+        assert_eq!(moved.code == Some(1), moved.stdout.contains("more often"), "{}", moved.stdout);
+        moved.code.unwrap()
+    };
+    // So short a first run may have too few tries for a proof, but then the door is not called unchanged.
+    let codes = Vec::from_iter((1..=6).map(code_after_move));
+    assert!(codes.iter().filter(|&&it| it == 1).count() >= 4 && !codes.contains(&0), "{codes:?}");
 }
 
 #[test]
