@@ -16,7 +16,8 @@ use crate::run::{Command, Status};
 /// An empty file that says that the run was cancelled. It needs no space, so a full disk still takes it.
 pub(super) const CANCEL_MARKER: &str = ".cancelled";
 
-/// Anyone may read it at any time. Only the scheduler changes its record and gives it commands.
+/// Anyone may read it at any time. Only the scheduler changes its record and gives it commands, and only under its
+/// lock: of two changes at once, one would be lost.
 pub(super) struct Job {
     pub(super) id: String,
     pub(super) folder: PathBuf,

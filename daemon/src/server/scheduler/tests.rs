@@ -74,7 +74,7 @@ fn only_older_runs_can_keep_out_one_that_has_given_way() {
         wait_until(text, || job.record.borrow().wait.as_ref().is_some_and(|it| it.text.contains(text)))
     };
     let end = |job: &Job| {
-        job.update(|record| record.is_cancelling = true).unwrap();
+        scheduler.cancel(job).unwrap();
         wait_until("it has ended", || job.record.borrow().end.is_some());
     };
     let (oldest, large) = (submit(), submit());
