@@ -150,7 +150,11 @@ impl Scheduler {
         let working = self.accounts.iter().filter(|it| is_open(it) && has_work(it));
         let now = working.map(|it| it.clock).reduce(f64::min).unwrap_or(0.0);
         for it in &mut self.accounts {
-            (it.clock, it.is_spare) = (it.clock.max(now), has_urgent && !is_urgent(it));
+            // A new hypothesis may make a pass depend on a spare stage. Its time was charged at the spare rate, and
+            // that must not keep it waiting.
+            let is_needed_again = it.is_spare && is_urgent(it);
+            it.clock = if is_needed_again { now } else { it.clock.max(now) };
+            it.is_spare = has_urgent && !is_urgent(it);
         }
         loop {
             let open = self.accounts.iter_mut().enumerate().filter(|(_, it)| is_open(it));
@@ -182,5 +186,62 @@ impl Scheduler {
         account.clock += (time.max(1.0) + survey.reset_cost) / account.share();
         account.reserved = account.reserved.saturating_sub(reserved.into());
         account.steps += trace.steps.len().max(1) as u64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::coverage::Goal;
+    use crate::mdp::Mdp;
+    use crate::objective::Objective;
+    use crate::planner::{Map, MonitorTable, Tracker};
+    use crate::{Property, Settings};
+
+    /// A stage that always lacks tries, and asks for traces of 100 steps.
+    struct Endless;
+
+    impl Stage for Endless {
+        fn count(&mut self, _: &Survey, _: &Pool, _: &mut Coverage) -> Need {
+            Need { missing: Some(1), unseen: 1.0, is_required: false }
+        }
+
+        fn next(&mut self, _: &Survey, _: Room, _: &mut Random) -> Option<Play> {
+            Some(Play::exploring(Arc::new(vec![0; 100]), 100))
+        }
+    }
+
+    /// Two such stages, after a count.
+    fn two_stages() -> Scheduler {
+        let property = Property::never("crash").unwrap();
+        let monitor = MonitorTable::new(&mut Objective::new(&property, [])).unwrap();
+        let map = Map::new(Arc::new(Tracker::new(Mdp::new(1, Vec::new()))), &monitor, &[1.0]);
+        let (pool, goal) = (Pool::new(), Goal::new(&property, &Settings::default()));
+        let mut scheduler = Scheduler::new(&[]);
+        scheduler.accounts.truncate(2);
+        scheduler.accounts.iter_mut().for_each(|it| (it.stage, it.weight) = (Box::new(Endless), 1.0));
+        scheduler.count(Arc::new(Survey::new(map, &monitor, &pool, &goal, 0.0, 0.0)), &pool);
+        scheduler
+    }
+
+    /// The steps that each stage has had after ten more traces on a tight budget.
+    fn steps_after_ten_traces(scheduler: &mut Scheduler) -> Vec<u64> {
+        let room = Room { usual: 100, longest: 100, is_tight: true };
+        for _ in 0..10 {
+            let play = scheduler.next(room, &mut Random::seed_from_u64(1)).unwrap();
+            scheduler.observe(&Trace { start: 0, steps: vec![(0, 0); 100] }, play.purpose);
+        }
+        scheduler.accounts.iter().map(|it| it.steps).collect()
+    }
+
+    #[test]
+    fn a_spare_stage_gets_its_whole_share_as_soon_as_a_pass_needs_it() {
+        let mut scheduler = two_stages();
+        scheduler.accounts[0].need.is_required = true;
+        assert_eq!(steps_after_ten_traces(&mut scheduler), [900, 100]);
+        scheduler.accounts[1].need.is_required = true;
+        assert_eq!(steps_after_ten_traces(&mut scheduler), [1400, 600]);
     }
 }
