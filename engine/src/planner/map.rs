@@ -118,6 +118,11 @@ impl Map {
         likeliest(self.onwards(cell))
     }
 
+    /// Whether `cell` most likely leads back to its own state.
+    pub(crate) fn is_loop(&self, cell: Cell) -> bool {
+        self.target(cell) == Some(self.state(cell))
+    }
+
     /// The state that reset most often leads to.
     pub(crate) fn start(&self) -> Option<StateId> {
         likeliest(self.tracker.mdp.start.iter())

@@ -17,9 +17,12 @@ use crate::planner::{Cell, Map};
 use crate::policy::{Cursor, Play, Policy};
 use crate::trace::{InputId, OutputId, Trace};
 
-/// An input with values, the inputs after it, and the usual answers to the first two. Of the states that agree in
-/// those answers, one stands for all. One that no input leaves may be dead, and so stands only for its like.
-type Sequence = (InputId, Vec<InputId>, ([Option<OutputId>; 2], bool));
+/// For each input, its likeliest answer in some state, and whether it stays there. Of the states that agree in this,
+/// one stands for all. Fewer answers would not do: a dead state may answer `set` and `get` as a live one does.
+type Behaviour = Vec<(Option<OutputId>, bool)>;
+
+/// An input with values, the inputs after it, and the behaviour of the states before and after the first.
+type Sequence = (InputId, Vec<InputId>, [Behaviour; 2]);
 
 /// The values that a sequence has not been sent with.
 struct Due {
@@ -85,6 +88,11 @@ impl ReadBacks {
         let followers = |&input| (input, followers(input, alphabet.plain.len(), &ending));
         let followers = BTreeMap::from_iter(orders.keys().map(followers));
 
+        let behaviours = Vec::from_iter((0..map.components.len() as StateId).map(|it| behaviour(map, it)));
+        let around = |cell| {
+            [map.state(cell), map.target(cell).unwrap_or(map.state(cell))].map(|it| &behaviours[it as usize])
+        };
+
         let mut done = FxHashSet::<(InputId, &[InputId], _, Choice)>::default();
         history.walk(alphabet, &map.tracker, |visit| {
             let Some(choice) = visit.step.choice().filter(|_| visit.is_own) else { return };
@@ -96,7 +104,7 @@ impl ReadBacks {
                 if later.iter().zip(visit.later).all(is_sent)
                     && (visit.later.len() >= later.len() || last.is_some_and(|it| map.is_ending(it)))
                 {
-                    done.insert((visit.step.input, later, answers(map, visit.cell, later[0]), choice));
+                    done.insert((visit.step.input, later, around(visit.cell), choice));
                 }
             }
         });
@@ -112,17 +120,17 @@ impl ReadBacks {
                 let cost =
                     |(_, way, back): (_, f32, Option<f32>)| back.unwrap_or(way + survey.reset_cost as f32);
                 let (place, sequence) =
-                    ((state, way, way_back), (input, later.clone(), answers(map, cell, later[0])));
+                    ((state, way, way_back), (input, later.clone(), around(cell).map(Vec::clone)));
                 let best = places.entry(sequence).or_insert(place);
                 *best = if cost(place) < cost(*best) { place } else { *best };
             }
         }
         let due = |(sequence, (state, way, way_back)): (Sequence, _)| {
-            let (input, later, answers) = &sequence;
+            let (input, later, behaviours) = &sequence;
             // A value with an input of its own is covered like any other input.
             let is_due = |&(_, choice): &(usize, Choice)| {
                 alphabet.learned(Step::new(*input, Some(choice))).input == *input
-                    && !done.contains(&(*input, &later[..], *answers, choice))
+                    && !done.contains(&(*input, &later[..], behaviours.each_ref(), choice))
             };
             let ranks = orders[input].first(*required).enumerate().filter(is_due).map(|it| it.0).collect();
             Due { sequence, state, way, way_back, ranks }
@@ -140,12 +148,10 @@ fn followers(input: InputId, inputs: usize, ending: &BTreeSet<InputId>) -> Vec<V
     BTreeSet::from_iter(all).into_iter().collect()
 }
 
-/// The likeliest answers to `cell`, and to the input `next` after it. Also whether no input leaves its state.
-fn answers(map: &Map, cell: Cell, next: InputId) -> ([Option<OutputId>; 2], bool) {
+fn behaviour(map: &Map, state: StateId) -> Behaviour {
     let likeliest =
         |cell| map.onwards(cell).max_by(|a, b| a.probability.total_cmp(&b.probability)).map(|it| it.output);
-    let later = map.target(cell).and_then(|state| likeliest(map.tracker.mdp.cell(state, next)));
-    ([likeliest(cell), later], map.tracker.is_trap(map.state(cell)))
+    map.cells_of(state).map(|cell| (likeliest(cell), map.is_loop(cell))).collect()
 }
 
 /// `input`, with the values of this `rank` if it takes any. So inputs with equal sets get equal values.

@@ -296,6 +296,31 @@ fn a_dead_state_does_not_stand_for_a_live_one_with_the_same_answers() {
 }
 
 #[test]
+fn a_dead_state_that_an_input_leaves_does_not_stand_for_a_live_one() {
+    let plain = ["halt", "reboot", "get"].map(|name| (name, Value::Null));
+    let inputs = [&plain[..], &[("set", json!({ "v": "0..255" }))]].concat();
+    let rule = |sent: &[Sent]| {
+        let since_boot = sent.rsplit(|it| it.0 == "reboot").next().unwrap();
+        let earlier = |input| since_boot.iter().rev().skip(1).any(|it| it.0 == input);
+        match since_boot {
+            [] => says("booted"),
+            _ if earlier("halt") => says("ok"),
+            _ if earlier("get") => says("locked"),
+            [.., ("set", value), ("get", _)] => crash_if(*value == [200]),
+            [.., ("halt", _)] => says("halted"),
+            _ => says("ok"),
+        }
+    };
+    let passes = |&seed: &u64| {
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = 20_000;
+        case.run(&rule).verdict == Some(Verdict::Pass)
+    };
+    assert_eq!(Vec::from_iter((0..12).filter(passes)), [0; 0]);
+    check_failure(&inputs, &rule, &["set v=200", "get"]);
+}
+
+#[test]
 fn the_best_strategy_sends_the_value_that_matters_and_replays() {
     let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(1));
     let rule = |sent: &[Sent]| crash_if(ends_with(sent, "dump", &[60]) && luck.borrow_mut().random_bool(0.3));
