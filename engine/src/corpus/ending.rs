@@ -2,13 +2,12 @@
 //! rare one. That mostly takes one trace, so it does not wait for a follow-up, which may take thousands of steps.
 
 use super::cuts::Path;
-use super::{Corpus, FRESH_TRIES, Failure, Kind, Means, Status};
-use crate::statistics::tries_to_show;
+use super::{Corpus, FRESH_TRIES, Failure, Key, Kind, Means, Status};
 use crate::values::Step;
 
 pub(super) struct Ending {
     /// The failure that it is the end of.
-    failure: (Kind, Vec<Step>),
+    failure: Key,
     pub(super) inputs: Vec<Step>,
     /// How many more traces may fail at the last step, and how many before it.
     recurrences: u64,
@@ -28,8 +27,8 @@ impl Ending {
             } else {
                 1
             },
-            interruptions: tries_to_show(0.5, means.goal.risk),
-            failure: (failure.kind, failure.inputs.clone()),
+            interruptions: means.goal.tries_for_half(),
+            failure: failure.key(),
             inputs,
         }
     }

@@ -1,7 +1,7 @@
 //! Follows up one failure: sees whether it recurs, shrinks it, and measures what is left.
 
 use super::cuts::{Cut, Path};
-use super::{Corpus, Failure, Interest, Kind, Means, Status};
+use super::{Corpus, Failure, Interest, Key, Kind, Means, Status};
 use crate::statistics::{Tally, tries_to_show};
 use crate::values::Step;
 
@@ -9,9 +9,6 @@ use crate::values::Step;
 pub(crate) const FRESH_TRIES: u64 = 20;
 /// The chance of missing that a cut still fails, until the last sweep. A later, finer cut makes up for a miss.
 const MISS: f64 = 0.3;
-
-/// What names a failure in the corpus.
-type Key = (Kind, Vec<Step>);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Task {
@@ -48,7 +45,7 @@ pub(super) struct FollowUp {
 impl FollowUp {
     pub(super) fn new(failure: &Failure, interest: Interest) -> Self {
         Self {
-            lineage: vec![(failure.kind, failure.inputs.clone())],
+            lineage: vec![failure.key()],
             shorter: None,
             interest,
             task: match failure.status {
@@ -83,7 +80,7 @@ impl FollowUp {
             |it: &&Failure| self.interest == Interest::Shortest || last(&it.inputs) == last(inputs);
         let is_shorter = |it: &&Failure| it.kind.family() == kind.family() && it.inputs.len() < inputs.len();
         if let Some(failure) = failure.filter(is_shorter).filter(is_related) {
-            self.shorter = Some((failure.kind, failure.inputs.clone()));
+            self.shorter = Some(failure.key());
         }
     }
 

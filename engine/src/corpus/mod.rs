@@ -53,6 +53,9 @@ enum Status {
     },
 }
 
+/// What names a failure in the corpus.
+type Key = (Kind, Vec<Step>);
+
 #[derive(Clone)]
 pub(crate) struct Failure {
     pub(crate) kind: Kind,
@@ -78,6 +81,10 @@ impl Failure {
 
     pub(crate) fn is_shrunk(&self) -> bool {
         self.status == Status::Closed { is_shrunk: true }
+    }
+
+    fn key(&self) -> Key {
+        (self.kind, self.inputs.clone())
     }
 
     /// Where it strikes. Failures at different sites may have different causes, so one must not hide another.
@@ -366,7 +373,8 @@ impl Corpus {
         }
     }
 
-    /// The most urgent success, in time or late, whose last steps have not been sent again, and that no follow-up takes care of.
+    /// The most urgent success, in time or late, whose last steps have not been sent again, and that no follow-up
+    /// takes care of.
     fn untried_ending(&self) -> Option<&Failure> {
         let is_followed_up = |it: &Failure| {
             self.follow_up

@@ -44,7 +44,7 @@ impl Stage for Pump {
 
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {
         let map = &survey.map;
-        let is_loop = |cell: &Cell| map.target(*cell) == Some(map.state(*cell));
+        let is_loop = |&cell: &Cell| map.is_loop(cell);
         let mut legs = vec![self.pump(survey, cells(survey).collect(), random)];
         let home = map.state(*legs[0].first()?);
         let around = survey.cells_around(home, true);

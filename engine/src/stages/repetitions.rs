@@ -19,7 +19,8 @@ type Counts = IndexMap<Cycle, Repeated, FxBuildHasher>;
 #[derive(Default)]
 struct Repeated {
     highest: Highest,
-    /// Whether one trace has made all the repetitions, and then taken the state's other self-loops, or no trace has room for that.
+    /// Whether one trace has made all the repetitions and then taken the state's other self-loops, or no trace has
+    /// room for that.
     is_read: bool,
 }
 
@@ -59,19 +60,22 @@ fn others(survey: &Survey, (first, second): Cycle) -> impl Iterator<Item = Cell>
 
 /// Whether the `later` cells include each self-loop that is sure to follow `cycle` in a trace of this stage.
 fn is_read_by(survey: &Survey, cycle: Cycle, later: &[Option<u32>]) -> bool {
-    let is_loop = |&cell: &Cell| survey.map.target(cell) == Some(survey.map.state(cell));
-    let mut sure =
-        others(survey, cycle).filter(is_loop).filter(|&it| chance_to_follow(survey, cycle, it) >= 1.0);
+    let mut sure = others(survey, cycle)
+        .filter(|&it| survey.map.is_loop(it) && chance_to_follow(survey, cycle, it) >= 1.0);
     (!later.is_empty() || others(survey, cycle).next().is_none())
         && sure.all(|it| later.contains(&Some(it as u32)))
+}
+
+/// How often a trace of this stage goes round its cycle. Past the wanted count, each round is one more try.
+fn rounds(survey: &Survey) -> u32 {
+    survey.goal.wanted.repetitions.unwrap_or(0).saturating_add(survey.goal.tries_for_half())
 }
 
 /// Counts each stretch of `walk` that repeats a cycle of this `period`.
 fn count(counts: &mut Counts, walk: &Walk, period: usize, survey: &Survey) {
     let (cells, mut first) = (&walk.cells, 0);
     let wanted = survey.goal.wanted.repetitions.unwrap_or(0);
-    let own_steps =
-        (wanted as usize + survey.goal.tries_for_half() as usize) * period + survey.map.input_costs.len();
+    let own_steps = rounds(survey) as usize * period + survey.map.input_costs.len();
     let has_room = own_steps <= survey.goal.longest_trace as usize;
     for end in period..=cells.len() {
         if cells.get(end) != Some(&cells[end - period]) {
@@ -96,7 +100,7 @@ impl Stage for Repetitions {
     fn count(&mut self, survey: &Survey, pool: &Pool, coverage: &mut Coverage) -> Need {
         let (wanted, tries) = (survey.goal.wanted.repetitions.unwrap_or(0), survey.goal.tries_for_half());
         // A target that ignores many inputs has more cycles than can be counted, and then no repetitions are claimed.
-        let all = cycles(survey, wanted.saturating_add(tries)).take(MOST_ENTRIES);
+        let all = cycles(survey, rounds(survey)).take(MOST_ENTRIES);
         let mut counts: Counts = all.map(|cycle| (cycle, Repeated::default())).collect();
         for walk in survey.walks(pool) {
             [1, 2].into_iter().for_each(|period| count(&mut counts, walk, period, survey));
@@ -113,14 +117,13 @@ impl Stage for Repetitions {
     }
 
     fn next(&mut self, survey: &Survey, room: Room, random: &mut Random) -> Option<Play> {
-        let (map, goal) = (&survey.map, &survey.goal);
+        let map = &survey.map;
         // A self-loop goes before a pair, and a quick cycle before a slow one.
         let time = |&(one, other): &Cycle| map.cost(one) + if one == other { 0.0 } else { map.cost(other) };
         let drawn =
             (0..self.due.len().min(map.input_costs.len())).map(|_| random.random_range(0..self.due.len()));
         let (first, second) = self.due.swap_remove(drawn.min_by_key(|&it| time(&self.due[it]) as u64)?);
-        let rounds = goal.wanted.repetitions?.saturating_add(goal.tries_for_half()) as usize;
-        let steps = if first == second { rounds } else { 2 * rounds };
+        let steps = rounds(survey) as usize * if first == second { 1 } else { 2 };
         let cells = [first, second].into_iter().cycle().take(steps.min(room.longest as usize));
         let mut legs: Vec<_> = cells.map(|cell| vec![cell]).collect();
         let mut round = Vec::from_iter(others(survey, (first, second)));
