@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::PropertyError;
 use super::lexer::{Spanned, Token};
-use super::parser::is_keyword;
+use super::parser::{begins_query, is_keyword};
 use crate::nearest;
 use crate::text::MAX_DEPTH;
 
@@ -52,15 +52,9 @@ impl<'a> Definitions<'a> {
             _ => return Ok(false),
         };
         // An unused definition is not parsed, so a gate that had slipped into it would be lost in silence.
-        let is_query = |it: &&[Spanned]| match it {
-            [(Word(word), _), (Sign("<" | "<=" | ">" | ">=" | "="), _), ..] => {
-                matches!(&*word.to_lowercase(), "p" | "pmax" | "pmin")
-            }
-            _ => false,
-        };
         let is_bracket = |(token, _): &Spanned| *token == Sign("[");
         let up_to_bracket = &rest[..rest.iter().rposition(is_bracket).unwrap_or(0)];
-        if let Some(query) = up_to_bracket.windows(2).find(is_query) {
+        if let Some(query) = up_to_bracket.windows(2).find(|it| begins_query(it)) {
             let cause = format!(
                 "this property is a part of the definition of `{name:.60}`; complete that, and end it with `;`"
             );

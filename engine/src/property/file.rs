@@ -3,6 +3,7 @@
 use super::PropertyError;
 use super::definitions::Definitions;
 use super::lexer::{Spanned, Token};
+use super::parser::begins_query;
 
 const MAX_PROPERTIES: usize = 1_000;
 
@@ -67,26 +68,40 @@ fn spelled_out(characters: &[char], tokens: &[Spanned]) -> String {
 }
 
 /// Splits tokens into statements. One ends at a semicolon, or at a line's end unless a bracket is open or
-/// an operator stands next to the line break.
+/// an operator stands next to the line break. A bracket that is never closed spoils only its own property.
 fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<Item = &'a [Spanned]> {
     let is_operator = |token: &Token| match token {
         Token::Word(word) => matches!(&**word, "U" | "W" | "R"),
         Token::Sign(sign) => !matches!(*sign, "(" | ")" | "]" | "}" | "!"),
         _ => false,
     };
+    let from = |place: usize| &tokens[tokens.partition_point(|(_, it)| it.start < place)..];
     // `R` also begins a property about rewards: after a whole property, and as `R=?` or `R{`.
     let is_reward = move |last: &Token, (next, place): &Spanned| {
-        let following = &tokens[tokens.partition_point(|(_, it)| it.start < place.end)..];
-        let is_query = matches!(following, [(Token::Sign("{"), _), ..] | [_, (Token::Sign("?"), _), ..]);
+        let is_query =
+            matches!(from(place.end), [(Token::Sign("{"), _), ..] | [_, (Token::Sign("?"), _), ..]);
         matches!(next, Token::Word(_)) && (is_query || *last == Token::Sign("]"))
     };
-    let mut depth = 0_i32;
+    let begins_property = move |last: &Token, (_, place): &Spanned| {
+        let wants_operand = matches!(last, Token::Sign("(" | "!"))
+            || matches!(last, Token::Word(word) if matches!(&**word, "X" | "F" | "G"));
+        let next = from(place.start);
+        !wants_operand
+            && (begins_query(next) || matches!(next, [(Token::Quoted(_), _), (Token::Sign(":"), _), ..]))
+    };
+    let (mut depth, mut has_query) = (0_i32, false);
     let goes_on = move |(last, before): &Spanned, next: &Spanned| {
         depth += i32::from(matches!(last, Token::Sign("(" | "[")))
             - i32::from(matches!(last, Token::Sign(")" | "]")));
-        let is_unfinished =
-            depth > 0 || is_operator(last) || (is_operator(&next.0) && !is_reward(last, next));
-        is_unfinished || !characters[before.end..next.1.start].contains(&'\n')
+        has_query |= begins_query(from(before.start));
+        let is_unfinished = (depth > 0 && !(has_query && begins_property(last, next)))
+            || is_operator(last)
+            || (is_operator(&next.0) && !is_reward(last, next));
+        let goes_on = is_unfinished || !characters[before.end..next.1.start].contains(&'\n');
+        if !goes_on {
+            (depth, has_query) = (0, false);
+        }
+        goes_on
     };
     tokens
         .split(|(token, _)| matches!(token, Token::Sign(";") | Token::End))

@@ -68,6 +68,12 @@ pub(super) fn is_keyword(word: &str) -> bool {
     matches!(word, "X" | "F" | "G" | "U" | "W" | "R" | "P" | "Pmax" | "Pmin" | "true" | "false" | "steps")
 }
 
+/// Whether the `tokens` begin as `Pmax=?` and `P<=0.1` do.
+pub(super) fn begins_query(tokens: &[Spanned]) -> bool {
+    matches!(tokens, [(Token::Word(word), _), (Token::Sign("<" | "<=" | ">" | ">=" | "="), _), ..]
+        if matches!(&*word.to_lowercase(), "p" | "pmax" | "pmin"))
+}
+
 struct Parser<'a> {
     tokens: &'a [Spanned],
     next: usize,
@@ -127,7 +133,7 @@ impl<'a> Parser<'a> {
         if let [(Token::Word(word), _), (Token::Sign("{"), _), ..] = self.tokens
             && &**word == "R"
         {
-            return self.refuse(0, "rewards are not supported; ask for Pmax=? or Pmin=?");
+            return self.refuse(0, unsupported::REWARDS);
         }
         let [(Token::Word(word), _), (Token::Sign(sign @ ("=" | "<" | "<=" | ">" | ">=")), _), ..] =
             self.tokens
@@ -153,8 +159,10 @@ impl<'a> Parser<'a> {
                 0,
                 format!("a threshold must hold under every strategy; write P{sign}, or ask {word}=?"),
             ),
-            (name @ ("r" | "rmax" | "rmin" | "s"), _) if *sign == "=" || **word != *name => {
-                self.refuse(0, "rewards and steady states are not supported; ask for Pmax=? or Pmin=?")
+            (name @ ("r" | "rmax" | "rmin" | "s" | "lra" | "lramax" | "lramin"), _)
+                if *sign == "=" || **word != *name =>
+            {
+                self.refuse(0, unsupported::REWARDS)
             }
             _ => {
                 self.next = 0;
@@ -264,6 +272,11 @@ impl<'a> Parser<'a> {
 
     fn window(&mut self) -> Parsed<Window> {
         let start = self.next;
+        if let [(Token::Sign("{"), _), ..] | [(Token::Sign("^"), _), (Token::Sign("{"), _), ..] =
+            self.tokens[start..]
+        {
+            return self.refuse(start, unsupported::REWARD_BOUND);
+        }
         if !self.take("[") {
             return Ok(self.comparison()?.unwrap_or(Window::ALWAYS));
         }
@@ -305,6 +318,15 @@ impl<'a> Parser<'a> {
 
     fn bound(&mut self) -> Parsed<u32> {
         self.refuse_arithmetic()?;
+        let is_in_parentheses = self.take("(");
+        let bound = self.whole_number()?;
+        if is_in_parentheses {
+            self.expect(")", "write a bound such as F<=10")?;
+        }
+        Ok(bound)
+    }
+
+    fn whole_number(&mut self) -> Parsed<u32> {
         match *self.peek() {
             Token::Number(number) if number > f64::from(MAX_BOUND) => self.refuse(
                 self.next,

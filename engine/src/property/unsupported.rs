@@ -3,8 +3,10 @@
 use super::lexer::{Spanned, Token};
 
 pub(super) const ARITHMETIC: &str = "arithmetic is not supported; work it out, and write the plain number";
-const FILTER: &str =
-    "filters are not supported, as a property always starts from reset; write the property alone";
+pub(super) const REWARDS: &str = "rewards and steady states are not supported; ask for Pmax=? or Pmin=?";
+pub(super) const REWARD_BOUND: &str = "a bound on rewards is not supported; bound the steps, as in F<=10";
+const FILTER: &str = "filters are not supported, as a property starts from reset; write only its `P` and the \
+    brackets after that, and for another first state give `check` the flag `--initial`";
 
 pub(super) fn is_arithmetic(token: &Token) -> bool {
     matches!(token, Token::Sign("+" | "-" | "*" | "/" | "^"))

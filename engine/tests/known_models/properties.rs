@@ -182,6 +182,10 @@ fn each_refusal_points_at_its_cause() {
         ("Pmax=? [ F ‸P>0.5 [ X a ] ]", "a probability within a formula"),
         ("‸multi(Pmax=? [ F a ], Pmax=? [ F b ])", "several objectives"),
         ("‸R{\"time\"}max=? [ F a ]", "rewards"),
+        ("Pmax=? [ F‸{rew{\"r\"}>=1} a ]", "bound the steps"),
+        ("Pmax=? [ F‸^{rew{\"r\"}>1} a ]", "bound the steps"),
+        ("‸LRA=? [ a ]", "steady states"),
+        ("F<=(3 ‸a", "expected `)`"),
         ("F<‸0 a", "below 0"),
         ("F‸[3,2] a", "holds no position"),
         ("F‸[2,2) a", "holds no position"),
@@ -297,6 +301,27 @@ fn a_definition_holds_above_its_place_and_without_quotes() {
         let read = &Property::parse_file(file).unwrap()[0];
         assert!(read.has_formula_of(&property(meant)), "{file}: {}", read.standalone_text());
         assert!(read.has_formula_of(&property(read.standalone_text())), "{file}");
+    }
+}
+
+#[test]
+fn a_bound_may_stand_in_parentheses() {
+    assert!(property("F<=(3) a").has_formula_of(&property("F<=3 a")));
+    assert!(property("F[(1),(3)) a").has_formula_of(&property("F[1,2] a")));
+}
+
+#[test]
+fn a_wrong_bracket_spoils_only_its_own_property() {
+    for wrong in
+        ["filter(state, P=? [ F a ], x=1", "P<=0 [ F a", "P<=0 [ F a ] ]", "P<=0 [ F\nP>0.5 [ X a ] ]"]
+    {
+        let file = format!("{wrong}\nP<=0 [ F b\n]\n{wrong}\n\"last\": P<=0 [ F c ]");
+        let entries = Property::parse_each(&file, &[]).unwrap();
+        assert_eq!(
+            Vec::from_iter(entries.iter().map(|it| it.1.is_ok())),
+            [false, true, false, true],
+            "{wrong}"
+        );
     }
 }
 
