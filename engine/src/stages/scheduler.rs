@@ -150,11 +150,10 @@ impl Scheduler {
         let working = self.accounts.iter().filter(|it| is_open(it) && has_work(it));
         let now = working.map(|it| it.clock).reduce(f64::min).unwrap_or(0.0);
         for it in &mut self.accounts {
-            // A new hypothesis may make a pass depend on a spare stage. Its time was charged at the spare rate, and
-            // that must not keep it waiting.
-            let is_needed_again = it.is_spare && is_urgent(it);
-            it.clock = if is_needed_again { now } else { it.clock.max(now) };
+            let was_spare = it.is_spare;
             it.is_spare = has_urgent && !is_urgent(it);
+            // A spare stage is charged many times its time. That must not keep it waiting once a pass needs it again.
+            it.clock = if was_spare && !it.is_spare { now } else { it.clock.max(now) };
         }
         loop {
             let open = self.accounts.iter_mut().enumerate().filter(|(_, it)| is_open(it));
@@ -237,11 +236,14 @@ mod tests {
     }
 
     #[test]
-    fn a_spare_stage_gets_its_whole_share_as_soon_as_a_pass_needs_it() {
-        let mut scheduler = two_stages();
-        scheduler.accounts[0].need.is_required = true;
-        assert_eq!(steps_after_ten_traces(&mut scheduler), [900, 100]);
-        scheduler.accounts[1].need.is_required = true;
-        assert_eq!(steps_after_ten_traces(&mut scheduler), [1400, 600]);
+    fn a_stage_gets_its_whole_share_as_soon_as_it_is_no_longer_spare() {
+        // A new hypothesis may make a pass depend on both, or on neither.
+        for is_required in [true, false] {
+            let mut scheduler = two_stages();
+            scheduler.accounts[0].need.is_required = true;
+            assert_eq!(steps_after_ten_traces(&mut scheduler), [900, 100]);
+            scheduler.accounts.iter_mut().for_each(|it| it.need.is_required = is_required);
+            assert_eq!(steps_after_ten_traces(&mut scheduler), [1400, 600]);
+        }
     }
 }
