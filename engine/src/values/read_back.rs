@@ -17,9 +17,9 @@ use crate::planner::{Cell, Map};
 use crate::policy::{Cursor, Play, Policy};
 use crate::trace::{InputId, OutputId, Trace};
 
-/// For each input, its likeliest answer in some state, and whether it stays there. Of the states that agree in this,
-/// one stands for all. Fewer answers would not do: a dead state may answer `set` and `get` as a live one does.
-type Behaviour = Vec<(Option<OutputId>, bool)>;
+/// Each input with each answer that it can get in some state, and whether it stays there. Of the states that agree in
+/// this, one stands for all. Less would not do: a dead state may usually answer as a live one does.
+type Behaviour = BTreeSet<(InputId, OutputId, bool)>;
 
 /// An input with values, the inputs after it, and the behaviour of the states before and after the first.
 type Sequence = (InputId, Vec<InputId>, [Behaviour; 2]);
@@ -120,7 +120,7 @@ impl ReadBacks {
                 let cost =
                     |(_, way, back): (_, f32, Option<f32>)| back.unwrap_or(way + survey.reset_cost as f32);
                 let (place, sequence) =
-                    ((state, way, way_back), (input, later.clone(), around(cell).map(Vec::clone)));
+                    ((state, way, way_back), (input, later.clone(), around(cell).map(Behaviour::clone)));
                 let best = places.entry(sequence).or_insert(place);
                 *best = if cost(place) < cost(*best) { place } else { *best };
             }
@@ -149,9 +149,9 @@ fn followers(input: InputId, inputs: usize, ending: &BTreeSet<InputId>) -> Vec<V
 }
 
 fn behaviour(map: &Map, state: StateId) -> Behaviour {
-    let likeliest =
-        |cell| map.onwards(cell).max_by(|a, b| a.probability.total_cmp(&b.probability)).map(|it| it.output);
-    map.cells_of(state).map(|cell| (likeliest(cell), map.is_loop(cell))).collect()
+    let steps =
+        |cell| map.transitions(cell).iter().map(move |it| (map.input(cell), it.output, it.target == state));
+    map.cells_of(state).flat_map(steps).collect()
 }
 
 /// `input`, with the values of this `rank` if it takes any. So inputs with equal sets get equal values.

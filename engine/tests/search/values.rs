@@ -321,6 +321,31 @@ fn a_dead_state_that_an_input_leaves_does_not_stand_for_a_live_one() {
 }
 
 #[test]
+fn a_dead_state_does_not_stand_for_one_that_an_input_seldom_ends() {
+    let inputs = [("connect", Value::Null), ("get", Value::Null), ("set", json!({ "v": "0..255" }))];
+    let passes = |&seed: &u64| {
+        let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        let is_dead = std::cell::Cell::new(false);
+        let rule = |sent: &[Sent]| {
+            is_dead.set(is_dead.get() && sent.len() > 1);
+            match sent {
+                _ if is_dead.get() => says("ok"),
+                [.., ("connect", _)] if luck.borrow_mut().random_bool(0.3) => {
+                    is_dead.set(true);
+                    says("halted")
+                }
+                [.., ("set", value), ("get", _)] => crash_if(*value == [200]),
+                _ => says("ok"),
+            }
+        };
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = 24_000;
+        case.run(&rule).verdict == Some(Verdict::Pass)
+    };
+    assert_eq!(Vec::from_iter((0..24).filter(passes)), [0; 0]);
+}
+
+#[test]
 fn the_best_strategy_sends_the_value_that_matters_and_replays() {
     let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(1));
     let rule = |sent: &[Sent]| crash_if(ends_with(sent, "dump", &[60]) && luck.borrow_mut().random_bool(0.3));
