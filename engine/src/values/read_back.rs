@@ -1,11 +1,12 @@
 //! A value that is stored wrongly shows only when another input reads it back. Which input that is cannot be known,
 //! so a plain gate needs each required value to be followed by every other input: by each at once, and by all in a
-//! row, forwards and backwards, which holds every ordered pair of them.
+//! row, forwards and backwards, which holds every ordered pair of them. No state stands for another, as one that
+//! stores nothing may answer just as one that does.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::alphabet::Step;
 use super::declared::Choice;
@@ -15,14 +16,15 @@ use crate::coverage::Survey;
 use crate::mdp::StateId;
 use crate::planner::{Cell, Map};
 use crate::policy::{Cursor, Play, Policy};
+use crate::statistics::tries_to_show;
 use crate::trace::{InputId, OutputId, Trace};
 
-/// Each input with each answer that it can get in some state, and whether it stays there. Of the states that agree in
-/// this, one stands for all. Less would not do: a dead state may usually answer as a live one does.
-type Behaviour = BTreeSet<(InputId, OutputId, bool)>;
+/// A value is sent again for the sake of an answer only if that has at least this probability.
+const COMMON_ANSWER: f64 = 0.2;
 
-/// An input with values, the inputs after it, and the behaviour of the states before and after the first.
-type Sequence = (InputId, Vec<InputId>, [Behaviour; 2]);
+/// The inputs from reset to a state, an input with values, and the inputs after it. The state's number would not
+/// outlast the hypothesis.
+type Sequence = (Vec<InputId>, InputId, Vec<InputId>);
 
 /// The values that a sequence has not been sent with.
 struct Due {
@@ -41,13 +43,15 @@ pub(super) struct ReadBacks {
     vain_plans: u32,
     /// The sequences whose states cannot be reached as the hypothesis has it.
     given_up: BTreeSet<Sequence>,
+    /// How many states that hypothesis had. One with more or fewer tries those sequences again.
+    states: usize,
 }
 
 impl ReadBacks {
     /// How many values have not been followed as they must, and the first of them.
     pub(super) fn lacking(&self, survey: &Survey, means: &Means<'_>) -> Option<(usize, Step)> {
         let due = self.due(survey, means);
-        let values = due.iter().flat_map(|due| due.ranks.iter().map(|&rank| (rank, due.sequence.0)));
+        let values = due.iter().flat_map(|due| due.ranks.iter().map(|&rank| (rank, due.sequence.1)));
         let values = BTreeSet::from_iter(values);
         values.first().map(|&(rank, input)| (values.len(), step(means, input, rank)))
     }
@@ -59,12 +63,16 @@ impl ReadBacks {
         self.vain_plans = if is_played && missing == self.missing { self.vain_plans + 1 } else { 0 };
         self.missing = missing;
         if self.vain_plans >= survey.goal.tries_for_half() {
+            let states = survey.map.components.len();
+            if std::mem::replace(&mut self.states, states) != states {
+                self.given_up.clear();
+            }
             self.given_up.extend(due.drain(..).map(|it| it.sequence));
         }
         let longest = survey.goal.longest_trace;
         let usual = (f64::from(survey.goal.horizon) + survey.reset_cost).max(means.required as f64);
         let mut plays = Vec::new();
-        for Due { sequence: (input, later, _), state, way, way_back, ranks } in due {
+        for Due { sequence: (_, input, later), state, way, way_back, ranks } in due {
             let (period, room) = (1 + later.len(), (usual as f32).min(longest as f32 - way));
             let each = period as f32 + way_back.unwrap_or(0.0);
             for ranks in ranks.chunks(way_back.map_or(1, |_| (room / each) as usize).max(1)) {
@@ -88,14 +96,12 @@ impl ReadBacks {
         let followers = |&input| (input, followers(input, alphabet.plain.len(), &ending));
         let followers = BTreeMap::from_iter(orders.keys().map(followers));
 
-        let behaviours = Vec::from_iter((0..map.components.len() as StateId).map(|it| behaviour(map, it)));
-        let around = |cell| {
-            [map.state(cell), map.target(cell).unwrap_or(map.state(cell))].map(|it| &behaviours[it as usize])
-        };
-
-        let mut done = FxHashSet::<(InputId, &[InputId], _, Choice)>::default();
+        let mut tries = Tries::default();
         history.walk(alphabet, &map.tracker, |visit| {
             let Some(choice) = visit.step.choice().filter(|_| visit.is_own) else { return };
+            if let Some(answer) = visit.output.filter(|&it| !map.tracker.is_lost(it)) {
+                tries.add_answer(visit.cell, choice, answer);
+            }
             let last = visit.later.last().map(|&(_, output)| output).or(visit.output);
             for later in &followers[&visit.step.input] {
                 let is_sent = |(&wanted, &(input, output)): (&InputId, &(InputId, OutputId))| {
@@ -104,38 +110,73 @@ impl ReadBacks {
                 if later.iter().zip(visit.later).all(is_sent)
                     && (visit.later.len() >= later.len() || last.is_some_and(|it| map.is_ending(it)))
                 {
-                    done.insert((visit.step.input, later, around(visit.cell), choice));
+                    tries.followed.entry((visit.cell, later, choice)).or_default().extend(visit.output);
                 }
             }
         });
 
         let distance = |from: Option<StateId>, to| Some(map.distance(from?, to)).filter(|it| it.is_finite());
-        let mut places = BTreeMap::<Sequence, (StateId, f32, Option<f32>)>::new();
+        let mut due = Vec::new();
         for &cell in cells.iter().filter(|&&cell| map.target(cell).is_some()) {
             let (input, state) = (map.input(cell), map.state(cell));
             let Some((all, way)) = followers.get(&input).zip(distance(map.start(), state)) else { continue };
+            let route = map.start().and_then(|start| map.inputs_between(start, state)).unwrap_or_default();
             for later in all {
                 let next = |state, &input| map.target(map.tracker.mdp.cell(state, input));
                 let way_back = distance([input].iter().chain(later).try_fold(state, next), state);
-                let cost =
-                    |(_, way, back): (_, f32, Option<f32>)| back.unwrap_or(way + survey.reset_cost as f32);
-                let (place, sequence) =
-                    ((state, way, way_back), (input, later.clone(), around(cell).map(Behaviour::clone)));
-                let best = places.entry(sequence).or_insert(place);
-                *best = if cost(place) < cost(*best) { place } else { *best };
+                // A value with an input of its own is covered like any other input.
+                let is_plain = |&(_, choice): &(usize, Choice)| {
+                    alphabet.learned(Step::new(input, Some(choice))).input == input
+                };
+                let repeated =
+                    |(rank, choice)| std::iter::repeat_n(rank, tries.due(survey, cell, later, choice));
+                let values = orders[&input].first(*required).enumerate().filter(is_plain);
+                let ranks = values.flat_map(repeated).collect();
+                due.push(Due {
+                    sequence: (route.clone(), input, later.clone()),
+                    state,
+                    way,
+                    way_back,
+                    ranks,
+                });
             }
         }
-        let due = |(sequence, (state, way, way_back)): (Sequence, _)| {
-            let (input, later, behaviours) = &sequence;
-            // A value with an input of its own is covered like any other input.
-            let is_due = |&(_, choice): &(usize, Choice)| {
-                alphabet.learned(Step::new(*input, Some(choice))).input == *input
-                    && !done.contains(&(*input, &later[..], behaviours.each_ref(), choice))
-            };
-            let ranks = orders[input].first(*required).enumerate().filter(is_due).map(|it| it.0).collect();
-            Due { sequence, state, way, way_back, ranks }
-        };
-        places.into_iter().filter(|(sequence, _)| !self.given_up.contains(sequence)).map(due).collect()
+        let is_given_up =
+            |it: &Due| self.states == map.components.len() && self.given_up.contains(&it.sequence);
+        due.retain(|it| !it.ranks.is_empty() && !is_given_up(it));
+        due
+    }
+}
+
+/// How the values have been answered in each cell.
+#[derive(Default)]
+struct Tries<'a> {
+    /// The answer to each try of a value that these inputs followed.
+    followed: FxHashMap<(Cell, &'a [InputId], Choice), Vec<OutputId>>,
+    first_answers: FxHashMap<(Cell, Choice), OutputId>,
+    /// The pairs of answers that one value has got, so that chance chooses between them, and not the value.
+    alternatives: FxHashSet<(Cell, OutputId, OutputId)>,
+}
+
+impl Tries<'_> {
+    fn add_answer(&mut self, cell: Cell, choice: Choice, answer: OutputId) {
+        let first = *self.first_answers.entry((cell, choice)).or_insert(answer);
+        if first != answer {
+            self.alternatives.extend([(cell, first, answer), (cell, answer, first)]);
+        }
+    }
+
+    /// How often to send a value next. The `later` inputs must follow it after each common answer that it may get:
+    /// one that got `busy` may not have been stored, and which answer means that cannot be known.
+    fn due(&self, survey: &Survey, cell: Cell, later: &[InputId], choice: Choice) -> usize {
+        let Some(answers) = self.followed.get(&(cell, later, choice)) else { return 1 };
+        // No answer is its own alternative, so this leaves out those that the value has got.
+        let may_get = |other| answers.iter().all(|&it| self.alternatives.contains(&(cell, it, other)));
+        let wanted =
+            survey.map.onwards(cell).filter(|it| it.probability >= COMMON_ANSWER && may_get(it.output));
+        let most = wanted.map(|it| tries_to_show(it.probability, survey.goal.risk)).max().unwrap_or(0);
+        // Plans can be far apart, so each doubles the tries.
+        (most as usize).saturating_sub(answers.len()).min(answers.len())
     }
 }
 
@@ -146,12 +187,6 @@ fn followers(input: InputId, inputs: usize, ending: &BTreeSet<InputId>) -> Vec<V
     let alone = others.filter(|it| row.first() != Some(it) && row.last() != Some(it)).map(|it| vec![it]);
     let all = alone.chain([row.clone(), row.iter().rev().copied().collect()]).filter(|it| !it.is_empty());
     BTreeSet::from_iter(all).into_iter().collect()
-}
-
-fn behaviour(map: &Map, state: StateId) -> Behaviour {
-    let steps =
-        |cell| map.transitions(cell).iter().map(move |it| (map.input(cell), it.output, it.target == state));
-    map.cells_of(state).flat_map(steps).collect()
 }
 
 /// `input`, with the values of this `rank` if it takes any. So inputs with equal sets get equal values.

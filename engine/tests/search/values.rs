@@ -345,6 +345,63 @@ fn a_dead_state_does_not_stand_for_one_that_an_input_seldom_ends() {
     assert_eq!(Vec::from_iter((0..24).filter(passes)), [0; 0]);
 }
 
+/// The seeds that pass a target on which `get` crashes right after 200 was stored. `set` is accepted with the
+/// `chances` of the modes, which `mode` goes round, and stores only in the mode that is `storing`.
+fn passes_of_stored_value(chances: &[f64], storing: usize, max_steps: u64) -> Vec<u64> {
+    let plain = ["mode", "get", "a", "b"].map(|name| (name, Value::Null));
+    let inputs = [&plain[..], &[("set", json!({ "v": "0..255" }))]].concat();
+    let passes = |&seed: &u64| {
+        let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        let is_stored = std::cell::Cell::new(false);
+        let rule = |sent: &[Sent]| {
+            let mode = sent.iter().filter(|it| it.0 == "mode").count() % chances.len();
+            match sent {
+                [.., ("set", _)] => {
+                    let is_accepted = luck.borrow_mut().random_bool(chances[mode]);
+                    is_stored.set(is_accepted && mode == storing);
+                    says(if is_accepted { "ok" } else { "busy" })
+                }
+                [.., ("set", value), ("get", _)] => crash_if(is_stored.get() && *value == [200]),
+                [.., ("mode", _)] if mode == 0 && chances.len() > 2 => says("bye"),
+                _ => says("ok"),
+            }
+        };
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = max_steps;
+        case.run(&rule).verdict == Some(Verdict::Pass)
+    };
+    (0..12).filter(passes).collect()
+}
+
+#[test]
+fn values_are_read_back_in_states_that_differ_only_in_their_odds() {
+    assert_eq!(passes_of_stored_value(&[0.1, 0.9], 1, 60_000), [0; 0]);
+}
+
+#[test]
+fn values_are_read_back_in_states_that_differ_only_a_step_later() {
+    assert_eq!(passes_of_stored_value(&[1.0; 3], 1, 50_000), [0; 0]);
+}
+
+#[test]
+fn a_value_that_was_refused_by_chance_is_read_back_again() {
+    assert_eq!(passes_of_stored_value(&[0.5], 0, 30_000), [0; 0]);
+}
+
+#[test]
+fn a_target_that_refuses_values_by_chance_and_by_size_passes() {
+    for (seed, busy) in (1..).zip([0.0, 0.5]) {
+        let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        let rule = |sent: &[Sent]| match sent {
+            [.., ("set", _)] if luck.borrow_mut().random_bool(busy) => says("busy"),
+            [.., ("set", value)] if value[0] > 130 => says("too_large"),
+            _ => says("ok"),
+        };
+        let conclusion = Case::new(NEVER, &setting(json!("0..255")), seed).run(&rule);
+        assert_eq!(conclusion.verdict, Some(Verdict::Pass), "{busy}");
+    }
+}
+
 #[test]
 fn the_best_strategy_sends_the_value_that_matters_and_replays() {
     let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(1));
