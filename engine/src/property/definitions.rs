@@ -152,3 +152,10 @@ fn find<'a>(table: &Table<'a>, name: &str, place: usize) -> Option<(usize, &'a [
     let above = all.partition_point(|it| it.0 < place);
     Some(all[above.saturating_sub(1)]).filter(|it| it.0 != place)
 }
+
+/// Whether the `tokens` begin a definition, and not a formula with a proposition called `const` or `label`.
+pub(super) fn begins_definition(tokens: &[Spanned]) -> bool {
+    matches!(tokens, [(Token::Word(keyword), _), (Token::Word(name) | Token::Quoted(name), _), rest @ ..]
+        if matches!(&**keyword, "const" | "label" | "formula")
+            && (!is_keyword(name) || matches!(rest, [(Token::Sign("="), _), ..])))
+}

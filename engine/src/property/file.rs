@@ -1,7 +1,7 @@
 //! Splits a PRISM property file into its properties, with constants and labels filled in.
 
 use super::PropertyError;
-use super::definitions::Definitions;
+use super::definitions::{Definitions, begins_definition};
 use super::lexer::{Spanned, Token};
 use super::parser::begins_query;
 
@@ -67,8 +67,9 @@ fn spelled_out(characters: &[char], tokens: &[Spanned]) -> String {
     text
 }
 
-/// Splits tokens into statements. One ends at a semicolon, or at a line's end unless a bracket is open or
-/// an operator stands next to the line break. A bracket that is never closed spoils only its own property.
+/// Splits tokens into statements. One ends at a semicolon, or at a line's end unless it is between brackets or an
+/// operator stands next to the line break. A line that begins with a definition or a name always begins a new one,
+/// so that a mistake above it cannot hide it.
 fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<Item = &'a [Spanned]> {
     let is_operator = |token: &Token| match token {
         Token::Word(word) => matches!(&**word, "U" | "W" | "R"),
@@ -82,28 +83,50 @@ fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<I
             matches!(from(place.end), [(Token::Sign("{"), _), ..] | [_, (Token::Sign("?"), _), ..]);
         matches!(next, Token::Word(_)) && (is_query || *last == Token::Sign("]"))
     };
-    let begins_property = move |last: &Token, (_, place): &Spanned| {
-        let wants_operand = matches!(last, Token::Sign("(" | "!"))
-            || matches!(last, Token::Word(word) if matches!(&**word, "X" | "F" | "G"));
-        let next = from(place.start);
-        !wants_operand
-            && (begins_query(next) || matches!(next, [(Token::Quoted(_), _), (Token::Sign(":"), _), ..]))
+    let share_line = |last: &Spanned, next: &Spanned| !characters[last.1.end..next.1.start].contains(&'\n');
+    let is_in_section = move |last: &Spanned, next: &Spanned| {
+        let line = from(next.1.start);
+        let is_named = matches!(line, [(Token::Quoted(_), _), (Token::Sign(":"), _), ..]);
+        share_line(last, next) || !(begins_definition(line) || is_named && last.0 != Token::Sign("?"))
     };
-    let (mut depth, mut has_query) = (0_i32, false);
-    let goes_on = move |(last, before): &Spanned, next: &Spanned| {
-        depth += i32::from(matches!(last, Token::Sign("(" | "[")))
-            - i32::from(matches!(last, Token::Sign(")" | "]")));
-        has_query |= begins_query(from(before.start));
-        let is_unfinished = (depth > 0 && !(has_query && begins_property(last, next)))
-            || is_operator(last)
-            || (is_operator(&next.0) && !is_reward(last, next));
-        let goes_on = is_unfinished || !characters[before.end..next.1.start].contains(&'\n');
-        if !goes_on {
-            (depth, has_query) = (0, false);
-        }
-        goes_on
+    let split = move |section: &'a [Spanned]| {
+        let never_closed = never_closed(section);
+        let (mut depth, mut is_spoiled) = (0_usize, false);
+        section.chunk_by(move |last, next| {
+            match last.0 {
+                Token::Sign("(" | "[") if never_closed.binary_search(&last.1.start).is_ok() => {
+                    is_spoiled = true
+                }
+                Token::Sign("(" | "[") => depth += 1,
+                Token::Sign(")" | "]") => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+            // After a bracket that is never closed, only the next `P` shows where the property ends.
+            let is_unfinished = if is_spoiled {
+                !begins_query(from(next.1.start))
+            } else {
+                is_operator(&last.0) || (is_operator(&next.0) && !is_reward(&last.0, next))
+            };
+            let goes_on = depth > 0 || is_unfinished || share_line(last, next);
+            is_spoiled &= goes_on;
+            goes_on
+        })
     };
     tokens
         .split(|(token, _)| matches!(token, Token::Sign(";") | Token::End))
-        .flat_map(move |tokens| tokens.chunk_by(goes_on))
+        .flat_map(move |tokens| tokens.chunk_by(is_in_section))
+        .flat_map(split)
+}
+
+/// The places of the brackets that are never closed, in order. Either kind closes either, as in `F[1,3)`.
+fn never_closed(tokens: &[Spanned]) -> Vec<usize> {
+    let mut open = Vec::new();
+    for (token, place) in tokens {
+        match token {
+            Token::Sign("(" | "[") => open.push(place.start),
+            Token::Sign(")" | "]") => drop(open.pop()),
+            _ => {}
+        }
+    }
+    open
 }

@@ -298,8 +298,9 @@ impl<'a> Parser<'a> {
         let Some(sign) = ["<=", "<", ">=", ">", "="].into_iter().find(|sign| self.take(sign)) else {
             return Ok(None);
         };
+        let start = self.next;
         let (first, last) = match (sign, self.bound()?) {
-            ("<", 0) => return self.refuse(self.next - 1, "no position is below 0; raise the bound"),
+            ("<", 0) => return self.refuse(start, "no position is below 0; raise the bound"),
             ("<", bound) => (0, Some(bound - 1)),
             ("<=", bound) => (0, Some(bound)),
             (">", bound) => (bound + 1, None),
@@ -322,6 +323,9 @@ impl<'a> Parser<'a> {
         let bound = self.whole_number()?;
         if is_in_parentheses {
             self.expect(")", "write a bound such as F<=10")?;
+            if unsupported::is_arithmetic(self.peek()) {
+                return self.refuse(self.next, unsupported::ARITHMETIC);
+            }
         }
         Ok(bound)
     }

@@ -187,6 +187,8 @@ fn each_refusal_points_at_its_cause() {
         ("‸LRA=? [ a ]", "steady states"),
         ("F<=(3 ‸a", "expected `)`"),
         ("F<‸0 a", "below 0"),
+        ("F<‸(0) a", "below 0"),
+        ("F<=(3)‸+1 a", "write the plain number"),
         ("F‸[3,2] a", "holds no position"),
         ("F‸[2,2) a", "holds no position"),
         ("a ‸\u{1b}[2J", "'\\u{1b}' has no meaning"),
@@ -277,7 +279,7 @@ fn a_property_file_has_names_constants_and_labels() {
         ("const int k\n‸R=? [ C<=3 ]", "rewards"),
         ("const int k =\n‸P<=0 [ F a ]\nF b", "the definition of `k`"),
         ("const int k ‸P<=0 [ F a ]\nF b", "the definition of `k`"),
-        ("label \"x\" = (a\n‸P<=0 [ F a ];\nF b", "the definition of `x`"),
+        ("label \"x\" = a &\n‸P<=0 [ F a ];\nF b", "the definition of `x`"),
         ("label \"x\" = \"y\"; label \"y\" = \"x\"; F \"x\"", "in a circle"),
         ("const int k = m; const int m = k; F<=‸k a", "plain number"),
         ("F a\n\"n\": ‸filter(forall, P>=1 [ F a ])", "filters are not supported"),
@@ -312,9 +314,17 @@ fn a_bound_may_stand_in_parentheses() {
 
 #[test]
 fn a_wrong_bracket_spoils_only_its_own_property() {
-    for wrong in
-        ["filter(state, P=? [ F a ], x=1", "P<=0 [ F a", "P<=0 [ F a ] ]", "P<=0 [ F\nP>0.5 [ X a ] ]"]
-    {
+    for wrong in [
+        "filter(state, P=? [ F a ], x=1",
+        "filter(forall, a",
+        "G (a",
+        "P<=0 [ F a",
+        "P<=0 [ F",
+        "P<=0 [ F a &",
+        "P<=0 [ F a ] ]",
+        "P<=0 [ F\nP>0.5 [ X a ] ]",
+        "P<=0 [ F<=5\nP>0.5 [ X a ]\n]",
+    ] {
         let file = format!("{wrong}\nP<=0 [ F b\n]\n{wrong}\n\"last\": P<=0 [ F c ]");
         let entries = Property::parse_each(&file, &[]).unwrap();
         assert_eq!(
@@ -322,6 +332,24 @@ fn a_wrong_bracket_spoils_only_its_own_property() {
             [false, true, false, true],
             "{wrong}"
         );
+    }
+}
+
+#[test]
+fn an_open_bracket_in_a_definition_does_not_hide_a_gate() {
+    let properties = Property::parse_file("label \"x\" = (a\nP<=0 [ F b ]").unwrap();
+    assert!(matches!(&properties[..], [gate] if gate.has_formula_of(&property("P<=0 [ F b ]"))));
+}
+
+#[test]
+fn a_wrong_property_does_not_hide_the_definitions_below_it() {
+    for wrong in ["P<=0 [ F a", "P<=0 [ F a &", "a &", "G ("] {
+        let file = format!(
+            "const int k = 1\n{wrong}\nconst int k = 9\n{wrong}\nlabel \"bad\" = c\nP<=0 [ F<=k \"bad\" ]"
+        );
+        let entries = Property::parse_each(&file, &[]).unwrap();
+        let [_, _, (_, Ok(gate))] = &entries[..] else { panic!("{wrong}") };
+        assert!(gate.has_formula_of(&property("P<=0 [ F<=9 c ]")), "{wrong}");
     }
 }
 
