@@ -13,14 +13,16 @@ use super::declared::Choice;
 use super::sweep::Means;
 use crate::Random;
 use crate::coverage::Survey;
-use crate::mdp::StateId;
+use crate::mdp::{StateId, Transition};
 use crate::planner::{Cell, Map};
 use crate::policy::{Cursor, Play, Policy};
 use crate::statistics::tries_to_show;
 use crate::trace::{InputId, OutputId, Trace};
 
-/// A value is sent again for the sake of an answer only if that has at least this probability.
+/// A value is sent again for the sake of an answer that it gets with at least this probability.
 const COMMON_ANSWER: f64 = 0.2;
+/// The least observed rate of such an answer, which leaves room for chance.
+const COMMON_RATE: f64 = 0.15;
 
 /// The inputs from reset to a state, an input with values, and the inputs after it. The state's number would not
 /// outlast the hypothesis.
@@ -153,16 +155,25 @@ impl ReadBacks {
 struct Tries<'a> {
     /// The answer to each try of a value that these inputs followed.
     followed: FxHashMap<(Cell, &'a [InputId], Choice), Vec<OutputId>>,
-    first_answers: FxHashMap<(Cell, Choice), OutputId>,
+    /// The different answers that a value has got, whatever followed.
+    answers: FxHashMap<(Cell, Choice), Vec<OutputId>>,
+    /// How often an answer came again, in how many later tries of the values that had got it. Its rate over all
+    /// values would be too low if some can never get it.
+    repeats: FxHashMap<(Cell, OutputId), (u32, u32)>,
     /// The pairs of answers that one value has got, so that chance chooses between them, and not the value.
     alternatives: FxHashSet<(Cell, OutputId, OutputId)>,
 }
 
 impl Tries<'_> {
     fn add_answer(&mut self, cell: Cell, choice: Choice, answer: OutputId) {
-        let first = *self.first_answers.entry((cell, choice)).or_insert(answer);
-        if first != answer {
-            self.alternatives.extend([(cell, first, answer), (cell, answer, first)]);
+        let earlier = self.answers.entry((cell, choice)).or_default();
+        for &other in earlier.iter() {
+            let (again, tries) = self.repeats.entry((cell, other)).or_default();
+            (*again, *tries) = (*again + u32::from(other == answer), *tries + 1);
+        }
+        if !earlier.contains(&answer) {
+            self.alternatives.extend(earlier.iter().flat_map(|&it| [(cell, it, answer), (cell, answer, it)]));
+            earlier.push(answer);
         }
     }
 
@@ -172,9 +183,14 @@ impl Tries<'_> {
         let Some(answers) = self.followed.get(&(cell, later, choice)) else { return 1 };
         // No answer is its own alternative, so this leaves out those that the value has got.
         let may_get = |other| answers.iter().all(|&it| self.alternatives.contains(&(cell, it, other)));
-        let wanted =
-            survey.map.onwards(cell).filter(|it| it.probability >= COMMON_ANSWER && may_get(it.output));
-        let most = wanted.map(|it| tries_to_show(it.probability, survey.goal.risk)).max().unwrap_or(0);
+        let rate = |answer| {
+            self.repeats
+                .get(&(cell, answer))
+                .map_or(0.0, |&(again, tries)| f64::from(again) / f64::from(tries))
+        };
+        let is_common = |it: &Transition| rate(it.output).max(it.probability) >= COMMON_RATE;
+        let lacks_answer = survey.map.onwards(cell).any(|it| may_get(it.output) && is_common(it));
+        let most = if lacks_answer { tries_to_show(COMMON_ANSWER, survey.goal.risk) } else { 0 };
         // Plans can be far apart, so each doubles the tries.
         (most as usize).saturating_sub(answers.len()).min(answers.len())
     }

@@ -389,6 +389,28 @@ fn a_value_that_was_refused_by_chance_is_read_back_again() {
 }
 
 #[test]
+fn a_value_that_was_refused_by_chance_is_read_back_again_among_many_that_always_are() {
+    let inputs = [("get", Value::Null), ("ping", Value::Null), ("set", json!({ "v": "0..255" }))];
+    let passes = |&seed: &u64| {
+        let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        let is_stored = std::cell::Cell::new(false);
+        let rule = |sent: &[Sent]| match sent {
+            [.., ("set", value)] if value[0] > 100 => says("too_large"),
+            [.., ("set", _)] => {
+                is_stored.set(luck.borrow_mut().random_bool(0.25));
+                says(if is_stored.get() { "ok" } else { "busy" })
+            }
+            [.., ("set", value), ("get", _)] => crash_if(is_stored.get() && *value == [77]),
+            _ => says("ok"),
+        };
+        let mut case = Case::new(NEVER, &inputs, seed);
+        case.settings.max_steps = 30_000;
+        case.run(&rule).verdict == Some(Verdict::Pass)
+    };
+    assert_eq!(Vec::from_iter((0..12).filter(passes)), [0; 0]);
+}
+
+#[test]
 fn a_target_that_refuses_values_by_chance_and_by_size_passes() {
     for (seed, busy) in (1..).zip([0.0, 0.5]) {
         let luck = std::cell::RefCell::new(rand_pcg::Pcg64Mcg::seed_from_u64(seed));
