@@ -68,7 +68,7 @@ fn spelled_out(characters: &[char], tokens: &[Spanned]) -> String {
 }
 
 /// Splits tokens into statements. One ends at a semicolon, or at a line's end unless it is between brackets or an
-/// operator stands next to the line break. A line that begins with a definition or a name always begins a new one,
+/// operator stands next to the line break. A definition, or a name at a line's start, always begins a new one,
 /// so that a mistake above it cannot hide it.
 fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<Item = &'a [Spanned]> {
     let is_operator = |token: &Token| match token {
@@ -86,8 +86,14 @@ fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<I
     let share_line = |last: &Spanned, next: &Spanned| !characters[last.1.end..next.1.start].contains(&'\n');
     let is_in_section = move |last: &Spanned, next: &Spanned| {
         let line = from(next.1.start);
-        let is_named = matches!(line, [(Token::Quoted(_), _), (Token::Sign(":"), _), ..]);
-        share_line(last, next) || !(begins_definition(line) || is_named && last.0 != Token::Sign("?"))
+        let begins_named = match line {
+            // After an operator, it may be the middle of `a ? b : c`.
+            [(Token::Quoted(_), _), (Token::Sign(":"), _), rest @ ..] => {
+                !is_operator(&last.0) || begins_query(rest)
+            }
+            _ => false,
+        };
+        !begins_definition(line) && (!begins_named || share_line(last, next))
     };
     let split = move |section: &'a [Spanned]| {
         let never_closed = never_closed(section);
@@ -101,12 +107,9 @@ fn statements<'a>(characters: &[char], tokens: &'a [Spanned]) -> impl Iterator<I
                 Token::Sign(")" | "]") => depth = depth.saturating_sub(1),
                 _ => {}
             }
-            // After a bracket that is never closed, only the next `P` shows where the property ends.
-            let is_unfinished = if is_spoiled {
-                !begins_query(from(next.1.start))
-            } else {
-                is_operator(&last.0) || (is_operator(&next.0) && !is_reward(&last.0, next))
-            };
+            let is_joined = is_operator(&last.0) || (is_operator(&next.0) && !is_reward(&last.0, next));
+            // A property that was left unfinished must not swallow the next.
+            let is_unfinished = is_joined && !(is_spoiled && begins_query(from(next.1.start)));
             let goes_on = depth > 0 || is_unfinished || share_line(last, next);
             is_spoiled &= goes_on;
             goes_on

@@ -336,9 +336,16 @@ fn a_wrong_bracket_spoils_only_its_own_property() {
 }
 
 #[test]
-fn an_open_bracket_in_a_definition_does_not_hide_a_gate() {
-    let properties = Property::parse_file("label \"x\" = (a\nP<=0 [ F b ]").unwrap();
-    assert!(matches!(&properties[..], [gate] if gate.has_formula_of(&property("P<=0 [ F b ]"))));
+fn a_wrong_or_unused_definition_hides_nothing() {
+    for (file, expected) in [
+        ("label \"x\" = (a\nP<=0 [ F b ]", "P<=0 [ F b ]"),
+        ("const int k = (3\nG !b", "G !b"),
+        ("label \"x\" = a ? b &\n\"c\" : d;\nF b", "F b"),
+        ("label \"x\" = a\nlabel \"y\" = c label \"x\" = b\nF \"x\"", "F b"),
+    ] {
+        let properties = Property::parse_file(file).unwrap();
+        assert!(matches!(&properties[..], [only] if only.has_formula_of(&property(expected))), "{file}");
+    }
 }
 
 #[test]
