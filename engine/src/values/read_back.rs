@@ -16,7 +16,7 @@ use crate::coverage::Survey;
 use crate::mdp::{StateId, Transition};
 use crate::planner::{Cell, Map};
 use crate::policy::{Cursor, Play, Policy};
-use crate::statistics::tries_to_show;
+use crate::statistics::{Tally, tries_to_show};
 use crate::trace::{InputId, OutputId, Trace};
 
 /// A value is sent again for the sake of an answer that it gets with at least this probability.
@@ -65,7 +65,7 @@ impl ReadBacks {
         self.vain_plans = if is_played && missing == self.missing { self.vain_plans + 1 } else { 0 };
         self.missing = missing;
         if self.vain_plans >= survey.goal.tries_for_half() {
-            let states = survey.map.components.len();
+            let states = survey.map.tracker.mdp.states();
             if std::mem::replace(&mut self.states, states) != states {
                 self.given_up.clear();
             }
@@ -144,7 +144,7 @@ impl ReadBacks {
             }
         }
         let is_given_up =
-            |it: &Due| self.states == map.components.len() && self.given_up.contains(&it.sequence);
+            |it: &Due| self.states == map.tracker.mdp.states() && self.given_up.contains(&it.sequence);
         due.retain(|it| !it.ranks.is_empty() && !is_given_up(it));
         due
     }
@@ -159,7 +159,7 @@ struct Tries<'a> {
     answers: FxHashMap<(Cell, Choice), Vec<OutputId>>,
     /// How often an answer came again, in how many later tries of the values that had got it. Its rate over all
     /// values would be too low if some can never get it.
-    repeats: FxHashMap<(Cell, OutputId), (u32, u32)>,
+    repeats: FxHashMap<(Cell, OutputId), Tally>,
     /// The pairs of answers that one value has got, so that chance chooses between them, and not the value.
     alternatives: FxHashSet<(Cell, OutputId, OutputId)>,
 }
@@ -168,8 +168,7 @@ impl Tries<'_> {
     fn add_answer(&mut self, cell: Cell, choice: Choice, answer: OutputId) {
         let earlier = self.answers.entry((cell, choice)).or_default();
         for &other in earlier.iter() {
-            let (again, tries) = self.repeats.entry((cell, other)).or_default();
-            (*again, *tries) = (*again + u32::from(other == answer), *tries + 1);
+            self.repeats.entry((cell, other)).or_default().add(other == answer);
         }
         if !earlier.contains(&answer) {
             self.alternatives.extend(earlier.iter().flat_map(|&it| [(cell, it, answer), (cell, answer, it)]));
@@ -183,11 +182,7 @@ impl Tries<'_> {
         let Some(answers) = self.followed.get(&(cell, later, choice)) else { return 1 };
         // No answer is its own alternative, so this leaves out those that the value has got.
         let may_get = |other| answers.iter().all(|&it| self.alternatives.contains(&(cell, it, other)));
-        let rate = |answer| {
-            self.repeats
-                .get(&(cell, answer))
-                .map_or(0.0, |&(again, tries)| f64::from(again) / f64::from(tries))
-        };
+        let rate = |answer| self.repeats.get(&(cell, answer)).map_or(0.0, |it| it.rate());
         let is_common = |it: &Transition| rate(it.output).max(it.probability) >= COMMON_RATE;
         let lacks_answer = survey.map.onwards(cell).any(|it| may_get(it.output) && is_common(it));
         let most = if lacks_answer { tries_to_show(COMMON_ANSWER, survey.goal.risk) } else { 0 };
